@@ -1,0 +1,39 @@
+"""Steer an intelligent reflecting surface so that edge offloading finishes sooner.
+
+The names in `__all__` are the public library. Submodules are internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from irsd.model.cell import Cell, Device
+    from irsd.model.channel import Channel
+    from irsd.model.codebook import Codebook
+    from irsd.solvers.solve import Decision, solve
+    from irsd.wire.client import Client, Refused
+
+__all__ = ["Cell", "Channel", "Client", "Codebook", "Decision", "Device", "Refused", "solve"]
+
+# Names load on first use, so that `irsd --help` does not wait for NumPy.
+_HOMES = {
+    "Cell": "irsd.model.cell",
+    "Channel": "irsd.model.channel",
+    "Client": "irsd.wire.client",
+    "Codebook": "irsd.model.codebook",
+    "Decision": "irsd.solvers.solve",
+    "Device": "irsd.model.cell",
+    "Refused": "irsd.wire.client",
+    "solve": "irsd.solvers.solve",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'irsd' has no attribute {name!r}")
+        globals()[name] = value = getattr(import_module(_HOMES[name]), name)
+        return value
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -1,0 +1,1 @@
+"""Channel, devices, cell, codebook, and the latency of a pattern."""

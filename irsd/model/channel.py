@@ -1,0 +1,101 @@
+"""The channel between devices, surface and access point."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from irsd.model.values import Complexes, frozen_complex, numeric_array
+
+AXES = {"h_d": "MK", "h_r": "NK", "G": "MN", "cascade": "MKN"}
+FORMS = (("h_d", "cascade"), ("h_d", "h_r", "G"))
+LIMITS = {"M": 256, "K": 64, "N": 16_384}
+MAX_ENTRIES = 2**23
+MAX_GAIN = 1e30
+
+
+def check_shapes(shapes: Mapping[str, Sequence[int]]) -> dict[str, int]:
+    """Return M, K and N of either channel form, from its shapes alone."""
+    form = next((form for form in FORMS if set(form) == set(shapes)), None)
+    if form is None:
+        raise ValueError(
+            f"the arrays must be h_d with either cascade, or h_r and G; got {sorted(shapes)}"
+        )
+    sizes: dict[str, int] = {}
+    for name in form:
+        axes, shape = AXES[name], list(shapes[name])
+        if not _fits(shape, axes, sizes):
+            expected = ", ".join(f"{a}={sizes[a]}" if a in sizes else a for a in axes)
+            hint = ". Is it transposed?" if _fits(shape[::-1], axes, sizes) else ""
+            raise ValueError(f"{name} has shape {shape}, expected [{expected}]{hint}")
+        for axis, size in zip(axes, shape, strict=True):
+            if not 1 <= size <= LIMITS[axis]:
+                raise ValueError(
+                    f"{name} has shape {shape}: {axis}={size} is outside "
+                    f"the limit of 1 to {LIMITS[axis]}"
+                )
+            sizes[axis] = size
+    entries = sizes["M"] * sizes["K"] * sizes["N"]
+    if entries > MAX_ENTRIES:
+        raise ValueError(f"{form[-1]}: M·K·N = {entries} is past the limit of {MAX_ENTRIES}")
+    return sizes
+
+
+def _fits(shape: Sequence[int], axes: str, sizes: Mapping[str, int]) -> bool:
+    return len(shape) == len(axes) and all(
+        sizes.get(axis, size) == size for axis, size in zip(axes, shape, strict=True)
+    )
+
+
+class Channel:
+    """Amplitude gains with path loss: `H = h_d + cascade @ reflection`.
+
+    `h_d` is [M, K] and `cascade` is [M, K, N], for M antennas, K devices and N elements.
+    The arrays are copied.
+    """
+
+    def __init__(self, h_d: ArrayLike, cascade: ArrayLike) -> None:
+        self._adopt({"h_d": h_d, "cascade": cascade})
+
+    @classmethod
+    def from_links(cls, h_d: ArrayLike, h_r: ArrayLike, G: ArrayLike) -> "Channel":
+        """Build `H = h_d + G @ diag(reflection) @ h_r` from `h_r` [N, K] and `G` [M, N]."""
+        return cls.from_arrays({"h_d": h_d, "h_r": h_r, "G": G})
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, ArrayLike]) -> "Channel":
+        """Build from either form, by the arrays' names."""
+        channel = cls.__new__(cls)
+        channel._adopt(arrays)
+        return channel
+
+    def _adopt(self, arrays: Mapping[str, ArrayLike]) -> None:
+        given = {name: numeric_array(name, value) for name, value in arrays.items()}
+        sizes = check_shapes({name: array.shape for name, array in given.items()})
+        self.antennas, self.devices, self.elements = sizes["M"], sizes["K"], sizes["N"]
+        self.arrays: dict[str, Complexes] = {}
+        peaks = {}
+        for name, array in given.items():
+            self.arrays[name], peaks[name] = frozen_complex(name, array, MAX_GAIN)
+        self.h_d = self.arrays["h_d"]
+        element = peaks["cascade"] if "cascade" in peaks else peaks["G"] * peaks["h_r"]
+        # The order of the largest entry that H can reach.
+        self.peak_gain = peaks["h_d"] + self.elements * element
+
+    @cached_property
+    def cascade(self) -> Complexes:
+        # On first use, since most estimates of a flood are never solved.
+        if "cascade" in self.arrays:
+            return self.arrays["cascade"]
+        cascade = self.arrays["G"][:, None, :] * np.ascontiguousarray(self.arrays["h_r"].T)
+        cascade.flags.writeable = False
+        return cascade
+
+    def combined(self, reflection: Complexes) -> Complexes:
+        """Return H [M, K] under a reflection [N]."""
+        reflected = self.cascade.reshape(-1, self.elements) @ reflection
+        return self.h_d + reflected.reshape(self.h_d.shape)
+
+    def __repr__(self) -> str:
+        return f"Channel(M={self.antennas}, K={self.devices}, N={self.elements})"

@@ -1,0 +1,129 @@
+"""The latency of a combined channel, and the blocks that have closed forms.
+
+Section II of the paper, the MMSE detector, and Algorithm 1.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from irsd.model.cell import Cell, Tasks, noise_amplitude, snr_scale
+from irsd.model.channel import Channel
+from irsd.model.values import Complexes, Floats, Ints
+
+# Double precision cannot null interference that is further above the noise.
+MAX_SNR_DB = 300.0
+
+
+@dataclass(slots=True)
+class Allocation:
+    """The best detector [M, K], offloading [K] and edge shares [K] for one pattern."""
+
+    detector: Complexes
+    rate_bps: Floats
+    offload_bits: Ints
+    edge_hz: Floats
+    device_latency_s: Floats
+    latency_s: float
+
+
+def check_snr(peak_gain: float, cell: Cell) -> None:
+    """Refuse gains that are too far above the noise to compute with."""
+    if peak_gain * snr_scale(cell) > 10 ** (MAX_SNR_DB / 20):
+        raise ValueError(
+            f"channel: gains of up to {peak_gain:.3g} are more than {MAX_SNR_DB:g} dB above "
+            f"noise_dbm = {cell.noise_dbm:g}, which would overflow. Check their units"
+        )
+
+
+def mmse(scaled: Complexes) -> tuple[Complexes, Floats]:
+    """Return the MMSE detector [M, K] and its errors [K], for H scaled by √(p/σ²).
+
+    The errors are the diagonal of A = (I + HᴴH)⁻¹ and the detector is H·A. Both come
+    from a QR of [H; I], since forming HᴴH loses half the digits at high SNR.
+    """
+    antennas, devices = scaled.shape
+    q = np.linalg.qr(np.concatenate([scaled, np.eye(devices)]))[0]
+    upper, inverse_r = q[:antennas], q[antennas:]
+    errors = (inverse_r.real**2 + inverse_r.imag**2).sum(axis=1)
+    return upper @ inverse_r.conj().T, np.clip(errors, 1e-300, 1.0)
+
+
+def rates(scaled: Complexes, detector: Complexes, bandwidth_hz: float) -> Floats:
+    """Return the rates [K] that a detector achieves, by the definition of the SINR."""
+    powers = np.abs(detector.conj().T @ scaled) ** 2
+    signal = powers.diagonal().copy()
+    np.fill_diagonal(powers, 0)
+    disturbance = powers.sum(axis=1) + (np.abs(detector) ** 2).sum(axis=0)
+    rate_bps: Floats = bandwidth_hz * np.log1p(_ratio(signal, disturbance)) / np.log(2)
+    return rate_bps
+
+
+def edge_shares(tasks: Tasks, rate_bps: Floats, total_hz: float) -> Floats:
+    """Return the edge cycles per second [K] that minimize the latency (Problem P1-E).
+
+    The paper bisects on μ. With t = μ^-½ each share is max(a·t − b, 0), so this is
+    water-filling, and with scarce capacity some devices get nothing.
+    """
+    link_hz = tasks.cycles_per_bit * rate_bps
+    link_share = link_hz / (tasks.local_hz + link_hz)
+    slope = np.sqrt(tasks.weights * tasks.bits * tasks.cycles_per_bit) * link_share
+    offset = tasks.local_hz * link_share
+    served = slope > 0
+    while served.any():
+        level = (total_hz + offset[served].sum()) / slope[served].sum()
+        shares: Floats = np.where(served, slope * level - offset, 0.0)
+        if (shares >= 0).all():
+            # Rounding must not hand out more than there is.
+            return shares * (total_hz / shares.sum()) if shares.sum() > total_hz else shares
+        served &= shares > 0
+    return np.zeros_like(rate_bps)
+
+
+def balanced_offload(tasks: Tasks, rate_bps: Floats, edge_hz: Floats) -> Floats:
+    """Return the bits [K] at which local and edge work finish together (Proposition 1).
+
+    A device with no rate or no edge share offloads nothing.
+    """
+    link_hz = tasks.cycles_per_bit * rate_bps
+    remote_hz = _ratio(link_hz * edge_hz, link_hz + edge_hz)
+    return tasks.bits * remote_hz / (tasks.local_hz + remote_hz)
+
+
+def device_latency(tasks: Tasks, rate_bps: Floats, edge_hz: Floats, offload: Floats) -> Floats:
+    """Return D [K]: the later of the local work, and the upload with the edge work."""
+    local_s = (tasks.bits - offload) * tasks.cycles_per_bit / tasks.local_hz
+    edge_s = _ratio(offload, rate_bps) + _ratio(offload * tasks.cycles_per_bit, edge_hz)
+    return np.maximum(local_s, edge_s)
+
+
+def allocate(combined: Complexes, tasks: Tasks, cell: Cell) -> Allocation:
+    """Return the best allocation for H [M, K], with whole bits offloaded."""
+    scaled = combined * snr_scale(cell)
+    detector, _ = mmse(scaled)
+    rate_bps = rates(scaled, detector, cell.bandwidth_hz)
+    edge_hz = edge_shares(tasks, rate_bps, cell.edge_hz)
+    balanced = balanced_offload(tasks, rate_bps, edge_hz)
+    choices = np.stack([np.floor(balanced), np.minimum(np.ceil(balanced), np.floor(tasks.bits))])
+    with np.errstate(over="ignore"):  # one bit over a rate near zero takes for ever
+        latencies = device_latency(tasks, rate_bps, edge_hz, choices)
+    offload = np.where(latencies[1] < latencies[0], choices[1], choices[0])
+    latency_s = latencies.min(axis=0)
+    return Allocation(
+        detector / noise_amplitude(cell),
+        rate_bps,
+        offload.astype(np.int64),
+        edge_hz,
+        latency_s,
+        float(tasks.weights @ latency_s),
+    )
+
+
+def allocate_for(channel: Channel, reflection: Complexes, tasks: Tasks, cell: Cell) -> Allocation:
+    """Return the best allocation under a reflection [N]."""
+    return allocate(channel.combined(reflection), tasks, cell)
+
+
+def _ratio(top: Floats, bottom: Floats) -> Floats:
+    """Divide, with 0 where the divisor is 0."""
+    return top / np.where(bottom > 0, bottom, np.inf)

@@ -1,0 +1,98 @@
+"""Algorithms 2 and 3: the detector and the phases, for a fixed computing setting."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from irsd.model.cell import snr_scale
+from irsd.model.latency import mmse
+from irsd.model.values import Complexes, Floats
+from irsd.solvers.bcd.majorization import WeightedMse, minimize_weighted_mse
+from irsd.solvers.problem import Problem
+
+TOLERANCE = 1e-3  # the paper's ε
+MAX_WMMSE_STEPS = 50
+MAX_NEWTON_STEPS = 20
+NEWTON_DAMPING = 0.9  # ζ
+NEWTON_DECREASE = 0.01  # ε₃
+MAX_BACKTRACKS = 50
+# A device that is slower than this, in bit/s per hertz, has no rate to divide by.
+MIN_EFFICIENCY = 1e-12
+
+
+@dataclass(frozen=True)
+class Link:
+    """Phases φ [N] with their MMSE detector W, errors e and rates R = −B·log₂(e)."""
+
+    phases: Complexes
+    detector: Complexes
+    errors: Floats
+    rate_bps: Floats
+
+    @classmethod
+    def at(cls, problem: Problem, phases: Complexes) -> "Link":
+        detector, errors = mmse(problem.channel.combined(phases) * snr_scale(problem.cell))
+        efficiency = np.maximum(-np.log2(errors), MIN_EFFICIENCY)
+        return cls(phases, detector, errors, problem.cell.bandwidth_hz * efficiency)
+
+
+def maximize_weighted_rate(problem: Problem, link: Link, rate_weights: Floats) -> Link:
+    """Algorithm 3: maximize Σ λₖβₖRₖ by weighted MMSE."""
+    channel, scale = problem.channel, snr_scale(problem.cell)
+    rate_weights = rate_weights / rate_weights.max()
+    for _ in range(MAX_WMMSE_STEPS):
+        if problem.overdue():
+            break
+        mse_weights = rate_weights / link.errors  # Υ
+        mse = WeightedMse.of(channel.h_d, channel.cascade, scale, link.detector, mse_weights)
+        before = rate_weights @ link.rate_bps
+        link = Link.at(problem, minimize_weighted_mse(mse, link.phases, problem.overdue))
+        after = rate_weights @ link.rate_bps
+        if abs(after - before) <= TOLERANCE * after:
+            break
+    return link
+
+
+def minimize_upload_time(problem: Problem, link: Link, offload_bits: Floats) -> Link:
+    """Algorithm 2: minimize the sum of ratios Σ ϖₖℓₖ / Rₖ (Problem P2-E1).
+
+    The sum can rise from one step to the next, so the best point is returned.
+    """
+    load = problem.tasks.weights * offload_bits
+    inverse_rate, ratio = 1 / link.rate_bps, load / link.rate_bps  # λ, β
+    if not (inverse_rate * ratio).any():
+        return link
+    best = link
+    for _ in range(MAX_NEWTON_STEPS):
+        link = maximize_weighted_rate(problem, link, inverse_rate * ratio)
+        if (load / link.rate_bps).sum() < (load / best.rate_bps).sum():
+            best = link
+        inverse_rate, ratio = newton_step(inverse_rate, ratio, link.rate_bps, load)
+        # The paper asks for exact zeros.
+        chi, kappa = _residuals(inverse_rate, ratio, link.rate_bps, load)
+        settled = (np.abs(chi) <= TOLERANCE) & (np.abs(kappa) <= TOLERANCE * load)
+        if settled[load > 0].all() or problem.overdue():
+            break
+    return best
+
+
+def newton_step(
+    inverse_rate: Floats, ratio: Floats, rate_bps: Floats, load: Floats
+) -> tuple[Floats, Floats]:
+    """Return λ and β after the modified Newton step, with the first ζⁱ that gains enough."""
+    chi, kappa = _residuals(inverse_rate, ratio, rate_bps, load)
+    size = chi @ chi + kappa @ kappa
+    for power in range(1, MAX_BACKTRACKS):
+        step = NEWTON_DAMPING**power
+        moved = inverse_rate - step * chi / rate_bps, ratio - step * kappa / rate_bps
+        new_chi, new_kappa = _residuals(*moved, rate_bps, load)
+        if new_chi @ new_chi + new_kappa @ new_kappa <= (1 - NEWTON_DECREASE * step) ** 2 * size:
+            return moved
+    return inverse_rate, ratio
+
+
+def _residuals(
+    inverse_rate: Floats, ratio: Floats, rate_bps: Floats, load: Floats
+) -> tuple[Floats, Floats]:
+    """Return χ = λR − 1 and κ = βR − ϖℓ."""
+    return inverse_rate * rate_bps - 1, ratio * rate_bps - load

@@ -1,0 +1,90 @@
+"""The phase step of Algorithm 3: Problem P2-E7 by majorization-minimization."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from irsd.model.values import Complexes, Floats
+
+MAX_STEPS = 100
+TOLERANCE = 1e-4
+EXACT_EIGENVALUE_RANK = 64
+POWER_STEPS = 12
+
+
+@dataclass(frozen=True)
+class WeightedMse:
+    """Σ Υₖeₖ as a function of φ: `‖factor @ φ + offset‖² + floor`.
+
+    The paper's Ψ = A ⊙ Bᵀ is factorᴴ·factor, and its v* is factorᴴ·offset. The factor
+    has min(M, K)·K rows, so Ψ itself is never formed.
+    """
+
+    factor: Complexes
+    offset: Complexes
+    floor: float
+
+    @classmethod
+    def of(
+        cls, h_d: Complexes, cascade: Complexes, scale: float, detector: Complexes, weights: Floats
+    ) -> "WeightedMse":
+        """Expand `‖√Υ (WᴴH − I)‖² + ‖W √Υ‖²`, where H is the channel times `scale`."""
+        root = np.sqrt(weights)
+        weighted = root[:, None] * detector.conj().T
+        basis, mixer = np.linalg.qr(weighted)
+        target = basis.conj().T * root
+        factor = (scale * mixer) @ cascade.reshape(len(h_d), -1)
+        floor = _power(weighted) + max(weights.sum() - _power(target), 0.0)
+        offset = scale * mixer @ h_d - target
+        return cls(factor.reshape(-1, cascade.shape[2]), offset.ravel(), floor)
+
+    def adjoint(self, residual: Complexes) -> Complexes:
+        return (residual.conj() @ self.factor).conj()
+
+    def largest_eigenvalue(self, overdue: Callable[[], bool]) -> float:
+        """Return λ_max of Ψ, from the small side of its factor."""
+        rank = len(self.factor)
+        if rank <= EXACT_EIGENVALUE_RANK:
+            return float(np.linalg.eigvalsh(self.factor @ self.factor.conj().T)[-1])
+        # One exact eigenvalue would take longer than a deadline allows. An estimate that
+        # is too low shows as a step uphill, which the caller corrects.
+        vector: Complexes = np.full(rank, rank**-0.5, complex)
+        estimate = 0.0
+        for _ in range(POWER_STEPS):
+            vector = self.factor @ self.adjoint(vector)
+            estimate = _power(vector) ** 0.5
+            if estimate == 0 or overdue():
+                break
+            vector /= estimate
+        return 1.1 * estimate
+
+
+def minimize_weighted_mse(
+    mse: WeightedMse, phases: Complexes, overdue: Callable[[], bool]
+) -> Complexes:
+    """Repeat `φ ← exp(j·arg((λ_max·I − Ψ)φ − v*))` from unit reflections [N].
+
+    The paper's stop divides by f(φ), which is negative. This one divides by the
+    weighted MSE, which differs from f by a constant and is positive.
+    """
+    eigenvalue = mse.largest_eigenvalue(overdue)
+    residual = mse.factor @ phases + mse.offset
+    value = _power(residual) + mse.floor
+    for _ in range(MAX_STEPS):
+        if overdue():
+            break
+        moved = np.exp(1j * np.angle(eigenvalue * phases - mse.adjoint(residual)))
+        moved_residual = mse.factor @ moved + mse.offset
+        gain = value - (_power(moved_residual) + mse.floor)
+        if gain < -TOLERANCE * value:
+            eigenvalue *= 2
+            continue
+        phases, residual, value = moved, moved_residual, value - gain
+        if gain <= TOLERANCE * value:
+            break
+    return phases
+
+
+def _power(array: Complexes) -> float:
+    return float(np.vdot(array, array).real)

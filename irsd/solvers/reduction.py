@@ -1,0 +1,71 @@
+"""Fixed and tied elements, folded away so that no solver has to know of them."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from irsd.model.channel import Channel
+from irsd.model.codebook import check_states
+from irsd.model.values import Ints, integer, numeric_array, quoted
+from irsd.solvers.problem import Problem, Solution, Solver
+
+
+def solve_reduced(
+    solver: Solver, problem: Problem, fixed: Mapping[int, int] | None, groups: ArrayLike | None
+) -> Solution:
+    """Add fixed elements to the direct path, and solve for one element a group."""
+    channel, codebook = problem.channel, problem.codebook
+    if codebook is None:
+        raise ValueError("fixed and groups are about states, so they need a codebook")
+    held = _held_states(fixed, channel.elements)
+    free = np.flatnonzero(held < 0)
+    states = check_states(
+        "fixed", np.maximum(held, 0), codebook.state_counts(channel.elements), channel.elements
+    )
+    reflection = codebook.reflection(states)
+    if free.size == 0:
+        allocation = problem.allocate(reflection)
+        return Solution(states, reflection, allocation, (allocation.latency_s,))
+
+    labels = free if groups is None else _labels(groups, channel.elements)[free]
+    _, first, group_of = np.unique(labels, return_index=True, return_inverse=True)
+    leaders = free[first]
+    own, leading = codebook.select(free), codebook.select(leaders[group_of])
+    if not np.array_equal(own.reflections, leading.reflections):
+        raise ValueError("groups ties elements whose codebooks differ")
+    order = np.argsort(group_of, kind="stable")
+    cascade = channel.cascade[:, :, free[order]]
+    if len(leaders) < len(free):
+        starts = np.searchsorted(group_of[order], np.arange(len(leaders)))
+        cascade = np.add.reduceat(cascade, starts, axis=2)
+
+    solution = solver(
+        replace(
+            problem,
+            channel=Channel(channel.combined(np.where(held < 0, 0, reflection)), cascade),
+            codebook=codebook.select(leaders),
+            start=None if problem.start is None else problem.start[leaders],
+        )
+    )
+    assert solution.states is not None
+    states[free] = solution.states[group_of]
+    return replace(solution, states=states, reflection=codebook.reflection(states))
+
+
+def _held_states(fixed: Mapping[int, int] | None, elements: int) -> Ints:
+    """Return each element's fixed state, or -1."""
+    if not isinstance(fixed, Mapping | None):
+        raise ValueError(f"fixed must map element indices to states, not {quoted(fixed)}")
+    held = np.full(elements, -1)
+    for index, state in (fixed or {}).items():
+        held[integer("fixed: index", index, 0, elements - 1)] = integer("fixed: state", state, 0, 255)
+    return held
+
+
+def _labels(groups: ArrayLike, elements: int) -> Ints:
+    labels = numeric_array("groups", groups)
+    if labels.shape != (elements,) or labels.dtype.kind not in "iu":
+        raise ValueError(f"groups must be {elements} whole numbers, one an element")
+    return labels

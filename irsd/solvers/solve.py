@@ -1,0 +1,169 @@
+"""`irsd.solve`: check the input, run a solver, and return its decision."""
+
+import math
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from importlib import import_module
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from irsd.model.cell import Cell, Device, Tasks
+from irsd.model.channel import Channel
+from irsd.model.codebook import Codebook, check_states
+from irsd.model.latency import Allocation, check_snr
+from irsd.model.values import (
+    Complexes,
+    Ints,
+    frozen_complex,
+    integer,
+    number,
+    numeric_array,
+    quoted,
+)
+from irsd.solvers.problem import Problem, Solver, StopReason
+from irsd.solvers.reduction import solve_reduced
+
+# Imported when used: `fast` brings in Numba.
+SOLVERS = {
+    "fast": ("irsd.solvers.fast", "fast"),
+    "bcd": ("irsd.solvers.bcd", "bcd"),
+    "random-phase": ("irsd.solvers.baselines", "random_phase"),
+    "no-irs": ("irsd.solvers.baselines", "no_irs"),
+}
+DEFAULT_SOLVER = "fast"
+MAX_EFFORT = 10_000
+
+
+@dataclass(slots=True, eq=False)
+class Decision(Allocation):
+    """A pattern, what to do with it, and how the solver came to it.
+
+    states                [N] ints; None with continuous phases
+    reflection            [N]
+    detector              [M, K]; device k's symbol is `detector[:, k]ᴴ y`
+    offload_bits          [K] ints
+    edge_hz, rate_bps     [K]
+    device_latency_s      [K]
+    latency_s             their weighted mean
+    trace                 the solver's objective, in seconds, at its start and after each step
+    stop_reason           "converged", "iteration-limit" or "deadline"
+    continuous_latency_s  the latency before rounding, from a solver that rounds
+    """
+
+    states: Ints | None
+    reflection: Complexes
+    solver: str
+    trace: tuple[float, ...]
+    stop_reason: StopReason
+    continuous_latency_s: float | None
+
+    @property
+    def iterations(self) -> int:
+        return len(self.trace) - 1
+
+    @property
+    def converged(self) -> bool:
+        return self.stop_reason == "converged"
+
+
+def solve(
+    channel: Channel,
+    devices: Sequence[Device],
+    cell: Cell,
+    codebook: Codebook | None = None,
+    solver: str = DEFAULT_SOLVER,
+    *,
+    start: ArrayLike | None = None,
+    deadline_s: float | None = None,
+    effort: int = 0,
+    seed: int = 0,
+    fixed: Mapping[int, int] | None = None,
+    groups: ArrayLike | None = None,
+) -> Decision:
+    """Choose the pattern, detector, offloading and edge shares with the least latency.
+
+    codebook    None means continuous phases
+    solver      "fast", "bcd", "random-phase" or "no-irs"
+    start       states [N] (reflections, with no codebook) to start from; the result is no worse
+    deadline_s  return the best so far once this much time has passed
+    effort      how many restarts with annealing `fast` adds
+    seed        for whatever a solver draws; the same input gives the same output
+    fixed       {index from 0: state} for elements that may not change
+    groups      a label [N] for each element; those with the same label get the same state
+    """
+    if not isinstance(solver, str) or solver not in SOLVERS:
+        raise ValueError(f"solver {quoted(solver)} is unknown: choose from {', '.join(SOLVERS)}")
+    run = load_solver(solver)
+    stop_at = math.inf
+    if deadline_s is not None:
+        stop_at = time.perf_counter() + number("deadline_s", deadline_s, 0, math.inf)
+    _check_parts(channel, cell, codebook)
+    problem = Problem(
+        channel,
+        Tasks.of(devices, channel.devices),
+        cell,
+        codebook,
+        None if start is None else _checked_start(start, codebook, channel.elements),
+        stop_at,
+        integer("effort", effort, 0, MAX_EFFORT),
+        integer("seed", seed, 0, 2**63 - 1),
+    )
+    if (fixed in (None, {}) and groups is None) or solver == "no-irs":
+        found = run(problem)
+    else:
+        found = solve_reduced(run, problem, fixed, groups)
+    best = found.allocation
+    return Decision(
+        best.detector,
+        best.rate_bps,
+        best.offload_bits,
+        best.edge_hz,
+        best.device_latency_s,
+        best.latency_s,
+        found.states,
+        found.reflection,
+        solver,
+        found.trace,
+        found.stop_reason,
+        found.continuous_latency_s,
+    )
+
+
+@cache
+def load_solver(name: str) -> Solver:
+    """Return a solver that is ready to run: compiled, if it needs that."""
+    module, function = SOLVERS[name]
+    solver: Solver = getattr(import_module(module), function)
+    return solver
+
+
+def _check_parts(channel: Channel, cell: Cell, codebook: Codebook | None) -> None:
+    if not isinstance(channel, Channel):
+        raise ValueError(f"channel must be an irsd.Channel, not {quoted(channel)}")
+    if not isinstance(cell, Cell):
+        raise ValueError(f"cell must be an irsd.Cell, not {quoted(cell)}")
+    check_snr(channel.peak_gain, cell)
+    if codebook is None:
+        return
+    if not isinstance(codebook, Codebook):
+        raise ValueError(f"codebook must be an irsd.Codebook or None, not {quoted(codebook)}")
+    table = codebook.reflections
+    if table.ndim == 2 and len(table) != channel.elements:
+        raise ValueError(
+            f"codebook has {len(table)} elements, but the channel has N={channel.elements}"
+        )
+
+
+def _checked_start(start: ArrayLike, codebook: Codebook | None, elements: int) -> Ints | Complexes:
+    if codebook is not None:
+        table = codebook.reflections
+        counts = len(table) if table.ndim == 1 else codebook.state_counts(elements)
+        return check_states("start", start, counts, elements)
+    reflection = numeric_array("start", start)
+    if reflection.shape != (elements,):
+        raise ValueError(f"start has shape {list(reflection.shape)}, expected [N={elements}]")
+    phases: Complexes = np.exp(1j * np.angle(frozen_complex("start", reflection, 1e300)[0]))
+    return phases

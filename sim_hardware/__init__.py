@@ -1,0 +1,1 @@
+"""Emulated boards, channel and radio, and the studies that run on them."""
