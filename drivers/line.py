@@ -1,0 +1,116 @@
+"""A serial port, or any pyserial URL, on which nothing blocks for ever."""
+
+import contextlib
+import errno
+import os
+import termios
+import time
+
+import serial
+
+from drivers.board import NoAnswer, PortError
+
+BITS_PER_BYTE = 10  # 8N1
+POLL_S = 0.02
+MAX_READ = 65_536
+
+# termios.error is no OSError.
+_LOST = (OSError, termios.error)
+
+
+class Line:
+    """Describes a port. Nothing is opened until `open`."""
+
+    def __init__(self, url: str, baud: int = 115_200, timeout_s: float = 0.15) -> None:
+        self.url = url
+        self.baud = baud
+        self.timeout_s = timeout_s
+        self._port: serial.Serial | None = None
+        self._device = ""
+
+    @property
+    def is_open(self) -> bool:
+        return self._port is not None
+
+    @property
+    def is_tty(self) -> bool:
+        return "://" not in self.url
+
+    def has_moved(self) -> bool:
+        """Tell whether the port's name has come to mean another device since it was opened."""
+        return self.is_tty and os.path.realpath(self.url) != self._device
+
+    def transfer_s(self, size: int) -> float:
+        return size * BITS_PER_BYTE / self.baud
+
+    def deadline(self, size: int) -> float:
+        """Return when to give up on an exchange of `size` bytes that starts now."""
+        return time.monotonic() + self.timeout_s + self.transfer_s(size)
+
+    def open(self) -> None:
+        self._device = os.path.realpath(self.url)
+        try:
+            port = serial.serial_for_url(
+                self.url, self.baud, timeout=POLL_S, exclusive=True, do_not_open=True
+            )
+            if not self.url.startswith("rfc2217://"):  # which has a time-out of its own
+                port.write_timeout = self.timeout_s
+            port.open()
+        except (*_LOST, ValueError) as error:
+            raise PortError(_explain(self.url, error)) from error
+        # FTDI chips otherwise hold a reply for up to 16 ms. Other ports have no such mode.
+        with contextlib.suppress(*_LOST, ValueError, AttributeError, NotImplementedError):
+            port.set_low_latency_mode(True)
+        self._port = port
+
+    def close(self) -> None:
+        port, self._port = self._port, None
+        if port is not None:
+            with contextlib.suppress(*_LOST):
+                port.reset_output_buffer()  # or closing waits for bytes that cannot leave
+            with contextlib.suppress(*_LOST):
+                port.close()
+
+    def send(self, data: bytes) -> None:
+        port = self._opened()
+        try:
+            needed_s = self.timeout_s + self.transfer_s(len(data))
+            if port.write_timeout is not None and port.write_timeout < needed_s:
+                port.write_timeout = needed_s
+            port.write(data)
+        except serial.SerialTimeoutException as error:
+            with contextlib.suppress(*_LOST):
+                port.reset_output_buffer()
+            raise NoAnswer("the port takes no more bytes") from error
+        except _LOST as error:
+            raise PortError(f"the port is gone ({error})") from error
+
+    def receive(self, wait: bool = True) -> bytes:
+        """Return what has arrived. With `wait`, give a first byte up to 20 ms to come."""
+        port = self._opened()
+        try:
+            data = bytearray(port.read(1) if wait else b"")
+            while len(data) < MAX_READ and (waiting := port.in_waiting):
+                data += port.read(waiting)
+        except _LOST as error:
+            raise PortError(f"the port is gone ({error})") from error
+        return bytes(data)
+
+    def _opened(self) -> serial.Serial:
+        if self._port is None:
+            raise PortError("the port is not open")
+        return self._port
+
+
+def _explain(url: str, error: BaseException) -> str:
+    code = getattr(error, "errno", None)
+    if code == errno.ENOENT:
+        return f"{url} does not exist. Is the board plugged in? `irsd ports` lists the ports"
+    if code in (errno.EACCES, errno.EPERM):
+        return (
+            f"permission denied on {url}. Join the group that owns it "
+            "(sudo usermod -aG dialout $USER), and log in again"
+        )
+    if code in (errno.EBUSY, errno.EAGAIN):
+        return f"{url} is busy: a running irsd, a serial terminal or ModemManager has it open"
+    return f"cannot open {url}: {error}"

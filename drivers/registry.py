@@ -1,0 +1,31 @@
+"""Finds a driver by name: ours, or a plug-in's entry point."""
+
+from importlib.metadata import entry_points
+
+from drivers.board import Board
+from drivers.irsp import IrspBoard
+from drivers.open_source_ris import OpenSourceRis
+from drivers.text import TextBoard
+
+ENTRY_POINT_GROUP = "irsd.drivers"
+BUILT_IN: dict[str, type[Board]] = {
+    "open-source-ris": OpenSourceRis,
+    "irsp": IrspBoard,
+    "text": TextBoard,
+}
+
+
+def find_driver(name: str) -> type[Board]:
+    if name in BUILT_IN:
+        return BUILT_IN[name]
+    plug_ins = entry_points(group=ENTRY_POINT_GROUP)
+    if name not in plug_ins.names:
+        known = ", ".join([*BUILT_IN, *sorted(plug_ins.names)])
+        raise ValueError(f"driver {name!r} is unknown: choose from {known}")
+    try:
+        driver = plug_ins[name].load()
+    except Exception as error:  # a plug-in can fail in any way as it is imported
+        raise ValueError(f"driver {name!r} cannot be loaded: {error!r}") from error
+    if not (isinstance(driver, type) and issubclass(driver, Board)):
+        raise ValueError(f"driver {name!r} is not a subclass of drivers.Board")
+    return driver
