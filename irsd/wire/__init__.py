@@ -1,0 +1,1 @@
+"""ZeroMQ messages, and the client."""

@@ -1,0 +1,86 @@
+"""The arrays of a message: their entries in the header, and their raw frames."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from irsd.model.channel import AXES, MAX_ENTRIES
+from irsd.model.values import Complexes, integer, numeric_array, quoted
+from irsd.wire.header import Frame, Json, as_list
+
+DTYPES: dict[str, np.dtype[Any]] = {"complex64": np.dtype("<c8"), "complex128": np.dtype("<c16")}
+RANKS = {name: len(axes) for name, axes in AXES.items()} | {"H": 2}
+MAX_FRAME_BYTES = MAX_ENTRIES * DTYPES["complex128"].itemsize
+
+
+class ArraySpec(NamedTuple):
+    dtype: np.dtype[Any]
+    shape: tuple[int, ...]
+    order: Literal["C", "F"]
+
+    @property
+    def size_bytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
+
+def decode_specs(listed: object) -> dict[str, ArraySpec]:
+    """Return what `arrays` declares, in its order."""
+    if listed is None:
+        raise ValueError("the header has no arrays")
+    specs: dict[str, ArraySpec] = {}
+    for entry in as_list(listed):
+        if not isinstance(entry, dict):
+            raise ValueError(f"arrays must list objects, not {quoted(entry)}")
+        name, dtype, order = entry.get("name"), entry.get("dtype"), entry.get("order", "C")
+        if not isinstance(name, str) or name not in RANKS:
+            raise ValueError(f"unknown array name {quoted(name)}, expected one of {list(RANKS)}")
+        if name in specs:
+            raise ValueError(f"array {name} is listed twice")
+        if not isinstance(dtype, str) or dtype not in DTYPES:
+            raise ValueError(f"{name} has unknown dtype {quoted(dtype)}, expected {list(DTYPES)}")
+        if order not in ("C", "F"):
+            raise ValueError(f"{name} has unknown order {quoted(order)}, expected 'C' or 'F'")
+        specs[name] = ArraySpec(DTYPES[dtype], _shape(name, entry.get("shape")), order)
+    return specs
+
+
+def _shape(name: str, declared: object) -> tuple[int, ...]:
+    sizes = as_list(declared)
+    if not 1 <= len(sizes) <= RANKS[name]:
+        raise ValueError(f"{name} has shape {quoted(declared)}, expected {RANKS[name]} axes")
+    shape = [integer(f"{name}: a size in shape", size, 0, 2**63) for size in sizes]
+    # MATLAB drops trailing axes of length 1.
+    return (*shape, *[1] * (RANKS[name] - len(shape)))
+
+
+def view_arrays(specs: Mapping[str, ArraySpec], frames: Sequence[Frame]) -> dict[str, Complexes]:
+    """Return the frames as arrays, without copying them."""
+    if len(frames) != len(specs):
+        cause = "missing" if len(frames) < len(specs) else "extra"
+        raise ValueError(
+            f"{cause} frames: the header lists {len(specs)} arrays, and {len(frames)} frames follow"
+        )
+    arrays = {}
+    for (name, spec), frame in zip(specs.items(), frames, strict=True):
+        if len(frame) != spec.size_bytes:
+            raise ValueError(
+                f"the frame of {name} is too {'short' if len(frame) < spec.size_bytes else 'long'}: "
+                f"{len(frame)} bytes, where {spec.dtype.name} of shape {list(spec.shape)} "
+                f"takes {spec.size_bytes}"
+            )
+        arrays[name] = np.frombuffer(frame, spec.dtype).reshape(spec.shape, order=spec.order)
+    return arrays
+
+
+def encode_arrays(arrays: Mapping[str, ArrayLike]) -> tuple[list[Json], list[bytes]]:
+    """Return the header's `arrays`, and the frames."""
+    listed, frames = [], []
+    for name, value in arrays.items():
+        array = numeric_array(name, value)
+        dtype = "complex64" if array.dtype == np.complex64 else "complex128"
+        listed.append({"name": name, "dtype": dtype, "shape": list(array.shape)})
+        frames.append(array.astype(DTYPES[dtype], copy=False).tobytes())
+    return listed, frames

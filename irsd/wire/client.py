@@ -1,0 +1,256 @@
+"""`irsd.Client`: a radio's or an operator's side of the daemon's sockets."""
+
+import json
+import math
+import secrets
+import time
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+import zmq
+from numpy.typing import ArrayLike
+
+from irsd.model.cell import Device
+from irsd.model.channel import Channel
+from irsd.model.values import Ints
+from irsd.wire import addresses, keys
+from irsd.wire.header import Json, encode
+from irsd.wire.inbound import encode_estimate, encode_reading
+from irsd.wire.outbound import DECISION, MARK, PROBE, REJECT
+
+CONNECT_S = 0.7
+ROUND_CHECK_S = 0.25
+
+
+class Refused(ValueError):
+    """The daemon refused a message or a command. The text is its reason."""
+
+
+class Client:
+    """Talks to a running daemon. Use it from one thread, and close it.
+
+    With CURVE, `server_key` is the daemon's .key file and `secret_key` this client's
+    .key_secret file. A daemon that does not answer raises TimeoutError.
+    """
+
+    def __init__(
+        self,
+        estimates: str = addresses.ESTIMATES,
+        decisions: str = addresses.DECISIONS,
+        control: str = addresses.CONTROL,
+        *,
+        timeout_s: float = 5.0,
+        server_key: str | Path | None = None,
+        secret_key: str | Path | None = None,
+    ) -> None:
+        if (server_key is None) != (secret_key is None):
+            raise ValueError("server_key and secret_key go together")
+        self._keys = None
+        if server_key is not None and secret_key is not None:
+            self._keys = (keys.read_public(server_key), *keys.read_pair(secret_key))
+        self._estimates, self._decisions, self._control = (
+            addresses.for_connect(address) for address in (estimates, decisions, control)
+        )
+        self.timeout_s = timeout_s
+        self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
+        self._sender = secrets.token_hex(8)
+        self._seq = 0
+        self._push: zmq.Socket[bytes] | None = None
+        self._subscriber: zmq.Socket[bytes] | None = None
+        self._drops: zmq.Socket[bytes] | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        if self._push is not None:
+            self._push.close(linger=500)  # a last reading may still be on its way
+        self._unsubscribe()
+        self._context.destroy(linger=0)
+
+    def send(
+        self,
+        channel: Channel,
+        devices: Sequence[Device] | None = None,
+        *,
+        seq: int | None = None,
+        noise_dbm: float | None = None,
+        measured_at: float | None = None,
+    ) -> Json:
+        """Send an estimate, and return its decision message or raise Refused.
+
+        `measured_at` is in Unix seconds, for a daemon that has `max_age_s`.
+        """
+        self._seq = self._seq + 1 if seq is None else seq
+        frames = encode_estimate(
+            self._seq, channel, devices, sender=self._sender, noise_dbm=noise_dbm, time=measured_at
+        )
+        self._subscribe()
+        while self._receive(0) is not None:
+            pass  # a full queue would make the daemon drop our answer
+        self._deliver(frames)
+        for message in self._messages(self.timeout_s):
+            if message.get("sender") == self._sender and message["seq"] == self._seq:
+                if message["type"] == REJECT:
+                    raise Refused(message["reason"])
+                return message
+        raise TimeoutError(
+            f"estimate {self._seq} got no decision within {self.timeout_s:g} s: "
+            "the daemon has stopped, or a newer estimate took its place"
+        )
+
+    def decisions(self, seconds: float = math.inf) -> Iterator[Json]:
+        """Yield every decision that the daemon publishes in that time, whoever it is for."""
+        self._subscribe()
+        return (message for message in self._messages(seconds) if message["type"] == DECISION)
+
+    def status(self) -> Json:
+        return self._command("status")
+
+    def hold(self) -> Json:
+        """Keep the present pattern. Like the other commands, this returns the status."""
+        return self._command("hold")
+
+    def resume(self) -> Json:
+        return self._command("resume")
+
+    def set(self, states: ArrayLike) -> Json:
+        """Apply a pattern of states [N], and hold it."""
+        return self._command("set", states=np.asarray(states).ravel().tolist())
+
+    def sound(self) -> Json:
+        """Start a sounding round, without waiting for it."""
+        return self._command("sound")
+
+    def send_reading(self, values: ArrayLike, devices: Sequence[Device] | None = None) -> None:
+        """Send H [M, K] or powers in dBm [K] between rounds, so that drift shows."""
+        self._deliver(encode_reading(None, values, devices, sender=self._sender))
+
+    def answer_probes(
+        self, measure: Callable[[Ints], ArrayLike], devices: Sequence[Device] | None = None
+    ) -> Json:
+        """Be the radio for one sounding round, starting it if none is under way.
+
+        `measure(states)` returns H [M, K], or powers in dBm [K]. Returns the round's
+        decision, or raises Refused with the reason why it failed.
+        """
+        subscriber = self._subscribe()
+        subscriber.subscribe(PROBE)
+        try:
+            number = self.sound()["sounding"]["round"]
+            answered = None
+            while True:
+                message = self._receive(ROUND_CHECK_S)
+                if message is None:
+                    self._check_round(number)
+                elif message["type"] == PROBE and message["probe"] != answered:
+                    answered = message["probe"]
+                    values = measure(np.array(message["states"]))
+                    self._deliver(encode_reading(answered, values, devices, sender=self._sender))
+                elif message["type"] == DECISION and message.get("round") == number:
+                    return message
+                elif message["type"] == REJECT and message.get("round") == number:
+                    raise Refused(message["reason"])
+        finally:
+            subscriber.unsubscribe(PROBE)
+
+    def _check_round(self, number: int) -> None:
+        """Raise if the daemon is gone, or is no longer the one that began the round."""
+        if self.status()["sounding"]["round"] < number or self._dropped():
+            raise TimeoutError("the daemon restarted in mid-round")
+
+    def _socket(self, kind: int, address: str) -> zmq.Socket[bytes]:
+        socket = self._context.socket(kind)
+        socket.linger = 0
+        socket.ipv6 = "[" in address
+        if kind != zmq.SUB:
+            socket.immediate = True  # queue nothing for a daemon that is not there
+        if self._keys is not None:
+            socket.curve_serverkey, socket.curve_publickey, socket.curve_secretkey = self._keys
+        try:
+            socket.connect(address)
+        except zmq.ZMQError as error:
+            socket.close()
+            raise ValueError(f"cannot connect to {address!r}: {error.strerror}") from error
+        return socket
+
+    def _command(self, name: str, *, connect_s: float = CONNECT_S, **arguments: object) -> Json:
+        with self._socket(zmq.REQ, self._control) as socket:
+            if not socket.poll(_milliseconds(min(connect_s, self.timeout_s)), zmq.POLLOUT):
+                raise TimeoutError(
+                    f"no daemon answers at {self._control}. Is `irsd run` running"
+                    + (", and is this key allowed?" if self._keys else "?")
+                )
+            socket.send(encode(name, arguments))
+            if not socket.poll(_milliseconds(self.timeout_s)):
+                raise TimeoutError(
+                    f"the daemon at {self._control} did not reply within {self.timeout_s:g} s. "
+                    "On its first run it compiles before it answers"
+                )
+            reply: Json = json.loads(socket.recv())
+        if reply["type"] == REJECT:
+            raise Refused(reply["reason"])
+        return reply
+
+    def _deliver(self, frames: list[bytes]) -> None:
+        if self._push is None:
+            self._push = self._socket(zmq.PUSH, self._estimates)
+        if not self._push.poll(_milliseconds(self.timeout_s), zmq.POLLOUT):
+            raise TimeoutError(f"no daemon takes estimates at {self._estimates}")
+        self._push.send_multipart(frames)
+
+    def _subscribe(self) -> zmq.Socket[bytes]:
+        """Return a subscription that the daemon is known to have.
+
+        A publisher drops what it sends before a subscription reaches it. Subscriptions
+        arrive in order, so once the daemon has the mark, it has the topics.
+        """
+        if self._subscriber is not None and not self._dropped():
+            return self._subscriber
+        self._unsubscribe()
+        subscriber = self._subscriber = self._socket(zmq.SUB, self._decisions)
+        self._drops = subscriber.get_monitor_socket(zmq.EVENT_DISCONNECTED)
+        mark = MARK + secrets.token_hex(8)
+        for topic in (DECISION, REJECT, mark):
+            subscriber.subscribe(topic)
+        deadline = time.monotonic() + self.timeout_s
+        try:
+            while not self._command("subscribed", connect_s=self.timeout_s, mark=mark)["found"]:
+                if time.monotonic() > deadline:
+                    raise TimeoutError(f"the daemon does not publish at {self._decisions}")
+                time.sleep(0.005)
+        except TimeoutError:
+            self._unsubscribe()
+            raise
+        return subscriber
+
+    def _dropped(self) -> bool:
+        return self._drops is not None and bool(self._drops.poll(0))
+
+    def _unsubscribe(self) -> None:
+        if self._subscriber is not None and self._drops is not None:
+            self._subscriber.disable_monitor()
+            self._drops.close(linger=0)
+            self._subscriber.close()
+        self._subscriber = self._drops = None
+
+    def _receive(self, seconds: float) -> Json | None:
+        if self._subscriber is None or not self._subscriber.poll(_milliseconds(seconds)):
+            return None
+        message: Json = json.loads(self._subscriber.recv_multipart()[-1])
+        return message
+
+    def _messages(self, seconds: float) -> Iterator[Json]:
+        deadline = time.monotonic() + seconds
+        while (left := deadline - time.monotonic()) > 0:
+            if (message := self._receive(min(left, 1.0))) is not None:
+                yield message
+
+
+def _milliseconds(seconds: float) -> int:
+    return math.ceil(1000 * min(seconds, 2e6))

@@ -1,0 +1,56 @@
+"""JSON frames from outside, read within limits."""
+
+import json
+import re
+from itertools import accumulate
+from typing import Any, TypeAlias
+
+from pydantic_core import to_json
+
+from irsd.model.values import quoted
+
+VERSION = 1
+MAX_HEADER_BYTES = 65_536
+MAX_DEPTH = 16
+
+Json: TypeAlias = dict[str, Any]
+Frame: TypeAlias = bytes | memoryview
+
+# A string needs no closing quote here, so that no input makes the search start over.
+_STRING = re.compile(rb'"(?:[^"\\]|\\.)*+"?', re.DOTALL)
+_BRACKET = re.compile(rb"[\[\]{}]")
+
+
+def decode_header(frame: Frame, max_bytes: int = MAX_HEADER_BYTES) -> Json:
+    if len(frame) > max_bytes:
+        raise ValueError(f"the header is {len(frame)} bytes long, past the limit of {max_bytes}")
+    text = bytes(frame)
+    if text.count(b"[") + text.count(b"{") > MAX_DEPTH and _depth(text) > MAX_DEPTH:
+        raise ValueError(f"the header is nested more than {MAX_DEPTH} deep")
+    try:
+        header = json.loads(text.decode())
+    except ValueError as error:
+        raise ValueError(f"the header is not valid JSON: {error}") from error
+    if not isinstance(header, dict):
+        raise ValueError(f"the header is not a JSON object, but {quoted(header)}")
+    return header
+
+
+def check_version(header: Json) -> None:
+    version = header.get("v")
+    if isinstance(version, bool) or version != VERSION:
+        raise ValueError(f"unknown version v = {quoted(version)}, expected {VERSION}")
+
+
+def encode(kind: str, body: Json) -> bytes:
+    return to_json({"v": VERSION, "type": kind, **body})
+
+
+def as_list(value: object) -> list[Any]:
+    """MATLAB encodes a list of one as that one item."""
+    return value if isinstance(value, list) else [value]
+
+
+def _depth(text: bytes) -> int:
+    brackets = _BRACKET.findall(_STRING.sub(b"", text))
+    return max(accumulate(1 if bracket in b"[{" else -1 for bracket in brackets), default=0)
