@@ -74,3 +74,7 @@ class Board(ABC):
     def holds(self, words: bytes) -> bool:
         """Tell whether this pattern is still latched, as far as the board can show it."""
         return not self.can_read or self.read() == words
+
+    def push_s(self) -> float:
+        """Return how long a push keeps the line busy. This guess is a short hex command."""
+        return self.line.transfer_s(self.geometry.elements * self.geometry.bits // 4 + 8)

@@ -51,6 +51,13 @@ class IrspBoard(Board):
         crc = zlib.crc32(packing.to_bytes(words, self.geometry.bits))
         return self._ask([(Command.STATUS, b"")]) == codec.CRC.pack(crc)
 
+    def push_s(self) -> float:
+        packed = packing.to_bytes(bytes(self.geometry.elements), self.geometry.bits)
+        frames = [*codec.pattern_frames(packed, self._chunk), (Command.LATCH, bytes(2))]
+        return self.line.transfer_s(
+            sum(len(Frame(kind, 0, body).encode()) for kind, body in frames)
+        )
+
     def _ask(self, commands: list[tuple[Command, bytes]], reply_size: int = 0) -> bytes:
         """Send the commands under one sequence number, and return the last one's reply."""
         self._seq = (self._seq + 1) % 256

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import importlib.util
 import os
 import termios
 import time
@@ -46,6 +47,13 @@ class Line:
     def deadline(self, size: int) -> float:
         """Return when to give up on an exchange of `size` bytes that starts now."""
         return time.monotonic() + self.timeout_s + self.transfer_s(size)
+
+    def check(self) -> None:
+        """Raise a ValueError for a URL that pyserial has no handler for."""
+        scheme, is_url, _ = self.url.lower().partition("://")
+        handler = f"serial.urlhandler.protocol_{scheme}"
+        if is_url and not (scheme.isalnum() and importlib.util.find_spec(handler)):
+            raise ValueError(f"port {self.url!r}: pyserial knows no {scheme}:// URLs")
 
     def open(self) -> None:
         self._device = os.path.realpath(self.url)

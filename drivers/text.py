@@ -71,6 +71,10 @@ class TextBoard(Board):
         self._discard_input()  # which shows a banner or a lost port, even with no read-back
         return super().holds(words)
 
+    def push_s(self) -> float:
+        command = self._command.render(bytes(self.geometry.elements))
+        return self.line.transfer_s(len(command) + len(self._ack) + 1)
+
     def _acknowledges(self, line: str) -> bool | None:
         return line == self._ack or None
 

@@ -44,7 +44,9 @@ class Template:
             body = self._separator.join(packing.to_digits(words))
         else:
             body = packing.to_hex(words, self._geometry.bits)
-        return (self._before + (body.upper() if self.field == "HEX" else body) + self._after).encode()
+        return (
+            self._before + (body.upper() if self.field == "HEX" else body) + self._after
+        ).encode()
 
     def parse(self, line: str) -> bytes | None:
         """Return the pattern in a line, or None if it is some other line."""

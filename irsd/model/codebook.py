@@ -28,7 +28,9 @@ class Codebook:
         self.reflections, _ = frozen_complex("reflections", table, MAX_REFLECTION)
         # [1, S] or [N, S]. Short rows are padded with their state 0.
         self._table: Complexes = np.atleast_2d(self.reflections)
-        self._counts: Ints = np.full(len(self._table), table.shape[-1]) if counts is None else counts
+        self._counts: Ints = (
+            np.full(len(self._table), table.shape[-1]) if counts is None else counts
+        )
 
     @staticmethod
     def uniform(bits: int) -> "Codebook":

@@ -8,7 +8,8 @@ from irsd.solvers.problem import Problem, Solution, no_worse_than_start
 
 def random_phases(problem: Problem) -> Complexes:
     generator = np.random.default_rng(problem.seed)
-    return np.exp(2j * np.pi * generator.random(problem.channel.elements))
+    phases: Complexes = np.exp(2j * np.pi * generator.random(problem.channel.elements))
+    return phases
 
 
 def random_phase(problem: Problem) -> Solution:

@@ -60,7 +60,9 @@ def _held_states(fixed: Mapping[int, int] | None, elements: int) -> Ints:
         raise ValueError(f"fixed must map element indices to states, not {quoted(fixed)}")
     held = np.full(elements, -1)
     for index, state in (fixed or {}).items():
-        held[integer("fixed: index", index, 0, elements - 1)] = integer("fixed: state", state, 0, 255)
+        held[integer("fixed: index", index, 0, elements - 1)] = integer(
+            "fixed: state", state, 0, 255
+        )
     return held
 
 

@@ -33,7 +33,7 @@ SOLVERS = {
     "random-phase": ("irsd.solvers.baselines", "random_phase"),
     "no-irs": ("irsd.solvers.baselines", "no_irs"),
 }
-DEFAULT_SOLVER = "fast"
+DEFAULT_SOLVER = "bcd"
 MAX_EFFORT = 10_000
 
 
@@ -94,8 +94,6 @@ def solve(
     fixed       {index from 0: state} for elements that may not change
     groups      a label [N] for each element; those with the same label get the same state
     """
-    if not isinstance(solver, str) or solver not in SOLVERS:
-        raise ValueError(f"solver {quoted(solver)} is unknown: choose from {', '.join(SOLVERS)}")
     run = load_solver(solver)
     stop_at = math.inf
     if deadline_s is not None:
@@ -132,9 +130,15 @@ def solve(
     )
 
 
-@cache
 def load_solver(name: str) -> Solver:
     """Return a solver that is ready to run: compiled, if it needs that."""
+    if not isinstance(name, str) or name not in SOLVERS:
+        raise ValueError(f"solver {quoted(name)} is unknown: choose from {', '.join(SOLVERS)}")
+    return _import_solver(name)
+
+
+@cache
+def _import_solver(name: str) -> Solver:
     module, function = SOLVERS[name]
     solver: Solver = getattr(import_module(module), function)
     return solver

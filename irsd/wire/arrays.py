@@ -66,8 +66,9 @@ def view_arrays(specs: Mapping[str, ArraySpec], frames: Sequence[Frame]) -> dict
     arrays = {}
     for (name, spec), frame in zip(specs.items(), frames, strict=True):
         if len(frame) != spec.size_bytes:
+            cause = "short" if len(frame) < spec.size_bytes else "long"
             raise ValueError(
-                f"the frame of {name} is too {'short' if len(frame) < spec.size_bytes else 'long'}: "
+                f"the frame of {name} is too {cause}: "
                 f"{len(frame)} bytes, where {spec.dtype.name} of shape {list(spec.shape)} "
                 f"takes {spec.size_bytes}"
             )

@@ -5,6 +5,7 @@ import math
 import secrets
 import time
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Self
 
@@ -57,6 +58,7 @@ class Client:
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self._sender = secrets.token_hex(8)
         self._seq = 0
+        self._answered: object = None
         self._push: zmq.Socket[bytes] | None = None
         self._subscriber: zmq.Socket[bytes] | None = None
         self._drops: zmq.Socket[bytes] | None = None
@@ -139,30 +141,70 @@ class Client:
         `measure(states)` returns H [M, K], or powers in dBm [K]. Returns the round's
         decision, or raises Refused with the reason why it failed.
         """
+        with self._probes():
+            number = self.sound()["sounding"]["round"]
+            while True:
+                message = self._answer(ROUND_CHECK_S, measure, devices)
+                if message is None and (self.status()["sounding"]["round"] < number):
+                    raise TimeoutError("the daemon restarted in mid-round")
+                if message is not None and message.get("round") == number:
+                    if message["type"] == REJECT:
+                        raise Refused(message["reason"])
+                    if message["type"] == DECISION:
+                        return message
+
+    def follow_rounds(
+        self,
+        measure: Callable[[Ints], ArrayLike],
+        devices: Sequence[Device] | None = None,
+        *,
+        seconds: float = math.inf,
+        reading_every_s: float = math.inf,
+    ) -> Iterator[Json]:
+        """Be the radio for every round that the daemon starts, and yield how each ends.
+
+        That is a decision message, or a reject message. Between rounds it sends a
+        plain reading every `reading_every_s`, so that drift shows.
+        """
+        deadline, states, reading_at = time.monotonic() + seconds, None, math.inf
+        with self._probes():
+            while (now := time.monotonic()) < deadline:
+                message = self._answer(max(min(deadline, reading_at) - now, 0), measure, devices)
+                if message is not None and "round" in message:
+                    states = message["states"] if message["type"] == DECISION else states
+                    reading_at = time.monotonic() + reading_every_s if states else math.inf
+                    if message["type"] != PROBE:
+                        yield message
+                elif time.monotonic() >= reading_at and states is not None:
+                    self.send_reading(measure(np.array(states)), devices)
+                    reading_at = time.monotonic() + reading_every_s
+
+    @contextmanager
+    def _probes(self) -> Iterator[None]:
         subscriber = self._subscribe()
+        while self._receive(0) is not None:
+            pass  # probes of the past are not to be measured
+        self._answered = None
         subscriber.subscribe(PROBE)
         try:
-            number = self.sound()["sounding"]["round"]
-            answered = None
-            while True:
-                message = self._receive(ROUND_CHECK_S)
-                if message is None:
-                    self._check_round(number)
-                elif message["type"] == PROBE and message["probe"] != answered:
-                    answered = message["probe"]
-                    values = measure(np.array(message["states"]))
-                    self._deliver(encode_reading(answered, values, devices, sender=self._sender))
-                elif message["type"] == DECISION and message.get("round") == number:
-                    return message
-                elif message["type"] == REJECT and message.get("round") == number:
-                    raise Refused(message["reason"])
+            yield
         finally:
-            subscriber.unsubscribe(PROBE)
+            if not subscriber.closed:
+                subscriber.unsubscribe(PROBE)
 
-    def _check_round(self, number: int) -> None:
-        """Raise if the daemon is gone, or is no longer the one that began the round."""
-        if self.status()["sounding"]["round"] < number or self._dropped():
-            raise TimeoutError("the daemon restarted in mid-round")
+    def _answer(
+        self, seconds: float, measure: Callable[[Ints], ArrayLike], devices: Sequence[Device] | None
+    ) -> Json | None:
+        """Return the next message, having answered it if it is a new probe."""
+        message = self._receive(seconds)
+        if message is None or message["type"] != PROBE:
+            return message
+        # With its states, since a daemon that restarts numbers its probes anew.
+        if self._answered != (probe := (message["probe"], message["states"])):
+            self._answered = probe
+            values = measure(np.array(message["states"]))
+            self._deliver(encode_reading(probe[0], values, devices, sender=self._sender))
+        return message
 
     def _socket(self, kind: int, address: str) -> zmq.Socket[bytes]:
         socket = self._context.socket(kind)

@@ -37,7 +37,9 @@ def _read(path: str | Path) -> tuple[bytes, bytes | None]:
     try:
         public, secret = zmq.auth.load_certificate(path)
     except OSError as error:
-        raise ValueError(f"cannot read the key {path}: {error.strerror or 'no such file'}") from error
+        raise ValueError(
+            f"cannot read the key {path}: {error.strerror or 'no such file'}"
+        ) from error
     except (ValueError, IndexError):
         public, secret = b"", None
     if not all(_KEY.fullmatch(key) for key in (public, secret) if key is not None):

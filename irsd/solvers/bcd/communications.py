@@ -59,7 +59,8 @@ def minimize_upload_time(problem: Problem, link: Link, offload_bits: Floats) -> 
     The sum can rise from one step to the next, so the best point is returned.
     """
     load = problem.tasks.weights * offload_bits
-    inverse_rate, ratio = 1 / link.rate_bps, load / link.rate_bps  # λ, β
+    inverse_rate: Floats = 1 / link.rate_bps  # λ
+    ratio: Floats = load / link.rate_bps  # β
     if not (inverse_rate * ratio).any():
         return link
     best = link

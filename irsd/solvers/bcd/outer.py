@@ -48,9 +48,9 @@ def single_device(problem: Problem, phases: Complexes) -> Iterator[Iterate]:
         combined = h_d + cascade @ phases
         _, latency_s = computing_setting(problem, Link.at(problem, phases).rate_bps)
         yield phases, latency_s, float(np.linalg.norm(combined)) ** 2
+        combiner: Complexes = combined.conj()
         if not combined.any():  # the start cancels itself, and points nowhere
-            combined = cascade[:, np.abs(cascade).sum(axis=0).argmax()]
-        combiner = combined.conj()
+            combiner = cascade[:, np.abs(cascade).sum(axis=0).argmax()].conj()
         phases = np.exp(1j * (np.angle(combiner @ h_d) - np.angle(combiner @ cascade)))
 
 
