@@ -1,0 +1,1 @@
+"""Channel, pattern, calibration and recording files."""

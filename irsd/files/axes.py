@@ -1,0 +1,99 @@
+"""Works out which axis of each stored array is M, K, N and T, or says that it cannot."""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
+
+from irsd.model.channel import AXES
+
+Shapes: TypeAlias = Mapping[str, Sequence[int]]
+
+
+class Match(NamedTuple):
+    """One way to read an array: the letters of its axes that are longer than 1."""
+
+    letters: str
+    literal: bool  # no axis but a trailing one had to be added or dropped
+
+
+Layout: TypeAlias = dict[str, Match]
+
+
+def likely_layouts(shapes: Shapes, stated: Mapping[str, str], transposed: set[str]) -> list[Layout]:
+    """Return the best readings with the usual axis orders, T first or last.
+
+    More than one means that the file is ambiguous.
+    """
+    usual = {role: AXES[role][:: -1 if role in transposed else 1] for role in shapes}
+    found = [
+        layout
+        for order in ("{}T", "T{}")
+        for layout in _consistent(
+            shapes, {role: [stated.get(role) or order.format(usual[role])] for role in shapes}
+        )
+    ]
+    if not found:
+        return []
+    most = max(map(_literal_count, found))
+    best = [layout for layout in found if _literal_count(layout) == most]
+    # [M, T] with K dropped also reads as one [M, K] that serves every realisation.
+    if any(0 < _varying_count(layout) < len(shapes) for layout in best):
+        best += [layout for layout in found if _varying_count(layout) == len(shapes)]
+    return _distinct(best)
+
+
+def possible_layouts(shapes: Shapes) -> list[Layout]:
+    """Return the readings with any axis order, the least contrived first."""
+    orders = {
+        role: ["".join(order) for order in itertools.permutations(AXES[role] + "T")]
+        for role in shapes
+    }
+
+    def contrivance(layout: Layout) -> tuple[int, int]:
+        usual = [AXES[role] + "T" for role in layout]
+        return -_literal_count(layout), sum(
+            match.letters != "".join(sorted(match.letters, key=order.index))
+            for match, order in zip(layout.values(), usual, strict=True)
+        )
+
+    return _distinct(sorted(_consistent(shapes, orders), key=contrivance))
+
+
+def sizes_of(role: str, shape: Sequence[int], match: Match) -> dict[str, int]:
+    long = (size for size in shape if size != 1)
+    return dict.fromkeys(AXES[role] + "T", 1) | dict(zip(match.letters, long, strict=True))
+
+
+def _matches(shape: Sequence[int], order: str) -> Iterator[Match]:
+    long = [axis for axis, size in enumerate(shape) if size != 1]
+    # An array may have no realisation axis.
+    in_place = order.removeprefix("T") if len(shape) < len(order) else order
+    literal = "".join(in_place[axis : axis + 1] for axis in long)
+    for chosen in itertools.combinations(order, len(long)):
+        yield Match("".join(chosen), "".join(chosen) == literal)
+
+
+def _consistent(shapes: Shapes, orders: Mapping[str, list[str]]) -> Iterator[Layout]:
+    choices = [
+        sorted({match for order in orders[role] for match in _matches(shape, order)})
+        for role, shape in shapes.items()
+    ]
+    for matches in itertools.product(*choices):
+        layout = dict(zip(shapes, matches, strict=True))
+        sizes = [sizes_of(role, shapes[role], match) for role, match in layout.items()]
+        agree = all(len({each[a] for each in sizes if a in each}) == 1 for a in "MKN")
+        if agree and len({each["T"] for each in sizes} - {1}) <= 1:
+            yield layout
+
+
+def _literal_count(layout: Layout) -> int:
+    return sum(match.literal for match in layout.values())
+
+
+def _varying_count(layout: Layout) -> int:
+    return sum("T" in match.letters for match in layout.values())
+
+
+def _distinct(layouts: list[Layout]) -> list[Layout]:
+    by_letters = {tuple(match.letters for match in each.values()): each for each in layouts}
+    return list(by_letters.values())

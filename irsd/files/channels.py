@@ -1,0 +1,187 @@
+"""Channel files: one realisation or many, under the names and axes that people use."""
+
+import math
+import re
+import shlex
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from irsd.files import axes
+from irsd.files.containers import Stored, open_arrays
+from irsd.files.results import save_arrays
+from irsd.model.channel import AXES, FORMS, Channel, check_shapes
+from irsd.model.values import numeric_array, quoted
+
+FORMAT_KEY = "irsd_channel_format"
+FORMAT_VERSION = 1
+MAX_ARRAY_ENTRIES = 2**28
+MAX_SUGGESTIONS = 4
+
+# In lower case, and without underscores.
+PLAIN_NAMES = {
+    "h_d": ("hd", "hdirect"),
+    "h_r": ("hr",),
+    "G": ("g",),
+    "cascade": ("cascade", "cascaded", "hcascade", "hcascaded"),
+}
+
+
+@dataclass(frozen=True)
+class ChannelFile:
+    """Arrays [T, ...] by role. One with T = 1 serves every realisation."""
+
+    arrays: dict[str, NDArray[Any]]
+
+    def __len__(self) -> int:
+        return max(len(array) for array in self.arrays.values())
+
+    def __iter__(self) -> Iterator[Channel]:
+        for index in range(len(self)):
+            try:
+                yield Channel.from_arrays(
+                    {role: array[index % len(array)] for role, array in self.arrays.items()}
+                )
+            except ValueError as error:
+                raise ValueError(f"realisation {index + 1}: {error}") from error
+
+
+def read_channels(
+    path: Path, flags: Sequence[str] = (), hermitian: bool = False, conjugate: Sequence[str] = ()
+) -> ChannelFile:
+    """Read a channel file. Each of `flags` is `ROLE=NAME[:AXES]`.
+
+    With `hermitian` the file means `h_dᴴ + h_rᴴ·diag(reflection)·G`, and G is [N, M].
+    `conjugate` names roles to conjugate, for any other convention.
+    """
+    chosen, stated = _parse_flags(flags)
+    with open_arrays(path) as stored:
+        try:
+            _check_version(stored)
+            names = _find_names(stored, chosen)
+            if hermitian and "cascade" in names:
+                raise ValueError("--hermitian is about h_r and G. For a cascade, use --conjugate")
+            if unknown := set(conjugate) - set(names):
+                raise ValueError(f"--conjugate takes one of {list(names)}, not {sorted(unknown)}")
+            transposed = {"G"} - set(stated) if hermitian else set()
+            layout = _find_layout(stored, names, stated, transposed)
+            arrays = _load(stored, names, layout)
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from error
+    for role in set(conjugate) ^ ({"h_d", "h_r"} if hermitian else set()):
+        arrays[role] = arrays[role].conj()
+    return ChannelFile(arrays)
+
+
+def save_channel(path: Path, channel: Channel) -> None:
+    """Write a .npz or .mat file that `read_channels` reads."""
+    save_arrays(path, {FORMAT_KEY: FORMAT_VERSION, **channel.arrays})
+
+
+def _check_version(stored: Mapping[str, Stored]) -> None:
+    if FORMAT_KEY in stored and stored[FORMAT_KEY].load().ravel().tolist() != [FORMAT_VERSION]:
+        raise ValueError("a later irsd saved it, in a format that this one does not know")
+
+
+def _parse_flags(flags: Sequence[str]) -> tuple[dict[str, str], dict[str, str]]:
+    chosen, stated = {}, {}
+    for flag in flags:
+        match = re.fullmatch(r"(h_d|h_r|G|cascade)=([^:]+)(?::([A-Za-z]+))?", flag)
+        if match is None:
+            raise ValueError(
+                f"--array {quoted(flag)} is not ROLE=NAME[:AXES], with a role among {list(AXES)}"
+            )
+        role, chosen[match[1]], letters = match[1], match[2], (match[3] or "").upper()
+        if len(set(letters)) != len(letters) or not set(letters) <= set(AXES[role] + "T"):
+            raise ValueError(f"--array {flag}: the axes of {role} are {AXES[role]}T, each once")
+        if letters:
+            stated[role] = letters
+    return chosen, stated
+
+
+def _contents(stored: Mapping[str, Stored]) -> str:
+    listed = ", ".join(f"{name} {list(array.shape)}" for name, array in list(stored.items())[:40])
+    return f"The file holds: {listed or 'no numeric arrays'}"
+
+
+def _find_names(stored: Mapping[str, Stored], chosen: Mapping[str, str]) -> dict[str, str]:
+    """Return the stored name for each role of one channel form."""
+    for role, name in chosen.items():
+        if name not in stored:
+            raise ValueError(f"--array {role}={name} names no array. {_contents(stored)}")
+    candidates = {role: _candidates(role, stored, chosen) for role in AXES}
+    forms = [f for f in FORMS if set(chosen) <= set(f) and all(candidates[role] for role in f)]
+    if len(forms) == 1 and all(len(candidates[role]) == 1 for role in forms[0]):
+        return {role: candidates[role][0] for role in forms[0]}
+    flags = {
+        role: f"--array {role}={found[0] if len(found) == 1 else 'NAME'}"
+        for role, found in candidates.items()
+    }
+    raise ValueError(
+        f"cannot tell which arrays are the channel. {_contents(stored)}.\nName them with\n  "
+        + "\nor\n  ".join(" ".join(flags[role] for role in form) for form in reversed(FORMS))
+        + "\nwhere h_d is device to access point, h_r device to surface, G surface to access point"
+    )
+
+
+def _candidates(role: str, stored: Mapping[str, Stored], chosen: Mapping[str, str]) -> list[str]:
+    if role in chosen:
+        return [chosen[role]]
+    free = [name for name in stored if name not in chosen.values()]
+    if role in free:
+        return [role]
+    return [
+        name
+        for name in free
+        if re.split("[./]", name)[-1].lower().replace("_", "") in PLAIN_NAMES[role]
+    ]
+
+
+def _find_layout(
+    stored: Mapping[str, Stored],
+    names: Mapping[str, str],
+    stated: Mapping[str, str],
+    transposed: set[str],
+) -> axes.Layout:
+    shapes = {role: stored[name].shape for role, name in names.items()}
+    for role, shape in shapes.items():
+        if 0 in shape:
+            raise ValueError(f"{names[role]} is empty. {_contents(stored)}")
+    layouts = axes.likely_layouts(shapes, stated, transposed)
+    if len(layouts) == 1:
+        return layouts[0]
+    problem = "the axes can be read in more than one way" if layouts else "the shapes disagree"
+    usual = ", ".join(f"{role} [{', '.join(AXES[role])}]" for role in names)
+    suggestions = [
+        " ".join(
+            "--array " + shlex.quote(f"{role}={names[role]}:{match.letters}".rstrip(":"))
+            for role, match in layout.items()
+        )
+        for layout in (layouts or axes.possible_layouts(shapes))[:MAX_SUGGESTIONS]
+    ]
+    raise ValueError(
+        f"{problem}. {_contents(stored)}.\nExpected {usual} for M antennas, K devices and "
+        "N elements, with T realisations first or last."
+        + ("\nSay which axis is which, with one of\n  " if suggestions else "")
+        + "\n  ".join(suggestions)
+    )
+
+
+def _load(
+    stored: Mapping[str, Stored], names: Mapping[str, str], layout: axes.Layout
+) -> dict[str, NDArray[Any]]:
+    sizes = {role: axes.sizes_of(role, stored[names[role]].shape, layout[role]) for role in names}
+    check_shapes({role: [sizes[role][axis] for axis in AXES[role]] for role in names})
+    arrays = {}
+    for role, name in names.items():
+        if math.prod(stored[name].shape) > MAX_ARRAY_ENTRIES:
+            raise ValueError(f"{name} has more than {MAX_ARRAY_ENTRIES} entries: split the file")
+        wanted, letters = "T" + AXES[role], layout[role].letters
+        array = numeric_array(name, stored[name].load()).squeeze()
+        array = array.transpose([letters.index(axis) for axis in wanted if axis in letters])
+        arrays[role] = array.reshape([sizes[role][axis] for axis in wanted])
+    return arrays
