@@ -1,0 +1,1 @@
+"""Probe patterns and channel fits, with no I/O."""
