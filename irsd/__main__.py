@@ -1,0 +1,3 @@
+from irsd.cli import main
+
+main()

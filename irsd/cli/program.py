@@ -1,0 +1,74 @@
+"""What `irsd` and `irsd-sim` share: options, output, and exit statuses."""
+
+import json
+import logging
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+FAILED = 1
+BAD_INPUT = 2
+
+ConfigArgument = Annotated[Path, typer.Argument(metavar="CONFIG", help="The daemon's config file.")]
+ConfigOption = Annotated[Path | None, typer.Option("-c", "--config", help="The daemon's config.")]
+KeyOption = Annotated[
+    Path | None, typer.Option("--key", help="Your .key_secret file, if not the daemon's own.")
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON alone.")]
+
+
+def make_app(description: str) -> typer.Typer:
+    app = typer.Typer(
+        help=description, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
+    )
+
+    @app.callback()
+    def options(
+        version: Annotated[
+            bool, typer.Option("--version", callback=_show_version, help="Print the version.")
+        ] = False,
+    ) -> None:
+        pass
+
+    return app
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        say(f"irsd {version('irsd')}")
+        raise typer.Exit
+
+
+def run_app(app: typer.Typer, name: str) -> None:
+    """Give a user's mistake one plain message. A ValueError is bad input, an OSError a failure."""
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    logging.basicConfig(format="%(message)s")
+    logging.getLogger("irsd").setLevel(logging.INFO)
+    try:
+        app(prog_name=name)
+    except (ValueError, OSError) as error:
+        note(f"{name}: {error}")
+        sys.exit(BAD_INPUT if isinstance(error, ValueError) else FAILED)
+
+
+def say(text: str) -> None:
+    print(_safe(text), flush=True)
+
+
+def note(text: str) -> None:
+    print(_safe(text), file=sys.stderr, flush=True)
+
+
+def say_json(value: object) -> None:
+    print(json.dumps(value), flush=True)
+
+
+def _safe(text: str) -> str:
+    from irsd.model.values import printable
+
+    return "\n".join(map(printable, text.split("\n")))

@@ -1,0 +1,139 @@
+"""Plain text for people."""
+
+import numpy as np
+
+from drivers import Geometry
+from drivers.ports import Port
+from irsd.daemon.config import PanelConfig
+from irsd.daemon.probe import ProbeReport
+from irsd.model.values import printable
+from irsd.sounding.plan import Plan
+from irsd.wire.header import Json
+
+MAX_LISTED = 16
+
+
+def milliseconds(seconds: float) -> str:
+    return f"{seconds * 1e3:.2f} ms"
+
+
+def latencies(latency_s: float, no_irs_latency_s: float) -> str:
+    change = f" ({latency_s / no_irs_latency_s - 1:+.1%})" if no_irs_latency_s else ""
+    return (
+        f"{milliseconds(latency_s)} with the IRS, {milliseconds(no_irs_latency_s)} without{change}"
+    )
+
+
+def decision(message: Json) -> str:
+    return f"{message['seq']:>4}  {latencies(message['latency_s'], message['no_irs_latency_s'])}"
+
+
+class Summary:
+    """The mean of many decisions."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._sums = np.zeros(2)
+
+    def add(self, message: Json) -> None:
+        self.count += 1
+        self._sums += (message["latency_s"], message["no_irs_latency_s"])
+
+    def __str__(self) -> str:
+        if not self.count:
+            return "no decisions"
+        return f"mean of {self.count}: {latencies(*self._sums / self.count)}"
+
+
+def panel_config(name: str, panel: PanelConfig, carrier_hz: float | None) -> str:
+    states = ", ".join(
+        f"{np.degrees(np.angle(r)):.0f}° at {20 * np.log10(max(abs(r), 1e-15)) + 1e-9:.1f} dB"
+        for r in panel.reflections(carrier_hz)
+    )
+    return f"{name}: {panel.driver} on {panel.port}, {Geometry(*panel.shape)}\n  states: {states}"
+
+
+def probed_panel(report: ProbeReport) -> str:
+    tested = "write and read-back work" if report.read_back else "write works, and it is left at 0"
+    return f"  OK: {report.identity}; {tested}; round trip {milliseconds(report.round_trip_s)}"
+
+
+def sounding_plan(plan: Plan, push_s: float, settle_s: float) -> str:
+    text = (
+        f"sounding: {plan.mode}, {len(plan.leaders)} groups, {plan.readings} readings. A round "
+        f"takes {plan.readings * (push_s + settle_s):.1f} s on these boards, "
+        "plus the radio's time to measure and the fit"
+    )
+    return text + (f"\nwarning: {plan.advice}" if plan.advice else "")
+
+
+def port(found: Port) -> str:
+    text = f"{found.device}  {found.usb_id or ''}  {printable(found.description)}"
+    if found.driver:
+        text += f'\n  driver = "{found.driver}"'
+    return text + f'\n  port = "{found.stable_name or found.device}"'
+
+
+def fit_quality(fit: Json) -> str:
+    text = (
+        f"the fit predicts held-out readings within {fit['held_out_error_db']:.2f} dB RMS, "
+        f"and explains {fit['explained']:.0%} of their variation"
+    )
+    if unresolved := fit["unresolved_elements"]:
+        listed = ", ".join(map(str, unresolved[:MAX_LISTED]))
+        more = f" and {len(unresolved) - MAX_LISTED} more" if len(unresolved) > MAX_LISTED else ""
+        text += f"; it cannot resolve element{'s' * (len(unresolved) > 1)} {listed}{more}"
+    return text
+
+
+def fitted_log(report: Json) -> str:
+    best = report["best_pattern"]
+    verdict = f"best pattern: {best}" if best else "the fit explains nothing, so nothing is saved"
+    return f"{report['rows']} rows, {report['elements']} elements\n{fit_quality(report)}\n{verdict}"
+
+
+def last_round(last: Json) -> str:
+    parts = [
+        f"round {last['round']}: {last['outcome']}, after {last['probes']} probes",
+        last["reason"],
+        last["fit"] and fit_quality(last["fit"]),
+    ]
+    return "; ".join(filter(None, parts))
+
+
+def sounding(state: Json) -> str:
+    if state["state"] in ("probing", "fitting", "comparing"):
+        return "round {round}: {state}, {probes} of {readings} probes".format(**state)
+    text = last_round(state["last"]) if state["last"] else state["state"]
+    return text + ("" if state["drift_db"] is None else f"; drift {state['drift_db']:.1f} dB")
+
+
+def panel_state(panel: Json) -> str:
+    if not panel["up"]:
+        return f"DOWN: {panel['error'] or 'connecting'}"
+    return "up, " + ", ".join(
+        f"{panel[key]} {key}" for key in ("pushes", "retries", "resets", "repairs", "outages")
+    )
+
+
+def status(state: Json) -> str:
+    age_s = state["last_estimate_age_s"]
+    counts = ", ".join(f"{count} {outcome}" for outcome, count in state["estimates"].items())
+    rows = [
+        ("daemon", f"{state['mode']}, solver {state['solver']}, up {state['uptime_s']:.0f} s"),
+        ("estimates", counts + ("" if age_s is None else f"; the last {age_s:.1f} s ago")),
+        *((panel["name"], panel_state(panel)) for panel in state["panels"]),
+    ]
+    if state["idle"]:
+        rows.insert(1, ("", "no estimates are coming"))
+    if last := state["decision"]:
+        unconfirmed = "" if last["confirmed"] else ", unconfirmed"
+        rows.append(
+            ("latency", latencies(last["latency_s"], last["no_irs_latency_s"]) + unconfirmed)
+        )
+    if recording := state["recording"]:
+        stopped = "" if recording["active"] else f", STOPPED: {recording['reason']}"
+        rows.append(("recording", recording["path"] + stopped))
+    if state["sounding"]:
+        rows.append(("sounding", sounding(state["sounding"])))
+    return "\n".join(printable(f"{label:<10} {text}") for label, text in rows)

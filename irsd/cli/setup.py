@@ -1,0 +1,119 @@
+"""Commands that set a daemon up and run it."""
+
+from dataclasses import asdict
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from irsd.cli.program import FAILED, ConfigArgument, JsonOption, note, say, say_json
+
+
+class Shipped(StrEnum):
+    CONFIG = "config"
+    UNIT = "unit"
+    RULES = "rules"
+    DASHBOARD = "dashboard"
+    ALERTS = "alerts"
+    ALL = "all"
+
+
+SHIPPED_FILES = {
+    Shipped.CONFIG: "configs/open-source-ris.toml",
+    Shipped.UNIT: "systemd/irsd.service",
+    Shipped.RULES: "systemd/60-irsd.rules",
+    Shipped.DASHBOARD: "configs/grafana/dashboards/irsd.json",
+    Shipped.ALERTS: "configs/prometheus/irsd-alerts.yml",
+}
+
+
+def run(config: ConfigArgument) -> None:
+    """Run the daemon, until SIGTERM or Ctrl-C."""
+    from irsd.daemon import service
+    from irsd.daemon.logs import configure_logging
+
+    configure_logging()
+    service.run(config)
+
+
+def check(
+    config: ConfigArgument,
+    probe: Annotated[bool, typer.Option("--probe", help="Also talk to the boards.")] = False,
+) -> None:
+    """Check a config, and say what it means."""
+    from drivers import BoardError
+    from irsd.cli import reports
+    from irsd.daemon.config import load_config
+    from irsd.daemon.probe import probe_panel
+
+    loaded = load_config(config)
+    loaded.check_for_daemon()
+    say(f"{config} is valid: {loaded.elements} elements, solver {loaded.solver.name}")
+    push_s, failed = [], False
+    for name, panel in zip(loaded.panel_names, loaded.panels, strict=True):
+        say(reports.panel_config(name, panel, loaded.cell.carrier_hz))
+        push_s.append(panel.board().push_s())
+        if probe:
+            try:
+                report = probe_panel(panel)
+            except BoardError as error:
+                note(f"  {name} FAILED: {error}")
+                failed = True
+            else:
+                say(reports.probed_panel(report))
+                push_s[-1] = report.round_trip_s
+    if loaded.sounding is not None and loaded.sounding_plan is not None:
+        say(reports.sounding_plan(loaded.sounding_plan, max(push_s), loaded.sounding.settle_s))
+    if failed:
+        raise typer.Exit(FAILED)
+
+
+def ports(as_json: JsonOption = False) -> None:
+    """List serial ports, with the names to put in a config."""
+    from drivers.ports import list_ports
+    from irsd.cli import reports
+
+    found = list_ports()
+    if as_json:
+        say_json([asdict(port) for port in found])
+    else:
+        say("\n".join(map(reports.port, found)) or "No serial ports. Is the board plugged in?")
+
+
+def write(
+    what: Annotated[Shipped, typer.Argument(help="One file to print, or all for a folder.")],
+    folder: Annotated[Path | None, typer.Argument(help="Where `all` goes.")] = None,
+) -> None:
+    """Write out the example config, systemd unit, udev rules, dashboard or alerts."""
+    package = Path(__file__).parent.parent
+    # A wheel carries them inside the package; a checkout has them beside it.
+    root = package / "_shipped" if (package / "_shipped").is_dir() else package.parent
+    if (what is Shipped.ALL) != (folder is not None):
+        raise ValueError("use `irsd write all FOLDER`, or `irsd write config > FILE` for one file")
+    if folder is None:
+        print((root / SHIPPED_FILES[what]).read_text("utf-8"), end="")
+        return
+    copies = {
+        folder / source.relative_to(root): source.read_bytes()
+        for top in ("configs", "systemd")
+        for source in sorted((root / top).rglob("*"))
+        if source.is_file()
+    }
+    for target, contents in copies.items():
+        if target.exists() and target.read_bytes() != contents:
+            raise ValueError(f"{target} exists and differs, so nothing was written")
+    for target, contents in copies.items():
+        target.parent.mkdir(parents=True, exist_ok=True)
+        target.write_bytes(contents)
+        say(str(target))
+
+
+def keygen(
+    name: Annotated[Path, typer.Argument(help="Writes NAME.key and NAME.key_secret.")],
+) -> None:
+    """Make a CURVE key pair, for a daemon or for a radio."""
+    from irsd.wire.keys import write_pair
+
+    public, secret = write_pair(name)
+    say(f"{public}: the public key, for the other side\n{secret}: the secret key, to keep here")

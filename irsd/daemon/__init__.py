@@ -1,0 +1,1 @@
+"""The daemon: its config, its loop, and the surface that it steers."""

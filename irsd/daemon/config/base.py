@@ -1,0 +1,45 @@
+"""What all sections of the config share."""
+
+import difflib
+from collections.abc import Collection, Iterable
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationInfo, model_validator
+
+from irsd.model.values import quoted
+
+
+def folder_of(info: ValidationInfo) -> Path:
+    """Return the folder of the file that is being loaded."""
+    return Path((info.context or {}).get("folder", "."))
+
+
+def _beside_config(value: object, info: ValidationInfo) -> Path:
+    if not isinstance(value, str) or not value or "\0" in value:
+        raise ValueError(f"expected a path, not {quoted(value)}")
+    return folder_of(info) / Path(value).expanduser()
+
+
+FilePath = Annotated[Path, BeforeValidator(_beside_config)]
+
+
+def refuse_unknown_keys(keys: Iterable[str], known: Collection[str]) -> None:
+    for key in keys:
+        if key not in known:
+            nearest = difflib.get_close_matches(key.lower(), known, n=1, cutoff=0)[0]
+            raise ValueError(f"unknown key {quoted(key)}; the nearest known one is {nearest!r}")
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _prepare(cls, table: Any) -> Any:
+        return cls.prepare(table) if isinstance(table, dict) else table
+
+    @classmethod
+    def prepare(cls, table: dict[str, Any]) -> dict[str, Any]:
+        refuse_unknown_keys(table, cls.model_fields)
+        return table

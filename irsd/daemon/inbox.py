@@ -1,0 +1,108 @@
+"""Ingest: drain the estimates socket, refuse what is bad, and keep the newest estimate."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from irsd.daemon.config import Config
+from irsd.daemon.logs import Throttle
+from irsd.daemon.metrics import Metrics
+from irsd.daemon.sockets import Sockets
+from irsd.wire.header import Frame, Json
+from irsd.wire.inbound import BadMessage, Defaults, Estimate, Reading, decode
+from irsd.wire.outbound import REJECT
+from irsd.wire.raw import RawStream
+
+log = logging.getLogger(__name__)
+
+# A flood that never ends must not keep the loop from its other work.
+MAX_DRAIN_S = 0.1
+
+
+@dataclass(slots=True)
+class Arrival:
+    """An estimate, when it came off the socket, and when it had been decoded."""
+
+    estimate: Estimate
+    received: float
+    decoded: float
+
+
+class Inbox:
+    def __init__(self, config: Config, sockets: Sockets, metrics: Metrics) -> None:
+        self.last_heard: float | None = None
+        self._sockets, self._metrics = sockets, metrics
+        self._max_age_s = config.estimates.max_age_s
+        self._stream = None if config.raw is None else RawStream(config.raw.specs())
+        self._keyed = config.sockets.estimates_type == "sub"
+        self._has_topic = bool(config.sockets.estimates_topic)
+        self._senders_lost = 0
+        self.refusal_log = Throttle(log, "refusals", burst=5, window_s=60)
+
+    def newest(
+        self, defaults: Defaults, on_reading: Callable[[Reading, float], None]
+    ) -> Arrival | None:
+        """Return the newest valid estimate that is waiting, and hand over any readings."""
+        newest = None
+        for frames, received in self._drain():
+            began = time.monotonic()
+            try:
+                message = decode(frames, defaults)
+                if isinstance(message, Reading):
+                    on_reading(message, received)
+                elif self._is_fresh(message):
+                    if newest is not None:
+                        self._metrics.count("superseded")
+                    newest = Arrival(message, began, time.monotonic())
+                    self.last_heard = began
+            except BadMessage as refusal:
+                self.refuse(refusal)
+            except Exception as error:  # whatever comes in, the daemon goes on
+                self.refuse(BadMessage(f"it could not be handled: {error!r}"))
+        return newest
+
+    def refuse(self, refusal: BadMessage, outcome: str = "rejected") -> None:
+        body: Json = {"seq": refusal.seq, "reason": str(refusal)}
+        if refusal.kind == "reading":
+            body |= {"seq": None, "probe": refusal.seq}
+            self._metrics.readings.labels(outcome).inc()
+        else:
+            self._metrics.count(outcome)
+        if refusal.sender is not None:
+            body["sender"] = refusal.sender
+        self._sockets.publish(REJECT, body)
+        self.refusal_log.warn(f"refused {refusal}")
+
+    def _is_fresh(self, estimate: Estimate) -> bool:
+        if self._max_age_s is None or estimate.time is None:
+            return True
+        age_s = time.time() - estimate.time
+        if age_s > self._max_age_s:
+            cause = f"stale: it is {age_s:.3f} s old, and max_age_s = {self._max_age_s:g}"
+            self.refuse(BadMessage(cause, "estimate", estimate.seq, estimate.sender), "stale")
+        return age_s <= self._max_age_s
+
+    def _drain(self) -> Iterator[tuple[list[Frame], float]]:
+        if self._stream is not None and self._senders_lost != self._sockets.senders_lost:
+            self._senders_lost = self._sockets.senders_lost
+            self._stream.restart()
+        deadline = time.monotonic() + MAX_DRAIN_S
+        count = 0
+        # In a burst the short queue can be empty for an instant, while more is on its way.
+        while (frames := self._sockets.receive(wait_ms=int(count > 2))) is not None:
+            count += 1
+            now = time.monotonic()
+            if self._stream is None:
+                yield self._without_topic(frames), now
+            else:
+                try:
+                    yield from self._stream.feed(frames, now)
+                except ValueError as error:
+                    self.refuse(BadMessage(str(error), "stream"))
+            if now > deadline:
+                return
+
+    def _without_topic(self, frames: list[Frame]) -> list[Frame]:
+        keyed = self._keyed and len(frames) > 1 and (self._has_topic or frames[0][:1] != b"{")
+        return frames[1:] if keyed else frames

@@ -1,0 +1,104 @@
+"""Starts the daemon's parts, runs its loop, and stops them again."""
+
+import gc
+import logging
+import signal
+from concurrent.futures import wait
+from contextlib import ExitStack, closing
+from pathlib import Path
+from types import FrameType
+
+from threadpoolctl import threadpool_limits
+
+from irsd.daemon.background import in_background
+from irsd.daemon.config import load_config
+from irsd.daemon.control import Control
+from irsd.daemon.inbox import Inbox
+from irsd.daemon.loop import Loop, Signals
+from irsd.daemon.metrics import Metrics
+from irsd.daemon.metrics_server import MetricsServer
+from irsd.daemon.recorder import Recorder
+from irsd.daemon.sockets import Sockets
+from irsd.daemon.sounder import Sounder
+from irsd.daemon.steering import Steering
+from irsd.daemon.surface import Surface
+from irsd.daemon.systemd import Notifier
+from irsd.solvers.solve import load_solver
+
+log = logging.getLogger(__name__)
+
+
+def run(config_path: Path) -> None:
+    """Run until SIGTERM or SIGINT. The boards keep their last pattern."""
+    signals, notifier = _catch_signals(), Notifier()
+    config = load_config(config_path)
+    config.check_for_daemon()
+    surface = Surface(config)
+    metrics = Metrics(surface.panels)
+    with ExitStack() as stack:
+        # Addresses first: a second daemon must fail before it touches a board or a file.
+        sockets = stack.enter_context(closing(Sockets(config.sockets)))
+        server = stack.enter_context(
+            closing(MetricsServer(config.metrics.listen, metrics.registry))
+        )
+        recorder = None
+        if config.recording is not None:
+            recorder = stack.enter_context(closing(Recorder(config.recording, metrics)))
+        stack.callback(surface.stop)
+        surface.start()
+
+        notifier.send(STATUS="warming the solver")
+        if not _warm(config.solver.name, signals):
+            return
+        # On matrices this small, more threads only add jitter.
+        stack.enter_context(threadpool_limits(1))
+        inbox = Inbox(config, sockets, metrics)
+        steering = Steering(config, surface, sockets, metrics, recorder)
+        sounder = None
+        if config.sounding is not None:
+            sounder = stack.enter_context(closing(Sounder(steering, surface, sockets, metrics)))
+        control = Control(sockets, inbox, steering, surface, sounder, recorder, metrics)
+        gc.freeze()  # or each full collection would walk all that the imports made
+        surface.await_first_contact()
+
+        server.start()
+        log.info("ready: %d elements, estimates on %s", config.elements, config.sockets.estimates)
+        notifier.send(READY="1", STATUS=control.status_line())
+        Loop(
+            config_path,
+            signals,
+            sockets,
+            inbox,
+            steering,
+            surface,
+            sounder,
+            control,
+            metrics,
+            notifier,
+        ).run()
+        notifier.send(STOPPING="1")
+    log.info("stopped")
+
+
+def _catch_signals() -> Signals:
+    signals = Signals()
+
+    def note(number: int, _: FrameType | None) -> None:
+        if number == signal.SIGHUP:
+            signals.reload = True
+        else:
+            signals.stop = True
+
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+        signal.signal(number, note)
+    return signals
+
+
+def _warm(solver: str, signals: Signals) -> bool:
+    """Load the solver, and tell whether that ended before a signal to stop came."""
+    loading = in_background(lambda: load_solver(solver))
+    while not signals.stop:
+        if wait([loading], timeout=0.05).done:
+            loading.result()
+            return True
+    return False

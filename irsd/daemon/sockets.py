@@ -1,0 +1,194 @@
+"""The daemon's three ZeroMQ sockets."""
+
+import contextlib
+import math
+import socket
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import zmq
+from zmq.auth.thread import ThreadAuthenticator
+from zmq.utils.monitor import recv_monitor_message
+
+from irsd.daemon.config.network import SocketsSection
+from irsd.wire import addresses
+from irsd.wire.arrays import MAX_FRAME_BYTES
+from irsd.wire.header import Frame, Json, encode
+from irsd.wire.outbound import MARK, PROBE
+
+MAX_COMMAND_BYTES = 2**20
+MAX_SUBSCRIPTION_BYTES = 4096
+MAX_MARKS = 4096
+QUEUED_ESTIMATES = 8  # for each sender; the rest wait at the sender
+QUEUED_DECISIONS = 1000  # for each subscriber; the rest are dropped
+REDIAL_S = 0.2
+
+# As plain ints: pyzmq's enums cost more than the calls that they go into.
+_NOBLOCK, _SNDMORE = int(zmq.NOBLOCK), int(zmq.SNDMORE)
+
+
+class _AllowList:
+    def __init__(self, keys: set[bytes]) -> None:
+        self._keys = keys
+
+    def callback(self, domain: str, key: bytes) -> bool:
+        return key in self._keys
+
+
+class Sockets:
+    def __init__(self, config: SocketsSection) -> None:
+        self._config = config
+        self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
+        self._authenticator: ThreadAuthenticator | None = None
+        self._secret_key: bytes | None = None
+        self._topics: set[bytes] = set()
+        self._dropped_at: float | None = None
+        self.senders_lost = 0
+        try:
+            self._open()
+        except BaseException:
+            self.close()
+            raise
+
+    def _open(self) -> None:
+        config = self._config
+        if (keys := config.load_keys()) is not None:
+            # Without an authenticator, CURVE lets in any key.
+            self._secret_key, allowed = keys
+            self._authenticator = ThreadAuthenticator(self._context)
+            self._authenticator.start()
+            self._authenticator.configure_curve_callback("*", _AllowList(allowed))
+
+        kind = zmq.SUB if config.estimates_type == "sub" else zmq.PULL
+        self._estimates = self._socket(kind, config.estimates, MAX_FRAME_BYTES + 4096)
+        self._estimates.rcvhwm = QUEUED_ESTIMATES
+        if kind == zmq.SUB:
+            self._estimates.subscribe(config.estimates_topic)
+        self._monitor = self._estimates.get_monitor_socket(
+            zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED
+        )
+        # To subscribers XPUB is PUB, but it shows who is listening.
+        self._decisions = self._socket(zmq.XPUB, config.decisions, MAX_SUBSCRIPTION_BYTES)
+        self._decisions.sndhwm = QUEUED_DECISIONS
+        self._control = self._socket(zmq.REP, config.control, MAX_COMMAND_BYTES)
+        self._control.rcvhwm = QUEUED_ESTIMATES
+
+        _attach(self._estimates, "estimates", config.estimates, config.estimates_connect)
+        _attach(self._decisions, "decisions", config.decisions)
+        _attach(self._control, "control", config.control)
+        self._poller = zmq.Poller()
+        for each in (self._estimates, self._monitor, self._decisions, self._control):
+            self._poller.register(each, zmq.POLLIN)
+        self._ready: dict[object, int] = {}
+
+    def _socket(self, kind: int, address: str, max_frame_bytes: int) -> zmq.Socket[bytes]:
+        made = self._context.socket(kind)
+        made.linger = 0
+        made.ipv6 = "[" in address
+        made.maxmsgsize = max_frame_bytes
+        # So that a peer which lost power does not keep its connection for a month.
+        made.tcp_keepalive, made.tcp_keepalive_idle, made.tcp_keepalive_intvl = 1, 10, 2
+        if self._secret_key is not None:
+            made.curve_server = True
+            made.curve_secretkey = self._secret_key
+            made.zap_domain = b"irsd"
+        return made
+
+    def close(self) -> None:
+        if self._authenticator is not None:
+            self._authenticator.stop()
+        with contextlib.suppress(AttributeError):
+            self._estimates.disable_monitor()
+        self._context.destroy(linger=100)
+
+    def wait(self, seconds: float) -> None:
+        """Sleep until any socket has something, or for that long."""
+        self._ready = dict(self._poller.poll(math.ceil(1000 * max(seconds, 0))))
+
+    def receive(self, wait_ms: int = 0) -> list[Frame] | None:
+        """Return the next message on the estimates socket."""
+        if wait_ms and not self._estimates.poll(wait_ms):
+            return None
+        try:
+            parts = [self._estimates.recv(_NOBLOCK, copy=False)]
+        except zmq.Again:
+            return None
+        while parts[-1].more:
+            parts.append(self._estimates.recv(_NOBLOCK, copy=False))
+        return [part.buffer for part in parts]
+
+    def publish(self, topic: str, body: Json) -> bytes:
+        message = encode(topic, body)
+        self._decisions.send(topic.encode(), _SNDMORE)
+        self._decisions.send(message)
+        return message
+
+    def command(self) -> bytes | None:
+        """Return the next command, which `reply` must answer."""
+        if self._control not in self._ready:
+            return None
+        try:
+            return self._control.recv_multipart(_NOBLOCK)[0]
+        except zmq.Again:
+            return None
+
+    def reply(self, message: bytes) -> None:
+        self._control.send(message)
+
+    def is_subscribed(self, topic: str) -> bool:
+        return topic.encode(errors="replace") in self._topics
+
+    def has_probe_listener(self) -> bool:
+        return any(PROBE[:length].encode() in self._topics for length in range(len(PROBE) + 1))
+
+    def follow_peers(self) -> None:
+        """Take note of subscribers that came or went, and of senders that went."""
+        for event in _pending(self._decisions) if self._decisions in self._ready else ():
+            topic = event[1:]
+            wanted = topic.startswith(MARK.encode()) and len(self._topics) < MAX_MARKS
+            if event[:1] == b"\0":
+                self._topics.discard(topic)
+            elif event[:1] == b"\1" and (wanted or PROBE.encode().startswith(topic)):
+                self._topics.add(topic)
+        while self._monitor in self._ready and self._monitor.poll(0):
+            dropped = recv_monitor_message(self._monitor)["event"] == zmq.EVENT_DISCONNECTED
+            self.senders_lost += dropped
+            redial = dropped and self._config.estimates_connect
+            self._dropped_at = time.monotonic() if redial else None
+        # After an oversize frame libzmq does not retry, as it does after any other drop.
+        if self._dropped_at is not None and time.monotonic() - self._dropped_at > REDIAL_S:
+            self._dropped_at = None
+            with contextlib.suppress(zmq.ZMQError):
+                self._estimates.disconnect(self._config.estimates)
+            self._estimates.connect(self._config.estimates)
+
+
+def _pending(source: zmq.Socket[bytes]) -> Iterator[bytes]:
+    with contextlib.suppress(zmq.Again):
+        for _ in range(MAX_MARKS):
+            yield source.recv(_NOBLOCK)
+
+
+def _attach(made: zmq.Socket[bytes], key: str, address: str, connect: bool = False) -> None:
+    try:
+        if connect:
+            made.connect(address)
+        elif _ipc_is_served(address):
+            raise zmq.ZMQError(zmq.EADDRINUSE)
+        else:
+            made.bind(addresses.for_bind(address))
+    except zmq.ZMQError as error:
+        hint = ". Is another irsd running?" if error.errno == zmq.EADDRINUSE else ""
+        raise OSError(
+            f"cannot use {address} for {key}: {zmq.strerror(error.errno or 0)}{hint}"
+        ) from error
+
+
+def _ipc_is_served(address: str) -> bool:
+    """libzmq would take a path in silence, from another daemon or from any file."""
+    path = address.removeprefix("ipc://")
+    if path == address or path.startswith("@") or not Path(path).exists():
+        return False
+    with socket.socket(socket.AF_UNIX) as probe:
+        return not Path(path).is_socket() or probe.connect_ex(path) == 0

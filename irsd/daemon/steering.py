@@ -1,0 +1,124 @@
+"""From an estimate to its decision: solve, push, publish."""
+
+import time
+
+import numpy as np
+
+from irsd.daemon.config import Config
+from irsd.daemon.diagnostics import Diagnostics
+from irsd.daemon.inbox import Arrival
+from irsd.daemon.metrics import Metrics
+from irsd.daemon.recorder import Recorder
+from irsd.daemon.sockets import Sockets
+from irsd.daemon.surface import Snapshot, Surface
+from irsd.model.cell import Tasks
+from irsd.model.latency import allocate, allocate_for
+from irsd.model.values import Ints
+from irsd.solvers.solve import Decision, solve
+from irsd.wire.header import Json
+from irsd.wire.inbound import BadMessage, Estimate
+from irsd.wire.outbound import DECISION, decision_body, solver_body
+
+
+class Steering:
+    def __init__(
+        self,
+        config: Config,
+        surface: Surface,
+        sockets: Sockets,
+        metrics: Metrics,
+        recorder: Recorder | None,
+    ) -> None:
+        self.config = config
+        self.held = False
+        self._surface, self._sockets, self._metrics = surface, sockets, metrics
+        self._recorder = recorder
+        self._diagnostics = Diagnostics(metrics)
+
+    def serve(self, arrival: Arrival) -> None:
+        """Answer an estimate. If the solver fails, raise BadMessage and leave the pattern."""
+        estimate, surface = arrival.estimate, self._surface
+        timing = {"decode": arrival.decoded - arrival.received, "solve": 0.0, "push": 0.0}
+        snapshot = surface.snapshot()
+        decision = body = None
+        # A panel that is lost in mid-push leaves the others to be optimized around it.
+        for _ in range(0 if self.held else 2):
+            began = time.monotonic()
+            decision = self.solve(estimate, snapshot)
+            assert decision.states is not None
+            push = surface.start_push(decision.states, snapshot)
+            body = self.describe(estimate, decision.states, decision)  # while the line is busy
+            snapshot = surface.finish_push(push)
+            timing["solve"] += push.began - began
+            timing["push"] += time.monotonic() - push.began
+            if snapshot.states.tobytes() == decision.states.tobytes():
+                break
+            body = None
+            if not any(snapshot.up):
+                break
+        body = body or self.describe(estimate, snapshot.states)
+        self.publish(estimate, body, snapshot, decision, timing, arrival.received)
+        self._metrics.count("solved")
+        for stage, seconds in timing.items():
+            self._metrics.stages[stage].observe(seconds)
+
+    def solve(self, estimate: Estimate, snapshot: Snapshot, groups: Ints | None = None) -> Decision:
+        """Return a pattern that is no worse than the snapshot's, which it starts from."""
+        solver = self.config.solver
+        try:
+            decision = solve(
+                estimate.channel,
+                estimate.devices,
+                estimate.cell,
+                self.config.codebook,
+                solver.name,
+                start=snapshot.states,
+                deadline_s=solver.deadline_s,
+                effort=solver.effort,
+                seed=solver.seed,
+                fixed=self._surface.fixed(snapshot),
+                groups=groups,
+            )
+            if not np.isfinite(decision.latency_s):
+                raise ArithmeticError("the latency is not finite")
+        except Exception as error:  # one estimate is refused, and the daemon goes on
+            self._metrics.solver_runs.labels("error").inc()
+            cause = f"the solver failed: {error!r}"
+            raise BadMessage(cause, "estimate", estimate.seq, estimate.sender) from error
+        return decision
+
+    def describe(self, estimate: Estimate, states: Ints, known: Decision | None = None) -> Json:
+        """Return the decision for a pattern, whose allocation may be `known` already."""
+        channel, cell = estimate.channel, estimate.cell
+        tasks = Tasks.of(estimate.devices, channel.devices)
+        best = known or allocate_for(channel, self.config.codebook.reflection(states), tasks, cell)
+        no_irs = allocate(channel.h_d, tasks, cell)
+        return decision_body(estimate.seq, states, best, estimate.devices, no_irs)
+
+    def publish(
+        self,
+        estimate: Estimate,
+        body: Json,
+        snapshot: Snapshot,
+        decision: Decision | None,
+        timing: dict[str, float],
+        began: float,
+    ) -> None:
+        name = self.config.solver.name
+        body["confirmed"] = snapshot.confirmed
+        body["held"] = self.held
+        body["solver"] = (
+            solver_body(name, decision.iterations, decision.stop_reason)
+            if decision
+            else solver_body(name)
+        )
+        if estimate.sender is not None:
+            body["sender"] = estimate.sender
+        timing["total"] = time.monotonic() - began
+        body["timing_s"] = timing
+        self._metrics.last_decision = body
+        message = self._sockets.publish(DECISION, body)
+        if self._recorder is not None:
+            self._recorder.record(estimate, message)
+        if decision is not None:
+            self._diagnostics.observe(estimate, decision, self.config)
