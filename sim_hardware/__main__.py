@@ -1,0 +1,3 @@
+from sim_hardware.cli import main
+
+main()

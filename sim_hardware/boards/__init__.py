@@ -1,0 +1,1 @@
+"""Boards as a host meets them: firmware behind a paced line."""

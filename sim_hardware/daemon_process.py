@@ -1,0 +1,120 @@
+"""A real daemon in a process of its own, for the demo, the studies and the tests."""
+
+import contextlib
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+import urllib.request
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Self
+
+from prometheus_client.parser import text_string_to_metric_families
+
+from irsd import Client
+from irsd.daemon.config import load_config
+
+START_S = 200.0  # a first run compiles
+STOP_S = 10.0
+
+OPEN_SOURCE_RIS = '[[panels]]\ndriver = "open-source-ris"\nport = "panel.tty"\n'
+
+
+def free_addresses(count: int, host: str = "127.0.0.1") -> list[str]:
+    with contextlib.ExitStack() as stack:
+        servers = [stack.enter_context(socket.create_server((host, 0))) for _ in range(count)]
+        return [f"{host}:{server.getsockname()[1]}" for server in servers]
+
+
+def write_config(folder: Path, body: str, sockets: str = "", host: str = "127.0.0.1") -> Path:
+    """Write `body` as a config, with addresses that nothing else uses."""
+    estimates, decisions, control, metrics = free_addresses(4, host)
+    path = folder / "irsd.toml"
+    path.write_text(
+        f'{body}\n[sockets]\nestimates = "tcp://{estimates}"\ndecisions = "tcp://{decisions}"\n'
+        f'control = "tcp://{control}"\n{sockets}\n[metrics]\nlisten = "{metrics}"\n',
+        "utf-8",
+    )
+    return path
+
+
+@contextlib.contextmanager
+def temporary_config(body: str) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory(prefix="irsd-") as folder:
+        yield write_config(Path(folder), body)
+
+
+class DaemonProcess:
+    def __init__(
+        self,
+        config_path: Path,
+        environment: Mapping[str, str] | None = None,
+        program: Sequence[str] = (sys.executable, "-m", "irsd"),
+    ) -> None:
+        self.config_path = config_path
+        self.config = load_config(config_path)
+        self.log_path = config_path.with_suffix(".log")
+        self._command = [*program, "run", str(config_path)]
+        self._environment = environment
+
+    def __enter__(self) -> Self:
+        self.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
+
+    def start(self) -> None:
+        """Return once the daemon answers."""
+        with self.log_path.open("ab") as log:
+            self.process = subprocess.Popen(
+                self._command,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                env=self._environment,
+                cwd=self.config_path.parent,
+            )
+        try:
+            self._await_answer()
+        except BaseException:
+            self.stop()
+            raise
+
+    def _await_answer(self) -> None:
+        deadline = time.monotonic() + START_S
+        with self.client(timeout_s=0.5) as client:
+            while self.process.poll() is None and time.monotonic() < deadline:
+                with contextlib.suppress(TimeoutError):
+                    client.status()
+                    return
+        raise OSError(f"the daemon did not start:\n{self.log()}")
+
+    def stop(self) -> int:
+        self.process.terminate()
+        try:
+            return self.process.wait(STOP_S)
+        except subprocess.TimeoutExpired:
+            self.process.kill()
+            return self.process.wait()
+
+    def client(self, timeout_s: float = 20.0) -> Client:
+        return self.config.sockets.client(timeout_s=timeout_s)
+
+    def log(self) -> str:
+        return self.log_path.read_text("utf-8")
+
+    def scrape(self) -> str:
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with direct.open(f"http://{self.config.metrics.listen}/metrics", timeout=10) as reply:
+            text: str = reply.read().decode()
+        return text
+
+    def metric(self, name: str, **labels: str) -> float | None:
+        for family in text_string_to_metric_families(self.scrape()):
+            for sample in family.samples:
+                if sample.name == name and sample.labels == labels:
+                    return float(sample.value)
+        return None

@@ -1,0 +1,87 @@
+"""`irsd-sim demo`: emulator and daemon together, with a live view."""
+
+import math
+import statistics
+import time
+from collections.abc import Callable
+from concurrent.futures import wait
+
+import numpy as np
+
+from irsd import Client, Refused
+from irsd.daemon.background import in_background
+from irsd.daemon.config import load_config
+from irsd.solvers.solve import load_solver
+from irsd.wire.header import Json
+from sim_hardware.daemon_process import OPEN_SOURCE_RIS, DaemonProcess, temporary_config
+from sim_hardware.fading import Fading
+from sim_hardware.radio import Measurement, Radio
+from sim_hardware.scenario import Scenario
+from sim_hardware.surface import EmulatedSurface
+
+COHERENCE_S = 2.0
+ESTIMATE_EVERY_S = 0.02
+SHOW_EVERY_S = 0.1
+
+
+def run_demo(
+    seconds: float, solver: str, sounding: str | None, seed: int, show: Callable[[Json], None]
+) -> Json:
+    """Steer a fading channel for that long, or run one sounding round on a still one."""
+    body = f'{OPEN_SOURCE_RIS}[solver]\nname = "{solver}"\n'
+    if sounding is not None:
+        body += f'[sounding]\nmode = "{sounding}"\n'
+    devices, antennas = {None: (5, 5), "power": (1, 1)}.get(sounding, (3, 5))
+    scenario = Scenario.sized(devices, antennas, 256)
+    world = Fading(scenario, seed, COHERENCE_S if sounding is None else math.inf)
+    load_solver(solver)  # here, where the user sees that it is compiling
+
+    with (
+        temporary_config(body) as path,
+        EmulatedSurface(load_config(path)) as surface,
+        DaemonProcess(path) as daemon,
+        daemon.client() as client,
+    ):
+        radio = Radio(world, surface, scenario.draw_devices(np.random.default_rng(seed)), seed)
+        if sounding is None:
+            measurements = _steer(radio, client, seconds, show)
+        else:
+            measurements = [_sound(radio, daemon, client, show)]
+        show(client.status())
+    return {
+        "decisions": len(measurements),
+        "latency_s": statistics.fmean(m.latency_s for m in measurements),
+        "no_irs_latency_s": statistics.fmean(m.no_irs_latency_s for m in measurements),
+        "loop_s": statistics.median(m.decision["timing_s"]["total"] for m in measurements),
+    }
+
+
+def _steer(
+    radio: Radio, client: Client, seconds: float, show: Callable[[Json], None]
+) -> list[Measurement]:
+    measurements: list[Measurement] = []
+    deadline, show_at = time.monotonic() + seconds, 0.0
+    while not measurements or time.monotonic() < deadline:
+        next_at = time.monotonic() + ESTIMATE_EVERY_S
+        measurements.append(radio.exchange(client))
+        if time.monotonic() >= show_at:
+            show_at = time.monotonic() + SHOW_EVERY_S
+            show(client.status())
+        time.sleep(max(next_at - time.monotonic(), 0))
+    return measurements
+
+
+def _sound(
+    radio: Radio, daemon: DaemonProcess, watcher: Client, show: Callable[[Json], None]
+) -> Measurement:
+    def answer() -> Measurement:
+        with daemon.client() as client:
+            return radio.measure(client.answer_probes(radio.read, radio.devices))
+
+    answering = in_background(answer)
+    while not wait([answering], SHOW_EVERY_S).done:
+        show(watcher.status())
+    try:
+        return answering.result()
+    except Refused as refusal:
+        raise OSError(str(refusal)) from refusal
