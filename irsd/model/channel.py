@@ -79,9 +79,11 @@ class Channel:
         for name, array in given.items():
             self.arrays[name], peaks[name] = frozen_complex(name, array, MAX_GAIN)
         self.h_d = self.arrays["h_d"]
-        element = peaks["cascade"] if "cascade" in peaks else peaks["G"] * peaks["h_r"]
-        # The order of the largest entry that H can reach.
-        self.peak_gain = peaks["h_d"] + self.elements * element
+        # The order of the largest entry of the cascade, and of the largest that H can reach.
+        self.peak_element_gain = (
+            peaks["cascade"] if "cascade" in peaks else peaks["G"] * peaks["h_r"]
+        )
+        self.peak_gain = peaks["h_d"] + self.elements * self.peak_element_gain
 
     @cached_property
     def cascade(self) -> Complexes:

@@ -33,7 +33,7 @@ SOLVERS = {
     "random-phase": ("irsd.solvers.baselines", "random_phase"),
     "no-irs": ("irsd.solvers.baselines", "no_irs"),
 }
-DEFAULT_SOLVER = "bcd"
+DEFAULT_SOLVER = "fast"
 MAX_EFFORT = 10_000
 
 

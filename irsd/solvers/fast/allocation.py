@@ -1,0 +1,126 @@
+"""`irsd.model.latency.allocate`, compiled: in NumPy it would take as long as the search.
+
+Everything here is in double precision, and starts from the caller's own arrays.
+"""
+
+import math
+
+import numpy as np
+
+from irsd.model.values import Complexes, Floats
+from irsd.solvers.fast.jit import allocating_kernel, kernel
+from irsd.solvers.fast.objective import Objective, power, scaled, water_price
+from irsd.solvers.fast.rows import Links
+
+RATE, OFFLOAD, EDGE, LATENCY = range(4)
+
+
+@allocating_kernel
+def allocate(
+    links: Links, reflection: Complexes, objective: Objective, tasks: Floats
+) -> tuple[Complexes, Floats, float]:
+    """Return the detector [M, K] times σ, the figures [4, K] named above, and the latency."""
+    antennas, devices = links.h_d.shape
+    h = np.empty((devices, antennas), np.complex128)
+    basis = np.zeros((devices, antennas + devices), np.complex128)
+    detector = np.zeros((antennas, devices), np.complex128)
+    figures = np.zeros((4, devices))
+    _combine(links, reflection, h)
+    _detect(h, basis, detector)
+    for k in range(devices):
+        objective.link_hz[k] = objective.link_hz_per_nat[k] * math.log1p(_sinr(h, detector, k))
+        figures[RATE, k] = objective.link_hz[k] / tasks[1, k]
+    _share_edge(objective, figures[EDGE])
+    total = 0.0
+    for k in range(devices):
+        figures[OFFLOAD, k], figures[LATENCY, k] = _offload(
+            tasks[0, k], tasks[1, k], tasks[2, k], objective.link_hz[k], figures[EDGE, k]
+        )
+        total += tasks[3, k] * figures[LATENCY, k]
+    return detector, figures, total
+
+
+@kernel
+def _combine(links: Links, reflection: Complexes, h: Complexes) -> None:
+    for k in range(h.shape[0]):
+        for m in range(h.shape[1]):
+            total = links.h_d[m, k]
+            if len(links.cascade):
+                for n in range(links.elements):
+                    total += links.cascade[m, k, n] * reflection[n]
+            else:
+                for n in range(links.elements):
+                    total += links.G[m, n] * links.h_r[n, k] * reflection[n]
+            h[k, m] = scaled(total, links.snr_scale)
+
+
+@kernel
+def _detect(h: Complexes, basis: Complexes, detector: Complexes) -> None:
+    """The MMSE detector from a QR of [H; I], by Gram-Schmidt done twice."""
+    devices, antennas = h.shape
+    for k in range(devices):
+        column = basis[k]
+        for m in range(antennas):
+            column[m] = h[k, m]
+        column[antennas + k] = 1
+        for _ in range(2):
+            for j in range(k):
+                overlap = 0j
+                for i in range(antennas + j + 1):
+                    overlap += basis[j, i].conjugate() * column[i]
+                for i in range(antennas + j + 1):
+                    column[i] -= overlap * basis[j, i]
+        norm = 0.0
+        for entry in column:
+            norm += power(entry)
+        for i in range(len(column)):
+            column[i] = scaled(column[i], 1 / math.sqrt(norm))
+        for m in range(antennas):
+            for j in range(k + 1):
+                detector[m, j] += column[m] * column[antennas + j].conjugate()
+
+
+@kernel
+def _sinr(h: Complexes, detector: Complexes, device: int) -> float:
+    signal = disturbance = 0.0
+    for m in range(h.shape[1]):
+        disturbance += power(detector[m, device])
+    for k in range(h.shape[0]):
+        heard = 0j
+        for m in range(h.shape[1]):
+            heard += detector[m, device].conjugate() * h[k, m]
+        if k == device:
+            signal = power(heard)
+        else:
+            disturbance += power(heard)
+    return signal / disturbance if disturbance > 0 else 0.0
+
+
+@kernel
+def _share_edge(objective: Objective, shares: Floats) -> None:
+    price, total = water_price(objective), 0.0
+    if price > 0:
+        for k in range(len(shares)):
+            local_hz, link_hz = objective.local_hz[k], objective.link_hz[k]
+            wanted = max(objective.root_load[k] / price - local_hz, 0.0)
+            shares[k] = wanted * link_hz / (local_hz + link_hz) if link_hz > 0 else 0.0
+            total += shares[k]
+    if total > objective.edge_hz:  # by rounding
+        for k in range(len(shares)):
+            shares[k] *= objective.edge_hz / total
+
+
+@kernel
+def _offload(
+    bits: float, cycles_per_bit: float, local_hz: float, link_hz: float, edge_hz: float
+) -> tuple[float, float]:
+    """Return the whole bits to offload, and the latency then."""
+    remote_hz = link_hz * edge_hz / (link_hz + edge_hz) if edge_hz > 0 else 0.0
+    fewer = np.floor(bits * remote_hz / (local_hz + remote_hz))
+    fewer_s = (bits - fewer) * cycles_per_bit / local_hz
+    if remote_hz > 0:
+        fewer_s = max(fewer_s, fewer * cycles_per_bit / remote_hz)
+        more_s = (fewer + 1) * cycles_per_bit / remote_hz
+        if fewer + 1 <= bits and more_s < fewer_s:
+            return fewer + 1, more_s
+    return fewer, fewer_s

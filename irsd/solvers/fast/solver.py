@@ -1,0 +1,78 @@
+"""From a Problem to the compiled call, and back."""
+
+import math
+import time
+
+import numpy as np
+
+from irsd.model.cell import Cell, Device, Tasks, noise_amplitude, snr_scale
+from irsd.model.channel import Channel
+from irsd.model.codebook import Codebook
+from irsd.model.latency import Allocation
+from irsd.model.values import Complexes, Ints
+from irsd.solvers.fast.allocation import EDGE, LATENCY, OFFLOAD, RATE
+from irsd.solvers.fast.entry import run
+from irsd.solvers.problem import Problem, Solution, StopReason
+
+STOP_REASONS: tuple[StopReason, ...] = ("converged", "iteration-limit", "deadline")
+
+_NO_STATES: Ints = np.empty(0, np.int64)
+_NO_PHASES: Complexes = np.empty(0, complex)
+_NO_MATRIX: Complexes = np.empty((0, 0), complex)
+_NO_CASCADE: Complexes = np.empty((0, 0, 0), complex)
+for _empty in (_NO_MATRIX, _NO_CASCADE):
+    _empty.flags.writeable = False  # as a channel's are, or Numba takes its slow way in
+
+
+def fast(problem: Problem) -> Solution:
+    channel, cell, codebook, start = problem.channel, problem.cell, problem.codebook, problem.start
+    arrays = channel.arrays
+    states, reflection, detector, figures, latency_s, trace, stop = run(
+        channel.h_d,
+        arrays.get("cascade", _NO_CASCADE),
+        arrays.get("h_r", _NO_MATRIX),
+        arrays.get("G", _NO_MATRIX),
+        problem.tasks.table,
+        _NO_MATRIX if codebook is None else codebook._table,
+        _NO_STATES if codebook is None else codebook._counts,
+        _NO_STATES if start is None or codebook is None else start,
+        start if start is not None and codebook is None else _NO_PHASES,
+        snr_scale(cell),
+        channel.peak_element_gain,
+        cell.bandwidth_hz,
+        cell.edge_hz,
+        problem.stop_at - time.perf_counter(),
+        problem.effort,
+        problem.seed,
+    )
+    detector *= 1 / noise_amplitude(cell)
+    allocation = Allocation(
+        detector,
+        figures[RATE],
+        figures[OFFLOAD].astype(np.int64),
+        figures[EDGE],
+        figures[LATENCY],
+        latency_s,
+    )
+    return Solution(
+        None if codebook is None else states,
+        reflection,
+        allocation,
+        tuple(trace.tolist()) or (latency_s,),
+        STOP_REASONS[stop],
+    )
+
+
+# Numba sets up much on a first call, which a first estimate should not have to wait for.
+fast(
+    Problem(
+        Channel(np.ones((2, 1)), np.ones((2, 1, 1))),
+        Tasks.of([Device()], 1),
+        Cell(),
+        Codebook.uniform(1),
+        None,
+        math.inf,
+        0,
+        0,
+    )
+)
