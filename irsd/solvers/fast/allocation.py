@@ -25,7 +25,7 @@ def allocate(
     basis = np.zeros((devices, antennas + devices), np.complex128)
     detector = np.zeros((antennas, devices), np.complex128)
     figures = np.zeros((4, devices))
-    _combine(links, reflection, h)
+    _combine(links, reflection, h, np.empty(links.elements, np.complex128))
     _detect(h, basis, detector)
     for k in range(devices):
         objective.link_hz[k] = objective.link_hz_per_nat[k] * math.log1p(_sinr(h, detector, k))
@@ -41,17 +41,18 @@ def allocate(
 
 
 @kernel
-def _combine(links: Links, reflection: Complexes, h: Complexes) -> None:
+def _combine(links: Links, reflection: Complexes, h: Complexes, lit: Complexes) -> None:
+    has_cascade = len(links.cascade) > 0
     for k in range(h.shape[0]):
+        for n in range(len(lit)):
+            lit[n] = reflection[n] if has_cascade else reflection[n] * links.h_r[n, k]
         for m in range(h.shape[1]):
-            total = links.h_d[m, k]
-            if len(links.cascade):
-                for n in range(links.elements):
-                    total += links.cascade[m, k, n] * reflection[n]
-            else:
-                for n in range(links.elements):
-                    total += links.G[m, n] * links.h_r[n, k] * reflection[n]
-            h[k, m] = scaled(total, links.snr_scale)
+            row = links.cascade[m, k] if has_cascade else links.G[m]
+            real = imag = 0.0
+            for n in range(len(row)):
+                real += row[n].real * lit[n].real - row[n].imag * lit[n].imag
+                imag += row[n].real * lit[n].imag + row[n].imag * lit[n].real
+            h[k, m] = scaled(links.h_d[m, k] + complex(real, imag), links.snr_scale)
 
 
 @kernel

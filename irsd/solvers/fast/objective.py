@@ -116,7 +116,11 @@ def latency(objective: Objective, h: Complexes) -> float:
         objective.link_hz[k] = objective.link_hz_per_nat[k] * nats
     price, total = water_price(objective), 0.0
     for k in range(len(h)):
-        root, local_hz, link_hz = objective.root_load[k], objective.local_hz[k], objective.link_hz[k]
+        root, local_hz, link_hz = (
+            objective.root_load[k],
+            objective.local_hz[k],
+            objective.link_hz[k],
+        )
         total += root * (root + link_hz * min(price, root / local_hz)) / (local_hz + link_hz)
     return total
 

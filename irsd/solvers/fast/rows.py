@@ -47,17 +47,16 @@ def make_rows(links: Links, peak: float, codebook: Complexes, counts: Ints) -> R
     width += LANES * (width % 512 == 0)
     direct = np.empty((devices, antennas), np.complex128)
     cascade = _aligned(devices * antennas, 2, width)
-    spare = _aligned(2, 2, width)
+    energy = np.zeros(width, np.float32)
     table = _aligned(codebook.shape[1], 3, width)
     for k in range(devices):
         for m in range(antennas):
             direct[k, m] = scaled(links.h_d[m, k], links.snr_scale)
     peak = peak if peak > 1e-300 else 1.0
-    _fill_cascade(links, 1 / peak, cascade)
-    _fill_energy(cascade, spare[0, 0])
+    _fill_cascade(links, 1 / peak, cascade, energy, np.empty(links.elements, np.complex128))
     radius = _fill_table(codebook, counts, links.elements, table)
     gain = peak * radius * links.snr_scale
-    return Rows(direct, cascade, gain, spare[0, 0], table, links.elements)
+    return Rows(direct, cascade, gain, energy, table, links.elements)
 
 
 @allocating_kernel
@@ -78,29 +77,28 @@ def planes(rows: Rows, count: int) -> Floats:
 
 
 @kernel
-def _fill_cascade(links: Links, scale: float, cascade: Floats) -> None:
+def _fill_cascade(
+    links: Links, scale: float, cascade: Floats, energy: Floats, incident: Complexes
+) -> None:
     antennas, devices = links.h_d.shape
     for k in range(devices):
+        for n in range(len(links.h_r)):
+            incident[n] = scaled(links.h_r[n, k], scale)
         for m in range(antennas):
-            row = cascade[k * antennas + m]
+            real, imag = cascade[k * antennas + m, 0], cascade[k * antennas + m, 1]
             if len(links.cascade):
                 source = links.cascade[m, k]
-                for n in range(links.elements):
-                    row[0, n], row[1, n] = source[n].real * scale, source[n].imag * scale
+                for n in range(len(source)):
+                    real[n], imag[n] = source[n].real * scale, source[n].imag * scale
             else:
-                for n in range(links.elements):
-                    entry = links.G[m, n] * links.h_r[n, k]
-                    row[0, n], row[1, n] = entry.real * scale, entry.imag * scale
-            for n in range(links.elements, row.shape[1]):
-                row[0, n] = row[1, n] = 0
-
-
-@kernel
-def _fill_energy(cascade: Floats, energy: Floats) -> None:
-    energy.fill(0)
-    for r in range(len(cascade)):
-        for n in range(len(energy)):
-            energy[n] += cascade[r, 0, n] * cascade[r, 0, n] + cascade[r, 1, n] * cascade[r, 1, n]
+                source = links.G[m]
+                for n in range(len(source)):
+                    entry = source[n] * incident[n]
+                    real[n], imag[n] = entry.real, entry.imag
+            for n in range(links.elements, len(real)):
+                real[n] = imag[n] = 0
+            for n in range(len(real)):
+                energy[n] += real[n] * real[n] + imag[n] * imag[n]
 
 
 @kernel
@@ -153,8 +151,9 @@ def pull_back(rows: Rows, direction: Complexes, pull: Floats) -> float:
         for m in range(antennas):
             size = max(size, abs(direction[k, m].real), abs(direction[k, m].imag))
     pull.fill(0)
-    for k in range(len(direction)):
-        for m in range(antennas):
+    # Backwards, so as to start with the rows that `combine` left in the cache.
+    for k in range(len(direction) - 1, -1, -1):
+        for m in range(antennas - 1, -1, -1):
             row = cascade[k * antennas + m]
             real = np.float32(direction[k, m].real / size)
             imag = np.float32(direction[k, m].imag / size)

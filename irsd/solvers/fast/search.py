@@ -10,7 +10,7 @@ from irsd.solvers.fast.objective import latency, scaled
 from irsd.solvers.fast.rows import dot
 from irsd.solvers.fast.workspace import Workspace, evaluate, find_pull
 
-MIN_GAIN = 1e-7  # of the latency; single precision cannot vouch for less
+MIN_GAIN = 1e-6  # of the latency, for a change to be worth making
 # A change also adds its own energy to H, which the gradient does not see. This share of
 # that gain is granted before a change is ruled out.
 ENERGY_CREDIT = 0.5
