@@ -4,6 +4,7 @@ import contextlib
 import errno
 import importlib.util
 import os
+import select
 import termios
 import time
 
@@ -97,6 +98,8 @@ class Line:
         """Return what has arrived. With `wait`, give a first byte up to 20 ms to come."""
         port = self._opened()
         try:
+            if self.is_tty:
+                return _read_tty(port.fileno(), POLL_S * wait)
             data = bytearray(port.read(1) if wait else b"")
             while len(data) < MAX_READ and (waiting := port.in_waiting):
                 data += port.read(waiting)
@@ -108,6 +111,19 @@ class Line:
         if self._port is None:
             raise PortError("the port is not open")
         return self._port
+
+
+def _read_tty(descriptor: int, wait_s: float) -> bytes:
+    """Two system calls, where pyserial would make six for each acknowledgement."""
+    if not select.select([descriptor], [], [], wait_s)[0]:
+        return b""
+    try:
+        data = os.read(descriptor, MAX_READ)
+    except BlockingIOError:
+        return b""
+    if not data:
+        raise OSError("it is unplugged, or another program reads it")
+    return data
 
 
 def _explain(url: str, error: BaseException) -> str:

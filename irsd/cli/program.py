@@ -17,6 +17,7 @@ KeyOption = Annotated[
     Path | None, typer.Option("--key", help="Your .key_secret file, if not the daemon's own.")
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON alone.")]
+SeedOption = Annotated[int, typer.Option(min=0, help="Seeds everything that is drawn.")]
 
 
 def make_app(description: str) -> typer.Typer:

@@ -50,7 +50,6 @@ def _closed_gate() -> threading.Lock:
 class Request:
     words: bytes
     check: bool
-    taken: threading.Lock = field(default_factory=_closed_gate)
     done: threading.Lock = field(default_factory=_closed_gate)
 
 
@@ -159,8 +158,6 @@ class Panel:
                 lambda: self._request or self._stopping, self._check_at - time.monotonic()
             )
             request, self._request = self._request, None
-        if request is not None:
-            request.taken.release()
         return request
 
     def _serve(self, request: Request | None) -> None:
@@ -206,7 +203,6 @@ class Panel:
             self.state = State.DOWN
             waiting, self._request = self._request, None
         if waiting is not None:
-            waiting.taken.release()
             waiting.done.release()
         if began:
             self.outages += 1

@@ -118,11 +118,12 @@ class Sockets:
             parts.append(self._estimates.recv(_NOBLOCK, copy=False))
         return [part.buffer for part in parts]
 
-    def publish(self, topic: str, body: Json) -> bytes:
-        message = encode(topic, body)
+    def publish(self, topic: str, body: Json) -> None:
+        self.publish_encoded(topic, encode(topic, body))
+
+    def publish_encoded(self, topic: str, message: bytes) -> None:
         self._decisions.send(topic.encode(), _SNDMORE)
         self._decisions.send(message)
-        return message
 
     def command(self) -> bytes | None:
         """Return the next command, which `reply` must answer."""

@@ -151,9 +151,9 @@ class Sounder:
             self._end(current, "applied", None)
         else:
             self._end(current, "kept", "the new pattern measured worse than the old one")
-        body = self._steering.describe(estimate, snapshot.states) | {"round": current.number}
+        draft, began = self._steering.describe(estimate, snapshot.states), began - outcome.solve_s
         self._steering.publish(
-            estimate, body, snapshot, outcome.decision, timing, began - outcome.solve_s
+            estimate, draft, snapshot, outcome.decision, timing, began, round=current.number
         )
         kept = "a new pattern" if outcome.improved else "the old pattern, which measured better"
         log.info(

@@ -1,8 +1,8 @@
 """From an estimate to its decision: solve, push, publish."""
 
+import math
 import time
-
-import numpy as np
+from typing import NamedTuple
 
 from irsd.daemon.config import Config
 from irsd.daemon.diagnostics import Diagnostics
@@ -15,9 +15,16 @@ from irsd.model.cell import Tasks
 from irsd.model.latency import allocate, allocate_for
 from irsd.model.values import Ints
 from irsd.solvers.solve import Decision, solve
-from irsd.wire.header import Json
+from irsd.wire.header import Json, encode, extend
 from irsd.wire.inbound import BadMessage, Estimate
 from irsd.wire.outbound import DECISION, decision_body, solver_body
+
+
+class Draft(NamedTuple):
+    """The part of a decision that follows from its pattern, and the same encoded."""
+
+    body: Json
+    encoded: bytes
 
 
 class Steering:
@@ -40,24 +47,24 @@ class Steering:
         estimate, surface = arrival.estimate, self._surface
         timing = {"decode": arrival.decoded - arrival.received, "solve": 0.0, "push": 0.0}
         snapshot = surface.snapshot()
-        decision = body = None
+        decision = draft = None
         # A panel that is lost in mid-push leaves the others to be optimized around it.
         for _ in range(0 if self.held else 2):
             began = time.monotonic()
             decision = self.solve(estimate, snapshot)
             assert decision.states is not None
             push = surface.start_push(decision.states, snapshot)
-            body = self.describe(estimate, decision.states, decision)  # while the line is busy
+            draft = self.describe(estimate, decision.states, decision)  # while the line is busy
             snapshot = surface.finish_push(push)
             timing["solve"] += push.began - began
             timing["push"] += time.monotonic() - push.began
             if snapshot.states.tobytes() == decision.states.tobytes():
                 break
-            body = None
+            draft = None
             if not any(snapshot.up):
                 break
-        body = body or self.describe(estimate, snapshot.states)
-        self.publish(estimate, body, snapshot, decision, timing, arrival.received)
+        draft = draft or self.describe(estimate, snapshot.states)
+        self.publish(estimate, draft, snapshot, decision, timing, arrival.received)
         self._metrics.count("solved")
         for stage, seconds in timing.items():
             self._metrics.stages[stage].observe(seconds)
@@ -79,7 +86,7 @@ class Steering:
                 fixed=self._surface.fixed(snapshot),
                 groups=groups,
             )
-            if not np.isfinite(decision.latency_s):
+            if not math.isfinite(decision.latency_s):
                 raise ArithmeticError("the latency is not finite")
         except Exception as error:  # one estimate is refused, and the daemon goes on
             self._metrics.solver_runs.labels("error").inc()
@@ -87,37 +94,40 @@ class Steering:
             raise BadMessage(cause, "estimate", estimate.seq, estimate.sender) from error
         return decision
 
-    def describe(self, estimate: Estimate, states: Ints, known: Decision | None = None) -> Json:
+    def describe(self, estimate: Estimate, states: Ints, known: Decision | None = None) -> Draft:
         """Return the decision for a pattern, whose allocation may be `known` already."""
         channel, cell = estimate.channel, estimate.cell
         tasks = Tasks.of(estimate.devices, channel.devices)
         best = known or allocate_for(channel, self.config.codebook.reflection(states), tasks, cell)
         no_irs = allocate(channel.h_d, tasks, cell)
-        return decision_body(estimate.seq, states, best, estimate.devices, no_irs)
+        body = decision_body(estimate.seq, states, best, estimate.devices, no_irs)
+        return Draft(body, encode(DECISION, body))
 
     def publish(
         self,
         estimate: Estimate,
-        body: Json,
+        draft: Draft,
         snapshot: Snapshot,
         decision: Decision | None,
         timing: dict[str, float],
         began: float,
+        **more: object,
     ) -> None:
         name = self.config.solver.name
-        body["confirmed"] = snapshot.confirmed
-        body["held"] = self.held
-        body["solver"] = (
+        more["confirmed"] = snapshot.confirmed
+        more["held"] = self.held
+        more["solver"] = (
             solver_body(name, decision.iterations, decision.stop_reason)
             if decision
             else solver_body(name)
         )
         if estimate.sender is not None:
-            body["sender"] = estimate.sender
+            more["sender"] = estimate.sender
         timing["total"] = time.monotonic() - began
-        body["timing_s"] = timing
-        self._metrics.last_decision = body
-        message = self._sockets.publish(DECISION, body)
+        more["timing_s"] = timing
+        message = extend(draft.encoded, more)
+        self._sockets.publish_encoded(DECISION, message)
+        self._metrics.last_decision = draft.body | more
         if self._recorder is not None:
             self._recorder.record(estimate, message)
         if decision is not None:

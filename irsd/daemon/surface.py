@@ -34,6 +34,7 @@ class Snapshot:
 class Push:
     """A pattern that is on its way."""
 
+    states: Ints
     before: Snapshot
     requests: list[Request | None]
     began: float
@@ -51,6 +52,7 @@ class Surface:
         self._dead_at = np.array(list(config.dead), int)
         self._dead_states = np.array(list(config.dead.values()), int)
         self._elements = config.elements
+        self._latest = Snapshot(np.zeros(0, np.int64), [])
         # Drivers keep their own time-outs. This only guards against one that hangs.
         self._patience_s = max(
             6 * (p.config.timeout_s + p.link.board.line.transfer_s(2 * p.config.elements))
@@ -107,8 +109,10 @@ class Surface:
         ]
         # Let the panels' threads write before this one takes the interpreter again.
         for request in filter(None, requests):
-            request.taken.acquire(timeout=HANDOVER_S)
-        return Push(before, requests, began)
+            if not request.done.acquire(timeout=HANDOVER_S):
+                break
+            request.done.release()
+        return Push(states, before, requests, began)
 
     def finish_push(self, push: Push) -> Snapshot:
         panels = []
@@ -121,6 +125,8 @@ class Surface:
                 panels.append(Held(held.words, held.up and held.words == request.words))
             else:
                 panels.append(Held(before.words, False))
+        if all(held.up for held in panels):
+            self._latest = Snapshot(push.states, panels)
         return self._snapshot(panels)
 
     def apply(self, states: Ints, *, insist: bool = False, check: bool = False) -> Snapshot:
@@ -132,6 +138,8 @@ class Surface:
         )
 
     def _snapshot(self, panels: list[Held]) -> Snapshot:
+        if panels == self._latest.panels:  # as it mostly is, between a push and the next solve
+            return self._latest
         states = np.zeros(self._elements, np.int64)
         for span, wiring, held in zip(self._spans, self._wirings, panels, strict=True):
             if held.words is not None:

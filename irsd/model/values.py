@@ -63,8 +63,9 @@ def frozen_complex(name: str, array: NDArray[Any], limit: float) -> tuple[Comple
     """Return a read-only complex128 copy, and its largest real or imaginary part."""
     with np.errstate(all="ignore"):  # a signalling NaN warns when it is cast
         copy = np.array(array, dtype=np.complex128, order="C")
-        parts = copy.view(np.float64)
-        peak = float(max(parts.max(), -parts.min()))
+        parts = copy.reshape(-1).view(np.float64)
+        # argmax stops at a NaN, and costs a fraction of max on arrays this small.
+        peak = float(max(parts[parts.argmax()], -parts[parts.argmin()]))
     if not peak <= limit:
         if not np.isfinite(peak):
             raise ValueError(f"{name} holds NaN or infinity")

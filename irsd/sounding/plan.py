@@ -71,7 +71,7 @@ def make_plan(
     readings = readings or min(enough, budget.MAX_READINGS)
     advice = None
     if not budget.is_comfortable(mode, count, readings):
-        grouping = _suggest_group(mode, readings, panels)
+        grouping = suggest_group(mode, readings, panels)
         remedies = [f"readings = {enough}"] if count <= budget.MAX_GROUPS else []
         remedies += [f"group = {list(grouping)}"] if grouping else []
         remedy = "Use " + " or ".join(remedies or ["more readings and larger groups"])
@@ -102,7 +102,7 @@ def _label(panels: Shapes, group: tuple[int, int], fixed: Mapping[int, int]) -> 
     return labels
 
 
-def _suggest_group(mode: Mode, readings: int, panels: Shapes) -> tuple[int, int] | None:
+def suggest_group(mode: Mode, readings: int, panels: Shapes) -> tuple[int, int] | None:
     """Return the smallest, and then squarest, group for which the readings are enough."""
     sides = [2**power for power in range(15)]
     for group in sorted(itertools.product(sides, sides), key=lambda g: (g[0] * g[1], max(g))):

@@ -1,6 +1,5 @@
 """`irsd.Client`: a radio's or an operator's side of the daemon's sockets."""
 
-import json
 import math
 import secrets
 import time
@@ -12,6 +11,7 @@ from typing import Self
 import numpy as np
 import zmq
 from numpy.typing import ArrayLike
+from pydantic_core import from_json
 
 from irsd.model.cell import Device
 from irsd.model.channel import Channel
@@ -23,6 +23,7 @@ from irsd.wire.outbound import DECISION, MARK, PROBE, REJECT
 
 CONNECT_S = 0.7
 ROUND_CHECK_S = 0.25
+_SNDMORE = int(zmq.SNDMORE)  # pyzmq's enums cost more than the calls that they go into
 
 
 class Refused(ValueError):
@@ -234,7 +235,7 @@ class Client:
                     f"the daemon at {self._control} did not reply within {self.timeout_s:g} s. "
                     "On its first run it compiles before it answers"
                 )
-            reply: Json = json.loads(socket.recv())
+            reply: Json = from_json(socket.recv())
         if reply["type"] == REJECT:
             raise Refused(reply["reason"])
         return reply
@@ -242,9 +243,15 @@ class Client:
     def _deliver(self, frames: list[bytes]) -> None:
         if self._push is None:
             self._push = self._socket(zmq.PUSH, self._estimates)
-        if not self._push.poll(_milliseconds(self.timeout_s), zmq.POLLOUT):
-            raise TimeoutError(f"no daemon takes estimates at {self._estimates}")
-        self._push.send_multipart(frames)
+            self._push.sndtimeo = _milliseconds(self.timeout_s)
+        try:
+            for frame in frames[:-1]:
+                self._push.send(frame, _SNDMORE)
+            self._push.send(frames[-1])
+        except zmq.Again:
+            self._push.close()
+            self._push = None
+            raise TimeoutError(f"no daemon takes estimates at {self._estimates}") from None
 
     def _subscribe(self) -> zmq.Socket[bytes]:
         """Return a subscription that the daemon is known to have.
@@ -284,7 +291,8 @@ class Client:
     def _receive(self, seconds: float) -> Json | None:
         if self._subscriber is None or not self._subscriber.poll(_milliseconds(seconds)):
             return None
-        message: Json = json.loads(self._subscriber.recv_multipart()[-1])
+        self._subscriber.recv()  # the topic, which the message repeats
+        message: Json = from_json(self._subscriber.recv())
         return message
 
     def _messages(self, seconds: float) -> Iterator[Json]:

@@ -46,6 +46,11 @@ def encode(kind: str, body: Json) -> bytes:
     return to_json({"v": VERSION, "type": kind, **body})
 
 
+def extend(message: bytes, more: Json) -> bytes:
+    """Add keys to an encoded message, whose bulk could so be encoded ahead of time."""
+    return b"%b,%b" % (message[:-1], to_json(more)[1:])
+
+
 def as_list(value: object) -> list[Any]:
     """MATLAB encodes a list of one as that one item."""
     return value if isinstance(value, list) else [value]

@@ -1,8 +1,9 @@
 """Messages from the radio, estimates and readings, with no I/O."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,11 +12,18 @@ from irsd.model.cell import Cell, Device, Tasks
 from irsd.model.channel import LIMITS, MAX_GAIN, Channel, check_shapes
 from irsd.model.latency import check_snr
 from irsd.model.values import Complexes, Floats, frozen_complex, integer, number, quoted
-from irsd.wire.arrays import decode_specs, encode_arrays, view_arrays
+from irsd.wire.arrays import ArraySpec, decode_specs, encode_arrays, view_arrays
 from irsd.wire.header import Frame, Json, as_list, check_version, decode_header, encode
 
 DEVICE_FIELDS = ("id", "task_bits", "cycles_per_bit", "local_hz", "weight")
 MAX_SENDER_LENGTH = 64
+
+
+class Layout(NamedTuple):
+    """What the header of an estimate says of its arrays and devices, checked."""
+
+    specs: dict[str, ArraySpec]
+    devices: Sequence[Device]
 
 
 @dataclass(frozen=True)
@@ -25,6 +33,8 @@ class Defaults:
     cell: Cell
     device: Device
     elements: int | None = None
+    # Most estimates repeat the layout of the one before.
+    last_layout: dict[str, Layout] = field(default_factory=dict, compare=False, repr=False)
 
 
 @dataclass(slots=True)
@@ -87,18 +97,27 @@ def decode(frames: Sequence[Frame], defaults: Defaults) -> Estimate | Reading:
 def _estimate(
     seq: int, sender: str | None, header: Json, frames: Sequence[Frame], defaults: Defaults
 ) -> Estimate:
-    specs = decode_specs(header.get("arrays"))
-    sizes = check_shapes({name: spec.shape for name, spec in specs.items()})
-    if defaults.elements not in (None, sizes["N"]):
-        raise ValueError(
-            f"the shapes give N={sizes['N']} elements, but the surface has {defaults.elements}"
-        )
-    devices = _devices(header.get("devices"), sizes["K"], defaults.device)
+    specs, devices = _layout(header.get("arrays"), header.get("devices"), defaults)
     cell = _cell(header, defaults.cell)
     time = None if header.get("time") is None else number("time", header["time"], 0, 1e11)
     channel = Channel.from_arrays(view_arrays(specs, frames))
     check_snr(channel.peak_gain, cell)
     return Estimate(seq, channel, devices, cell, time, sender)
+
+
+def _layout(arrays: object, devices: object, defaults: Defaults) -> Layout:
+    key = repr((arrays, devices))  # unlike ==, this tells true from 1
+    if (layout := defaults.last_layout.get(key)) is None:
+        specs = decode_specs(arrays)
+        sizes = check_shapes({name: spec.shape for name, spec in specs.items()})
+        if defaults.elements not in (None, sizes["N"]):
+            raise ValueError(
+                f"the shapes give N={sizes['N']} elements, but the surface has {defaults.elements}"
+            )
+        layout = Layout(specs, _devices(devices, sizes["K"], defaults.device))
+        defaults.last_layout.clear()
+        defaults.last_layout[key] = layout
+    return layout
 
 
 def _reading(
@@ -150,24 +169,15 @@ def _devices(listed: object, count: int, default: Device) -> Sequence[Device]:
     for index, entry in enumerate(entries):
         if not isinstance(entry, dict):
             raise ValueError(f"devices must list objects, not {quoted(entry)}")
-        fields = [entry.get(key) for key in DEVICE_FIELDS]
+        given: Json = {key: entry[key] for key in DEVICE_FIELDS if entry.get(key) is not None}
+        if type(given.get("id")) is int:
+            given["id"] = str(given["id"])
         try:
-            devices.append(_device(default, *fields))
-        except TypeError:  # a list or an object, which the cache cannot take
-            raise ValueError(f"device {index + 1} has a field that is no number or text") from None
+            devices.append(replace(default, **given))
         except ValueError as error:
             raise ValueError(f"device {index + 1}: {error}") from error
     Tasks.of(devices, count)
     return named(devices)
-
-
-# Most estimates repeat the devices of the one before.
-@lru_cache(maxsize=4 * LIMITS["K"], typed=True)
-def _device(default: Device, *fields: object) -> Device:
-    given: Json = {key: v for key, v in zip(DEVICE_FIELDS, fields, strict=True) if v is not None}
-    if type(given.get("id")) is int:
-        given["id"] = str(given["id"])
-    return replace(default, **given)
 
 
 @lru_cache(maxsize=LIMITS["K"])
