@@ -12,11 +12,19 @@ from typing import Annotated
 import typer
 
 from irsd.cli.files import ArrayOption
-from irsd.cli.program import ConfigArgument, JsonOption, make_app, note, run_app, say, say_json
+from irsd.cli.program import (
+    ConfigArgument,
+    JsonOption,
+    SeedOption,
+    make_app,
+    note,
+    run_app,
+    say,
+    say_json,
+)
+from sim_hardware.studies import cli as studies
 
 app = make_app("Emulated boards, channel and radio for irsd, and the studies that run on them.")
-
-SeedOption = Annotated[int, typer.Option(min=0, help="Seeds everything that is drawn.")]
 
 
 class Mode(StrEnum):
@@ -98,7 +106,9 @@ def run(
         coherence_s = 2.0 if loaded.sounding is None else math.inf
     scenario = Scenario.sized(devices, antennas, loaded.elements)
     world: World = (
-        Replay(channel, array or []) if channel else Fading(scenario, seed, coherence_s, rician_k)
+        Replay.of_file(channel, array or [])
+        if channel
+        else Fading(scenario, seed, coherence_s, rician_k)
     )
     first = world.at(0)
     if first.elements != loaded.elements:
@@ -116,6 +126,10 @@ def run(
             serve_radio(emulated, loaded, rate_hz, seconds, say)
         else:
             time.sleep(min(seconds, 1e9))
+
+
+for study in (studies.paper, studies.bench, studies.soak):
+    app.command()(study)
 
 
 def main() -> None:

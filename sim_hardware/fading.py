@@ -1,6 +1,7 @@
 """Channels that change in time."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Protocol
 
@@ -73,12 +74,15 @@ def _line_of_sight(name: str, shape: tuple[int, ...], generator: np.random.Gener
 
 
 class Replay:
-    """A file's realisations, one an estimate, round and round."""
+    """Given realisations, one an estimate, round and round."""
 
-    def __init__(self, path: Path, arrays: list[str]) -> None:
-        estimates = Source(path, arrays).estimates(Cell(), Device())
-        self._channels = [estimate.channel for estimate in estimates]
+    def __init__(self, channels: Sequence[Channel]) -> None:
+        self._channels = channels
         self._index = 0
+
+    @classmethod
+    def of_file(cls, path: Path, arrays: Sequence[str]) -> "Replay":
+        return cls([each.channel for each in Source(path, arrays).estimates(Cell(), Device())])
 
     def at(self, time_s: float) -> Channel:
         return self._channels[self._index % len(self._channels)]

@@ -1,0 +1,1 @@
+"""The benchmark, the paper's figures and the soak."""

@@ -1,0 +1,110 @@
+"""The commands of `irsd-sim` that measure."""
+
+import importlib.util
+from dataclasses import replace
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from irsd.cli.files import ArrayOption, NoiseOption
+from irsd.cli.program import FAILED, JsonOption, SeedOption, note, say, say_json
+
+
+class Part(StrEnum):
+    SOLVERS = "solvers"
+    EXHAUSTIVE = "exhaustive"
+    LOOP = "loop"
+    SOUNDING = "sounding"
+    CURVES = "curves"
+
+
+def paper(
+    out: Annotated[Path, typer.Option(help="The folder for plots and CSV.")],
+    draws: Annotated[int, typer.Option(min=1, help="Channels for each point.")] = 200,
+    seed: SeedOption = 0,
+) -> None:
+    """Reproduce the paper's figures, and set its numbers beside ours."""
+    from sim_hardware.studies.paper import reproduce
+    from sim_hardware.studies.tables import as_table
+
+    _prepare(out)
+    claims = reproduce(out, draws, seed)
+    say(as_table([dict(zip(("quantity", "paper", "irsd"), row, strict=True)) for row in claims]))
+
+
+def bench(
+    only: Annotated[list[Part] | None, typer.Option(help="Run this part. Default: all.")] = None,
+    quick: Annotated[bool, typer.Option("--quick", help="Few draws, and N up to 256.")] = False,
+    channel: Annotated[
+        Path | None, typer.Option(help="Compare solvers on this file, and add it to the curves.")
+    ] = None,
+    array: ArrayOption = None,
+    noise_dbm: NoiseOption = None,
+    out: Annotated[Path | None, typer.Option(help="The folder for the plot of the curves.")] = None,
+    seed: SeedOption = 0,
+    as_json: JsonOption = False,
+) -> None:
+    """Measure the solvers, the daemon's loop and sounding. All of it takes a quarter hour."""
+    from irsd import Cell, Device
+    from irsd.files.sources import Source
+    from irsd.model.channel import LIMITS
+    from sim_hardware.studies.bench import Settings, run_bench
+    from sim_hardware.studies.tables import as_table
+
+    file = None
+    if channel is not None:
+        cell = Cell() if noise_dbm is None else replace(Cell(), noise_dbm=noise_dbm)
+        file = (channel.name, list(Source(channel, array or ()).estimates(cell, Device())))
+    elif array or noise_dbm is not None:
+        raise ValueError("--array and --noise-dbm are about the file of --channel")
+    if out is not None:
+        _prepare(out)
+    parts = only or list(Part)
+    if Part.SOLVERS in parts and not importlib.util.find_spec("pymanopt"):
+        note("Pymanopt is missing, so it is left out. Install the extra: pip install '.[bench]'")
+    share, max_elements = (0.05, 256) if quick else (1.0, LIMITS["N"])
+    results = {}
+    for part, rows in run_bench(Settings(parts, share, max_elements, file, out, seed)):
+        results[part] = rows
+        if not as_json:
+            say(f"\n{part}\n\n{as_table(rows)}")
+    if as_json:
+        say_json(results)
+
+
+def soak(
+    estimates: Annotated[int, typer.Option(min=1)] = 100_000,
+    seed: SeedOption = 0,
+    as_json: JsonOption = False,
+) -> None:
+    """Send estimates among all the faults, and watch memory, descriptors and threads."""
+    from sim_hardware.studies import soak as study
+    from sim_hardware.studies.tables import as_table
+
+    report = study.soak(estimates, seed)
+    if as_json:
+        say_json(report)
+    else:
+        counted = ", ".join(f"{count} {outcome}" for outcome, count in report["counted"].items())
+        say(as_table(report["samples"]))
+        say(
+            "{seconds:.0f} s, {faults} faults, {unconfirmed} unconfirmed decisions, "
+            "{unanswered} estimates lost to floods, {log_lines} lines of log.".format(**report)
+        )
+        say(f"The daemon counted {counted}.")
+        say("Resources are flat." if report["flat"] else "Resources GREW.")
+    if not report["flat"]:
+        raise typer.Exit(FAILED)
+
+
+def _prepare(folder: Path) -> None:
+    from sim_hardware.studies.figures import NO_PLOTS, can_plot
+
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise ValueError(f"--out {folder} cannot be a folder: {error.strerror}") from error
+    if not can_plot():
+        note(NO_PLOTS)
