@@ -1,0 +1,51 @@
+groups:
+  - name: irsd
+    rules:
+      - alert: IrsdDown
+        expr: up{job="irsd"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "irsd on {{ $labels.instance }} does not answer"
+
+      - alert: IrsdPanelDown
+        expr: irsd_panel_up == 0
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.panel }} is down; `irsd status` says why"
+
+      # A radio that only answers probes is silent between rounds, and is not idle.
+      - alert: IrsdNoEstimates
+        expr: irsd_mode{mode=~"idle|held"} == 1 and ignoring (mode) irsd_last_estimate_age_seconds > 60
+        labels: {severity: warning}
+        annotations:
+          summary: "No valid estimate has come for over a minute"
+
+      - alert: IrsdRefusals
+        expr: |
+          sum without (outcome) (rate(irsd_estimates_total{outcome=~"rejected|stale"}[5m]))
+            / sum without (outcome) (rate(irsd_estimates_total[5m])) > 0.05
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "Over 5% of estimates are refused; the log says why"
+
+      - alert: IrsdMissedDeadlines
+        expr: |
+          sum without (outcome) (rate(irsd_solver_runs_total{outcome="deadline"}[5m]))
+            / sum without (outcome) (rate(irsd_solver_runs_total[5m])) > 0.1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Over 10% of solves are cut short by their deadline"
+
+      - alert: IrsdNoGain
+        expr: |
+          avg_over_time(irsd_latency_seconds{scheme="applied"}[5m])
+            > ignoring (scheme) 0.99 * avg_over_time(irsd_latency_seconds{scheme="no_irs"}[5m])
+          and ignoring (scheme, mode) irsd_mode{mode="steering"} == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The surface saves under 1% of the latency"

@@ -1,0 +1,169 @@
+"""Prints the Grafana dashboard, for configs/grafana/dashboards/irsd.json."""
+
+import json
+
+from grafana_foundation_sdk.builders import common, dashboard, prometheus, stat, timeseries
+from grafana_foundation_sdk.cog.encoder import JSONEncoder
+from grafana_foundation_sdk.models import dashboard as models
+from grafana_foundation_sdk.models.common import BigValueGraphMode, BigValueTextMode
+
+SOURCE = models.DataSourceRef(type_val="prometheus", uid="${datasource}")
+
+
+def series(name: str, *matchers: str) -> str:
+    labels = ", ".join(['instance="$instance"', *matchers])
+    return f"{name}{{{labels}}}"
+
+
+def rate(name: str) -> str:
+    return f"rate({series(name)}[$__rate_interval])"
+
+
+def quantile(share: float, histogram: str, *labels: str) -> str:
+    by = ", ".join(["le", *labels])
+    return f"histogram_quantile({share}, sum by ({by}) ({rate(histogram + '_bucket')}))"
+
+
+def targets(queries: dict[str, str]) -> list[prometheus.Dataquery]:
+    return [
+        prometheus.Dataquery().expr(query).legend_format(legend).ref_id(chr(ord("A") + index))
+        for index, (legend, query) in enumerate(queries.items())
+    ]
+
+
+def graph(title: str, unit: str, queries: dict[str, str], about: str = "") -> timeseries.Panel:
+    panel = timeseries.Panel().title(title).description(about).unit(unit).min(0)
+    return panel.datasource(SOURCE).targets(targets(queries)).span(8).height(8)
+
+
+def figure(title: str, unit: str, queries: dict[str, str], *steps: tuple[float, str]) -> stat.Panel:
+    """`steps` are the values from which each colour holds; the first holds from any value."""
+    colours = [
+        models.Threshold(value=value if index else None, color=colour)
+        for index, (value, colour) in enumerate(steps)
+    ]
+    return (
+        stat.Panel()
+        .title(title)
+        .unit(unit)
+        .datasource(SOURCE)
+        .targets([target.instant() for target in targets(queries)])
+        .thresholds(
+            dashboard.ThresholdsConfig().mode(models.ThresholdsMode.ABSOLUTE).steps(colours)
+        )
+        .reduce_options(common.ReduceDataOptions().calcs(["lastNotNull"]))
+        .graph_mode(BigValueGraphMode.NONE)
+        .span(6)
+        .height(4)
+    )
+
+
+def rows() -> dict[str, list[timeseries.Panel | stat.Panel]]:
+    applied, bare = (series("irsd_latency_seconds", f'scheme="{s}"') for s in ("applied", "no_irs"))
+    saved = f"1 - {applied} / ignoring (scheme) {bare}"
+    age = series("irsd_last_estimate_age_seconds")
+    events = ("retries", "resets", "repairs", "outages")
+    return {
+        "Now": [
+            figure(
+                "Latency saved", "percentunit", {"saved": saved}, (0, "orange"), (0.01, "green")
+            ),
+            figure(
+                "Mode", "none", {"{{mode}}": series("irsd_mode") + " == 1"}, (0, "blue")
+            ).text_mode(BigValueTextMode.NAME),
+            figure("Last estimate", "s", {"age": age}, (0, "green"), (5, "red")),
+            figure(
+                "Panels up",
+                "bool_yes_no",
+                {"{{panel}}": series("irsd_panel_up")},
+                (0, "red"),
+                (1, "green"),
+            ).text_mode(BigValueTextMode.VALUE_AND_NAME),
+        ],
+        "Latency": [
+            graph("Weighted mean latency", "s", {"with the IRS": applied, "without": bare}),
+            graph(
+                "Latency of each device",
+                "s",
+                {
+                    "{{device}} with the IRS": series("irsd_device_latency_seconds"),
+                    "{{device}} without": series("irsd_device_no_irs_latency_seconds"),
+                },
+            ),
+            graph("Offloaded", "percentunit", {"{{device}}": series("irsd_device_offload_ratio")}),
+        ],
+        "Loop": [
+            graph(
+                "Loop time by stage",
+                "s",
+                {
+                    "{{stage}}, median": quantile(0.5, "irsd_stage_seconds", "stage"),
+                    "{{stage}}, p99": quantile(0.99, "irsd_stage_seconds", "stage"),
+                },
+            ),
+            graph("Estimates by outcome", "cps", {"{{outcome}}": rate("irsd_estimates_total")}),
+            graph("Solves by their end", "cps", {"{{outcome}}": rate("irsd_solver_runs_total")}),
+        ],
+        "Solver": [
+            graph(
+                "Convergence: iterations",
+                "short",
+                {
+                    "median": quantile(0.5, "irsd_solver_iterations"),
+                    "p99": quantile(0.99, "irsd_solver_iterations"),
+                },
+            ),
+            graph(
+                "Convergence: last relative change",
+                "percentunit",
+                {"change": series("irsd_solver_relative_change")},
+            ),
+            graph(
+                "Quantization loss",
+                "percentunit",
+                {"loss": series("irsd_quantization_loss_ratio")},
+                "Latency above that of ideal continuous phases.",
+            ),
+        ],
+        "Health": [
+            graph("Panel up", "bool_yes_no", {"{{panel}}": series("irsd_panel_up")}).max(1),
+            graph(
+                "Panel faults",
+                "cps",
+                {"{{panel}} " + event: rate(f"irsd_panel_{event}_total") for event in events},
+                "A repair is a wrong pattern that a read-back found.",
+            ),
+            graph("Memory", "bytes", {"resident": series("process_resident_memory_bytes")}),
+        ],
+    }
+
+
+def build() -> str:
+    board = (
+        dashboard.Dashboard("irsd")
+        .uid("irsd")
+        .tags(["irsd"])
+        .refresh("5s")
+        .time("now-15m", "now")
+        .tooltip(models.DashboardCursorSync.CROSSHAIR)
+        .with_variable(
+            dashboard.DatasourceVariable("datasource").label("Source").type("prometheus")
+        )
+        .with_variable(
+            dashboard.QueryVariable("instance")
+            .label("Instance")
+            .datasource(SOURCE)
+            .query("label_values(irsd_panel_up, instance)")
+            .refresh(models.VariableRefresh.ON_TIME_RANGE_CHANGED)
+        )
+    )
+    number = 0
+    for title, panels in rows().items():
+        board.with_row(dashboard.Row(title).id(number := number + 1))
+        for panel in panels:
+            board.with_panel(panel.id(number := number + 1))
+    return json.dumps(board.build(), cls=JSONEncoder, indent=1, sort_keys=True)
+
+
+if __name__ == "__main__":
+    print(build())
