@@ -1,0 +1,29 @@
+import contextlib
+
+import pytest
+from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
+
+from irsd.solvers.solve import load_solver
+from tests.support.rig import Rig
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+def pytest_configure():
+    load_solver("fast")  # compiled once, before the workers start
+    threadpool_limits(1)
+
+
+@pytest.fixture
+def rig(tmp_path):
+    """Starts emulated boards and a daemon process for a config, and stops them after the test."""
+    with contextlib.ExitStack() as stack:
+        yield lambda *body, **options: stack.enter_context(Rig(tmp_path, *body, **options))

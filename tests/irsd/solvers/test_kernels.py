@@ -1,0 +1,60 @@
+"""The compiled pieces of `fast`, each against plain NumPy."""
+
+import numpy as np
+import pytest
+
+from irsd import Cell, Codebook
+from irsd.model.cell import Tasks, snr_scale
+from irsd.solvers.fast import objective, relaxation, rows
+from sim_hardware.scenario import Scenario, complex_normal
+from tests.support import reference
+
+CHANNEL, DEVICES = Scenario.sized(4, 3, 21).draw(0)
+SCALE = snr_scale(Cell())
+
+
+@pytest.mark.parametrize("edge_hz", [2e8, 50e9])
+def test_the_objective_and_its_gradient(edge_hz):
+    cell = Cell(edge_hz=edge_hz)
+    made = objective.make_objective(Tasks.of(DEVICES, 4).table, cell.bandwidth_hz, edge_hz)
+    h, direction = (CHANNEL.h_d.T * SCALE).copy(), np.empty((4, 3), complex)
+    step = 1e-5 * complex_normal(np.random.default_rng(0), h.shape)
+    behind, here, ahead = reference.best_latencies_s(
+        np.array([(h - step).T, h.T, (h + step).T]) / SCALE, DEVICES, cell
+    )
+    assert objective.latency(made, h) == pytest.approx(here, rel=1e-10)
+    assert made.errors == pytest.approx(np.linalg.inv(np.eye(4) + h.conj() @ h.T).diagonal())
+    objective.descent(made, h, direction)
+    assert np.vdot(direction, step).real == pytest.approx((behind - ahead) / 2, rel=1e-4)
+
+
+def test_rows_give_h_and_carry_a_gradient_back():
+    arrays, codebook = CHANNEL.arrays, Codebook([0.5, -0.5j, -0.5])
+    links = rows.Links(
+        arrays["h_d"], np.empty((0, 0, 0), complex), arrays["h_r"], arrays["G"], 21, SCALE
+    )
+    made = rows.make_rows(links, CHANNEL.peak_element_gain, codebook._table, codebook._counts)
+    phasors, pull = rows.planes(made, 2)
+    states, h = np.arange(21) % 3, np.empty((4, 3), complex)
+    rows.phasors_of(made, states, phasors)
+    rows.combine(made, phasors, h)
+    assert h.T == pytest.approx(SCALE * CHANNEL.combined(codebook.reflection(states)), rel=1e-5)
+
+    unit = rows.pull_back(made, h, pull)
+    expected = 0.5 * SCALE * np.einsum("mkn,km->n", CHANNEL.cascade.conj(), h)
+    assert unit * (pull[0] + 1j * pull[1])[:21] == pytest.approx(expected, rel=1e-4)
+
+
+def test_soften_is_a_weighted_mean_of_the_states_that_exist():
+    states = np.array([1, 1j, -1, -1j])
+    field = np.random.default_rng(0).normal(size=(2, 16)).astype(np.float32)
+    table = np.array([states.real, states.imag, [0, 0, 0, rows.NO_STATE]], np.float32).T
+    table = np.repeat(table[:, :, None], 16, axis=2)
+    phasors, chosen = np.empty_like(field), np.empty(16, np.int64)
+    relaxation.soften(field, table, phasors, np.empty_like(field))
+    relaxation.harden(field, table, chosen)
+    scores = np.outer(states[:3].conj(), field[0] + 1j * field[1]).real
+    weights = np.maximum(1 + (scores - scores.max(axis=0)) / 4, 0) ** 4
+    expected = states[:3] @ weights / weights.sum(axis=0)
+    assert phasors[0] + 1j * phasors[1] == pytest.approx(expected, abs=1e-5)
+    assert chosen.tolist() == scores.argmax(axis=0).tolist()
