@@ -58,14 +58,15 @@ class Offline:
                     f"{source.path} has N={channel.elements} elements, but the config's panels "
                     f"have {self._surface.elements}. Give --bits to ignore the panels"
                 )
-            if sizes != (sizes := (channel.antennas, channel.devices, channel.elements)):
-                phases = ", continuous phases" if self._codebook is None else ""
-                note("M={} antennas, K={} devices, N={} elements".format(*sizes) + phases)
             if defaults is not None:  # a recording keeps its noise, which came with the estimate
                 estimate.cell = replace(cell, noise_dbm=estimate.cell.noise_dbm)
             if self._noise_dbm is not None:
                 estimate.cell = replace(estimate.cell, noise_dbm=self._noise_dbm)
-            yield self._decide(estimate)
+            decision = self._decide(estimate)
+            if sizes != (sizes := (channel.antennas, channel.devices, channel.elements)):
+                phases = ", continuous phases" if self._codebook is None else ""
+                note("M={} antennas, K={} devices, N={} elements".format(*sizes) + phases)
+            yield decision
 
     def _decide(self, estimate: Estimate) -> Json:
         channel, devices, cell = estimate.channel, estimate.devices, estimate.cell

@@ -23,6 +23,7 @@ MAX_MARKS = 4096
 QUEUED_ESTIMATES = 8  # for each sender; the rest wait at the sender
 QUEUED_DECISIONS = 1000  # for each subscriber; the rest are dropped
 REDIAL_S = 0.2
+ZAP_DOMAIN = "irsd"
 
 # As plain ints: pyzmq's enums cost more than the calls that they go into.
 _NOBLOCK, _SNDMORE = int(zmq.NOBLOCK), int(zmq.SNDMORE)
@@ -58,7 +59,7 @@ class Sockets:
             self._secret_key, allowed = keys
             self._authenticator = ThreadAuthenticator(self._context)
             self._authenticator.start()
-            self._authenticator.configure_curve_callback("*", _AllowList(allowed))
+            self._authenticator.configure_curve_callback(ZAP_DOMAIN, _AllowList(allowed))
 
         kind = zmq.SUB if config.estimates_type == "sub" else zmq.PULL
         self._estimates = self._socket(kind, config.estimates, MAX_FRAME_BYTES + 4096)
@@ -92,7 +93,7 @@ class Sockets:
         if self._secret_key is not None:
             made.curve_server = True
             made.curve_secretkey = self._secret_key
-            made.zap_domain = b"irsd"
+            made.zap_domain = ZAP_DOMAIN.encode()
         return made
 
     def close(self) -> None:

@@ -9,6 +9,7 @@ from irsd.wire.header import Json
 from irsd.wire.inbound import Estimate
 from sim_hardware.studies import bench_solvers, links
 from sim_hardware.studies.bench_loop import time_loop
+from sim_hardware.studies.bench_recovery import recovery_times
 from sim_hardware.studies.bench_sounding import sounding_targets
 from sim_hardware.studies.parallel import Workers, workers
 from sim_hardware.studies.sounding_curves import gain_against_readings
@@ -42,6 +43,8 @@ def run_bench(settings: Settings) -> Iterator[tuple[str, list[Json]]]:
             yield "exhaustive", list(rows)
         if "loop" in settings.parts:
             yield "loop", [time_loop(*loop, settings.count(20), settings.seed) for loop in LOOPS]
+        if "recovery" in settings.parts:
+            yield "recovery", list(recovery_times(settings.count(5), settings.seed))
         if "sounding" in settings.parts:
             yield "sounding", list(sounding_targets(settings.count(5), settings.seed))
         if "curves" in settings.parts:

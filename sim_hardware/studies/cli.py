@@ -16,6 +16,7 @@ class Part(StrEnum):
     SOLVERS = "solvers"
     EXHAUSTIVE = "exhaustive"
     LOOP = "loop"
+    RECOVERY = "recovery"
     SOUNDING = "sounding"
     CURVES = "curves"
 

@@ -1,4 +1,5 @@
 import contextlib
+import itertools
 import os
 import pty
 import tty
@@ -18,9 +19,7 @@ CUTS = st.lists(st.integers(0, 600))
 
 def in_pieces(decoder, data, cuts):
     edges = [0, *sorted(cuts), len(data)]
-    return [
-        item for a, b in zip(edges, edges[1:], strict=False) for item in decoder.feed(data[a:b])
-    ]
+    return [item for a, b in itertools.pairwise(edges) for item in decoder.feed(data[a:b])]
 
 
 @given(st.lists(st.tuples(st.binary(max_size=300), FRAMES), max_size=4), CUTS)

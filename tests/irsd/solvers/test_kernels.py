@@ -38,7 +38,7 @@ def test_rows_give_h_and_carry_a_gradient_back():
     states, h = np.arange(21) % 3, np.empty((4, 3), complex)
     rows.phasors_of(made, states, phasors)
     rows.combine(made, phasors, h)
-    assert h.T == pytest.approx(SCALE * CHANNEL.combined(codebook.reflection(states)), rel=1e-5)
+    assert pytest.approx(SCALE * CHANNEL.combined(codebook.reflection(states)), rel=1e-5) == h.T
 
     unit = rows.pull_back(made, h, pull)
     expected = 0.5 * SCALE * np.einsum("mkn,km->n", CHANNEL.cascade.conj(), h)

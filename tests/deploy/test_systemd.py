@@ -1,0 +1,24 @@
+import re
+import shutil
+
+import pytest
+
+from tests.support.machine import ROOT, program, run
+
+UNIT = ROOT / "systemd/irsd.service"
+
+
+@pytest.mark.parametrize("name", ["irsd.service", "irsd@lab.service"])
+def test_the_unit_verifies_alone_and_as_a_template(tmp_path, name):
+    shutil.copy(UNIT, tmp_path / name.replace("lab", ""))
+    done = run(program("systemd-analyze"), "verify", "--recursive-errors=no", tmp_path / name)
+    assert name not in done.stderr
+
+
+def test_the_unit_is_hardened_but_can_reach_ports_and_compile():
+    report = run(program("systemd-analyze"), "security", "--offline=true", UNIT).stdout
+    assert float(re.search(r"Overall exposure level.*: ([\d.]+)", report)[1]) <= 2.0
+    lines = set(UNIT.read_text().splitlines())
+    assert {"SupplementaryGroups=dialout", "DeviceAllow=char-ttyUSB rw"} < lines
+    assert {"RestartPreventExitStatus=2", "Environment=NUMBA_CACHE_DIR=%C/%N"} < lines
+    assert not {"PrivateDevices=yes", "MemoryDenyWriteExecute=yes"} & lines

@@ -1,0 +1,129 @@
+import re
+import shlex
+
+import h5py
+import numpy as np
+import pytest
+from scipy.io import savemat
+
+from irsd.files.channels import read_channels, save_channel
+from sim_hardware.scenario import Scenario, complex_normal
+from tests.support.machine import program, run
+
+M, K, N, T = 4, 2, 6, 3
+H_D, H_R, G = (
+    complex_normal(np.random.default_rng(0), shape) for shape in ((M, K, T), (N, K, T), (M, N))
+)
+CASCADE = np.einsum("mn,nkt->mknt", G, H_R)
+
+
+def save_matlab_hdf5(path, arrays):
+    """As `save -v7.3` does: a header block, axes reversed, complex as a compound type."""
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, array in arrays.items():
+            parts = np.ascontiguousarray(array.T).view([("real", "<f8"), ("imag", "<f8")])
+            file[name] = parts
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+
+
+def save_hdf5(path, arrays):
+    with h5py.File(path, "w") as file:
+        file.create_group("run").update(arrays)
+
+
+SAVERS = {
+    "a.npz": lambda path, arrays: np.savez_compressed(path, **arrays),
+    "a.mat": savemat,
+    "struct.mat": lambda path, arrays: savemat(path, {"channels": arrays}),
+    "v73.mat": save_matlab_hdf5,
+    "a.h5": save_hdf5,
+}
+FORMS = {
+    "links": ({"h_d": H_D, "h_r": H_R, "G": G}, {}),
+    "cascade": ({"h_d": H_D, "cascade": CASCADE}, {}),
+    "plain names": ({"Hd": H_D, "hr": H_R, "G": G}, {}),
+    "realisations first": (
+        {"h_d": np.moveaxis(H_D, 2, 0), "cascade": np.moveaxis(CASCADE, 3, 0)},
+        {},
+    ),
+    "hermitian": ({"h_d": H_D.conj(), "h_r": H_R.conj(), "G": G.T}, {"hermitian": True}),
+    "conjugated": ({"h_d": H_D, "h_r": H_R, "G": G.conj()}, {"conjugate": ["G"]}),
+}
+
+
+def assert_is_the_channel(channels):
+    assert np.stack([c.h_d for c in channels], -1) == pytest.approx(H_D)
+    assert np.stack([c.cascade for c in channels], -1) == pytest.approx(CASCADE)
+
+
+@pytest.mark.parametrize("name", SAVERS)
+@pytest.mark.parametrize("form", FORMS)
+def test_every_container_and_form_reads_alike(tmp_path, name, form):
+    arrays, options = FORMS[form]
+    SAVERS[name](tmp_path / name, arrays)
+    assert_is_the_channel(read_channels(tmp_path / name, **options))
+
+
+@pytest.mark.parametrize("option", ["-v7", "-hdf5"])
+def test_files_from_real_octave(tmp_path, option):
+    savemat(tmp_path / "in.mat", FORMS["links"][0])
+    run(program("octave-cli"), "--eval", f"load in.mat; save {option} out h_d h_r G", cwd=tmp_path)
+    assert_is_the_channel(read_channels(tmp_path / "out"))
+
+
+def test_other_names_and_axes_by_flag(tmp_path):
+    savemat(tmp_path / "a.mat", {"a": H_D.T, "b": H_R, "G_sig": G.T})
+    with pytest.raises(ValueError, match=r"(?s)G_sig \[6, 4\].*--array h_d=NAME"):
+        read_channels(tmp_path / "a.mat")
+    assert_is_the_channel(read_channels(tmp_path / "a.mat", ["h_d=a:TKM", "h_r=b", "G=G_sig:NMT"]))
+
+
+def test_the_flags_that_an_error_suggests_work(tmp_path):
+    savemat(tmp_path / "a.mat", {"h_d": H_D, "h_r": H_R, "G": G.T})
+    with pytest.raises(ValueError, match="shapes disagree") as caught:
+        read_channels(tmp_path / "a.mat")
+    suggestion = re.search("--array.*", str(caught.value))[0]
+    assert_is_the_channel(read_channels(tmp_path / "a.mat", shlex.split(suggestion)[1::2]))
+
+
+def test_dropped_axes_real_arrays_and_single_precision(tmp_path):
+    np.savez(tmp_path / "a.npz", h_d=np.ones(4, np.float32), h_r=np.arange(6), G=G.astype("c8"))
+    (channel,) = read_channels(tmp_path / "a.npz")
+    assert channel.cascade[:, 0] == pytest.approx(G * np.arange(6), rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("arrays", "cause"),
+    [
+        ({"h_d": np.ones((3, 3, 3)), "cascade": np.ones((3, 3, 3, 3))}, "more than one way"),
+        ({"h_d": H_D, "h_r": H_R, "G": G, "cascade": CASCADE}, "cannot tell which"),
+        ({"Hd": H_D, "hd": H_D, "cascade": CASCADE}, "cannot tell which"),
+        ({"h_d": np.array([[{}]]), "cascade": np.ones((1, 1, 5))}, "pickle"),
+        ({"h_d": np.ones((0, 1)), "cascade": np.ones((0, 1, 5))}, "empty"),
+        ({"h_d": H_D, "cascade": CASCADE, "irsd_channel_format": 2}, "later irsd"),
+    ],
+)
+def test_nothing_is_guessed(tmp_path, arrays, cause):
+    np.savez(tmp_path / "a.npz", **arrays)
+    with pytest.raises(ValueError, match=cause):
+        read_channels(tmp_path / "a.npz")
+
+
+@pytest.mark.parametrize("name", SAVERS)
+def test_a_cut_file_is_named(tmp_path, name):
+    SAVERS[name](path := tmp_path / name, FORMS["links"][0])
+    path.write_bytes(path.read_bytes()[:700])
+    with pytest.raises(ValueError, match=name):
+        read_channels(path)
+
+
+@pytest.mark.parametrize("name", ["a.npz", "a.mat"])
+@pytest.mark.parametrize(
+    "sizes", [(1, 1, 1), (1, 1, 5), (3, 1, 3), (1, 3, 3), (3, 3, 1), (3, 3, 3)]
+)
+def test_a_saved_channel_reads_back(tmp_path, name, sizes):
+    drawn, _ = Scenario.sized(*sizes).draw(0)
+    save_channel(tmp_path / name, type(drawn)(drawn.h_d, drawn.cascade))
+    (channel,) = read_channels(tmp_path / name)
+    assert np.array_equal(channel.cascade, drawn.cascade)

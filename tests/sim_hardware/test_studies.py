@@ -1,0 +1,65 @@
+import csv
+import json
+
+import numpy as np
+import pytest
+
+from irsd import Cell, Channel
+from irsd.model.cell import Tasks
+from sim_hardware.scenario import Scenario, complex_normal
+from sim_hardware.studies import links, sounding_curves
+from sim_hardware.studies.peers import SmoothLatency
+from tests.support import reference
+from tests.support.machine import sim_cli
+
+
+@pytest.mark.parametrize("edge_hz", [2e8, 50e9])
+def test_the_peers_get_the_true_objective_and_its_exact_gradient(edge_hz):
+    drawn, devices = Scenario.sized(3, 4, 10).draw(0)
+    point, step = complex_normal(np.random.default_rng(0), (2, 10)) * [[1], [1e-4]]
+    h = np.array([reference.combined(drawn, point + side * step) for side in (-1, 0, 1)])
+    behind, here, ahead = reference.best_latencies_s(h, devices, cell := Cell(edge_hz=edge_hz))
+    for channel in (drawn, Channel(drawn.h_d, drawn.cascade)):
+        smooth = SmoothLatency(channel, Tasks.of(devices, 3), cell)
+        value, gradient = smooth.value_and_gradient(point)
+        assert value * smooth.local_s == pytest.approx(here)
+        slope = np.vdot(gradient, step).real * smooth.local_s
+        assert slope == pytest.approx((ahead - behind) / 2, rel=1e-3)
+
+
+@pytest.mark.parametrize("method", sounding_curves.METHODS.values())
+def test_each_way_to_sound_works_where_it_should(method):
+    link = links.rayleigh_link(5, 0)
+
+    def exact_power(states):
+        return 20 * np.log10(abs(link.combined(1.0 - 2 * states).item()))
+
+    assert links.loss_db(link, method(exact_power, (16, 16), 1024)) < 1
+
+
+def test_the_papers_figures_are_seeded_and_complete(tmp_path):
+    for folder in ("first", "second"):
+        printed = sim_cli("paper", "--out", tmp_path / folder, "--draws", 2).stdout
+    assert "177 ms" in printed
+    assert len(list(tmp_path.glob("first/*.png"))) == 13
+    for path in tmp_path.glob("first/*.csv"):
+        is_timed = path.stem == "coherence"
+        assert is_timed or path.read_text() == (tmp_path / "second" / path.name).read_text()
+    rows = list(csv.reader((tmp_path / "first/one-elements.csv").read_text().splitlines()))
+    bcd, fast, random, bare = (float(row[4]) for row in rows if row[3] == "100")
+    assert fast <= bcd < 0.8 * min(random, bare)
+
+
+def test_the_benchmark_runs_every_solver_and_the_loop():
+    parts = ["--only=solvers", "--only=exhaustive", "--only=loop"]
+    results = json.loads(sim_cli("bench", "--quick", *parts, "--json").stdout)
+    solvers = {row["solver"] for row in results["solvers"]}
+    assert solvers == {"fast", "bcd", "scipy", "scipy-loose", "pymanopt"}
+    assert all(1 <= row["over_best_known"] < 1.1 for row in results["solvers"])
+    assert all(row["bare_median_s"] >= 0.00625 for row in results["loop"])
+
+
+def test_a_short_soak_reports_its_resources():
+    report = json.loads(sim_cli("soak", "--estimates", 300, "--json").stdout)
+    assert report["counted"]["solved"] >= 300 - report["unanswered"]
+    assert [sample["estimates"] for sample in report["samples"]] == list(range(30, 301, 30))
