@@ -63,7 +63,7 @@ def contenders() -> dict[str, Contender]:
         "fast": _irsd,
         "bcd": partial(_irsd, solver="bcd", deadline_s=BCD_DEADLINE_S),
         "scipy": peers.scipy_lbfgs,
-        "scipy-loose": partial(peers.scipy_lbfgs, loose=True),
+        "scipy-defaults": partial(peers.scipy_lbfgs, tuned=False),
     }
     if importlib.util.find_spec("pymanopt"):
         found["pymanopt"] = peers.pymanopt_cg

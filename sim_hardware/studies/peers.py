@@ -15,7 +15,8 @@ from irsd.model.latency import allocate_for
 from irsd.model.values import Complexes, Floats
 
 # The loosest stops, in powers of ten, that cost the rounded pattern under 0.1%.
-LOOSE_SCIPY_STOP = {"ftol": 1e-6, "gtol": 0.0}
+# SciPy's default gtol, which is absolute, stops a large surface after a few steps.
+SCIPY_STOP = {"ftol": 1e-6, "gtol": 0.0}
 PYMANOPT_GRADIENT_SHARE = 1e-3  # of the gradient at the start
 
 
@@ -68,7 +69,7 @@ class SmoothLatency:
 
 
 def scipy_lbfgs(
-    channel: Channel, devices: Sequence[Device], cell: Cell, codebook: Codebook, loose: bool = False
+    channel: Channel, devices: Sequence[Device], cell: Cell, codebook: Codebook, tuned: bool = True
 ) -> float:
     tasks = Tasks.of(devices, channel.devices)
     smooth = SmoothLatency(channel, tasks, cell)
@@ -83,7 +84,7 @@ def scipy_lbfgs(
         np.asarray(smooth.start_angles(), float),
         jac=True,
         method="L-BFGS-B",
-        options=LOOSE_SCIPY_STOP if loose else None,
+        options=SCIPY_STOP if tuned else None,
     )
     return _rounded_latency_s(np.exp(1j * found.x), channel, tasks, cell, codebook)
 

@@ -54,7 +54,7 @@ def test_the_benchmark_runs_every_solver_and_the_loop():
     parts = ["--only=solvers", "--only=exhaustive", "--only=loop"]
     results = json.loads(sim_cli("bench", "--quick", *parts, "--json").stdout)
     solvers = {row["solver"] for row in results["solvers"]}
-    assert solvers == {"fast", "bcd", "scipy", "scipy-loose", "pymanopt"}
+    assert solvers == {"fast", "bcd", "scipy", "scipy-defaults", "pymanopt"}
     assert all(1 <= row["over_best_known"] < 1.1 for row in results["solvers"])
     assert all(row["bare_median_s"] >= 0.00625 for row in results["loop"])
 
