@@ -9,6 +9,7 @@ from irsd.solvers.fast.jit import allocating_kernel, kernel
 from irsd.solvers.fast.objective import power, scaled
 
 LANES = 16
+BLOCK = 512  # elements that are worked on together, so that they stay in the first cache
 NO_STATE = -1e9
 
 
@@ -28,10 +29,14 @@ class Rows(NamedTuple):
 
     Phasors [2, P] are reflections over the codebook's radius. P is N, padded with zeros.
     `table` [S, 3, P] has each state's phasor, and NO_STATE where an element lacks it.
+    From the links, the cascade is never multiplied out: `cascade` holds G, and `incident`
+    h_r. That is as much arithmetic, on a fraction of the memory.
     """
 
     direct: Complexes
-    cascade: Floats  # [K·M, 2, P]
+    cascade: Floats  # [K·M, 2, P] or [M, 2, P]
+    incident: Floats  # empty, or [K, 2, P]
+    lit: Floats  # scratch [2, BLOCK]
     gain: float
     energy: Floats  # of each element's cascade [P]
     table: Floats
@@ -46,17 +51,24 @@ def make_rows(links: Links, peak: float, codebook: Complexes, counts: Ints) -> R
     # Rows a multiple of 4 KiB apart would all compete for the same lines of cache.
     width += LANES * (width % 512 == 0)
     direct = np.empty((devices, antennas), np.complex128)
-    cascade = _aligned(devices * antennas, 2, width)
-    energy = np.zeros(width, np.float32)
+    factored = len(links.cascade) == 0
+    cascade = _aligned(antennas if factored else devices * antennas, 2, width)
+    incident = _aligned(devices * factored, 2, width)
+    energy = np.zeros((2, width), np.float32)
     table = _aligned(codebook.shape[1], 3, width)
+    peak = peak if peak > 1e-300 else 1.0
     for k in range(devices):
         for m in range(antennas):
             direct[k, m] = scaled(links.h_d[m, k], links.snr_scale)
-    peak = peak if peak > 1e-300 else 1.0
-    _fill_cascade(links, 1 / peak, cascade, energy, np.empty(links.elements, np.complex128))
-    radius = _fill_table(codebook, counts, links.elements, table)
-    gain = peak * radius * links.snr_scale
-    return Rows(direct, cascade, gain, energy, table, links.elements)
+            if not factored:
+                _split(links.cascade[m, k], 1 / peak, cascade[k * antennas + m], energy[0])
+    if factored:
+        _split_links(
+            links, peak, cascade, incident, energy, np.empty(links.elements, np.complex128)
+        )
+    gain = peak * _fill_table(codebook, counts, links.elements, table) * links.snr_scale
+    lit = _aligned(1, 2, BLOCK)[0]
+    return Rows(direct, cascade, incident, lit, gain, energy[0], table, links.elements)
 
 
 @allocating_kernel
@@ -77,28 +89,32 @@ def planes(rows: Rows, count: int) -> Floats:
 
 
 @kernel
-def _fill_cascade(
-    links: Links, scale: float, cascade: Floats, energy: Floats, incident: Complexes
+def _split(source: Complexes, scale: float, row: Floats, energy: Floats) -> None:
+    real, imag = row[0], row[1]
+    for n in range(len(source)):
+        real[n], imag[n] = source[n].real * scale, source[n].imag * scale
+    for n in range(len(source), len(real)):
+        real[n] = imag[n] = 0
+    for n in range(len(real)):
+        energy[n] += real[n] * real[n] + imag[n] * imag[n]
+
+
+@kernel
+def _split_links(
+    links: Links, peak: float, onward: Floats, incident: Floats, energy: Floats, column: Complexes
 ) -> None:
-    antennas, devices = links.h_d.shape
-    for k in range(devices):
-        for n in range(len(links.h_r)):
-            incident[n] = scaled(links.h_r[n, k], scale)
-        for m in range(antennas):
-            real, imag = cascade[k * antennas + m, 0], cascade[k * antennas + m, 1]
-            if len(links.cascade):
-                source = links.cascade[m, k]
-                for n in range(len(source)):
-                    real[n], imag[n] = source[n].real * scale, source[n].imag * scale
-            else:
-                source = links.G[m]
-                for n in range(len(source)):
-                    entry = source[n] * incident[n]
-                    real[n], imag[n] = entry.real, entry.imag
-            for n in range(links.elements, len(real)):
-                real[n] = imag[n] = 0
-            for n in range(len(real)):
-                energy[n] += real[n] * real[n] + imag[n] * imag[n]
+    size = 1e-300
+    for n in range(links.elements):
+        for entry in links.h_r[n]:
+            size = max(size, abs(entry.real), abs(entry.imag))
+    for k in range(len(incident)):
+        for n in range(links.elements):
+            column[n] = links.h_r[n, k]
+        _split(column, 1 / size, incident[k], energy[1])
+    for m in range(len(onward)):
+        _split(links.G[m], size / peak, onward[m], energy[0])
+    for n in range(links.elements):
+        energy[0, n] *= energy[1, n]
 
 
 @kernel
@@ -126,17 +142,41 @@ def phasors_of(rows: Rows, states: Ints, phasors: Floats) -> None:
 
 
 @kernel
+def entry_of(rows: Rows, k: int, m: int, n: int) -> complex:
+    """Return one entry of the cascade."""
+    if len(rows.incident):
+        onward = complex(rows.cascade[m, 0, n], rows.cascade[m, 1, n])
+        return onward * complex(rows.incident[k, 0, n], rows.incident[k, 1, n])
+    row = k * rows.direct.shape[1] + m
+    return complex(rows.cascade[row, 0, n], rows.cascade[row, 1, n])
+
+
+@kernel
 def combine(rows: Rows, phasors: Floats, h: Complexes) -> None:
     """Fill H [K, M]."""
-    cascade, antennas = rows.cascade, h.shape[1]
-    for k in range(len(h)):
+    devices, antennas = h.shape
+    factored = len(rows.incident) > 0
+    for k in range(devices):
         for m in range(antennas):
-            row = cascade[k * antennas + m]
-            real = imag = np.float32(0)
-            for n in range(phasors.shape[1]):
-                real += row[0, n] * phasors[0, n] - row[1, n] * phasors[1, n]
-                imag += row[0, n] * phasors[1, n] + row[1, n] * phasors[0, n]
-            h[k, m] = rows.direct[k, m] + scaled(complex(real, imag), rows.gain)
+            h[k, m] = rows.direct[k, m]
+    for first in range(0, phasors.shape[1], BLOCK):
+        block = slice(first, first + BLOCK)
+        for k in range(devices):
+            x, y = phasors[0, block], phasors[1, block]
+            if factored:
+                a, b = rows.incident[k, 0, block], rows.incident[k, 1, block]
+                for n in range(len(a)):
+                    lit_x, lit_y = a[n] * x[n] - b[n] * y[n], a[n] * y[n] + b[n] * x[n]
+                    rows.lit[0, n], rows.lit[1, n] = lit_x, lit_y
+                x, y = rows.lit[0], rows.lit[1]
+            for m in range(antennas):
+                row = m if factored else k * antennas + m
+                a, b = rows.cascade[row, 0, block], rows.cascade[row, 1, block]
+                real = imag = np.float32(0)
+                for n in range(len(a)):
+                    real += a[n] * x[n] - b[n] * y[n]
+                    imag += a[n] * y[n] + b[n] * x[n]
+                h[k, m] += scaled(complex(real, imag), rows.gain)
 
 
 @kernel
@@ -145,23 +185,37 @@ def pull_back(rows: Rows, direction: Complexes, pull: Floats) -> float:
 
     Moving phasor n by δ lowers the latency by `unit · Re(δ* · pull[n])`, to first order.
     """
-    cascade, antennas = rows.cascade, direction.shape[1]
-    size = 1e-300
-    for k in range(len(direction)):
+    devices, antennas = direction.shape
+    factored, size = len(rows.incident) > 0, 1e-300
+    for k in range(devices):
         for m in range(antennas):
             size = max(size, abs(direction[k, m].real), abs(direction[k, m].imag))
     pull.fill(0)
-    # Backwards, so as to start with the rows that `combine` left in the cache.
-    for k in range(len(direction) - 1, -1, -1):
-        for m in range(antennas - 1, -1, -1):
-            row = cascade[k * antennas + m]
-            real = np.float32(direction[k, m].real / size)
-            imag = np.float32(direction[k, m].imag / size)
-            for n in range(pull.shape[1]):
-                along = row[0, n] * real + row[1, n] * imag
-                across = row[0, n] * imag - row[1, n] * real
-                pull[0, n] += along
-                pull[1, n] += across
+    # Backwards, so as to start with the blocks that `combine` left in the cache.
+    for first in range((pull.shape[1] - 1) // BLOCK * BLOCK, -1, -BLOCK):
+        block = slice(first, first + BLOCK)
+        pull_x, pull_y = pull[0, block], pull[1, block]
+        for k in range(devices):
+            x, y = pull_x, pull_y
+            if factored:
+                x, y = rows.lit[0, : len(x)], rows.lit[1, : len(x)]
+                x.fill(0)
+                y.fill(0)
+            for m in range(antennas):
+                row = m if factored else k * antennas + m
+                a, b = rows.cascade[row, 0, block], rows.cascade[row, 1, block]
+                weight = scaled(direction[k, m], 1 / size)
+                real, imag = np.float32(weight.real), np.float32(weight.imag)
+                for n in range(len(a)):
+                    along, across = a[n] * real + b[n] * imag, a[n] * imag - b[n] * real
+                    x[n] += along
+                    y[n] += across
+            if factored:
+                a, b = rows.incident[k, 0, block], rows.incident[k, 1, block]
+                for n in range(len(a)):
+                    along, across = a[n] * x[n] + b[n] * y[n], a[n] * y[n] - b[n] * x[n]
+                    pull_x[n] += along
+                    pull_y[n] += across
     return size * rows.gain
 
 

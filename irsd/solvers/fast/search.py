@@ -7,7 +7,7 @@ import numpy as np
 from irsd.model.values import Ints
 from irsd.solvers.fast.jit import kernel, now
 from irsd.solvers.fast.objective import latency, scaled
-from irsd.solvers.fast.rows import dot
+from irsd.solvers.fast.rows import dot, entry_of
 from irsd.solvers.fast.workspace import Workspace, evaluate, find_pull
 
 MIN_GAIN = 1e-6  # of the latency, for a change to be worth making
@@ -53,14 +53,11 @@ def sweep(work: Workspace, states: Ints, temperature: float) -> float:
 @kernel
 def _try_change(work: Workspace, element: int, change: complex, bar: float) -> float:
     """Return the latency with one phasor changed, and keep that H if it is under the bar."""
-    h, trial, cascade = work.h, work.trial, work.rows.cascade
+    h, trial = work.h, work.trial
     devices, antennas = h.shape
     for k in range(devices):
         for m in range(antennas):
-            row = k * antennas + m
-            trial[k, m] = h[k, m] + change * complex(
-                cascade[row, 0, element], cascade[row, 1, element]
-            )
+            trial[k, m] = h[k, m] + change * entry_of(work.rows, k, m, element)
     moved = latency(work.objective, trial)
     if moved < bar:
         for k in range(devices):

@@ -28,21 +28,28 @@ def test_the_objective_and_its_gradient(edge_hz):
     assert np.vdot(direction, step).real == pytest.approx((behind - ahead) / 2, rel=1e-4)
 
 
-def test_rows_give_h_and_carry_a_gradient_back():
-    arrays, codebook = CHANNEL.arrays, Codebook([0.5, -0.5j, -0.5])
-    links = rows.Links(
-        arrays["h_d"], np.empty((0, 0, 0), complex), arrays["h_r"], arrays["G"], 21, SCALE
+@pytest.mark.parametrize("factored", [True, False])
+@pytest.mark.parametrize("elements", [21, 2 * rows.BLOCK + 5])
+def test_rows_give_h_and_carry_a_gradient_back(factored, elements):
+    channel, codebook = Scenario.sized(4, 3, elements).draw(0)[0], Codebook([0.5, -0.5j, -0.5])
+    cascade, h_r, g = channel.cascade, channel.arrays["h_r"], channel.arrays["G"]
+    form = (cascade[:0], h_r, g) if factored else (cascade, h_r[:0], g[:0])
+    links = rows.Links(channel.h_d, *form, elements, SCALE)
+    made = rows.make_rows(links, channel.peak_element_gain, codebook._table, codebook._counts)
+    assert made.gain * rows.entry_of(made, 3, 1, 20) == pytest.approx(
+        0.5 * SCALE * cascade[1, 3, 20]
     )
-    made = rows.make_rows(links, CHANNEL.peak_element_gain, codebook._table, codebook._counts)
+
     phasors, pull = rows.planes(made, 2)
-    states, h = np.arange(21) % 3, np.empty((4, 3), complex)
+    states, h = np.arange(elements) % 3, np.empty((4, 3), complex)
     rows.phasors_of(made, states, phasors)
     rows.combine(made, phasors, h)
-    assert pytest.approx(SCALE * CHANNEL.combined(codebook.reflection(states)), rel=1e-5) == h.T
+    expected = SCALE * channel.combined(codebook.reflection(states)).T
+    assert h == pytest.approx(expected, rel=1e-4)
 
     unit = rows.pull_back(made, h, pull)
-    expected = 0.5 * SCALE * np.einsum("mkn,km->n", CHANNEL.cascade.conj(), h)
-    assert unit * (pull[0] + 1j * pull[1])[:21] == pytest.approx(expected, rel=1e-4)
+    expected = 0.5 * SCALE * np.einsum("mkn,km->n", cascade.conj(), h)
+    assert unit * (pull[0] + 1j * pull[1])[:elements] == pytest.approx(expected, rel=1e-4)
 
 
 def test_soften_is_a_weighted_mean_of_the_states_that_exist():
