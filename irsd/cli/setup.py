@@ -63,6 +63,7 @@ def check(
             else:
                 say(reports.probed_panel(report))
                 push_s[-1] = report.round_trip_s
+        push_s[-1] *= 1 + panel.read_back_every_push
     if loaded.sounding is not None and loaded.sounding_plan is not None:
         say(reports.sounding_plan(loaded.sounding_plan, max(push_s), loaded.sounding.settle_s))
     if failed:

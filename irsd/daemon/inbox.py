@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 
 # A flood that never ends must not keep the loop from its other work.
 MAX_DRAIN_S = 0.1
+BURST = 4
 
 
 @dataclass(slots=True)
@@ -37,7 +38,7 @@ class Inbox:
         self._stream = None if config.raw is None else RawStream(config.raw.specs())
         self._keyed = config.sockets.estimates_type == "sub"
         self._has_topic = bool(config.sockets.estimates_topic)
-        self._senders_lost = 0
+        self._times_deserted = 0
         self.refusal_log = Throttle(log, "refusals", burst=5, window_s=60)
 
     def newest(
@@ -84,14 +85,11 @@ class Inbox:
         return age_s <= self._max_age_s
 
     def _drain(self) -> Iterator[tuple[list[Frame], float]]:
-        if self._stream is not None and self._senders_lost != self._sockets.senders_lost:
-            self._senders_lost = self._sockets.senders_lost
+        if self._stream is not None and self._times_deserted != self._sockets.times_deserted:
+            self._times_deserted = self._sockets.times_deserted
             self._stream.restart()
         deadline = time.monotonic() + MAX_DRAIN_S
-        count = 0
-        # In a burst the short queue can be empty for an instant, while more is on its way.
-        while (frames := self._sockets.receive(wait_ms=int(count > 2))) is not None:
-            count += 1
+        for frames in self._waiting_messages():
             now = time.monotonic()
             if self._stream is None:
                 yield self._without_topic(frames), now
@@ -100,8 +98,29 @@ class Inbox:
                     yield from self._stream.feed(frames, now)
                 except ValueError as error:
                     self.refuse(BadMessage(str(error), "stream"))
+                self._count_skipped(self._stream)
             if now > deadline:
                 return
+
+    def _waiting_messages(self) -> Iterator[list[Frame]]:
+        in_a_row = 0
+        while True:
+            frames = self._sockets.receive()
+            # In a burst the short queue can be empty for an instant, while more is on its way.
+            # A steady stream brings one message for each wait, and so earns no second one.
+            if frames is None and in_a_row >= BURST:
+                frames, in_a_row = self._sockets.receive(wait_ms=1), 0
+            if frames is None:
+                return
+            in_a_row += 1
+            yield frames
+
+    def _count_skipped(self, stream: RawStream) -> None:
+        skipped, stream.skipped = stream.skipped, 0
+        if stream.holds_readings:
+            self._metrics.readings.labels("ignored").inc(skipped)
+        else:
+            self._metrics.counts["superseded"] += skipped
 
     def _without_topic(self, frames: list[Frame]) -> list[Frame]:
         keyed = self._keyed and len(frames) > 1 and (self._has_topic or frames[0][:1] != b"{")

@@ -3,12 +3,11 @@
 import logging
 import time
 from dataclasses import dataclass
-from pathlib import Path
 
 from irsd.daemon.control import Control
 from irsd.daemon.inbox import Arrival, Inbox
 from irsd.daemon.metrics import Metrics
-from irsd.daemon.reload import reload_config
+from irsd.daemon.reload import Reloader
 from irsd.daemon.sockets import Sockets
 from irsd.daemon.sounder import Sounder
 from irsd.daemon.steering import Steering
@@ -29,7 +28,7 @@ class Signals:
 
 @dataclass
 class Loop:
-    config_path: Path
+    reloader: Reloader
     signals: Signals
     sockets: Sockets
     inbox: Inbox
@@ -40,6 +39,7 @@ class Loop:
     metrics: Metrics
     notifier: Notifier
     _idle: bool = False
+    _is_safe: bool = False
 
     def run(self) -> None:
         while not self.signals.stop:
@@ -55,7 +55,8 @@ class Loop:
             self.inbox.refusal_log.flush()
             if self.signals.reload:
                 self.signals.reload = False
-                reload_config(self.config_path, self.steering, self.metrics, self.notifier)
+                self.reloader.begin()
+            self.reloader.step()
             if self.notifier.beat_is_due():
                 self.notifier.beat(self.control.status_line())
 
@@ -85,12 +86,12 @@ class Loop:
         # A radio that only answers probes is not expected to speak between rounds.
         expected = self.sounder is None or self.inbox.last_heard is not None
         idle = expected and time.monotonic() - metrics.last_heard > config.estimates.idle_after_s
+        safe = config.safe_states if idle and not self.steering.held else None
         if idle and not self._idle:
-            safe = None if self.steering.held else config.safe_states
             action = "holding the pattern" if safe is None else "setting the safe pattern"
             log.warning("no estimates for %g s: %s", config.estimates.idle_after_s, action)
-            if safe is not None:
-                self.surface.apply(safe, insist=True)
         elif self._idle and not idle:
             log.info("estimates are coming")
-        self._idle = idle
+        if safe is not None and not self._is_safe:
+            self.surface.apply(safe, insist=True)
+        self._idle, self._is_safe = idle, safe is not None

@@ -6,7 +6,7 @@ import time
 
 from irsd.daemon.config.sections import RecordingSection
 from irsd.daemon.metrics import Metrics
-from irsd.files.recording import RecordingFull, RecordWriter
+from irsd.files.recording import RecordingDamaged, RecordingFull, RecordWriter
 from irsd.wire.header import Json
 from irsd.wire.inbound import Estimate, encode_estimate
 
@@ -21,7 +21,7 @@ class Recorder:
         self._report(active=True)
         try:
             self._writer = RecordWriter(config.path, config.max_bytes)
-        except (OSError, RecordingFull) as error:
+        except (OSError, RecordingFull, RecordingDamaged) as error:
             self._stop(error)
 
     def record(self, estimate: Estimate, decision: bytes) -> None:

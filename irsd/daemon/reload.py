@@ -1,8 +1,10 @@
 """SIGHUP: take what can change from the config file, and name what cannot."""
 
 import logging
+from concurrent.futures import Future
 from pathlib import Path
 
+from irsd.daemon.background import in_background
 from irsd.daemon.config import Config, load_config
 from irsd.daemon.metrics import Metrics
 from irsd.daemon.steering import Steering
@@ -14,26 +16,46 @@ log = logging.getLogger(__name__)
 RELOADED = ("cell", "tasks", "solver")
 
 
-def reload_config(path: Path, steering: Steering, metrics: Metrics, notifier: Notifier) -> None:
-    notifier.send(RELOADING="1")
-    old = steering.config
-    try:
-        new = load_config(path)
+class Reloader:
+    def __init__(
+        self, path: Path, steering: Steering, metrics: Metrics, notifier: Notifier
+    ) -> None:
+        self._path, self._steering, self._metrics = path, steering, metrics
+        self._notifier = notifier
+        self._loading: Future[tuple[Config, Config]] | None = None
+
+    def begin(self) -> None:
+        """Load off the loop's thread, since another solver may have to compile."""
+        self._notifier.send(RELOADING="1")
+        self._loading = in_background(self._load)
+
+    def step(self) -> None:
+        if self._loading is None or not self._loading.done():
+            return
+        loaded, self._loading = self._loading, None
+        try:
+            self._adopt(*loaded.result())
+            self._metrics.reloads.labels("applied").inc()
+        except Exception as error:  # whatever the file holds, the daemon goes on
+            log.error("reload refused, so the old config stays: %s", error)
+            self._metrics.reloads.labels("refused").inc()
+        self._notifier.send(READY="1")
+
+    def _load(self) -> tuple[Config, Config]:
+        """Return the file's config, and the running one with what it can take from that."""
+        new = load_config(self._path)
         new.check_for_daemon()
-        merged = old.with_sections({key: getattr(new, key) for key in RELOADED})
-        notifier.send(WATCHDOG="1")  # the solver may have to compile
-        load_solver(merged.solver.name)
-    except ValueError as error:
-        log.error("reload refused, so the old config stays: %s", error)
-        metrics.reloads.labels("refused").inc()
-    else:
-        steering.config = merged
+        load_solver(new.solver.name)
+        return new, self._steering.config.with_sections(
+            {key: getattr(new, key) for key in RELOADED}
+        )
+
+    def _adopt(self, new: Config, merged: Config) -> None:
+        old, self._steering.config = self._steering.config, merged
         changed = [key for key in Config.model_fields if getattr(old, key) != getattr(new, key)]
         log.info("reloaded: %s", _sections([k for k in changed if k in RELOADED]) or "no change")
         if waiting := _sections([key for key in changed if key not in RELOADED]):
             log.warning("changes to %s need a restart", waiting)
-        metrics.reloads.labels("applied").inc()
-    notifier.send(READY="1")
 
 
 def _sections(keys: list[str]) -> str:

@@ -18,6 +18,7 @@ from irsd.daemon.loop import Loop, Signals
 from irsd.daemon.metrics import Metrics
 from irsd.daemon.metrics_server import MetricsServer
 from irsd.daemon.recorder import Recorder
+from irsd.daemon.reload import Reloader
 from irsd.daemon.sockets import Sockets
 from irsd.daemon.sounder import Sounder
 from irsd.daemon.steering import Steering
@@ -65,7 +66,7 @@ def run(config_path: Path) -> None:
         log.info("ready: %d elements, estimates on %s", config.elements, config.sockets.estimates)
         notifier.send(READY="1", STATUS=control.status_line())
         Loop(
-            config_path,
+            Reloader(config_path, steering, metrics, notifier),
             signals,
             sockets,
             inbox,

@@ -45,7 +45,8 @@ class Sockets:
         self._secret_key: bytes | None = None
         self._topics: set[bytes] = set()
         self._dropped_at: float | None = None
-        self.senders_lost = 0
+        self._senders = 0
+        self.times_deserted = 0  # by the last of the senders
         try:
             self._open()
         except BaseException:
@@ -67,7 +68,10 @@ class Sockets:
         if kind == zmq.SUB:
             self._estimates.subscribe(config.estimates_topic)
         self._monitor = self._estimates.get_monitor_socket(
-            zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED
+            zmq.EVENT_ACCEPTED
+            | zmq.EVENT_CONNECTED
+            | zmq.EVENT_DISCONNECTED
+            | zmq.EVENT_CONNECT_RETRIED
         )
         # To subscribers XPUB is PUB, but it shows who is listening.
         self._decisions = self._socket(zmq.XPUB, config.decisions, MAX_SUBSCRIPTION_BYTES)
@@ -154,8 +158,10 @@ class Sockets:
             elif event[:1] == b"\1" and (wanted or PROBE.encode().startswith(topic)):
                 self._topics.add(topic)
         while self._monitor in self._ready and self._monitor.poll(0):
-            dropped = recv_monitor_message(self._monitor)["event"] == zmq.EVENT_DISCONNECTED
-            self.senders_lost += dropped
+            happened = recv_monitor_message(self._monitor)["event"]
+            dropped = happened == zmq.EVENT_DISCONNECTED
+            self._senders += (happened in (zmq.EVENT_ACCEPTED, zmq.EVENT_CONNECTED)) - dropped
+            self.times_deserted += dropped and self._senders <= 0
             redial = dropped and self._config.estimates_connect
             self._dropped_at = time.monotonic() if redial else None
         # After an oversize frame libzmq does not retry, as it does after any other drop.

@@ -39,7 +39,7 @@ class Sounder:
         self._running: tuple[Round, Steps[Outcome]] | None = None
         self._rounds = 0
         self._wake_at = math.inf
-        self._due_at = 0.0
+        self._due_at = self._settled_at = 0.0
         self._streamed_at = -math.inf
         self._had_radio = False
         self._last: Json | None = None
@@ -71,7 +71,8 @@ class Sounder:
         if self._running is not None:
             outcome = "used" if self._running[0].offer(reading, received) else "ignored"
         elif reading.probe is None:
-            self._follow_drift(reading)
+            if received >= self._settled_at:  # or it may show a pattern of the last round
+                self._follow_drift(reading)
             outcome = "plain"
         else:
             outcome = "ignored"
@@ -166,6 +167,7 @@ class Sounder:
         retry = outcome == "failed" and (self._drift is None or self._has_drifted())
         pause_s = self._settings.interval_s or (RETRY_S if retry else math.inf)
         self._due_at = time.monotonic() + pause_s
+        self._settled_at = time.monotonic() + self._settings.settle_s
         if self._drift is not None:
             self._drift[1].forget()
         self._metrics.rounds.labels(outcome).inc()

@@ -169,7 +169,12 @@ class Round:
         if states is not None:
             self._surface.apply(states, check=True)
             drop_if_disturbed()
-        return [(states, r) for states, r in measured if r.values.shape == self._shape]
+        return [(states, reading) for states, reading in measured if self._belongs(reading)]
+
+    def _belongs(self, reading: Reading) -> bool:
+        """A radio that numbers its answers may have had a plain reading on its way."""
+        stray = reading.probe is None and self._radio_numbers_readings
+        return reading.values.shape == self._shape and not stray
 
     def _latch(self, states: Ints) -> Steps[None]:
         deadline = time.monotonic() + PANEL_RETURN_S

@@ -88,9 +88,12 @@ class Surface:
         return fixed
 
     def disturbances(self) -> int:
-        """Count the times that a board was found not to hold what it had acknowledged."""
+        """Count the times that a board may not have held what it had acknowledged.
+
+        A retry counts, since it is all that shows of a reset with no banner.
+        """
         return sum(
-            panel.outages + panel.link.events["resets"] + panel.link.events["repairs"]
+            panel.outages + sum(panel.link.events[e] for e in ("resets", "repairs", "retries"))
             for panel in self.panels
         )
 

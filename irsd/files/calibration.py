@@ -13,6 +13,7 @@ MAX_GAIN_DB = 40.0
 
 _UNIT = re.compile(r"(?<![a-z])([kmg]?hz)(?![a-z])")
 _UNIT_IN_TEXT = re.compile(r"\bfreq[a-z]*[\s_(\[/]*(?:in\s+)?([kmg]?hz)(?![a-z])")
+_FREQUENCY = re.compile(r"freq|hz")
 _PHASE = re.compile(r"phas|deg|°|angle|\barg|(?<![a-z])rad(?:ians?)?(?![a-z])")
 _GAIN = re.compile(r"db|gain|mag|amp|loss|\|")
 _RADIANS = re.compile(r"(?<![a-z])rad(?:ians?)?(?![a-z])")
@@ -21,10 +22,12 @@ _STATE = re.compile(r"state[\s_]*(\d+)")
 
 def read_calibration(path: Path, states: int, carrier_hz: float) -> Complexes:
     """Return the reflection of each state [S], interpolated at the carrier."""
-    rows = read_rows(path, _is_data)
+    rows = read_rows(path, _is_mostly_data)
     try:
-        header, table = _split(rows)
+        header, table = _split(_without_remarks(rows))
         names = _column_names(header, table.shape[1])
+        order = np.argsort([not _FREQUENCY.search(name) for name in names], kind="stable")
+        names, table = [names[column] for column in order], table[:, order]
         table = table[np.argsort(table[:, 0])]
         if not np.diff(table[:, 0]).all():
             raise ValueError("a frequency is listed twice")
@@ -40,6 +43,24 @@ def read_calibration(path: Path, states: int, carrier_hz: float) -> Complexes:
 
 def _is_data(cells: list[str]) -> bool:
     return len(cells) >= 3 and all(parse_number(cell) is not None for cell in cells)
+
+
+def _is_mostly_data(cells: list[str]) -> bool:
+    return sum(parse_number(cell) is not None for cell in cells) >= max(len(cells) - 1, 3)
+
+
+def _without_remarks(rows: list[Row]) -> list[Row]:
+    """Drop a column that holds no number in any row of data."""
+    data = [row.cells for row in rows if _is_mostly_data(row.cells)]
+    used = {i for cells in data for i, cell in enumerate(cells) if parse_number(cell) is not None}
+    remarks = {i for cells in data for i in range(len(cells))} - used
+    return [
+        Row(
+            line,
+            [cell for i, cell in enumerate(cells) if i not in remarks] if len(cells) > 2 else cells,
+        )
+        for line, cells in rows
+    ]
 
 
 def _split(rows: list[Row]) -> tuple[list[Row], Floats]:

@@ -22,6 +22,10 @@ class RecordingFull(Exception):
     """The next record would take the file past its cap."""
 
 
+class RecordingDamaged(ValueError):
+    """More is wrong than a last record that was cut short."""
+
+
 def is_recording(path: Path) -> bool:
     try:
         with path.open("rb") as file:
@@ -36,9 +40,10 @@ def read_records(path: Path) -> Iterator[list[bytes]]:
         for size, crc in _walk(file, path):
             body = file.read(size)
             if zlib.crc32(body) != crc:
-                if not file.read(1):
+                at = file.tell()
+                if _only_zeros_follow(file):
                     return
-                raise ValueError(f"{path} is damaged before byte {file.tell()}")
+                raise RecordingDamaged(f"{path} is damaged before byte {at}")
             yield list(_split(body))
 
 
@@ -114,6 +119,11 @@ def _split(body: bytes) -> Iterator[bytes]:
         yield body[start:at]
 
 
+def _only_zeros_follow(file: BinaryIO) -> bool:
+    """A power cut can leave zeros where the last records were to go."""
+    return not any(part.strip(b"\0") for part in iter(lambda: file.read(2**16), b""))
+
+
 def _walk(file: BinaryIO, path: Path) -> Iterator[tuple[int, int]]:
     """Yield each complete record's size and CRC, with the file placed at its body."""
     header = file.read(len(HEADER))
@@ -126,10 +136,9 @@ def _walk(file: BinaryIO, path: Path) -> Iterator[tuple[int, int]]:
         head = file.read(_RECORD_HEAD.size)
         size, crc, head_crc = _RECORD_HEAD.unpack(head)
         if zlib.crc32(head[: _PREFIX.size]) != head_crc:
-            # A power cut can leave zeros where the last record was to go.
-            if not any(head) and not any(any(part) for part in iter(lambda: file.read(2**16), b"")):
+            if _only_zeros_follow(file):
                 return
-            raise ValueError(f"{path} is damaged at byte {at}")
+            raise RecordingDamaged(f"{path} is damaged at byte {at}")
         at += _RECORD_HEAD.size + size
         if at > length:
             return

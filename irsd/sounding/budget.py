@@ -18,7 +18,7 @@ _MARGIN = {"coherent": 16, "unsynchronized": 48, "power": 64}
 
 def checks(readings: int) -> int:
     """Return how often the old pattern and the new are each measured, to compare them."""
-    return min(max(readings // 128, 1), 4)
+    return min(max(readings // 128, 2), 4)
 
 
 def least_probes(mode: Mode, groups: int) -> int:

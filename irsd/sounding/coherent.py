@@ -28,9 +28,10 @@ def fit_coherent(ridge: Ridge, readings: Complexes) -> DeviceFit:
 
     misses = readings - ridge.smooth(readings, shrinkage)
     misses /= np.maximum(1 - ridge.leverage(shrinkage), 1e-12)[:, None]
-    explained = 1 - float(np.mean(np.abs(misses) ** 2)) / total if total else 0.0
+    varies = total > 1e-20 * np.mean(np.abs(readings) ** 2)  # by more than rounding
+    explained = 1 - float(np.mean(np.abs(misses) ** 2)) / total if varies else 0.0
     significant = explained > 0.5
-    if spare > 0 and powers.any():
+    if varies and spare > 0 and powers.any():
         ratio = powers.mean() / (residual / spare)
         significant |= fdtrc(2 * antennas * len(powers), 2 * antennas * spare, ratio) < FALSE_ALARM
     direct, cascade = ridge.solve(readings, shrinkage)

@@ -169,6 +169,8 @@ class Client:
         """
         deadline, states, reading_at = time.monotonic() + seconds, None, math.inf
         with self._probes():
+            if (status := self.status())["sounding"] and status["sounding"]["last"]:
+                states, reading_at = status["states"], time.monotonic() + reading_every_s
             while (now := time.monotonic()) < deadline:
                 message = self._answer(max(min(deadline, reading_at) - now, 0), measure, devices)
                 if message is not None and "round" in message:

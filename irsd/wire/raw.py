@@ -9,6 +9,7 @@ from irsd.wire.header import Frame, Json, encode
 from irsd.wire.tags import split_tags
 
 POWER = "power_dbm"
+MAX_RECORDS = 64  # of one message; older ones are not worth the loop's time
 
 
 class RawStream:
@@ -22,6 +23,8 @@ class RawStream:
         self._sample_bytes = next(iter(specs.values())).dtype.itemsize
         self._record_bytes = sum(spec.size_bytes for spec in specs.values())
         self._count = 0
+        self.holds_readings = POWER in specs or "H" in specs
+        self.skipped = 0
         self.restart()
 
     def restart(self) -> None:
@@ -47,6 +50,9 @@ class RawStream:
         if not self._pending:
             self._pending_since = now
         self._pending += samples
+        if (surplus := len(self._pending) // self._record_bytes - MAX_RECORDS) > 0:
+            del self._pending[: surplus * self._record_bytes]
+            self._count, self.skipped = self._count + surplus, self.skipped + surplus
         while len(self._pending) >= self._record_bytes:
             record = bytes(self._pending[: self._record_bytes])
             del self._pending[: self._record_bytes]
@@ -83,5 +89,5 @@ class RawStream:
             )
             frames.append(record[: spec.size_bytes])
             record = record[spec.size_bytes :]
-        kind = "reading" if "H" in self._specs else "estimate"
+        kind = "reading" if self.holds_readings else "estimate"
         return [encode(kind, {"seq": self._count, "arrays": listed}), *frames]

@@ -123,6 +123,16 @@ def test_when_estimates_stop(rig, safe):
     assert bench.daemon.metric("irsd_last_estimate_age_seconds") > 0.3
 
 
+def test_the_safe_pattern_waits_for_the_end_of_a_hold(rig):
+    bench = rig(panel() + f'[estimates]\nidle_after_s = 0.3\nsafe_pattern = "0x{"F" * 64}"')
+    bench.client.set([0] * 256)
+    bench.step()
+    wait_until(lambda: bench.client.status()["idle"])
+    assert bench.latched() == [0] * 256
+    bench.client.resume()
+    bench.await_latched([1] * 256)
+
+
 def test_bad_peers_do_not_keep_the_newest_estimate_from_being_served(rig):
     bench = rig()
     peers, draw = BadPeers(bench.config), random.Random(0)

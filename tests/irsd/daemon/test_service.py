@@ -99,6 +99,14 @@ def test_a_recording_that_cannot_grow_stops_alone(rig, tmp_path, limit):
     assert len(irsd_cli("solve", tmp_path / "run.irsd", "--json").stdout.splitlines()) == 2
 
 
+def test_a_damaged_recording_is_left_alone_and_the_daemon_runs(rig, tmp_path):
+    (tmp_path / "run.irsd").write_bytes(damaged := b"irsd-recording 1\n" + b"x" * 99)
+    bench = rig(panel() + RECORDING)
+    assert bench.step()["confirmed"]
+    assert "damaged" in bench.client.status()["recording"]["reason"]
+    assert (tmp_path / "run.irsd").read_bytes() == damaged
+
+
 def test_a_plug_in_driver_is_found_by_its_entry_point(tmp_path):
     (tmp_path / "lab_board.py").write_text(
         "import dataclasses\n"

@@ -1,12 +1,15 @@
 import contextlib
 import json
+import socket
 
+import numpy as np
 import pytest
 import zmq
 import zmq.auth
 
 from irsd.wire.inbound import encode_estimate
 from tests.support.machine import irsd_cli, wait_until
+from tests.support.rig import panel
 
 CURVE = 'secret_key = "daemon.key_secret"\nallowed_clients = ["radio.key"]'
 HANDSHAKE_ENDS = (
@@ -78,3 +81,31 @@ def test_bad_commands_are_refused_and_the_socket_goes_on(rig):
         control.send_multipart(frames)
         assert json.loads(control.recv())["type"] == "reject"
     assert not bench.client.status()["held"]
+
+
+RAW = '[raw]\narrays = [{ name = "h_d", shape = [1, 1] }, { name = "cascade", shape = [1, 1, 40] }]'
+RECORD = np.array([1e-6] + [1e-8] * 40, "<c8").tobytes()
+
+
+def test_a_raw_stream_keeps_its_step_when_another_peer_leaves(rig):
+    bench = rig(panel("irsp") + RAW)
+    receive, radio = bench.listen("decision"), bench.socket(zmq.PUSH, "estimates")
+    radio.send(RECORD + RECORD[:80])
+    first = receive()
+    host, port = bench.config.sockets.estimates.removeprefix("tcp://").split(":")
+    with socket.create_connection((host, int(port))) as visitor:
+        visitor.shutdown(socket.SHUT_WR)
+        while visitor.recv(99):
+            pass
+    for _ in range(2):  # passes of the loop, in which it learns of that
+        bench.client.status()
+    radio.send(RECORD[80:])
+    assert receive()["no_irs_latency_s"] == first["no_irs_latency_s"]
+
+
+def test_of_a_long_raw_message_the_last_estimate_is_served_and_all_are_counted(rig):
+    bench = rig(panel("irsp") + RAW)
+    receive = bench.listen("decision")
+    bench.socket(zmq.PUSH, "estimates").send(RECORD * 10_000)
+    assert receive()["seq"] == 10_000
+    assert bench.count("superseded") == 9_999

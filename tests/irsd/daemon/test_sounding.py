@@ -131,12 +131,29 @@ def test_late_repeated_missing_and_misshapen_readings(rig):
     assert bench.daemon.metric("irsd_readings_total", outcome="used") <= 47
 
 
-def test_a_reset_in_mid_round_spoils_no_reading(rig):
-    bench = rig(sounding("coherent", panels=panel("irsp", keys=SMALL, timeout_s=0.15)))
+@pytest.mark.parametrize("driver", ["irsp", "text"])
+def test_a_reset_in_mid_round_spoils_no_reading(rig, driver):
+    bench = rig(sounding("coherent", panels=panel(driver, timeout_s=0.15)))
     scene = Scene(bench)
     scene.round(scene.with_event(9, bench.board.reset))
     assert scene.last()["fit"]["explained"] > 0.97
     assert scene.gain_kept() > 0.97
+
+
+def test_a_plain_reading_on_its_way_is_not_taken_for_a_probes(rig):
+    bench = rig(sounding("coherent"))
+    scene = Scene(bench)
+    scene.round(scene.with_event(1, lambda: bench.client.send_reading([[1e-3 + 0j]])))
+    assert scene.last()["fit"]["explained"] > 0.97
+
+
+def test_one_lost_comparison_does_not_lose_the_round(rig):
+    bench = rig(sounding("coherent", "timeout_s = 0.5"))
+    scene, counter, last = Scene(bench), itertools.count(1), bench.config.sounding_plan.readings
+    scene.round(
+        lambda states: [[np.nan + 0j]] if next(counter) == last else scene.radio.read(states)
+    )
+    assert scene.last()["outcome"] == "applied"
 
 
 @pytest.mark.parametrize(("event", "reason"), [("unplug", "is down"), ("hold", "on hold")])
@@ -178,15 +195,28 @@ def test_in_mid_round_estimates_are_refused_and_the_rest_lives(rig):
     assert bench.step()["confirmed"]
 
 
-def test_drift_starts_a_new_round(rig):
+@pytest.mark.parametrize("radio_restarts", [False, True])
+def test_drift_starts_a_new_round(rig, radio_restarts):
     bench = rig(sounding("coherent", "drift_db = 3"))
     scene = Scene(bench)
     ends = bench.client.follow_rounds(lambda s: scene.radio.read(s), reading_every_s=0.01)
     assert next(ends)["round"] == 1
     scene = Scene(bench)
+    if radio_restarts:
+        ends.close()
+        ends = bench.client.follow_rounds(scene.radio.read, reading_every_s=0.01)
     assert next(ends)["round"] == 2
     ends.close()
     assert scene.gain_kept() > 0.95
+
+
+def test_readings_from_before_the_surface_settled_are_no_drift(rig):
+    bench = rig(sounding("power", "drift_db = 3\nsettle_s = 0.5\ngroup = [4, 4]\nreadings = 12"))
+    bench.client.answer_probes(lambda states: [-60.0 + 10 * states[0]])
+    for _ in range(5):
+        bench.client.send_reading([-90.0])
+    wait_until(lambda: bench.daemon.metric("irsd_readings_total", outcome="plain") == 5)
+    assert bench.client.status()["sounding"]["drift_db"] is None
 
 
 def test_rounds_repeat_at_their_interval(rig):

@@ -24,6 +24,13 @@ def test_a_crash_at_any_byte_loses_at_most_the_last_record(path):
         assert list(read_records(path)) == [RECORDS[0], [b"third"]]
 
 
+def test_zeros_after_a_power_cut_cost_only_their_record(path):
+    whole = path.read_bytes()
+    for cut in range(1, 12 + 4 + len(b"second") + 1):
+        path.write_bytes(whole[:-cut] + bytes(99))
+        assert list(read_records(path)) == RECORDS[:1]
+
+
 def test_damage_in_the_middle_is_not_passed_over(path):
     path.write_bytes(path.read_bytes().replace(b"first", b"furst"))
     with pytest.raises(ValueError, match="damaged"):

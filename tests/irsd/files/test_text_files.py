@@ -85,6 +85,7 @@ def test_the_forms_that_labs_keep():
         "Freq [GHz]\tPhase 0\tPhase 1\n5.4\t170\t10\n5.6\t-170\t30\n",
         "Measured on 2 May, room 3\n\nf (MHz),s0 (°),s1 (°)\n5400,170,10\n5600,-170,30\n",
         "Frequenz;Phase 0;Phase 1\nGHz;deg;deg\n5,4;170,0;10,0\n5,6;-170,0;30,0\n",
+        "Phase 0,Phase 1,Freq [GHz],Note\n170,10,5.4,first try\n-170,30,5.6,\n",
         "5.6e9 190 30\n5.4e9 170 10\n",
         "Freq [Hz],Phase state 1,Phase state 0\n5.4e9,10,170\n5.6e9,30,-170\n",
     ],

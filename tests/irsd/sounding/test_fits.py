@@ -85,6 +85,14 @@ def test_readings_that_ignore_the_surface_explain_nothing(mode, level):
     assert not fit_channel(mode, probes, values, Cell()).explains
 
 
+@pytest.mark.parametrize("seed", range(20))
+def test_a_stuck_radio_explains_nothing(seed):
+    generator = np.random.default_rng(seed)
+    probes = generator.choice([1 + 0j, -1], (33, 16))
+    values = np.tile(1e-6 * complex_normal(generator, (2, 1)), (33, 1, 1))
+    assert not fit_channel("coherent", probes, values, Cell()).explains
+
+
 def test_elements_that_never_change_or_only_together_are_unresolved():
     probes = np.random.default_rng(0).choice([1 + 0j, -1], (50, 6))
     probes[:, 1], probes[:, 3] = 1, -probes[:, 4]
