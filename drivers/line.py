@@ -7,6 +7,7 @@ import os
 import select
 import termios
 import time
+from urllib.parse import urlsplit
 
 import serial
 
@@ -55,6 +56,8 @@ class Line:
         handler = f"serial.urlhandler.protocol_{scheme}"
         if is_url and not (scheme.isalnum() and importlib.util.find_spec(handler)):
             raise ValueError(f"port {self.url!r}: pyserial knows no {scheme}:// URLs")
+        if is_url and scheme in ("socket", "rfc2217") and urlsplit(self.url).port is None:
+            raise ValueError(f"port {self.url!r} needs a number, as in {scheme}://HOST:7000")
 
     def open(self) -> None:
         self._device = os.path.realpath(self.url)

@@ -34,4 +34,4 @@ sink = zeromq.pub_sink(
 flowgraph = gr.top_block()
 flowgraph.connect(source, throttle, sink)
 with contextlib.suppress(KeyboardInterrupt):
-    flowgraph.run()
+    flowgraph.run(max_noutput_items=1)  # or estimates leave in bursts

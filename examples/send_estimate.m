@@ -1,6 +1,6 @@
 function decision = send_estimate(estimates, decisions)
 % Send one channel estimate from Octave, and return its decision.
-%   octave --path examples --eval send_estimate
+%   octave --path examples --eval 'send_estimate;'
 % MATLAB has no ZeroMQ of its own: send the frames of irsd_estimate through the binding you use.
   pkg load zeromq
   if nargin < 2

@@ -57,7 +57,8 @@ def demo(
     else:
         say(
             f"\nDecisions: {summary['decisions']}, in a median of "
-            f"{reports.milliseconds(summary['loop_s'])} each.\nMeasured on the emulated channel: "
+            f"{reports.milliseconds(summary['loop_s'])} each.\n"
+            "Measured on the emulated channel:\n  "
             f"{reports.latencies(summary['latency_s'], summary['no_irs_latency_s'])}."
         )
 

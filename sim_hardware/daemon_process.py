@@ -55,6 +55,7 @@ class DaemonProcess:
     ) -> None:
         self.config_path = config_path
         self.config = load_config(config_path)
+        self.config.check_for_daemon()
         self.log_path = config_path.with_suffix(".log")
         self._command = [*program, "run", str(config_path)]
         self._environment = environment

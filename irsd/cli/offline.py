@@ -15,7 +15,7 @@ from irsd.files.results import check_destination
 from irsd.files.sources import Source
 from irsd.model.cell import Cell, Device, Tasks
 from irsd.model.codebook import Codebook
-from irsd.model.latency import allocate
+from irsd.model.latency import allocate, doubt_about_units
 from irsd.solvers.solve import load_solver, solve
 from irsd.sounding import budget
 from irsd.sounding.fit import fit_channel
@@ -40,6 +40,7 @@ class Offline:
         self._solver = solver or settings.name
         self._effort = settings.effort if effort is None else effort
         self._seed = settings.seed
+        self._doubt = False
         self._noise_dbm = noise_dbm
         self._surface = config if bits is None else None
         self._codebook = None if self._surface is None else self._surface.codebook
@@ -83,6 +84,9 @@ class Offline:
             fixed=None if self._surface is None else self._surface.dead,
         )
         solve_s = time.perf_counter() - began
+        if not self._doubt and (doubt := doubt_about_units(decision.rate_bps, cell)):
+            self._doubt = True
+            note(f"warning: {doubt}")
         no_irs = allocate(channel.h_d, Tasks.of(devices, channel.devices), cell)
         reflection = decision.reflection
         return {
@@ -110,8 +114,9 @@ def fit_log(path: Path, bits: int, tx_power_dbm: float, out: Path | None) -> Jso
         )
     # Elements that always change together count once.
     distinct = len({column.tobytes() for column in states.T})
-    if rows < (least := budget.least_probes("power", distinct)):
-        raise ValueError(f"{path} has {rows} rows, and {distinct} elements need {least} or more")
+    if rows < budget.least_probes("power", distinct):
+        enough = budget.enough_readings("power", elements)
+        raise ValueError(f"{path} has {rows} rows, too few for {elements} elements: take {enough}")
     fit = fit_channel("power", codebook.reflection(states), power_dbm, cell)
     report = {
         "rows": rows,
@@ -122,7 +127,7 @@ def fit_log(path: Path, bits: int, tx_power_dbm: float, out: Path | None) -> Jso
         "unresolved_elements": (fit.unresolved + 1).tolist(),
         "best_pattern": None,
     }
-    if fit.explains:
+    if fit.explains and len(fit.unresolved) < elements:
         # The log says nothing of other states of an element that never changed.
         fixed = {
             n: int(states[0, n]) for n in fit.unresolved if (states[:, n] == states[0, n]).all()

@@ -78,12 +78,15 @@ def set_pattern(
 
     with connect(config, key) as client:
         shapes = [PanelShape(p["rows"], p["cols"], p["bits"]) for p in client.status()["panels"]]
-        state = client.set(read_pattern(" ".join(pattern), shapes, pick, Path()))
+        wanted = read_pattern(" ".join(pattern), shapes, pick, Path())
+        state = client.set(wanted)
     if not state["confirmed"]:
         lost = ", ".join(panel["name"] for panel in state["panels"] if not panel["up"])
         note(f"The pattern is held, but {lost or 'a panel'} is down: it gets it when it is back.")
         raise typer.Exit(FAILED)
     say("The pattern is on the surface, and held until `irsd resume`.")
+    if stuck := int((wanted != state["states"]).sum()):
+        say(f"Dead elements stay as they are, so it differs in {stuck}.")
 
 
 def sound(

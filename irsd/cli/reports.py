@@ -88,7 +88,9 @@ def fit_quality(fit: Json) -> str:
 
 def fitted_log(report: Json) -> str:
     best = report["best_pattern"]
-    verdict = f"best pattern: {best}" if best else "the fit explains nothing, so nothing is saved"
+    verdict = (
+        f"best pattern: {best}" if best else "that gives no best pattern, and nothing is saved"
+    )
     return f"{report['rows']} rows, {report['elements']} elements\n{fit_quality(report)}\n{verdict}"
 
 

@@ -1,13 +1,17 @@
 """Commands that set a daemon up and run it."""
 
+import contextlib
 from dataclasses import asdict
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from irsd.cli.program import FAILED, ConfigArgument, JsonOption, note, say, say_json
+
+if TYPE_CHECKING:
+    from irsd.daemon.config import Config
 
 
 class Shipped(StrEnum):
@@ -51,11 +55,14 @@ def check(
     loaded.check_for_daemon()
     say(f"{config} is valid: {loaded.elements} elements, solver {loaded.solver.name}")
     push_s, failed = [], False
+    taken = _ports_of_daemon(loaded) if probe else set()
     for name, panel in zip(loaded.panel_names, loaded.panels, strict=True):
         say(reports.panel_config(name, panel, loaded.cell.carrier_hz))
         push_s.append(panel.board().push_s())
         if probe:
             try:
+                if panel.port in taken:
+                    raise BoardError(f"{panel.port} is busy: a running irsd has it open")
                 report = probe_panel(panel)
             except BoardError as error:
                 note(f"  {name} FAILED: {error}")
@@ -68,6 +75,15 @@ def check(
         say(reports.sounding_plan(loaded.sounding_plan, max(push_s), loaded.sounding.settle_s))
     if failed:
         raise typer.Exit(FAILED)
+
+
+def _ports_of_daemon(config: "Config") -> set[str]:
+    """A tty is locked by whoever has it, but a network port would be taken from the daemon."""
+    if all("://" not in panel.port for panel in config.panels):
+        return set()
+    with contextlib.suppress(TimeoutError), config.sockets.client() as client:
+        return {panel["port"] for panel in client.status()["panels"]}
+    return set()
 
 
 def ports(as_json: JsonOption = False) -> None:

@@ -1,18 +1,17 @@
 """What an operator should know about a solve, worked out after its decision has left."""
 
 import logging
-import math
 import time
 
 from irsd.daemon.config import Config
 from irsd.daemon.logs import Throttle
 from irsd.daemon.metrics import Metrics
+from irsd.model.latency import doubt_about_units
 from irsd.solvers.solve import Decision, solve
 from irsd.wire.inbound import Estimate
 
 log = logging.getLogger(__name__)
 
-SANE_SINR_DB = (-40.0, 80.0)
 SAMPLE_EVERY_S = 1.0
 MAX_SAMPLING_SHARE = 0.01  # of the loop's time
 
@@ -33,7 +32,8 @@ class Diagnostics:
             "Relative change of the objective in the last iteration",
             abs(after - before) / after if after else 0.0,
         )
-        self._check_snr(estimate, decision)
+        if doubt := doubt_about_units(decision.rate_bps, estimate.cell):
+            self._snr_log.warn(f"estimate {estimate.seq}: {doubt}")
         continuous_s = decision.continuous_latency_s or self._sample(estimate, decision, config)
         if continuous_s:
             metrics.set(
@@ -62,12 +62,3 @@ class Diagnostics:
         finally:
             cost_s = time.monotonic() - began
             self._sample_at = began + max(SAMPLE_EVERY_S, cost_s / MAX_SAMPLING_SHARE)
-
-    def _check_snr(self, estimate: Estimate, decision: Decision) -> None:
-        efficiency = float(decision.rate_bps.max()) / estimate.cell.bandwidth_hz
-        sinr_db = 10 * math.log10(max(math.expm1(efficiency * math.log(2)), 1e-30))
-        if not SANE_SINR_DB[0] <= sinr_db <= SANE_SINR_DB[1]:
-            self._snr_log.warn(
-                f"estimate {estimate.seq}: the best device has an SNR of {sinr_db:.0f} dB. Are the "
-                f"channel's units those of noise_dbm = {estimate.cell.noise_dbm:g}?"
-            )

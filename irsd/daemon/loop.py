@@ -72,7 +72,7 @@ class Loop:
 
     def _take_reading(self, reading: Reading, received: float) -> None:
         if self.sounder is None:
-            raise BadMessage("this daemon has no [sounding] in its config, so it takes no readings")
+            raise reading.refusal("this daemon has no [sounding] in its config")
         self.sounder.take(reading, received)
         if reading.probe is None:
             self.inbox.last_heard = received

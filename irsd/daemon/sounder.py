@@ -44,7 +44,7 @@ class Sounder:
         self._had_radio = False
         self._last: Json | None = None
         self._drift: tuple[Ints, Drift] | None = None
-        self._failure_log = Throttle(log, "failed rounds", burst=3, window_s=600)
+        self._failure_log = Throttle(log, "failed rounds", burst=10, window_s=600)
 
     @property
     def active(self) -> bool:
@@ -65,7 +65,7 @@ class Sounder:
     def take(self, reading: Reading, received: float) -> None:
         if reading.is_power != (self._plan.mode == "power"):
             needed = "power_dbm" if self._plan.mode == "power" else "the array H"
-            raise BadMessage(f"mode {self._plan.mode!r} needs {needed}", "reading", reading.probe)
+            raise reading.refusal(f"mode {self._plan.mode!r} needs {needed}")
         if reading.probe is None:
             self._streamed_at = received
         if self._running is not None:
@@ -79,6 +79,7 @@ class Sounder:
         self._metrics.readings.labels(outcome).inc()
 
     def step(self) -> None:
+        self._failure_log.flush()
         if self._running is None and self._is_due():
             self.start()
         if self._running is None:

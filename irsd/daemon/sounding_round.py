@@ -20,7 +20,7 @@ from irsd.model.values import Ints
 from irsd.solvers.solve import Decision
 from irsd.sounding.fit import Fit, as_channel_matrix, fit_channel
 from irsd.sounding.plan import Plan
-from irsd.wire.inbound import BadMessage, Estimate, Reading
+from irsd.wire.inbound import Estimate, Reading
 from irsd.wire.outbound import PROBE
 
 REPEAT_PROBE_S = 0.05
@@ -91,11 +91,11 @@ class Round:
         entries = as_channel_matrix(reading.values, reading.cell).size * len(self.before.states)
         if entries > MAX_ENTRIES:
             cause = f"M·K·N = {entries} is past the limit of {MAX_ENTRIES}"
-            raise BadMessage(cause, "reading", reading.probe)
+            raise reading.refusal(cause)
         # The first reading may be the misshapen one, so two must agree on the shape.
         if self._shape_is_settled and shape != self._shape:
             cause = f"its shape is {list(shape)}, but this round's is {list(self._shape or ())}"
-            raise BadMessage(cause, "reading", reading.probe)
+            raise reading.refusal(cause)
         self._shape_is_settled, self._shape = shape == self._shape, shape
         self._answer = reading
         return True

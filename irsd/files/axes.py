@@ -32,6 +32,8 @@ def likely_layouts(shapes: Shapes, stated: Mapping[str, str], transposed: set[st
             shapes, {role: [stated.get(role) or order.format(usual[role])] for role in shapes}
         )
     ]
+    # A transposed G also reads as one element in N realisations, which nobody means.
+    found = [layout for layout in found if not _has_lost_its_elements(layout, stated)]
     if not found:
         return []
     most = max(map(_literal_count, found))
@@ -51,7 +53,7 @@ def possible_layouts(shapes: Shapes) -> list[Layout]:
 
     def contrivance(layout: Layout) -> tuple[int, int]:
         usual = [AXES[role] + "T" for role in layout]
-        return -_literal_count(layout), sum(
+        return -_literal_count(layout), _varying_count(layout) + sum(
             match.letters != "".join(sorted(match.letters, key=order.index))
             for match, order in zip(layout.values(), usual, strict=True)
         )
@@ -84,6 +86,12 @@ def _consistent(shapes: Shapes, orders: Mapping[str, list[str]]) -> Iterator[Lay
         agree = all(len({each[a] for each in sizes if a in each}) == 1 for a in "MKN")
         if agree and len({each["T"] for each in sizes} - {1}) <= 1:
             yield layout
+
+
+def _has_lost_its_elements(layout: Layout, stated: Mapping[str, str]) -> bool:
+    own = {role: match for role, match in layout.items() if "N" in AXES[role]}
+    guessed = any("T" in m.letters and not m.literal and r not in stated for r, m in own.items())
+    return guessed and not any("N" in match.letters for match in own.values())
 
 
 def _literal_count(layout: Layout) -> int:

@@ -104,7 +104,7 @@ def _parse_flags(flags: Sequence[str]) -> tuple[dict[str, str], dict[str, str]]:
 
 def _contents(stored: Mapping[str, Stored]) -> str:
     listed = ", ".join(f"{name} {list(array.shape)}" for name, array in list(stored.items())[:40])
-    return f"The file holds: {listed or 'no numeric arrays'}"
+    return f"The file's numeric arrays are: {listed or 'none'}"
 
 
 def _find_names(stored: Mapping[str, Stored], chosen: Mapping[str, str]) -> dict[str, str]:
@@ -124,6 +124,7 @@ def _find_names(stored: Mapping[str, Stored], chosen: Mapping[str, str]) -> dict
         f"cannot tell which arrays are the channel. {_contents(stored)}.\nName them with\n  "
         + "\nor\n  ".join(" ".join(flags[role] for role in form) for form in reversed(FORMS))
         + "\nwhere h_d is device to access point, h_r device to surface, G surface to access point"
+        + ("" if candidates["h_d"] else ". With no direct path, save zeros as h_d")
     )
 
 
@@ -131,8 +132,6 @@ def _candidates(role: str, stored: Mapping[str, Stored], chosen: Mapping[str, st
     if role in chosen:
         return [chosen[role]]
     free = [name for name in stored if name not in chosen.values()]
-    if role in free:
-        return [role]
     return [
         name
         for name in free
@@ -165,6 +164,7 @@ def _find_layout(
     raise ValueError(
         f"{problem}. {_contents(stored)}.\nExpected {usual} for M antennas, K devices and "
         "N elements, with T realisations first or last."
+        + (" But --hermitian makes G [N, M]: is it meant?" if transposed else "")
         + ("\nSay which axis is which, with one of\n  " if suggestions else "")
         + "\n  ".join(suggestions)
     )

@@ -127,9 +127,8 @@ def _from_words(words: list[str], panels: Sequence[PanelShape]) -> Ints:
         ends = np.cumsum(expected)
         words = [words[0][end - size : end] for end, size in zip(ends, expected, strict=True)]
     if (lengths := [len(word) for word in words]) != expected:
-        raise ValueError(
-            f"expected one hex word for each panel, of {expected} digits, but found {lengths}"
-        )
+        wanted, found = (" + ".join(map(str, sizes)) for sizes in (expected, lengths))
+        raise ValueError(f"expected a hex word for each panel, of {wanted} digits, not {found}")
     return np.concatenate(
         [states_from_hex(word, p.elements, p.bits) for word, p in zip(words, panels, strict=True)]
     )

@@ -3,6 +3,7 @@
 Section II of the paper, the MMSE detector, and Algorithm 1.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ from irsd.model.values import Complexes, Floats, Ints
 
 # Double precision cannot null interference that is further above the noise.
 MAX_SNR_DB = 300.0
+SANE_SINR_DB = (-40.0, 80.0)
 
 
 @dataclass(slots=True)
@@ -34,6 +36,18 @@ def check_snr(peak_gain: float, cell: Cell) -> None:
             f"channel: gains of up to {peak_gain:.3g} are more than {MAX_SNR_DB:g} dB above "
             f"noise_dbm = {cell.noise_dbm:g}, which would overflow. Check their units"
         )
+
+
+def doubt_about_units(rate_bps: Floats, cell: Cell) -> str | None:
+    """Return a warning if no real cell would have such rates."""
+    efficiency = float(rate_bps.max()) / cell.bandwidth_hz
+    sinr_db = 10 * math.log10(max(math.expm1(efficiency * math.log(2)), 1e-30))
+    if SANE_SINR_DB[0] <= sinr_db <= SANE_SINR_DB[1]:
+        return None
+    return (
+        f"the best device has an SNR of {sinr_db:.0f} dB. "
+        f"Are the channel's units those of noise_dbm = {cell.noise_dbm:g}?"
+    )
 
 
 def mmse(scaled: Complexes) -> tuple[Complexes, Floats]:

@@ -143,14 +143,16 @@ class Client:
         decision, or raises Refused with the reason why it failed.
         """
         with self._probes():
-            number = self.sound()["sounding"]["round"]
+            number, hint = self.sound()["sounding"]["round"], ""
             while True:
                 message = self._answer(ROUND_CHECK_S, measure, devices)
                 if message is None and (self.status()["sounding"]["round"] < number):
                     raise TimeoutError("the daemon restarted in mid-round")
+                if message and message["type"] == REJECT and message.get("sender") == self._sender:
+                    hint = f". Last refused: {message['reason']}"
                 if message is not None and message.get("round") == number:
                     if message["type"] == REJECT:
-                        raise Refused(message["reason"])
+                        raise Refused(message["reason"] + hint)
                     if message["type"] == DECISION:
                         return message
 
@@ -229,7 +231,7 @@ class Client:
             if not socket.poll(_milliseconds(min(connect_s, self.timeout_s)), zmq.POLLOUT):
                 raise TimeoutError(
                     f"no daemon answers at {self._control}. Is `irsd run` running"
-                    + (", and is this key allowed?" if self._keys else "?")
+                    + (", and is this key allowed?" if self._keys else ", with no CURVE keys?")
                 )
             socket.send(encode(name, arguments))
             if not socket.poll(_milliseconds(self.timeout_s)):
@@ -253,7 +255,9 @@ class Client:
         except zmq.Again:
             self._push.close()
             self._push = None
-            raise TimeoutError(f"no daemon takes estimates at {self._estimates}") from None
+            raise TimeoutError(
+                f"no daemon takes estimates at {self._estimates}: it must be a bound PULL"
+            ) from None
 
     def _subscribe(self) -> zmq.Socket[bytes]:
         """Return a subscription that the daemon is known to have.

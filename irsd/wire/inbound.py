@@ -55,10 +55,14 @@ class Reading:
     values: Complexes | Floats
     devices: Sequence[Device]
     cell: Cell
+    sender: str | None = None
 
     @property
     def is_power(self) -> bool:
         return self.values.ndim == 1
+
+    def refusal(self, cause: str) -> "BadMessage":
+        return BadMessage(cause, "reading", self.probe, self.sender)
 
 
 class BadMessage(ValueError):
@@ -145,7 +149,7 @@ def _reading(
         values, peak = frozen_complex("H", view_arrays(specs, frames)["H"], MAX_GAIN)
     check_snr(peak, cell)
     listed = _devices(header.get("devices"), values.shape[-1], defaults.device)
-    return Reading(probe, values, listed, cell)
+    return Reading(probe, values, listed, cell, _sender(header))
 
 
 def _sender(header: Json) -> str | None:

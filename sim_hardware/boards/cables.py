@@ -32,11 +32,8 @@ def open_cable(port: str) -> Cable:
 
 class PtyCable:
     def __init__(self, link: Path) -> None:
-        stale = link.is_symlink() and (
-            not link.exists() or link.readlink().is_relative_to("/dev/pts")
-        )
-        if os.path.lexists(link) and not stale:
-            raise ValueError(f"{link} exists, and the emulator would have to replace it")
+        if link.exists() and not _was_left_behind(link):
+            raise ValueError(f"{link} exists, and would be replaced. Is another emulator running?")
         link.parent.mkdir(parents=True, exist_ok=True)
         # The slave stays open here too, or the master would read EIO between hosts.
         self._master, self._slave = os.openpty()
@@ -65,6 +62,12 @@ class PtyCable:
             self._link.unlink()
         os.close(self._master)
         os.close(self._slave)
+
+
+def _was_left_behind(link: Path) -> bool:
+    """Tell whether a link is older than its pseudo-terminal, whose number has been used again."""
+    is_ours = link.is_symlink() and link.readlink().is_relative_to("/dev/pts")
+    return is_ours and link.lstat().st_ctime_ns < link.stat().st_ctime_ns
 
 
 class TcpCable:

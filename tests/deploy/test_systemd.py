@@ -22,3 +22,4 @@ def test_the_unit_is_hardened_but_can_reach_ports_and_compile():
     assert {"SupplementaryGroups=dialout", "DeviceAllow=char-ttyUSB rw"} < lines
     assert {"RestartPreventExitStatus=2", "Environment=NUMBA_CACHE_DIR=%C/%N"} < lines
     assert not {"PrivateDevices=yes", "MemoryDenyWriteExecute=yes"} & lines
+    assert not any(re.match("SystemCallFilter=~.*@resources", line) for line in lines)

@@ -78,6 +78,12 @@ def test_run_is_the_boards_and_the_radio_of_another_process(tmp_path, more):
     assert not (tmp_path / "panel.tty").is_symlink()
 
 
+def test_a_second_emulator_leaves_the_firsts_board(tmp_path):
+    path = write_config(tmp_path, panel(), host=own_loopback())
+    with EmulatedBoard(OpenSourceRisFirmware(GEOMETRY), str(tmp_path / "panel.tty")):
+        assert "another emulator" in sim_cli("run", path, status=2).stderr
+
+
 def test_the_emulator_replaces_no_file_and_no_real_port(tmp_path):
     (tmp_path / "panel.tty").write_text("mine")
     for port, cause in (("panel.tty", "exists"), ("/dev/ttyUSB99", "cannot stand in")):

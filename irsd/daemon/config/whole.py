@@ -123,7 +123,10 @@ class Config(Section):
     def safe_states(self) -> Ints | None:
         source = self.estimates.safe_pattern
         shapes = [panel.shape for panel in self.panels]
-        return None if source is None else read_pattern(source, shapes, None, self._folder)
+        try:
+            return None if source is None else read_pattern(source, shapes, None, self._folder)
+        except ValueError as error:
+            raise ValueError(f"[estimates] safe_pattern: {error}") from error
 
     @cached_property
     def sounding_plan(self) -> Plan | None:

@@ -9,7 +9,7 @@ from irsd.cli.view import render
 from irsd.daemon.config import load_config
 from sim_hardware.boards.board import EmulatedBoard
 from sim_hardware.boards.firmware import IrspFirmware
-from sim_hardware.daemon_process import write_config
+from sim_hardware.daemon_process import free_addresses, write_config
 from sim_hardware.surface import EmulatedSurface
 from tests.support.machine import irsd_cli, own_loopback
 from tests.support.rig import DRIVERS, panel
@@ -90,6 +90,12 @@ def test_a_probe_explains_each_failure(rig, tmp_path):
         lines = irsd_cli("check", path, "--probe", status=1).stderr.splitlines()
     for line, cause in zip(lines, ("busy", "does not exist", "silent", "4 × 4"), strict=True):
         assert cause in line
+
+
+def test_a_probe_does_not_take_a_network_board_from_the_daemon(rig):
+    bench = rig(panel(port="socket://" + free_addresses(1, own_loopback())[0]))
+    assert "busy" in irsd_cli("check", bench.path, "--probe", status=1).stderr
+    assert bench.client.status()["panels"][0]["outages"] == 0
 
 
 def test_a_key_is_never_overwritten(tmp_path):

@@ -36,6 +36,8 @@ def load(tmp_path):
         (panel(more='ack = "OK"'), "unknown key 'ack'"),
         (panel("other", keys=""), "driver 'other' is unknown"),
         (panel(port="ftp://x"), "no ftp://"),
+        (panel(port="socket://127.0.0.1"), "needs a number"),
+        (panel() + '[estimates]\nsafe_pattern = "0xFF"', "safe_pattern"),
         (panel() * 2, "two panels have the port"),
         (panel("irsp", keys="rows = 200\ncols = 200\nbits = 1\n"), "past the limit"),
         (panel("text", keys=SMALL + 'ack = "OK"\n'), "command is missing"),

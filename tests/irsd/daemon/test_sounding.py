@@ -170,6 +170,12 @@ def test_a_round_that_cannot_finish_restores_the_pattern(rig, event, reason):
     bench.await_latched(before)
 
 
+def test_a_radio_of_the_wrong_kind_is_told_why(rig):
+    bench = rig(sounding("power", "timeout_s = 0.3"))
+    with pytest.raises(Refused, match="needs power_dbm"):
+        bench.client.answer_probes(lambda _: [[1e-6j]])
+
+
 def test_a_silent_radio_and_a_stop_end_the_round_too(rig):
     bench = rig(sounding("power", "timeout_s = 0.3"))
     assert "5 probes in a row" in irsd_cli("sound", "--wait", "-c", bench.path, status=1).stdout

@@ -98,7 +98,8 @@ def test_dropped_axes_real_arrays_and_single_precision(tmp_path):
     [
         ({"h_d": np.ones((3, 3, 3)), "cascade": np.ones((3, 3, 3, 3))}, "more than one way"),
         ({"h_d": H_D, "h_r": H_R, "G": G, "cascade": CASCADE}, "cannot tell which"),
-        ({"Hd": H_D, "hd": H_D, "cascade": CASCADE}, "cannot tell which"),
+        ({"h_d": H_D[..., 0], "h_r": H_R[..., 0], "G": G.T}, r"one of\n.*G=G:NM\n"),
+        ({"Hd": H_D, "h_d": H_D, "cascade": CASCADE}, "cannot tell which"),
         ({"h_d": np.array([[{}]]), "cascade": np.ones((1, 1, 5))}, "pickle"),
         ({"h_d": np.ones((0, 1)), "cascade": np.ones((0, 1, 5))}, "empty"),
         ({"h_d": H_D, "cascade": CASCADE, "irsd_channel_format": 2}, "later irsd"),
