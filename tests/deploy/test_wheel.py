@@ -22,8 +22,7 @@ def test_a_wheel_runs_the_demo_and_writes_its_files_with_no_extras(tmp_path):
     irsd = (sys.executable, "-m", "irsd")
     run(*irsd, "write", "all", "out", **options)
     for source in [*ROOT.glob("configs/**/*.*"), *ROOT.glob("systemd/*")]:
-        if not source.is_symlink():
-            assert (tmp_path / "out" / source.relative_to(ROOT)).read_bytes() == source.read_bytes()
+        assert (tmp_path / "out" / source.relative_to(ROOT)).read_bytes() == source.read_bytes()
     (site / "irsd/_shipped/systemd/irsd.service").write_text("from the wheel")
     assert run(*irsd, "write", "unit", **options).stdout == "from the wheel"
     assert "differs" in run(*irsd, "write", "all", "out", status=2, **options).stderr
