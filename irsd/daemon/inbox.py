@@ -81,7 +81,7 @@ class Inbox:
         age_s = time.time() - estimate.time
         if age_s > self._max_age_s:
             cause = f"stale: it is {age_s:.3f} s old, and max_age_s = {self._max_age_s:g}"
-            self.refuse(BadMessage(cause, "estimate", estimate.seq, estimate.sender), "stale")
+            self.refuse(estimate.refusal(cause), "stale")
         return age_s <= self._max_age_s
 
     def _drain(self) -> Iterator[tuple[list[Frame], float]]:

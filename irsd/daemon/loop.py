@@ -65,7 +65,7 @@ class Loop:
         try:
             if self.sounder is not None and self.sounder.active:
                 cause = "a sounding round is under way, so no pattern lasts. Send it again later"
-                raise BadMessage(cause, "estimate", estimate.seq, estimate.sender)
+                raise estimate.refusal(cause)
             self.steering.serve(arrival)
         except BadMessage as refusal:
             self.inbox.refuse(refusal)

@@ -16,7 +16,7 @@ from irsd.model.latency import allocate, allocate_for
 from irsd.model.values import Ints
 from irsd.solvers.solve import Decision, solve
 from irsd.wire.header import Json, encode, extend
-from irsd.wire.inbound import BadMessage, Estimate
+from irsd.wire.inbound import Estimate
 from irsd.wire.outbound import DECISION, decision_body, solver_body
 
 
@@ -91,7 +91,7 @@ class Steering:
         except Exception as error:  # one estimate is refused, and the daemon goes on
             self._metrics.solver_runs.labels("error").inc()
             cause = f"the solver failed: {error!r}"
-            raise BadMessage(cause, "estimate", estimate.seq, estimate.sender) from error
+            raise estimate.refusal(cause) from error
         return decision
 
     def describe(self, estimate: Estimate, states: Ints, known: Decision | None = None) -> Draft:

@@ -130,11 +130,15 @@ def solve(
     )
 
 
-def load_solver(name: str) -> Solver:
-    """Return a solver that is ready to run: compiled, if it needs that."""
+def check_solver_name(name: str) -> str:
     if not isinstance(name, str) or name not in SOLVERS:
         raise ValueError(f"solver {quoted(name)} is unknown: choose from {', '.join(SOLVERS)}")
-    return _import_solver(name)
+    return name
+
+
+def load_solver(name: str) -> Solver:
+    """Return a solver that is ready to run: compiled, if it needs that."""
+    return _import_solver(check_solver_name(name))
 
 
 @cache

@@ -46,6 +46,9 @@ class Estimate:
     time: float | None = None
     sender: str | None = None
 
+    def refusal(self, cause: str) -> "BadMessage":
+        return BadMessage(cause, "estimate", self.seq, self.sender)
+
 
 @dataclass(slots=True)
 class Reading:

@@ -9,7 +9,7 @@ from irsd.daemon.config.base import FilePath, Section, refuse_unknown_keys
 from irsd.files.results import check_destination
 from irsd.model.cell import Cell, Device
 from irsd.model.channel import LIMITS, check_shapes
-from irsd.solvers.solve import DEFAULT_SOLVER, MAX_EFFORT, SOLVERS
+from irsd.solvers.solve import DEFAULT_SOLVER, MAX_EFFORT, check_solver_name
 from irsd.sounding.budget import MAX_READINGS, Mode
 from irsd.wire.arrays import ArraySpec, decode_specs
 from irsd.wire.raw import POWER
@@ -55,9 +55,7 @@ class SolverSection(Section):
     @field_validator("name")
     @classmethod
     def _known(cls, name: str) -> str:
-        if name not in SOLVERS:
-            raise ValueError(f"solver {name!r} is unknown: choose from {', '.join(SOLVERS)}")
-        return name
+        return check_solver_name(name)
 
 
 class EstimatesSection(Section):
