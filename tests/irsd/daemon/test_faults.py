@@ -185,12 +185,17 @@ def latched_between(bench, index, began, ended):
 
 @pytest.mark.parametrize("seed", [1, 2])
 def test_chaos(rig, seed):
-    """All faults at once, a failing solver and a killed daemon, with every decision checked."""
+    """Every fault of this file in one run, with every decision checked."""
     every_push = "read_back_every_push = true"
     bench = rig(
-        "".join(hasty(driver, every_push, port=f"{driver}.tty") for driver in DRIVERS),
+        "".join(hasty(driver, every_push, port=f"{driver}.tty") for driver in DRIVERS)
+        + "[estimates]\nidle_after_s = 0.3\nmax_age_s = 100",
         program=(sys.executable, "-c", BREAKING),
+        plugged=False,
     )
+    assert not bench.step()["confirmed"]
+    for board in bench.surface.boards:
+        board.plug()
     bench.client.timeout_s = 3
     started, outcomes, killed = time.monotonic(), [], False
     asked_at = started
@@ -201,6 +206,10 @@ def test_chaos(rig, seed):
                 bench.daemon.process.kill()
                 bench.daemon.process.wait()
                 bench.daemon.start()
+                wait_until(lambda: bench.daemon.metric("irsd_mode", mode="idle"))
+                late = encode_estimate(0, bench.draw()[0], time=time.time() - 200)
+                bench.socket(zmq.PUSH, "estimates").send_multipart(late)
+                wait_until(lambda: bench.count("stale") == 1)
             channel, devices = bench.draw(devices=random.Random(len(outcomes)).randint(1, 4))
             try:
                 decision = bench.client.send(channel, devices)
