@@ -51,7 +51,7 @@ class Line:
         return time.monotonic() + self.timeout_s + self.transfer_s(size)
 
     def check(self) -> None:
-        """Raise a ValueError for a URL that pyserial has no handler for."""
+        """Raise a ValueError for a URL that pyserial could never open."""
         scheme, is_url, _ = self.url.lower().partition("://")
         handler = f"serial.urlhandler.protocol_{scheme}"
         if is_url and not (scheme.isalnum() and importlib.util.find_spec(handler)):
@@ -117,7 +117,7 @@ class Line:
 
 
 def _read_tty(descriptor: int, wait_s: float) -> bytes:
-    """Two system calls, where pyserial would make six for each acknowledgement."""
+    """Read all that is there at once, which pyserial does only a byte and a poll later."""
     if not select.select([descriptor], [], [], wait_s)[0]:
         return b""
     try:
