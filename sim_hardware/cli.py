@@ -88,14 +88,14 @@ def run(
     seed: SeedOption = 0,
 ) -> None:
     """Serve the emulated boards and radio for a daemon in another terminal."""
-    from irsd.daemon.config import load_config
+    from irsd.config import load_config
     from irsd.wire.inbound import default_devices
-    from sim_hardware.fading import Fading, Replay, World
+    from sim_hardware.boards.surface import EmulatedSurface
     from sim_hardware.mischief import injecting
-    from sim_hardware.radio import Radio
-    from sim_hardware.scenario import Scenario
     from sim_hardware.serve import serve_radio
-    from sim_hardware.surface import EmulatedSurface
+    from sim_hardware.world.fading import Fading, Replay, World
+    from sim_hardware.world.radio import Radio
+    from sim_hardware.world.scenario import Scenario
 
     loaded = load_config(config)
     sockets = loaded.sockets

@@ -14,7 +14,7 @@ from typing import Self
 from prometheus_client.parser import text_string_to_metric_families
 
 from irsd import Client
-from irsd.daemon.config import load_config
+from irsd.config import load_config
 
 START_S = 200.0  # a first run compiles
 STOP_S = 10.0

@@ -9,15 +9,15 @@ from concurrent.futures import wait
 import numpy as np
 
 from irsd import Client, Refused
+from irsd.config import load_config
 from irsd.daemon.background import in_background
-from irsd.daemon.config import load_config
 from irsd.solvers.solve import load_solver
 from irsd.wire.header import Json
+from sim_hardware.boards.surface import EmulatedSurface
 from sim_hardware.daemon_process import OPEN_SOURCE_RIS, DaemonProcess, temporary_config
-from sim_hardware.fading import Fading
-from sim_hardware.radio import Measurement, Radio
-from sim_hardware.scenario import Scenario
-from sim_hardware.surface import EmulatedSurface
+from sim_hardware.world.fading import Fading
+from sim_hardware.world.radio import Measurement, Radio
+from sim_hardware.world.scenario import Scenario
 
 COHERENCE_S = 2.0
 ESTIMATE_EVERY_S = 0.02

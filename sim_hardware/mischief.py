@@ -7,13 +7,13 @@ from functools import partial
 
 import zmq
 
-from irsd.daemon.config import Config
+from irsd.config import Config
 from irsd.wire import addresses, keys
 from irsd.wire.arrays import MAX_FRAME_BYTES
 from irsd.wire.inbound import encode_estimate
-from sim_hardware.faults import FAULTS, Fault, FaultInjector
-from sim_hardware.scenario import Scenario
-from sim_hardware.surface import EmulatedSurface
+from sim_hardware.boards.faults import FAULTS, Fault, FaultInjector
+from sim_hardware.boards.surface import EmulatedSurface
+from sim_hardware.world.scenario import Scenario
 
 FLOOD = 500
 SEND_MS = 2000

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator
 
 from irsd import Client, Refused
 from irsd.cli import reports
-from irsd.daemon.config import Config
+from irsd.config import Config
 from irsd.wire.outbound import DECISION
-from sim_hardware.radio import Measurement, Radio
+from sim_hardware.world.radio import Measurement, Radio
 
 REPORT_EVERY_S = 1.0
 PLAIN_READING_EVERY_S = 0.2

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from drivers import packing
 from irsd.cli.program import note
-from irsd.daemon.config import load_config
-from irsd.daemon.config.sections import SolverSection
+from irsd.config import load_config
+from irsd.config.sections import SolverSection
 from irsd.files.channels import save_channel
 from irsd.files.power_log import read_power_log
 from irsd.files.results import check_destination

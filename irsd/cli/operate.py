@@ -17,7 +17,7 @@ ROUND_POLL_S = 0.2
 
 
 def connect(config: Path | None, key: Path | None) -> "Client":
-    from irsd.daemon.config import load_sockets
+    from irsd.config import load_sockets
 
     # Longer than the longest solve that a config may ask for.
     return load_sockets(config).client(key, timeout_s=15)

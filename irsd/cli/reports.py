@@ -4,10 +4,10 @@ import numpy as np
 
 from drivers import Geometry
 from drivers.ports import Port
-from irsd.daemon.config import PanelConfig
-from irsd.daemon.probe import ProbeReport
+from irsd.config import PanelConfig
 from irsd.model.values import printable
 from irsd.sounding.plan import Plan
+from irsd.surface.trial import ProbeReport
 from irsd.wire.header import Json
 
 MAX_LISTED = 16

@@ -11,7 +11,7 @@ import typer
 from irsd.cli.program import FAILED, ConfigArgument, JsonOption, note, say, say_json
 
 if TYPE_CHECKING:
-    from irsd.daemon.config import Config
+    from irsd.config import Config
 
 
 class Shipped(StrEnum):
@@ -35,7 +35,7 @@ SHIPPED_FILES = {
 def run(config: ConfigArgument) -> None:
     """Run the daemon, until SIGTERM or Ctrl-C."""
     from irsd.daemon import service
-    from irsd.daemon.logs import configure_logging
+    from irsd.daemon.telemetry.logs import configure_logging
 
     configure_logging()
     service.run(config)
@@ -48,8 +48,8 @@ def check(
     """Check a config, and say what it means."""
     from drivers import BoardError
     from irsd.cli import reports
-    from irsd.daemon.config import load_config
-    from irsd.daemon.probe import probe_panel
+    from irsd.config import load_config
+    from irsd.surface.trial import probe_panel
 
     loaded = load_config(config)
     loaded.check_for_daemon()

@@ -5,14 +5,14 @@ import time
 from importlib.metadata import version
 
 from irsd.daemon.inbox import Inbox
-from irsd.daemon.metrics import Metrics
-from irsd.daemon.recorder import Recorder
+from irsd.daemon.probing.sounder import Sounder
 from irsd.daemon.sockets import MAX_COMMAND_BYTES, Sockets
-from irsd.daemon.sounder import Sounder
 from irsd.daemon.steering import Steering
-from irsd.daemon.surface import Surface
+from irsd.daemon.telemetry.metrics import Metrics
+from irsd.daemon.telemetry.recorder import Recorder
 from irsd.model.codebook import check_states
 from irsd.model.values import quoted
+from irsd.surface.surface import Surface
 from irsd.wire.header import Json, check_version, decode_header, encode
 from irsd.wire.outbound import REJECT
 

@@ -5,10 +5,10 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from irsd.daemon.config import Config
-from irsd.daemon.logs import Throttle
-from irsd.daemon.metrics import Metrics
+from irsd.config import Config
 from irsd.daemon.sockets import Sockets
+from irsd.daemon.telemetry.logs import Throttle
+from irsd.daemon.telemetry.metrics import Metrics
 from irsd.wire.header import Frame, Json
 from irsd.wire.inbound import BadMessage, Defaults, Estimate, Reading, decode
 from irsd.wire.outbound import REJECT

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 from irsd.daemon.control import Control
 from irsd.daemon.inbox import Arrival, Inbox
-from irsd.daemon.metrics import Metrics
+from irsd.daemon.probing.sounder import Sounder
 from irsd.daemon.reload import Reloader
 from irsd.daemon.sockets import Sockets
-from irsd.daemon.sounder import Sounder
 from irsd.daemon.steering import Steering
-from irsd.daemon.surface import Surface
-from irsd.daemon.systemd import Notifier
+from irsd.daemon.telemetry.metrics import Metrics
+from irsd.daemon.telemetry.systemd import Notifier
+from irsd.surface.surface import Surface
 from irsd.wire.inbound import BadMessage, Reading
 
 log = logging.getLogger(__name__)

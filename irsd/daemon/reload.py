@@ -4,11 +4,11 @@ import logging
 from concurrent.futures import Future
 from pathlib import Path
 
+from irsd.config import Config, load_config
 from irsd.daemon.background import in_background
-from irsd.daemon.config import Config, load_config
-from irsd.daemon.metrics import Metrics
 from irsd.daemon.steering import Steering
-from irsd.daemon.systemd import Notifier
+from irsd.daemon.telemetry.metrics import Metrics
+from irsd.daemon.telemetry.systemd import Notifier
 from irsd.solvers.solve import load_solver
 
 log = logging.getLogger(__name__)

@@ -10,21 +10,21 @@ from types import FrameType
 
 from threadpoolctl import threadpool_limits
 
+from irsd.config import load_config
 from irsd.daemon.background import in_background
-from irsd.daemon.config import load_config
 from irsd.daemon.control import Control
 from irsd.daemon.inbox import Inbox
 from irsd.daemon.loop import Loop, Signals
-from irsd.daemon.metrics import Metrics
-from irsd.daemon.metrics_server import MetricsServer
-from irsd.daemon.recorder import Recorder
+from irsd.daemon.probing.sounder import Sounder
 from irsd.daemon.reload import Reloader
 from irsd.daemon.sockets import Sockets
-from irsd.daemon.sounder import Sounder
 from irsd.daemon.steering import Steering
-from irsd.daemon.surface import Surface
-from irsd.daemon.systemd import Notifier
+from irsd.daemon.telemetry.metrics import Metrics
+from irsd.daemon.telemetry.metrics_server import MetricsServer
+from irsd.daemon.telemetry.recorder import Recorder
+from irsd.daemon.telemetry.systemd import Notifier
 from irsd.solvers.solve import load_solver
+from irsd.surface.surface import Surface
 
 log = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ import zmq
 from zmq.auth.thread import ThreadAuthenticator
 from zmq.utils.monitor import recv_monitor_message
 
-from irsd.daemon.config.network import SocketsSection
+from irsd.config.network import SocketsSection
 from irsd.wire import addresses
 from irsd.wire.arrays import MAX_FRAME_BYTES
 from irsd.wire.header import Frame, Json, encode

@@ -4,17 +4,17 @@ import math
 import time
 from typing import NamedTuple
 
-from irsd.daemon.config import Config
-from irsd.daemon.diagnostics import Diagnostics
+from irsd.config import Config
 from irsd.daemon.inbox import Arrival
-from irsd.daemon.metrics import Metrics
-from irsd.daemon.recorder import Recorder
 from irsd.daemon.sockets import Sockets
-from irsd.daemon.surface import Snapshot, Surface
+from irsd.daemon.telemetry.diagnostics import Diagnostics
+from irsd.daemon.telemetry.metrics import Metrics
+from irsd.daemon.telemetry.recorder import Recorder
 from irsd.model.cell import Tasks
 from irsd.model.latency import allocate, allocate_for
 from irsd.model.values import Ints
 from irsd.solvers.solve import Decision, solve
+from irsd.surface.surface import Snapshot, Surface
 from irsd.wire.header import Json, encode, extend
 from irsd.wire.inbound import Estimate
 from irsd.wire.outbound import DECISION, decision_body, solver_body

@@ -8,7 +8,7 @@ from drivers import Geometry, packing
 from drivers import irsp_codec as irsp
 from drivers.irsp_codec import Command, Frame, FrameDecoder, Status
 from drivers.text_codec import Dialect, LineSplitter, Template
-from irsd.daemon.config import PanelConfig
+from irsd.config import PanelConfig
 
 
 class Firmware(ABC):

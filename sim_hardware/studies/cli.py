@@ -27,7 +27,7 @@ def paper(
     seed: SeedOption = 0,
 ) -> None:
     """Reproduce the paper's figures, and set its numbers beside ours."""
-    from sim_hardware.studies.paper import reproduce
+    from sim_hardware.studies.paper.reproduce import reproduce
     from sim_hardware.studies.tables import as_table
 
     _prepare(out)
@@ -51,7 +51,7 @@ def bench(
     from irsd import Cell, Device
     from irsd.files.sources import Source
     from irsd.model.channel import LIMITS
-    from sim_hardware.studies.bench import Settings, run_bench
+    from sim_hardware.studies.bench.parts import Settings, run_bench
     from sim_hardware.studies.tables import as_table
 
     file = None
@@ -81,7 +81,7 @@ def soak(
     as_json: JsonOption = False,
 ) -> None:
     """Send estimates among all the faults, and watch memory, descriptors and threads."""
-    from sim_hardware.studies import soak as study
+    from sim_hardware.studies.bench import soak as study
     from sim_hardware.studies.tables import as_table
 
     report = study.soak(estimates, seed)

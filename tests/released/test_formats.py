@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from irsd import Cell, Device
-from irsd.daemon.config import load_config
+from irsd.config import load_config
 from irsd.files.sources import Source
 
 HERE = Path(__file__).parent

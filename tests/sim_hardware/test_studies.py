@@ -6,9 +6,9 @@ import pytest
 
 from irsd import Cell, Channel
 from irsd.model.cell import Tasks
-from sim_hardware.scenario import Scenario, complex_normal
-from sim_hardware.studies import links, sounding_curves
-from sim_hardware.studies.peers import SmoothLatency
+from sim_hardware.studies.bench import links, sounding_curves
+from sim_hardware.studies.bench.peers import SmoothLatency
+from sim_hardware.world.scenario import Scenario, complex_normal
 from tests.support import reference
 from tests.support.machine import sim_cli
 

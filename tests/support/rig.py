@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 import zmq
 
-from irsd.daemon.config import load_config
+from irsd.config import load_config
+from sim_hardware.boards.surface import EmulatedSurface
 from sim_hardware.daemon_process import DaemonProcess, write_config
-from sim_hardware.scenario import Scenario
-from sim_hardware.surface import EmulatedSurface
+from sim_hardware.world.scenario import Scenario
 from tests.support import reference
 from tests.support.machine import PATIENCE_S, own_loopback, wait_until
 

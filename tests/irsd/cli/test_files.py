@@ -7,7 +7,7 @@ import pytest
 from scipy.io import loadmat
 
 from irsd.files.results import save_results
-from sim_hardware.scenario import Scenario
+from sim_hardware.world.scenario import Scenario
 from tests.support.machine import irsd_cli, outside_data, run
 
 

@@ -6,11 +6,11 @@ from rich.console import Console
 from drivers import Geometry
 from irsd import Device
 from irsd.cli.view import render
-from irsd.daemon.config import load_config
+from irsd.config import load_config
 from sim_hardware.boards.board import EmulatedBoard
 from sim_hardware.boards.firmware import IrspFirmware
+from sim_hardware.boards.surface import EmulatedSurface
 from sim_hardware.daemon_process import free_addresses, write_config
-from sim_hardware.surface import EmulatedSurface
 from tests.support.machine import irsd_cli, own_loopback
 from tests.support.rig import DRIVERS, panel
 

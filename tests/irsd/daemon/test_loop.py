@@ -11,7 +11,7 @@ import pytest
 import zmq
 
 from irsd import Cell, Channel, Device, Refused, solve
-from irsd.daemon.config import load_config
+from irsd.config import load_config
 from irsd.files.channels import read_channels
 from irsd.wire.inbound import encode_estimate
 from sim_hardware.daemon_process import DaemonProcess, free_addresses, write_config

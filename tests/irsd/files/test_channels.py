@@ -7,7 +7,7 @@ import pytest
 from scipy.io import savemat
 
 from irsd.files.channels import read_channels, save_channel
-from sim_hardware.scenario import Scenario, complex_normal
+from sim_hardware.world.scenario import Scenario, complex_normal
 from tests.support.machine import program, run
 
 M, K, N, T = 4, 2, 6, 3

@@ -5,7 +5,7 @@ from scipy.optimize import minimize
 from irsd import Cell, Device
 from irsd.model.cell import Tasks
 from irsd.model.latency import allocate, balanced_offload, device_latency, edge_shares
-from sim_hardware.scenario import Scenario
+from sim_hardware.world.scenario import Scenario
 from tests.support import reference
 
 

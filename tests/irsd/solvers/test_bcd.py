@@ -4,7 +4,7 @@ import pytest
 from irsd import Cell, Codebook, solve
 from irsd.solvers.bcd.communications import newton_step
 from irsd.solvers.bcd.majorization import WeightedMse, minimize_weighted_mse
-from sim_hardware.scenario import Scenario, complex_normal
+from sim_hardware.world.scenario import Scenario, complex_normal
 from tests.support import reference
 
 # Mean latency in ms over 1,000 draws, from an independent implementation:

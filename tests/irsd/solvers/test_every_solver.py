@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from irsd import Cell, Channel, Codebook, Device, solve
-from sim_hardware.scenario import Scenario
+from sim_hardware.world.scenario import Scenario
 from tests.support import reference
 
 OPTIMIZERS = ["fast", "bcd"]

@@ -11,8 +11,8 @@ from irsd import Cell, Channel, Codebook, Device, solve
 from irsd.files.channels import read_channels
 from irsd.model.cell import Tasks
 from irsd.model.latency import allocate_for
-from sim_hardware.scenario import Scenario, complex_normal
-from sim_hardware.studies.annealing import annealed_latency_s
+from sim_hardware.studies.bench.annealing import annealed_latency_s
+from sim_hardware.world.scenario import Scenario, complex_normal
 from tests.support import reference
 from tests.support.machine import outside_data, run
 

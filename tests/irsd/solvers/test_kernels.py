@@ -6,7 +6,7 @@ import pytest
 from irsd import Cell, Codebook
 from irsd.model.cell import Tasks, snr_scale
 from irsd.solvers.fast import objective, relaxation, rows
-from sim_hardware.scenario import Scenario, complex_normal
+from sim_hardware.world.scenario import Scenario, complex_normal
 from tests.support import reference
 
 CHANNEL, DEVICES = Scenario.sized(4, 3, 21).draw(0)

@@ -7,10 +7,10 @@ from irsd.model.latency import allocate_for
 from irsd.sounding.fit import fit_channel
 from irsd.sounding.plan import make_plan
 from irsd.sounding.ridge import Ridge
-from sim_hardware.radio import probe_reading
-from sim_hardware.scenario import Scenario, complex_normal
-from sim_hardware.studies import links
-from sim_hardware.studies.links import ONE_BIT
+from sim_hardware.studies.bench import links
+from sim_hardware.studies.bench.links import ONE_BIT
+from sim_hardware.world.radio import probe_reading
+from sim_hardware.world.scenario import Scenario, complex_normal
 
 
 def sound(channel, mode, readings, codebook=ONE_BIT, pilots=16):

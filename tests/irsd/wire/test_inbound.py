@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from irsd import Cell, Device
 from irsd.wire.inbound import BadMessage, Defaults, decode, encode_estimate, encode_reading
-from sim_hardware.scenario import Scenario
+from sim_hardware.world.scenario import Scenario
 from tests.support.bad_messages import BAD, ELEMENTS, estimate
 
 DEFAULTS = Defaults(Cell(), Device(task_bits=1000), ELEMENTS)

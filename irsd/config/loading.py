@@ -1,0 +1,58 @@
+"""From a TOML file to a Config, or to one plain message."""
+
+import tomllib
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from irsd.config.base import Section
+from irsd.config.network import SocketsSection
+from irsd.config.whole import Config
+from irsd.files.text import read_text
+from irsd.model.values import quoted
+
+S = TypeVar("S", bound=Section)
+
+
+class _SocketsOnly(Section):
+    sockets: SocketsSection = SocketsSection()
+
+    @classmethod
+    def prepare(cls, table: dict[str, Any]) -> dict[str, Any]:
+        return Config.prepare(table)
+
+
+def load_config(path: Path) -> Config:
+    return _load(path, Config)
+
+
+def load_sockets(path: Path | None) -> SocketsSection:
+    """Read `[sockets]` alone: a mistake elsewhere must not cut an operator off from the daemon."""
+    return SocketsSection() if path is None else _load(path, _SocketsOnly).sockets
+
+
+def _load(path: Path, model: type[S]) -> S:
+    text = read_text(path)
+    try:
+        table = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path} is not valid TOML: {error}") from error
+    try:
+        return model.model_validate(table, context={"folder": path.absolute().parent})
+    except ValidationError as error:
+        raise ValueError(f"{path}: " + "; ".join(map(_describe, error.errors()[:5]))) from error
+
+
+def _describe(error: ErrorDetails) -> str:
+    parts = [f"#{part + 1}" if isinstance(part, int) else part for part in error["loc"]]
+    if parts and parts[0] != "version":
+        parts[0] = "[[panels]]" if parts[0] == "panels" else f"[{parts[0]}]"
+    place = " ".join(parts)
+    if error["type"] == "missing":
+        return f"{place} is missing"
+    if error["type"] == "value_error":
+        return f"{place}: {error['ctx']['error']}".removeprefix(": ")
+    expected = "should be a table" if error["type"] == "model_type" else error["msg"]
+    return f"{place} = {quoted(error['input'])}: {expected[0].lower()}{expected[1:]}"

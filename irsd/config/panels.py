@@ -1,0 +1,137 @@
+"""`[[panels]]`: one board, its wiring and its codebook."""
+
+import dataclasses
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, TypeAdapter, ValidationInfo, field_validator, model_validator
+
+from drivers import Board, Geometry, Line
+from drivers.registry import find_driver
+from irsd.config.base import FilePath, Section, folder_of, refuse_unknown_keys
+from irsd.config.wiring import Wiring, wire_order
+from irsd.files.calibration import MAX_GAIN_DB, read_calibration
+from irsd.files.patterns import PanelShape
+from irsd.model.channel import LIMITS
+from irsd.model.codebook import MAX_BITS, Codebook
+from irsd.model.values import Complexes
+
+Side = Annotated[int, Field(ge=1, le=LIMITS["N"])]
+
+
+class PanelConfig(Section):
+    driver: str
+    port: str = Field(min_length=1)
+    rows: Side
+    cols: Side
+    bits: int = Field(ge=1, le=MAX_BITS)
+    name: str | None = Field(default=None, min_length=1, max_length=64)
+    baud: int = Field(default=115_200, ge=300, le=100_000_000)
+    timeout_s: float = Field(default=0.15, ge=0.005, le=2)
+    read_back_every_push: bool = False
+    refresh_s: float | None = Field(default=None, ge=0.05)
+
+    order: Literal["row-major", "column-major"] = "row-major"
+    mirror: Literal["none", "horizontal", "vertical", "both"] = "none"
+    serpentine: bool = False
+    map: list[int] | None = None
+    words: Any = "binary"
+    dead: list[int] = Field(default_factory=list)
+    dead_state: int = Field(default=0, ge=0)
+
+    phases_deg: list[float] | None = None
+    gains_db: list[Annotated[float, Field(le=MAX_GAIN_DB)]] | None = None
+    calibration: FilePath | None = None
+
+    options: Any = None  # no key: it gathers the driver's own
+
+    @classmethod
+    def prepare(cls, table: dict[str, Any]) -> dict[str, Any]:
+        common = set(cls.model_fields) - {"options"}
+        if not isinstance(table.get("driver"), str):
+            refuse_unknown_keys(table, common)
+            return table
+        driver = find_driver(table["driver"])
+        own = {field.name for field in dataclasses.fields(driver.options_type)}
+        refuse_unknown_keys(table, common | own)
+        given = {key: table[key] for key in own & set(table)}
+        geometry = dataclasses.asdict(driver.default_geometry) if driver.default_geometry else {}
+        options: object = TypeAdapter(driver.options_type).validate_python(given)
+        return geometry | table | {"options": options}
+
+    @field_validator("port")
+    @classmethod
+    def _port_beside_config(cls, port: str, info: ValidationInfo) -> str:
+        if "\0" in port:
+            raise ValueError("a port's name cannot hold a zero byte")
+        return port if "://" in port else str(folder_of(info) / Path(port).expanduser())
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.elements > LIMITS["N"]:
+            raise ValueError(f"{self.elements} elements are past the limit of {LIMITS['N']}")
+        for key in ("phases_deg", "gains_db"):
+            values = getattr(self, key)
+            if values is not None and len(values) != self.states:
+                raise ValueError(f"{key} lists {len(values)} states, expected {self.states}")
+            if values is not None and self.calibration is not None:
+                raise ValueError(f"give either {key} or calibration, not both")
+        if self.map is not None and {"order", "mirror", "serpentine"} & self.model_fields_set:
+            raise ValueError("map gives the whole wiring: drop order, mirror and serpentine")
+        if wrong := [number for number in self.dead if not 1 <= number <= self.elements]:
+            raise ValueError(f"dead lists {wrong[0]}, but elements are 1 to {self.elements}")
+        if self.dead_state >= self.states:
+            raise ValueError(f"dead_state must be from 0 to {self.states - 1}")
+        self.wiring()
+        board = self.board()
+        board.line.check()
+        if self.read_back_every_push and not board.can_read:
+            raise ValueError("read_back_every_push needs a board with a read-back")
+        return self
+
+    @property
+    def elements(self) -> int:
+        return self.rows * self.cols
+
+    @property
+    def states(self) -> int:
+        return 1 << self.bits
+
+    @property
+    def shape(self) -> PanelShape:
+        return PanelShape(self.rows, self.cols, self.bits)
+
+    def board(self) -> Board:
+        line = Line(self.port, self.baud, self.timeout_s)
+        return find_driver(self.driver)(line, Geometry(*self.shape), self.options)
+
+    def wiring(self) -> Wiring:
+        if self.map is None:
+            order = wire_order(self.rows, self.cols, self.order, self.mirror, self.serpentine)
+        elif sorted(self.map) == list(range(1, self.elements + 1)):
+            order = np.array(self.map) - 1
+        else:
+            raise ValueError(f"map must list each element from 1 to {self.elements} once")
+        states = list(range(self.states))
+        words = self.words
+        if words in ("binary", "gray"):
+            words = states if words == "binary" else [state ^ (state >> 1) for state in states]
+        whole = isinstance(words, list) and all(type(word) is int for word in words)
+        if not whole or sorted(words) != states:
+            raise ValueError(
+                f"words must be 'binary', 'gray', or list each of 0 to {self.states - 1} once"
+            )
+        return Wiring(order, np.array(words))
+
+    def reflections(self, carrier_hz: float | None) -> Complexes:
+        """Return what each state reflects [S]."""
+        if self.calibration is not None:
+            if carrier_hz is None:
+                raise ValueError("calibration needs carrier_hz in [cell]")
+            return read_calibration(self.calibration, self.states, carrier_hz)
+        phases = Codebook.uniform(self.bits).reflections
+        if self.phases_deg is not None:
+            phases = np.exp(1j * np.radians(self.phases_deg))
+        reflections: Complexes = phases * 10 ** (np.array(self.gains_db or 0.0) / 20)
+        return reflections

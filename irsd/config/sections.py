@@ -1,0 +1,111 @@
+"""The sections about the cell, the solver and the estimates."""
+
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import Field, field_validator, model_validator
+
+from irsd.config.base import FilePath, Section, refuse_unknown_keys
+from irsd.files.results import check_destination
+from irsd.model.cell import Cell, Device
+from irsd.model.channel import LIMITS, check_shapes
+from irsd.solvers.solve import DEFAULT_SOLVER, MAX_EFFORT, check_solver_name
+from irsd.sounding.budget import MAX_READINGS, Mode
+from irsd.wire.arrays import ArraySpec, decode_specs
+from irsd.wire.raw import POWER
+
+
+class CellSection(Section):
+    bandwidth_hz: float = Cell.bandwidth_hz
+    tx_power_dbm: float = Cell.tx_power_dbm
+    noise_dbm: float = Cell.noise_dbm
+    edge_hz: float = Cell.edge_hz
+    carrier_hz: float | None = Field(default=None, gt=0)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self.build()
+        return self
+
+    def build(self) -> Cell:
+        return Cell(self.bandwidth_hz, self.tx_power_dbm, self.noise_dbm, self.edge_hz)
+
+
+class TasksSection(Section):
+    task_bits: float = Device.task_bits
+    cycles_per_bit: float = Device.cycles_per_bit
+    local_hz: float = Device.local_hz
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self.build()
+        return self
+
+    def build(self) -> Device:
+        return Device(self.task_bits, self.cycles_per_bit, self.local_hz)
+
+
+class SolverSection(Section):
+    name: str = DEFAULT_SOLVER
+    # The loop feeds the watchdog between solves, so a solve may not take for ever.
+    deadline_s: float = Field(default=0.1, gt=0, le=10)
+    effort: int = Field(default=0, ge=0, le=MAX_EFFORT)
+    seed: int = Field(default=0, ge=0, lt=2**63)
+
+    @field_validator("name")
+    @classmethod
+    def _known(cls, name: str) -> str:
+        return check_solver_name(name)
+
+
+class EstimatesSection(Section):
+    max_age_s: float | None = Field(default=None, gt=0)
+    idle_after_s: float = Field(default=5.0, gt=0)
+    safe_pattern: str | None = None
+
+
+class RawSection(Section):
+    arrays: list[dict[str, Any]] = Field(min_length=1)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        shapes = {name: spec.shape for name, spec in self.specs().items()}
+        if list(shapes) == ["H"]:
+            check_shapes({"h_d": shapes["H"], "cascade": (*shapes["H"], 1)})
+        elif list(shapes) != [POWER]:
+            check_shapes(shapes)
+        return self
+
+    def specs(self) -> dict[str, ArraySpec]:
+        for entry in self.arrays:
+            refuse_unknown_keys(entry, ("name", "shape", "order"))
+        if [entry.get("name") for entry in self.arrays] != [POWER]:
+            return decode_specs([entry | {"dtype": "complex64"} for entry in self.arrays])
+        shape = self.arrays[0].get("shape")
+        if shape not in [[count] for count in range(1, LIMITS["K"] + 1)]:
+            raise ValueError(f"{POWER} needs shape = [K], with K from 1 to {LIMITS['K']}")
+        return {POWER: ArraySpec(np.dtype("<f4"), (int(self.arrays[0]["shape"][0]),), "C")}
+
+
+class RecordingSection(Section):
+    path: FilePath
+    max_bytes: int = Field(default=2**30, ge=1024)
+
+
+class SoundingSection(Section):
+    mode: Mode
+    readings: int | None = Field(default=None, ge=1, le=MAX_READINGS)
+    group: list[Annotated[int, Field(ge=1, le=LIMITS["N"])]] = Field(
+        default_factory=lambda: [1, 1], min_length=2, max_length=2
+    )
+    settle_s: float = Field(default=0.0, ge=0, le=60)
+    interval_s: float | None = Field(default=None, gt=0)
+    timeout_s: float = Field(default=1.0, gt=0, le=600)
+    drift_db: float | None = Field(default=None, gt=0)
+    save: FilePath | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.save is not None:
+            check_destination(self.save, (".npz", ".mat"))
+        return self

@@ -1,0 +1,158 @@
+"""The config as a whole, and what follows from several of its sections."""
+
+import os
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
+
+from irsd.config.base import Section, folder_of
+from irsd.config.network import MetricsSection, SocketsSection
+from irsd.config.panels import PanelConfig
+from irsd.config.sections import (
+    CellSection,
+    EstimatesSection,
+    RawSection,
+    RecordingSection,
+    SolverSection,
+    SoundingSection,
+    TasksSection,
+)
+from irsd.files.patterns import read_pattern
+from irsd.model.channel import LIMITS
+from irsd.model.codebook import Codebook
+from irsd.model.values import Ints, quoted
+from irsd.sounding.plan import Plan, make_plan
+from irsd.wire.inbound import Defaults
+from irsd.wire.raw import POWER
+
+FORMAT_VERSION = 1
+MAX_PANELS = 64
+
+
+class Config(Section):
+    version: int = FORMAT_VERSION
+    cell: CellSection = CellSection()
+    tasks: TasksSection = TasksSection()
+    panels: list[PanelConfig] = Field(min_length=1, max_length=MAX_PANELS)
+    solver: SolverSection = SolverSection()
+    sockets: SocketsSection = SocketsSection()
+    metrics: MetricsSection = MetricsSection()
+    estimates: EstimatesSection = EstimatesSection()
+    raw: RawSection | None = None
+    recording: RecordingSection | None = None
+    sounding: SoundingSection | None = None
+
+    _folder: Path = PrivateAttr(Path())
+
+    @classmethod
+    def prepare(cls, table: dict[str, Any]) -> dict[str, Any]:
+        # First, because a later format would also have keys that are unknown here.
+        if table.get("version", FORMAT_VERSION) != FORMAT_VERSION:
+            raise ValueError(
+                f"version = {quoted(table['version'])}: this irsd reads version {FORMAT_VERSION}"
+            )
+        if isinstance(table.get("panels"), dict):
+            raise ValueError("write [[panels]], with two brackets, even for one panel")
+        return super().prepare(table)
+
+    @model_validator(mode="after")
+    def _check(self, info: ValidationInfo) -> Self:
+        self._folder = folder_of(info)
+        if self.elements > LIMITS["N"]:
+            raise ValueError(f"{self.elements} elements are past the limit of {LIMITS['N']}")
+        ports = [p.port if "://" in p.port else os.path.realpath(p.port) for p in self.panels]
+        for what, values in (("name", self.panel_names), ("port", ports)):
+            if repeated := [value for value in values if values.count(value) > 1]:
+                raise ValueError(f"two panels have the {what} {repeated[0]!r}")
+        self._check_raw()
+        for derived in ("codebook", "safe_states", "sounding_plan"):
+            getattr(self, derived)
+        return self
+
+    def _check_raw(self) -> None:
+        specs = {} if self.raw is None else self.raw.specs()
+        if POWER in specs or "H" in specs:
+            mode = None if self.sounding is None else self.sounding.mode
+            if mode is None or (mode == "power") != (POWER in specs):
+                raise ValueError(f"[raw] {next(iter(specs))} needs [sounding] in a mode that fits")
+        elif specs:
+            elements = (specs.get("cascade") or specs["G"]).shape[-1]
+            if elements != self.elements:
+                raise ValueError(f"[raw] has N={elements}, but the panels have {self.elements}")
+
+    @cached_property
+    def elements(self) -> int:
+        return sum(panel.elements for panel in self.panels)
+
+    @cached_property
+    def panel_names(self) -> list[str]:
+        return [panel.name or f"panel{number}" for number, panel in enumerate(self.panels, 1)]
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        """Each panel's part of the surface's elements."""
+        ends = np.cumsum([panel.elements for panel in self.panels]).tolist()
+        return [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
+
+    @cached_property
+    def dead(self) -> dict[int, int]:
+        """The state of each dead element, by its index in the surface."""
+        return {
+            span.start + number - 1: panel.dead_state
+            for panel, span in zip(self.panels, self.spans, strict=True)
+            for number in panel.dead
+        }
+
+    @cached_property
+    def codebook(self) -> Codebook:
+        rows = [panel.reflections(self.cell.carrier_hz) for panel in self.panels]
+        if all(np.array_equal(row, rows[0]) for row in rows):
+            return Codebook(rows[0])
+        return Codebook(
+            [row for row, p in zip(rows, self.panels, strict=True) for _ in range(p.elements)]
+        )
+
+    @cached_property
+    def defaults(self) -> Defaults:
+        return Defaults(self.cell.build(), self.tasks.build(), self.elements)
+
+    @cached_property
+    def safe_states(self) -> Ints | None:
+        source = self.estimates.safe_pattern
+        shapes = [panel.shape for panel in self.panels]
+        try:
+            return None if source is None else read_pattern(source, shapes, None, self._folder)
+        except ValueError as error:
+            raise ValueError(f"[estimates] safe_pattern: {error}") from error
+
+    @cached_property
+    def sounding_plan(self) -> Plan | None:
+        if self.sounding is None:
+            return None
+        rows, cols = self.sounding.group
+        shapes = [(panel.rows, panel.cols) for panel in self.panels]
+        return make_plan(
+            self.sounding.mode, self.sounding.readings, shapes, (rows, cols), self.dead
+        )
+
+    def with_sections(self, sections: dict[str, Section]) -> "Config":
+        """Return a copy with other sections for the cell, the tasks or the solver."""
+        copy = self.model_copy(update=sections)
+        for derived in ("codebook", "defaults"):
+            vars(copy).pop(derived, None)
+            getattr(copy, derived)
+        return copy
+
+    def check_for_daemon(self) -> None:
+        """Check what matters only to the daemon itself, not to the commands that share its file."""
+        self.sockets.load_keys()
+        if self.solver.name == "no-irs":
+            raise ValueError(
+                "[solver] name = 'no-irs' is for files: a daemon cannot take its surface away. "
+                "Every decision has no_irs_latency_s"
+            )
+        if self.recording is not None and not self.recording.path.parent.is_dir():
+            raise ValueError(f"[recording] there is no folder {self.recording.path.parent}")

@@ -1,0 +1,1 @@
+"""Carries probes to the boards and the radio, and readings back."""

@@ -1,0 +1,1 @@
+"""Metrics, status, logs, the recorder and systemd."""

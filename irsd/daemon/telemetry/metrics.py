@@ -1,0 +1,128 @@
+"""What Prometheus sees."""
+
+import time
+from collections.abc import Iterator
+
+from prometheus_client import (
+    CollectorRegistry,
+    Counter,
+    Histogram,
+    ProcessCollector,
+    disable_created_metrics,
+)
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from irsd.surface.panel import Panel, State
+from irsd.wire.header import Json
+
+OUTCOMES = ("solved", "superseded", "stale", "rejected")
+STAGES = ("decode", "solve", "push", "total")
+SOLVER_OUTCOMES = ("converged", "iteration-limit", "deadline", "error")
+MODES = ("steering", "held", "sounding", "idle")
+# Fine between 5 and 10 ms, where the push to a 256-element board falls.
+STAGE_BUCKETS_MS = (0.05, 0.1, 0.2, 0.5, 1, 2, 3.5, 5, 6, 6.5, 7, 8, 10, 15, 25, 50, 100, 250, 1000)
+PANEL_EVENTS = {
+    "pushes": "Patterns that the board acknowledged",
+    "retries": "Exchanges with the board that were repeated",
+    "resets": "Restarts that the board announced",
+    "repairs": "Read-backs that found a wrong pattern",
+}
+
+
+class Metrics(Collector):
+    def __init__(self, panels: list[Panel]) -> None:
+        disable_created_metrics()  # type: ignore[no-untyped-call]
+        self.registry = CollectorRegistry()
+        self.counts = dict.fromkeys(OUTCOMES, 0)
+        self.last_decision: Json | None = None
+        self.last_heard = time.monotonic()
+        self.mode = "steering"
+        self._panels = panels
+        self._values: dict[str, tuple[str, float]] = {}
+
+        stages = self._histogram(
+            "stage_seconds", "Time in each stage", [ms / 1000 for ms in STAGE_BUCKETS_MS], "stage"
+        )
+        self.stages = {stage: stages.labels(stage) for stage in STAGES}
+        self.iterations = self._histogram(
+            "solver_iterations", "Iterations of a solve", [1, 2, 3, 5, 8, 12, 20, 30, 50, 100, 200]
+        )
+        self.solver_runs = self._counter("solver_runs", "Solves, by their end", SOLVER_OUTCOMES)
+        self.readings = self._counter(
+            "readings", "Readings, by outcome", ("used", "plain", "ignored", "rejected")
+        )
+        self.rounds = self._counter(
+            "sounding_rounds", "Sounding rounds, by their end", ("applied", "kept", "failed")
+        )
+        self.commands = self._counter("commands", "Control commands", ("answered", "refused"))
+        self.reloads = self._counter("reloads", "Reloads of the config", ("applied", "refused"))
+        ProcessCollector(registry=self.registry)
+        self.registry.register(self)
+
+    def count(self, outcome: str) -> None:
+        self.counts[outcome] += 1
+
+    def set(self, name: str, meaning: str, value: float) -> None:
+        """Set a gauge. It has no series until then, where a zero would mislead."""
+        self._values[name] = (meaning, value)
+
+    def _counter(self, name: str, meaning: str, outcomes: tuple[str, ...]) -> Counter:
+        counter = Counter(f"irsd_{name}", meaning, ["outcome"], registry=self.registry)
+        for outcome in outcomes:
+            counter.labels(outcome)
+        return counter
+
+    def _histogram(self, name: str, meaning: str, buckets: list[float], *labels: str) -> Histogram:
+        return Histogram(f"irsd_{name}", meaning, labels, buckets=buckets, registry=self.registry)
+
+    def collect(self) -> Iterator[Metric]:
+        """Read the rest at scrape time, which costs the loop nothing."""
+        yield _counters("estimates", "Estimates, by outcome", "outcome", dict(self.counts))
+        modes = {mode: float(mode == self.mode) for mode in MODES}
+        yield _gauges("mode", "1 for what the daemon is doing", "mode", modes)
+        yield GaugeMetricFamily(
+            "irsd_last_estimate_age_seconds",
+            "Time since the last valid estimate or reading, or since the start",
+            time.monotonic() - self.last_heard,
+        )
+        for name, (meaning, value) in dict(self._values).items():
+            yield GaugeMetricFamily(f"irsd_{name}", meaning, value)
+        yield from self._collect_panels()
+        if (decision := self.last_decision) is not None:
+            yield from _collect_decision(decision)
+
+    def _collect_panels(self) -> Iterator[Metric]:
+        up = {panel.name: float(panel.state is State.UP) for panel in self._panels}
+        yield _gauges("panel_up", "1 while the board answers", "panel", up)
+        outages = {panel.name: panel.outages for panel in self._panels}
+        yield _counters("panel_outages", "Times that the board was lost", "panel", outages)
+        for event, meaning in PANEL_EVENTS.items():
+            counts = {panel.name: panel.link.events[event] for panel in self._panels}
+            yield _counters(f"panel_{event}", meaning, "panel", counts)
+
+
+def _collect_decision(decision: Json) -> Iterator[Metric]:
+    schemes = {"applied": decision["latency_s"], "no_irs": decision["no_irs_latency_s"]}
+    yield _gauges("latency_seconds", "Weighted mean latency", "scheme", schemes)
+    for name, meaning, key in (
+        ("device_latency_seconds", "Latency under the applied pattern", "latency_s"),
+        ("device_no_irs_latency_seconds", "Latency with no surface", "no_irs_latency_s"),
+    ):
+        yield _gauges(name, meaning, "device", {d["id"]: d[key] for d in decision["devices"]})
+    shares = {d["id"]: d["offload_bits"] / (d["task_bits"] or 1) for d in decision["devices"]}
+    yield _gauges("device_offload_ratio", "Share of the task that is offloaded", "device", shares)
+
+
+def _gauges(name: str, meaning: str, label: str, values: dict[str, float]) -> Metric:
+    family = GaugeMetricFamily(f"irsd_{name}", meaning, labels=[label])
+    for key, value in values.items():
+        family.add_metric([key], value)
+    return family
+
+
+def _counters(name: str, meaning: str, label: str, values: dict[str, int]) -> Metric:
+    family = CounterMetricFamily(f"irsd_{name}", meaning, labels=[label])
+    for key, value in values.items():
+        family.add_metric([key], value)
+    return family

@@ -1,0 +1,60 @@
+"""Records what the daemon answered. Its failure ends the recording, never the loop."""
+
+import dataclasses
+import logging
+import time
+
+from irsd.config.sections import RecordingSection
+from irsd.daemon.telemetry.metrics import Metrics
+from irsd.files.recording import RecordingDamaged, RecordingFull, RecordWriter
+from irsd.wire.header import Json
+from irsd.wire.inbound import Estimate, encode_estimate
+
+log = logging.getLogger(__name__)
+
+
+class Recorder:
+    def __init__(self, config: RecordingSection, metrics: Metrics) -> None:
+        self._path, self._metrics = config.path, metrics
+        self._writer: RecordWriter | None = None
+        self._stopped_by: str | None = None
+        self._report(active=True)
+        try:
+            self._writer = RecordWriter(config.path, config.max_bytes)
+        except (OSError, RecordingFull, RecordingDamaged) as error:
+            self._stop(error)
+
+    def record(self, estimate: Estimate, decision: bytes) -> None:
+        """Store the estimate with its tasks and cell filled in, so that it stands alone."""
+        if self._writer is None:
+            return
+        frames = encode_estimate(
+            estimate.seq,
+            estimate.channel,
+            estimate.devices,
+            time=estimate.time,
+            recorded_at=time.time(),
+            cell=dataclasses.asdict(estimate.cell),
+            noise_dbm=estimate.cell.noise_dbm,
+        )
+        try:
+            self._writer.append(frames, [decision])
+        except (OSError, RecordingFull) as error:
+            self._stop(error)
+
+    def status(self) -> Json:
+        return {"path": str(self._path), "active": bool(self._writer), "reason": self._stopped_by}
+
+    def close(self) -> None:
+        if self._writer is not None:
+            self._writer.close()
+            self._writer = None
+
+    def _stop(self, error: Exception) -> None:
+        self._stopped_by = getattr(error, "strerror", None) or str(error)
+        log.error("the recording to %s has stopped: %s", self._path, self._stopped_by)
+        self._report(active=False)
+        self.close()
+
+    def _report(self, active: bool) -> None:
+        self._metrics.set("recording_active", "1 until the cap or an error", float(active))

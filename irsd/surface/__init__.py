@@ -1,0 +1,1 @@
+"""Panels, their threads, links and wiring."""

@@ -1,0 +1,71 @@
+"""`irsd check --probe`: try one board, and leave its pattern as it was."""
+
+import contextlib
+import statistics
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from drivers import Board, BoardError, BoardReset, NoAnswer
+from irsd.config import PanelConfig
+
+BOOT_S = 3.0  # opening the port resets some boards
+TEST_PATTERNS = 5
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class ProbeReport:
+    identity: str
+    read_back: bool
+    round_trip_s: float
+
+
+def probe_panel(config: PanelConfig) -> ProbeReport:
+    """Raises a BoardError that explains what is wrong."""
+    board = config.board()
+    board.line.open()
+    with contextlib.closing(board.line):
+        identity = _once_booted(board.hello)
+        original = board.read() if board.can_read else bytes(config.elements)
+        _once_booted(lambda: board.write(original))
+        generator = np.random.default_rng(0)
+        try:
+            times = [
+                _timed_write(
+                    board,
+                    generator.integers(
+                        config.states, size=config.elements, dtype=np.uint8
+                    ).tobytes(),
+                )
+                for _ in range(TEST_PATTERNS)
+            ]
+        except BoardError:
+            with contextlib.suppress(BoardError):
+                board.write(original)
+            raise
+        _timed_write(board, original)
+    return ProbeReport(identity, board.can_read, statistics.median(times))
+
+
+def _timed_write(board: Board, words: bytes) -> float:
+    began = time.perf_counter()
+    board.write(words)
+    elapsed_s = time.perf_counter() - began
+    if board.can_read and board.read() != words:
+        raise BoardError("the board acknowledged one pattern, and read back another")
+    return elapsed_s
+
+
+def _once_booted(ask: Callable[[], T]) -> T:
+    deadline = time.monotonic() + BOOT_S
+    while True:
+        try:
+            return ask()
+        except (NoAnswer, BoardReset):
+            if time.monotonic() > deadline:
+                raise

@@ -1,0 +1,1 @@
+"""`irsd-sim bench` and `soak`."""

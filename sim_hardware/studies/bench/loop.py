@@ -1,0 +1,66 @@
+"""From an estimate sent to its decision received, against the bare serial exchange."""
+
+import contextlib
+import time
+from collections.abc import Callable
+
+import numpy as np
+import serial
+
+from irsd.config import load_config
+from irsd.wire.header import Json
+from sim_hardware.boards.board import EmulatedBoard
+from sim_hardware.boards.firmware import firmware_for
+from sim_hardware.boards.surface import EmulatedSurface
+from sim_hardware.daemon_process import OPEN_SOURCE_RIS, DaemonProcess, temporary_config
+from sim_hardware.studies.parallel import with_progress
+from sim_hardware.world.scenario import Scenario
+
+TURN = 25  # exchanges of one kind in a row
+
+
+def time_loop(panels: int, pause_s: float, turns: int, seed: int) -> Json:
+    """Every estimate is a new draw, so each one is pushed. A spare board takes the bare writes."""
+    body = "".join(OPEN_SOURCE_RIS.replace("panel.tty", f"{n}.tty") for n in range(panels))
+    scenario, loop_s, bare_s = Scenario.sized(5, 5, 256 * panels), [], []
+    with contextlib.ExitStack() as stack:
+        path = stack.enter_context(temporary_config(body))
+        config, spare = load_config(path), str(path.with_name("bare.tty"))
+        stack.enter_context(EmulatedSurface(config))
+        stack.enter_context(EmulatedBoard(firmware_for(config.panels[0]), spare))
+        port = stack.enter_context(serial.Serial(spare, 115_200, timeout=5))
+        client = stack.enter_context(stack.enter_context(DaemonProcess(path)).client())
+        draws = [scenario.draw(seed, 3, draw) for draw in range(TURN)]
+
+        def through_daemon(index: int) -> bool:
+            return bool(client.send(*draws[index])["confirmed"])
+
+        def bare(index: int) -> bool:
+            port.write(b"!0x%064x\n" % index)
+            return port.read(4) == b"#OK\n"
+
+        _time_turn(through_daemon, 0)
+        for _ in with_progress(range(turns), "timing the loop", turns):
+            loop_s += _time_turn(through_daemon, pause_s)
+            bare_s += _time_turn(bare, pause_s)
+    return {
+        "boards": panels,
+        "pause_s": pause_s,
+        "estimates": len(loop_s),
+        "median_s": np.median(loop_s),
+        "p99_s": np.percentile(loop_s, 99),
+        "bare_median_s": np.median(bare_s),
+        "over_bare": np.median(loop_s) / np.median(bare_s),
+    }
+
+
+def _time_turn(exchange: Callable[[int], bool], pause_s: float) -> list[float]:
+    times = []
+    for index in range(TURN):
+        if pause_s:
+            time.sleep(pause_s)
+        began = time.perf_counter()
+        if not exchange(index):
+            raise OSError("an emulated board did not answer in time")
+        times.append(time.perf_counter() - began)
+    return times

@@ -1,0 +1,83 @@
+"""`irsd-sim bench`: runs its parts, and lays their rows out as tables."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from irsd import Cell, Channel
+from irsd.wire.header import Json
+from irsd.wire.inbound import Estimate
+from sim_hardware.studies.bench import links, solvers
+from sim_hardware.studies.bench.loop import time_loop
+from sim_hardware.studies.bench.recovery import recovery_times
+from sim_hardware.studies.bench.sounding import sounding_targets
+from sim_hardware.studies.bench.sounding_curves import gain_against_readings
+from sim_hardware.studies.parallel import Workers, workers
+
+# Boards, and the pause before each estimate, in which the processor goes to sleep.
+LOOPS = ((1, 0.0), (1, 0.02), (4, 0.0))
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`share` scales the number of draws. `file` is a name with its realisations."""
+
+    parts: Sequence[str]
+    share: float
+    max_elements: int
+    file: tuple[str, Sequence[Estimate]] | None
+    out: Path | None
+    seed: int
+
+    def count(self, full: int) -> int:
+        return max(round(self.share * full), 1)
+
+
+def run_bench(settings: Settings) -> Iterator[tuple[str, list[Json]]]:
+    with workers() as pool:
+        if "solvers" in settings.parts:
+            cases = _cases(settings)
+            yield "solvers", [row for case in cases for row in solvers.compare(case, pool)]
+        if "exhaustive" in settings.parts:
+            rows = solvers.against_exhaustive(settings.share, settings.seed, pool)
+            yield "exhaustive", list(rows)
+        if "loop" in settings.parts:
+            yield "loop", [time_loop(*loop, settings.count(20), settings.seed) for loop in LOOPS]
+        if "recovery" in settings.parts:
+            yield "recovery", list(recovery_times(settings.count(5), settings.seed))
+        if "sounding" in settings.parts:
+            yield "sounding", list(sounding_targets(settings.count(5), settings.seed))
+        if "curves" in settings.parts:
+            yield "curves", _curves(settings, pool)
+
+
+def _cases(settings: Settings) -> Iterator[solvers.Case]:
+    if settings.file is None:
+        yield from solvers.drawn_cases(settings.share, settings.max_elements, settings.seed)
+        return
+    name, estimates = settings.file
+    draws = [(estimate.channel, estimate.devices) for estimate in estimates]
+    cell: Cell = estimates[0].cell
+    for bits in (1, 2):
+        yield solvers.Case(f"{name}, {bits}", draws, bits, cell)
+
+
+def _curves(settings: Settings, pool: Workers) -> list[Json]:
+    count = settings.count(20)
+    panels = {
+        f"Rayleigh, {name}": [links.rayleigh_link(direct, settings.seed, n) for n in range(count)]
+        for name, direct in links.DIRECT_PATHS.items()
+    }
+    if settings.file is not None:
+        name, estimates = settings.file
+        panels[f"{name}, device 1 at antenna 1"] = [
+            Channel(e.channel.h_d[:1, :1], e.channel.cascade[:1, :1]) for e in estimates[:count]
+        ]
+    figure = gain_against_readings(panels, pool)
+    if settings.out is not None:
+        figure.save(settings.out)
+    return [
+        {"case": curve.panel, "method": curve.scheme}
+        | {f"dB at {x}": round(y, 2) for x, y in zip(curve.x, curve.y, strict=True)}
+        for curve in figure.curves
+    ]

@@ -1,0 +1,86 @@
+"""`irsd-sim soak`: many estimates among faults, while the daemon's resources are watched."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from irsd import Refused
+from irsd.config import load_config
+from irsd.wire.header import Json
+from sim_hardware.boards.surface import EmulatedSurface
+from sim_hardware.daemon_process import DaemonProcess, temporary_config
+from sim_hardware.mischief import injecting
+from sim_hardware.studies.parallel import with_progress
+from sim_hardware.world.scenario import Scenario
+
+# A quick line, so that 100,000 pushes take minutes.
+PANELS = """
+[[panels]]
+driver = "open-source-ris"
+port = "1.tty"
+baud = 921_600
+
+[[panels]]
+driver = "irsp"
+port = "2.tty"
+baud = 921_600
+rows = 8
+cols = 8
+bits = 2
+"""
+FAULT_EVERY_S = 2.0
+SAMPLES = 10
+MAX_GROWTH_BYTES = 4 * 2**20
+# A cable that is out, a bad peer or a scrape in progress each move the counts a little.
+MAX_EXTRA_HANDLES = 8
+
+
+def soak(estimates: int, seed: int) -> Json:
+    draws = [Scenario.sized(1 + n % 5, 2 + n % 4, 320).draw(seed, n) for n in range(64)]
+    samples, unconfirmed, unanswered = [], 0, 0
+    with (
+        temporary_config(PANELS) as path,
+        EmulatedSurface(load_config(path), seed) as surface,
+        DaemonProcess(path) as daemon,
+        daemon.client(timeout_s=2.0) as client,
+        injecting(surface, ["all"], seed, FAULT_EVERY_S) as injector,
+    ):
+        for seq in with_progress(range(1, estimates + 1), "soaking", estimates):
+            channel, devices = draws[seq % len(draws)]
+            # An id that never returns, which a leak of metric series would show.
+            visitor = replace(devices[0], id=f"visitor{seq}")
+            try:
+                unconfirmed += not client.send(channel, [visitor, *devices[1:]])["confirmed"]
+            except (TimeoutError, Refused):  # a flood took its place
+                unanswered += 1
+                client.status()  # which raises if the daemon is gone
+            if seq % max(estimates // SAMPLES, 1) == 0:
+                samples.append({"estimates": seq, **_resources(daemon)})
+        status, faults = client.status(), injector.injected
+        log_lines = len(daemon.log().splitlines())
+    return {
+        "samples": samples,
+        "flat": _is_flat(samples[len(samples) // 5 :]),
+        "faults": faults,
+        "unconfirmed": unconfirmed,
+        "unanswered": unanswered,
+        "counted": status["estimates"],
+        "log_lines": log_lines,
+        "seconds": status["uptime_s"],
+    }
+
+
+def _resources(daemon: DaemonProcess) -> Json:
+    return {
+        "resident_bytes": int(daemon.metric("process_resident_memory_bytes") or 0),
+        "descriptors": len(list(Path(f"/proc/{daemon.process.pid}/fd").iterdir())),
+        "threads": len(list(Path(f"/proc/{daemon.process.pid}/task").iterdir())),
+    }
+
+
+def _is_flat(samples: list[Json]) -> bool:
+    limits = {
+        "resident_bytes": MAX_GROWTH_BYTES,
+        "descriptors": MAX_EXTRA_HANDLES,
+        "threads": MAX_EXTRA_HANDLES,
+    }
+    return all(samples[-1][key] - samples[0][key] <= limit for key, limit in limits.items())

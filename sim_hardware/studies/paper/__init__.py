@@ -1,0 +1,1 @@
+"""`irsd-sim paper`: the figures of Bai et al."""

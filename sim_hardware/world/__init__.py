@@ -1,0 +1,1 @@
+"""Channels, and the radio that sees them."""

@@ -1,0 +1,91 @@
+"""Channels that change in time."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from irsd import Cell, Channel, Device
+from irsd.files.sources import Source
+from irsd.model.values import Complexes
+from sim_hardware.world.scenario import Scenario, complex_normal
+
+PATHS = 8
+# Clarke's model: the coherence time is 0.423 over the largest Doppler shift.
+COHERENCE_CYCLES = 0.423
+
+
+class World(Protocol):
+    def at(self, time_s: float) -> Channel:
+        """Return the true channel at that time."""
+
+    def advance(self) -> None:
+        """Move on to the next estimate."""
+
+
+class Fading:
+    """Each entry is a sum of Doppler-shifted paths, plus a fixed line of sight if Rician.
+
+    `rician_k` is the power ratio of the two, on the links to and from the surface.
+    """
+
+    def __init__(
+        self, scenario: Scenario, seed: int, coherence_s: float = math.inf, rician_k: float = 0.0
+    ) -> None:
+        if not (coherence_s > 0 and 0 <= rician_k < math.inf):
+            raise ValueError("the coherence time must be positive, and the Rician factor finite")
+        generator = np.random.default_rng(seed)
+        self._links = {}
+        for name, gain in scenario.mean_gains(generator).items():
+            sight = 0.0 if name == "h_d" else rician_k / (rician_k + 1)
+            shape = (*gain.shape, PATHS)
+            paths = complex_normal(generator, shape) * math.sqrt((1 - sight) / PATHS)
+            angles = 2 * np.pi * generator.random(shape)
+            self._links[name] = (
+                gain * math.sqrt(sight) * _line_of_sight(name, gain.shape, generator),
+                gain[..., None] * paths,
+                2 * np.pi * COHERENCE_CYCLES / coherence_s * np.cos(angles),
+            )
+        self._still: Channel | None = None
+        if coherence_s == math.inf:
+            self._still = self.at(0.0)
+
+    def at(self, time_s: float) -> Channel:
+        return self._still or Channel.from_arrays(
+            {
+                name: fixed + (paths * np.exp(1j * time_s * speeds)).sum(axis=-1)
+                for name, (fixed, paths, speeds) in self._links.items()
+            }
+        )
+
+    def advance(self) -> None:
+        pass
+
+
+def _line_of_sight(name: str, shape: tuple[int, ...], generator: np.random.Generator) -> Complexes:
+    """Return plane waves on half-wavelength linear arrays: one a device, or one for all of G."""
+    rows, cols = np.indices(shape)
+    slopes = np.pi * generator.uniform(-1, 1, shape[1] + 1)
+    phase = rows * slopes[0] + cols * slopes[1] if name == "G" else rows * slopes[cols]
+    waves: Complexes = np.exp(1j * phase)
+    return waves
+
+
+class Replay:
+    """Given realisations, one an estimate, round and round."""
+
+    def __init__(self, channels: Sequence[Channel]) -> None:
+        self._channels = channels
+        self._index = 0
+
+    @classmethod
+    def of_file(cls, path: Path, arrays: Sequence[str]) -> "Replay":
+        return cls([each.channel for each in Source(path, arrays).estimates(Cell(), Device())])
+
+    def at(self, time_s: float) -> Channel:
+        return self._channels[self._index % len(self._channels)]
+
+    def advance(self) -> None:
+        self._index += 1

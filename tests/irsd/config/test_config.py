@@ -1,0 +1,111 @@
+import re
+
+import numpy as np
+import pytest
+
+from irsd.config import load_config
+from tests.support.machine import ROOT
+from tests.support.rig import WRITE_ONLY, panel
+
+SMALL = "rows = 2\ncols = 3\nbits = 2\n"
+
+
+@pytest.fixture
+def load(tmp_path):
+    def loaded(text, encoding="utf-8"):
+        (tmp_path / "irsd.toml").write_text(text, encoding)
+        return load_config(tmp_path / "irsd.toml")
+
+    return loaded
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("", "[[panels]] is missing"),
+        ("[panels]", "two brackets"),
+        ("a = ", "not valid TOML"),
+        ("version = 2\nnew_key = 1", "reads version 1"),
+        ("[cel]\n" + panel(), "'cel'; the nearest known one is 'cell'"),
+        ("[cell]\nnoise_db = 1\n" + panel(), "'noise_db'; the nearest known one is 'noise_dbm'"),
+        ("[cell]\nedge_hz = nan\n" + panel(), "edge_hz"),
+        ("[tasks]\ntask_bits = -1\n" + panel(), "negative"),
+        ('[solver]\nname = "quick"\n' + panel(), "choose from fast"),
+        (panel(more="bauds = 1"), "'baud'"),
+        (panel(more="rows = 8"), "has 16 × 16"),
+        (panel(more='ack = "OK"'), "unknown key 'ack'"),
+        (panel("other", keys=""), "driver 'other' is unknown"),
+        (panel(port="ftp://x"), "no ftp://"),
+        (panel(port="socket://127.0.0.1"), "needs a number"),
+        (panel() + '[estimates]\nsafe_pattern = "0xFF"', "safe_pattern"),
+        (panel() * 2, "two panels have the port"),
+        (panel("irsp", keys="rows = 200\ncols = 200\nbits = 1\n"), "past the limit"),
+        (panel("text", keys=SMALL + 'ack = "OK"\n'), "command is missing"),
+        (panel("text", keys=SMALL + 'ack = "OK"\ncommand = "{x}"\n'), "{hex}"),
+        (
+            panel("text", "read_back_every_push = true", keys=WRITE_ONLY),
+            "needs a board with a read",
+        ),
+        (panel(more="phases_deg = [0]"), "expected 2"),
+        (panel(more='calibration = "table.txt"'), "carrier_hz"),
+        (panel(more="dead = [0]"), "1 to 256"),
+        (panel(more="map = [1, 1]"), "once"),
+        (panel(more="words = [0, 0]"), "once"),
+        (panel() + '[sockets]\ncontrol = "tcp://0.0.0.0:1"', "allow_insecure"),
+        (panel() + '[sockets]\nsecret_key = "a"', "allowed_clients"),
+        (panel() + '[metrics]\nlisten = "0.0.0.0:1"', "allow_insecure"),
+        (panel() + '[sounding]\nmode = "power"\nreadings = 300', "group = [2, 2]"),
+    ],
+)
+def test_a_mistake_is_named(load, text, cause):
+    with pytest.raises(ValueError, match=re.escape(cause)):
+        load(text)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le"])
+def test_a_config_from_windows_reads_as_the_clean_one(load, encoding):
+    text = panel("text", 'name = "Süd"')
+    assert load(text.replace("\n", "\r\n"), encoding).panels == load(text).panels
+
+
+@pytest.mark.parametrize(
+    ("keys", "elements"),
+    [
+        ("", [1, 2, 3, 4, 5, 6]),
+        ('order = "column-major"', [1, 4, 2, 5, 3, 6]),
+        ('mirror = "horizontal"', [3, 2, 1, 6, 5, 4]),
+        ('mirror = "vertical"', [4, 5, 6, 1, 2, 3]),
+        ("serpentine = true", [1, 2, 3, 6, 5, 4]),
+        ('order = "column-major"\nserpentine = true', [1, 4, 5, 2, 3, 6]),
+        ("map = [2, 3, 1, 4, 6, 5]", [2, 3, 1, 4, 6, 5]),
+    ],
+)
+def test_wiring_order(load, keys, elements):
+    wiring = (
+        load(panel("irsp", keys, keys=SMALL.replace("bits = 2", "bits = 3"))).panels[0].wiring()
+    )
+    assert list(wiring.to_wire(np.arange(1, 7))) == elements
+    assert wiring.from_wire(bytes(elements)).tolist() == [1, 2, 3, 4, 5, 6]
+
+
+def test_gray_words(load):
+    wiring = load(panel("irsp", 'words = "gray"', keys=SMALL)).panels[0].wiring()
+    assert list(wiring.to_wire(np.array([0, 1, 2, 3, 0, 0]))) == [0, 1, 3, 2, 0, 0]
+
+
+def test_measured_codebooks_and_paths_beside_the_config(load, tmp_path):
+    (tmp_path / "table.txt").write_text("f [GHz],a,b\n5,0,80\n6,0,100\n")
+    config = load(
+        "[cell]\ncarrier_hz = 5.5e9\n"
+        + panel(more='calibration = "table.txt"')
+        + panel(more="phases_deg = [0, -90]\ngains_db = [-20, 0]", port="2.tty")
+    )
+    assert config.codebook.reflections[[0, 256]] == pytest.approx(np.array([[1, 1j], [0.1, -1j]]))
+    assert config.panels[0].port == str(tmp_path / "panel.tty")
+
+
+def test_the_shipped_configs_load_and_show_the_defaults(load):
+    bare = load(panel())
+    for path in [*ROOT.glob("configs/*.toml"), *ROOT.glob("examples/*.toml")]:
+        config = load_config(path)
+        assert (config.cell, config.tasks, config.metrics) == (bare.cell, bare.tasks, bare.metrics)
