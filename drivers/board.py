@@ -1,41 +1,13 @@
 """What every driver does, and how it fails."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
-if TYPE_CHECKING:
-    from drivers.line import Line
-
-
-class BoardError(Exception):
-    """The board did not do what it was asked. Asking again may help."""
-
-
-class NoAnswer(BoardError):
-    """The board stayed silent, or would not take the bytes."""
-
-
-class BoardReset(BoardError):
-    """The board has restarted, and lost its pattern."""
-
-
-class PortError(BoardError):
-    """The port cannot be opened, or is gone."""
-
-
-@dataclass(frozen=True)
-class Geometry:
-    rows: int
-    cols: int
-    bits: int
-
-    @property
-    def elements(self) -> int:
-        return self.rows * self.cols
-
-    def __str__(self) -> str:
-        return f"{self.rows} × {self.cols} elements of {self.bits} bit{'s' * (self.bits > 1)}"
+from drivers.errors import BoardError
+from drivers.geometry import Geometry
+from drivers.line import Line
 
 
 @dataclass(frozen=True)
@@ -54,8 +26,14 @@ class Board(ABC):
     options_type: ClassVar[type] = NoOptions  # a dataclass of the driver's own config keys
     default_geometry: ClassVar[Geometry | None] = None
     can_read = True
+    saw_reset = False  # set by a `hello` that finds that the board has restarted
 
-    def __init__(self, line: "Line", geometry: Geometry, options: Any = None) -> None:
+    def __init_subclass__(cls) -> None:
+        # An inherited `begin_write` would go round a subclass's own `write`.
+        if "write" in vars(cls) and "begin_write" not in vars(cls):
+            cls.begin_write = Board.begin_write  # type: ignore[method-assign]
+
+    def __init__(self, line: Line, geometry: Geometry, options: Any = None) -> None:
         self.line = line
         self.geometry = geometry
 
@@ -66,6 +44,10 @@ class Board(ABC):
     @abstractmethod
     def write(self, words: bytes) -> None:
         """Return once the board has acknowledged this pattern."""
+
+    def begin_write(self, words: bytes) -> Callable[[], object] | None:
+        """Send a pattern, and return what waits for its acknowledgement. None means use `write`."""
+        return None
 
     def read(self) -> bytes:
         """Return the latched pattern. Never called where `can_read` is false."""

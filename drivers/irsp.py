@@ -2,10 +2,13 @@
 
 import time
 import zlib
+from collections.abc import Callable
 
 from drivers import irsp_codec as codec
 from drivers import packing
-from drivers.board import Board, BoardError, BoardReset, Geometry, NoAnswer, NoOptions
+from drivers.board import Board, NoOptions
+from drivers.errors import BoardError, BoardReset, NoAnswer
+from drivers.geometry import Geometry
 from drivers.irsp_codec import Command, Frame, FrameDecoder, Status
 from drivers.line import Line
 
@@ -34,7 +37,11 @@ class IrspBoard(Board):
         return f"irsp board {reply[codec.HELLO_REPLY.size :].decode(errors='replace')!a}"
 
     def write(self, words: bytes) -> None:
-        self._ask(codec.pattern_frames(packing.to_bytes(words, self.geometry.bits), self._chunk))
+        self.begin_write(words)()
+
+    def begin_write(self, words: bytes) -> Callable[[], object]:
+        packed = packing.to_bytes(words, self.geometry.bits)
+        return self._send(codec.pattern_frames(packed, self._chunk))
 
     def read(self) -> bytes:
         size = packing.byte_length(self.geometry.elements, self.geometry.bits)
@@ -59,15 +66,24 @@ class IrspBoard(Board):
         )
 
     def _ask(self, commands: list[tuple[Command, bytes]], reply_size: int = 0) -> bytes:
-        """Send the commands under one sequence number, and return the last one's reply."""
+        return self._send(commands, reply_size)()
+
+    def _send(
+        self, commands: list[tuple[Command, bytes]], reply_size: int = 0
+    ) -> Callable[[], bytes]:
+        """Send the commands under one sequence number. Return what waits for the last's reply."""
         self._seq = (self._seq + 1) % 256
         request = b"".join(Frame(kind, self._seq, payload).encode() for kind, payload in commands)
         deadline = self.line.deadline(len(request) + reply_size + REPLY_OVERHEAD)
         self.line.send(request)
-        command = commands[-1][0]
+        return lambda: self._reply(commands[-1][0], deadline)
+
+    def _reply(self, command: Command, deadline: float) -> bytes:
         reply = self._await(command, deadline)
         status, flags = reply[:2]
-        if flags & codec.FLAG_RESET and command != Command.HELLO:
+        if command == Command.HELLO:
+            self.saw_reset = bool(flags & codec.FLAG_RESET)
+        elif flags & codec.FLAG_RESET:
             self.hello()  # which clears the flag, and shows whether it is the same board
             raise BoardReset("the board has restarted")
         if status != Status.OK:

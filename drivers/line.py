@@ -5,13 +5,15 @@ import errno
 import importlib.util
 import os
 import select
+import socket
 import termios
+import threading
 import time
 from urllib.parse import urlsplit
 
 import serial
 
-from drivers.board import NoAnswer, PortError
+from drivers.errors import NoAnswer, PortError
 
 BITS_PER_BYTE = 10  # 8N1
 POLL_S = 0.02
@@ -29,6 +31,7 @@ class Line:
         self.baud = baud
         self.timeout_s = timeout_s
         self._port: serial.Serial | None = None
+        self._descriptor: int | None = None  # where reads and writes can go round pyserial
         self._device = ""
 
     @property
@@ -61,31 +64,50 @@ class Line:
 
     def open(self) -> None:
         self._device = os.path.realpath(self.url)
+        scheme, mark, rest = self.url.partition("://")
+        url = scheme.lower() + mark + rest if mark else self.url
         try:
             port = serial.serial_for_url(
-                self.url, self.baud, timeout=POLL_S, exclusive=True, do_not_open=True
+                url, self.baud, timeout=POLL_S, exclusive=True, do_not_open=True
             )
-            if not self.url.startswith("rfc2217://"):  # which has a time-out of its own
+            if not url.startswith("rfc2217://"):  # which has a time-out of its own
                 port.write_timeout = self.timeout_s
             port.open()
         except (*_LOST, ValueError) as error:
             raise PortError(_explain(self.url, error)) from error
+        self._port = port
+        self._descriptor = port.fileno() if self.is_tty or url.startswith("socket://") else None
         # FTDI chips otherwise hold a reply for up to 16 ms. Other ports have no such mode.
         with contextlib.suppress(*_LOST, ValueError, AttributeError, NotImplementedError):
             port.set_low_latency_mode(True)
-        self._port = port
+        with contextlib.suppress(*_LOST):
+            if self.is_tty:
+                _keep_dtr_on_closing(port.fileno())
+            elif connection := _connection(port):
+                connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     def close(self) -> None:
         port, self._port = self._port, None
-        if port is not None:
-            with contextlib.suppress(*_LOST):
-                port.reset_output_buffer()  # or closing waits for bytes that cannot leave
-            with contextlib.suppress(*_LOST):
-                port.close()
+        if port is None:
+            return
+        if connection := _connection(port):
+            # The peer sees the end at once. pyserial's own closing sleeps, so no one waits for it.
+            with contextlib.suppress(OSError):
+                connection.shutdown(socket.SHUT_RDWR)
+            threading.Thread(target=_close, args=(port,), daemon=True).start()
+            return
+        with contextlib.suppress(*_LOST):
+            port.reset_output_buffer()  # or closing waits for bytes that cannot leave
+        _close(port)
 
     def send(self, data: bytes) -> None:
         port = self._opened()
         try:
+            if self._descriptor is not None:
+                with contextlib.suppress(BlockingIOError):
+                    data = data[os.write(self._descriptor, data) :]
+            if not data:
+                return
             needed_s = self.timeout_s + self.transfer_s(len(data))
             if port.write_timeout is not None and port.write_timeout < needed_s:
                 port.write_timeout = needed_s
@@ -101,8 +123,8 @@ class Line:
         """Return what has arrived. With `wait`, give a first byte up to 20 ms to come."""
         port = self._opened()
         try:
-            if self.is_tty:
-                return _read_tty(port.fileno(), POLL_S * wait)
+            if self._descriptor is not None:
+                return _read_waiting(self._descriptor, POLL_S * wait)
             data = bytearray(port.read(1) if wait else b"")
             while len(data) < MAX_READ and (waiting := port.in_waiting):
                 data += port.read(waiting)
@@ -116,7 +138,24 @@ class Line:
         return self._port
 
 
-def _read_tty(descriptor: int, wait_s: float) -> bytes:
+def _connection(port: serial.Serial) -> socket.socket | None:
+    found = getattr(port, "_socket", None)
+    return found if isinstance(found, socket.socket) else None
+
+
+def _close(port: serial.Serial) -> None:
+    with contextlib.suppress(*_LOST):
+        port.close()
+
+
+def _keep_dtr_on_closing(descriptor: int) -> None:
+    """With HUPCL, closing drops DTR, and the next daemon's open then resets an Arduino."""
+    settings = termios.tcgetattr(descriptor)
+    settings[2] &= ~termios.HUPCL
+    termios.tcsetattr(descriptor, termios.TCSANOW, settings)
+
+
+def _read_waiting(descriptor: int, wait_s: float) -> bytes:
     """Read all that is there at once, which pyserial does only a byte and a poll later."""
     if not select.select([descriptor], [], [], wait_s)[0]:
         return b""
@@ -125,7 +164,7 @@ def _read_tty(descriptor: int, wait_s: float) -> bytes:
     except BlockingIOError:
         return b""
     if not data:
-        raise OSError("it is unplugged, or another program reads it")
+        raise OSError("it is unplugged or has hung up, or another program reads it")
     return data
 
 

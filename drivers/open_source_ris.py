@@ -1,6 +1,7 @@
 """TH Köln's Open Source RIS, firmware 1.1."""
 
-from drivers.board import Geometry, NoOptions
+from drivers.board import NoOptions
+from drivers.geometry import Geometry
 from drivers.line import Line
 from drivers.text import TextBoard
 from drivers.text_codec import Dialect

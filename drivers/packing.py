@@ -14,20 +14,18 @@ def from_digits(digits: str) -> bytes:
     return digits.lower().encode().translate(_FROM_DIGIT)
 
 
-def hex_length(elements: int, bits: int) -> int:
-    return -(-elements * bits // 4)
-
-
 def byte_length(elements: int, bits: int) -> int:
     return -(-elements * bits // 8)
 
 
 def to_hex(words: bytes, bits: int) -> str:
     """Return the pattern as one number, so any spare bits are leading zeros."""
-    return f"{_to_number(words, bits):0{hex_length(len(words), bits)}x}"
+    return f"{_to_number(words, bits):0{-(-len(words) * bits // 4)}x}"
 
 
 def from_hex(text: str, elements: int, bits: int) -> bytes:
+    if not text or text.lower().strip(_DIGITS.decode()):
+        raise ValueError("it is not a hex word")
     return _from_number(int(text, 16), elements, bits)
 
 
@@ -47,7 +45,7 @@ def _to_number(words: bytes, bits: int) -> int:
 
 def _from_number(number: int, elements: int, bits: int) -> bytes:
     if number.bit_length() > elements * bits:
-        raise ValueError(f"the value has more than {elements * bits} bits")
+        raise ValueError(f"it has more than {elements * bits} bits")
     binary = f"{number:0{elements * bits}b}"
     if bits == 1:
         return from_digits(binary)

@@ -1,14 +1,15 @@
 """The `text` driver: a lab's own line-based firmware, described by the config."""
 
-import contextlib
 import time
 from collections import deque
 from collections.abc import Callable
 from typing import ClassVar, TypeVar
 
-from drivers.board import Board, BoardReset, Geometry, NoAnswer
+from drivers.board import Board
+from drivers.errors import BoardReset, NoAnswer
+from drivers.geometry import Geometry
 from drivers.line import Line
-from drivers.text_codec import Dialect, LineSplitter, Template
+from drivers.text_codec import Dialect, LineSplitter, Sighting, Template
 
 T = TypeVar("T")
 
@@ -38,11 +39,15 @@ class TextBoard(Board):
         self._reply_size = len(self._reply.render(bytes(geometry.elements)))
         self._splitter = LineSplitter(self._reply_size + 256)
         self._lines: deque[str] = deque()
+        self._banner = Sighting((options.banner or "").strip().encode())
         self._in_step = True
 
     def hello(self) -> str:
-        with contextlib.suppress(BoardReset):  # whatever came before is no news
+        self.saw_reset = False
+        try:
             self._discard_input()
+        except BoardReset:
+            self.saw_reset = True
         if not self.can_read:
             return "text firmware with no read-back"
         self._in_step = False
@@ -56,16 +61,21 @@ class TextBoard(Board):
         elif recovering:
             self.line.send(self._line_end)
             self._wait_out(self.line.timeout_s / 2)
-        self._ask(self._command.render(words), len(self._ack), self._acknowledges)
+        self._send(self._command.render(words), len(self._ack), self._acknowledges)()
         if recovering and not self.can_read:
             self._wait_out(self.line.timeout_s)
+
+    def begin_write(self, words: bytes) -> Callable[[], object] | None:
+        if not self._in_step:
+            return None
+        return self._send(self._command.render(words), len(self._ack), self._acknowledges)
 
     def read(self) -> bytes:
         if self._dialect.read_command is None:
             return super().read()
         # A lone line end clears a half-sent command.
         request = (b"" if self._in_step else self._line_end) + self._dialect.read_command.encode()
-        return self._ask(request, self._reply_size, self._reply.parse)
+        return self._send(request, self._reply_size, self._reply.parse)()
 
     def holds(self, words: bytes) -> bool:
         self._discard_input()  # which shows a banner or a lost port, even with no read-back
@@ -78,12 +88,18 @@ class TextBoard(Board):
     def _acknowledges(self, line: str) -> bool | None:
         return line == self._ack or None
 
-    def _ask(self, request: bytes, reply_size: int, accept: Callable[[str], T | None]) -> T:
-        """Send one request, and skip lines until `accept` makes something of one."""
+    def _send(
+        self, request: bytes, reply_size: int, accept: Callable[[str], T | None]
+    ) -> Callable[[], T]:
+        """Send one request, and return what waits for its reply."""
         self._in_step = False
         self._discard_input()
         deadline = self.line.deadline(len(request) + reply_size)
         self.line.send(request)
+        return lambda: self._await(accept, deadline)
+
+    def _await(self, accept: Callable[[str], T | None], deadline: float) -> T:
+        """Skip lines until `accept` makes something of one."""
         heard = None
         while (line := self._next_line(deadline)) is not None:
             if (answer := accept(line)) is not None:
@@ -116,8 +132,7 @@ class TextBoard(Board):
 
     def _take(self, data: bytes) -> None:
         lines = self._splitter.feed(data)
-        banner = self._dialect.banner
-        if banner and any(banner.strip() in line for line in lines):
+        if self._banner.feed(data):
             self._in_step = False
             raise BoardReset("the board announced a restart")
         self._lines.extend(lines)
@@ -126,8 +141,7 @@ class TextBoard(Board):
         if data := self.line.receive(wait=False):
             self._take(data)
         self._lines.clear()
-        if not (self._dialect.banner or "").startswith(self._splitter.pending):
-            self._splitter.clear()
+        self._splitter.clear()
 
     def _wait_out(self, seconds: float) -> None:
         deadline = time.monotonic() + seconds

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 
 from drivers import packing
-from drivers.board import Geometry
+from drivers.geometry import Geometry
 
 _FIELD = re.compile(r"\{(\w+)\}")
 FIELDS = ("hex", "HEX", "digits")
@@ -35,7 +35,7 @@ class Template:
         if self.field == "digits":
             body = f"[0-9a-f](?:{re.escape(separator)}[0-9a-f]){{{geometry.elements - 1}}}"
         else:
-            body = f"[0-9a-f]{{{packing.hex_length(geometry.elements, geometry.bits)}}}"
+            body = f"[0-9a-f]{{{geometry.hex_digits}}}"
         before, after = re.escape(self._before.lstrip()), re.escape(self._after.rstrip())
         self._line = re.compile(f"{before}({body}){after}", re.IGNORECASE | re.ASCII)
 
@@ -80,6 +80,21 @@ class LineSplitter:
 
     def clear(self) -> None:
         self._pending = b""
+
+
+class Sighting:
+    """Spots a text in a stream of bytes, however that is cut, and whatever stands before it."""
+
+    def __init__(self, text: bytes) -> None:
+        self._text = text
+        self._tail = b""
+
+    def feed(self, data: bytes) -> bool:
+        if not self._text:
+            return False
+        _, found, rest = (self._tail + data).rpartition(self._text)
+        self._tail = rest[-len(self._text) :]
+        return bool(found)
 
 
 def _text(line: bytes) -> str:

@@ -7,23 +7,35 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from irsd.client import Client
     from irsd.model.cell import Cell, Device
     from irsd.model.channel import Channel
     from irsd.model.codebook import Codebook
     from irsd.solvers.solve import Decision, solve
-    from irsd.wire.client import Client, Refused
+    from irsd.wire.client import Refused, Superseded
 
-__all__ = ["Cell", "Channel", "Client", "Codebook", "Decision", "Device", "Refused", "solve"]
+__all__ = [
+    "Cell",
+    "Channel",
+    "Client",
+    "Codebook",
+    "Decision",
+    "Device",
+    "Refused",
+    "Superseded",
+    "solve",
+]
 
 # Names load on first use, so that `irsd --help` does not wait for NumPy.
 _HOMES = {
     "Cell": "irsd.model.cell",
     "Channel": "irsd.model.channel",
-    "Client": "irsd.wire.client",
+    "Client": "irsd.client",
     "Codebook": "irsd.model.codebook",
     "Decision": "irsd.solvers.solve",
     "Device": "irsd.model.cell",
     "Refused": "irsd.wire.client",
+    "Superseded": "irsd.wire.client",
     "solve": "irsd.solvers.solve",
 }
 

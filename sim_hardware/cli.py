@@ -14,14 +14,17 @@ import typer
 from irsd.cli.files import ArrayOption
 from irsd.cli.program import (
     ConfigArgument,
+    ConfigOption,
     JsonOption,
     SeedOption,
     make_app,
     note,
+    one_config,
     run_app,
     say,
     say_json,
 )
+from irsd.errors import BadInput
 from sim_hardware.studies import cli as studies
 
 app = make_app("Emulated boards, channel and radio for irsd, and the studies that run on them.")
@@ -65,7 +68,8 @@ def demo(
 
 @app.command()
 def run(
-    config: ConfigArgument,
+    file: ConfigArgument = None,
+    config: ConfigOption = None,
     devices: Annotated[int, typer.Option(min=1, max=64)] = 3,
     antennas: Annotated[int, typer.Option(min=1, max=256)] = 5,
     coherence_s: Annotated[
@@ -89,6 +93,7 @@ def run(
 ) -> None:
     """Serve the emulated boards and radio for a daemon in another terminal."""
     from irsd.config import load_config
+    from irsd.model.values import printable
     from irsd.wire.inbound import default_devices
     from sim_hardware.boards.surface import EmulatedSurface
     from sim_hardware.mischief import injecting
@@ -97,12 +102,10 @@ def run(
     from sim_hardware.world.radio import Radio
     from sim_hardware.world.scenario import Scenario
 
-    loaded = load_config(config)
+    loaded = load_config(one_config(file, config))
     sockets = loaded.sockets
     if radio and (loaded.raw or sockets.estimates_connect or sockets.estimates_type != "pull"):
-        raise ValueError(
-            "the emulated radio needs a bound PULL socket, and no [raw]: use --no-radio"
-        )
+        raise BadInput("the emulated radio needs a bound PULL socket, and no [raw]: use --no-radio")
     if coherence_s is None:
         coherence_s = 2.0 if loaded.sounding is None else math.inf
     scenario = Scenario.sized(devices, antennas, loaded.elements)
@@ -113,14 +116,14 @@ def run(
     )
     first = world.at(0)
     if first.elements != loaded.elements:
-        raise ValueError(f"{channel} has N={first.elements}, but the panels have {loaded.elements}")
+        raise BadInput(f"{channel} has N={first.elements}, but the panels have {loaded.elements}")
     with (
         contextlib.suppress(KeyboardInterrupt),
         EmulatedSurface(loaded, seed) as surface,
         injecting(surface, fault or [], seed, fault_every_s, say),
     ):
         for name, panel in zip(loaded.panel_names, loaded.panels, strict=True):
-            say(f"{name}: an emulated {panel.driver} board is at {panel.port}")
+            say(printable(f"{name}: an emulated {panel.driver} board is at {panel.port}"))
         if radio:
             tasks = default_devices(first.devices, loaded.defaults.device)
             emulated = Radio(world, surface, tasks, seed, error_db, pilots)

@@ -16,7 +16,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from irsd import Client
 from irsd.config import load_config
 
-START_S = 200.0  # a first run compiles
+START_S = 60.0
 STOP_S = 10.0
 
 OPEN_SOURCE_RIS = '[[panels]]\ndriver = "open-source-ris"\nport = "panel.tty"\n'
@@ -102,7 +102,7 @@ class DaemonProcess:
             return self.process.wait()
 
     def client(self, timeout_s: float = 20.0) -> Client:
-        return self.config.sockets.client(timeout_s=timeout_s)
+        return self.config.sockets.client_as(Client, None, timeout_s)
 
     def log(self) -> str:
         return self.log_path.read_text("utf-8")

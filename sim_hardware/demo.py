@@ -11,7 +11,6 @@ import numpy as np
 from irsd import Client, Refused
 from irsd.config import load_config
 from irsd.daemon.background import in_background
-from irsd.solvers.solve import load_solver
 from irsd.wire.header import Json
 from sim_hardware.boards.surface import EmulatedSurface
 from sim_hardware.daemon_process import OPEN_SOURCE_RIS, DaemonProcess, temporary_config
@@ -34,7 +33,6 @@ def run_demo(
     devices, antennas = {None: (5, 5), "power": (1, 1)}.get(sounding, (3, 5))
     scenario = Scenario.sized(devices, antennas, 256)
     world = Fading(scenario, seed, COHERENCE_S if sounding is None else math.inf)
-    load_solver(solver)  # here, where the user sees that it is compiling
 
     with (
         temporary_config(body) as path,

@@ -8,6 +8,7 @@ from functools import partial
 import zmq
 
 from irsd.config import Config
+from irsd.errors import BadInput
 from irsd.wire import addresses, keys
 from irsd.wire.arrays import MAX_FRAME_BYTES
 from irsd.wire.inbound import encode_estimate
@@ -86,7 +87,7 @@ def injecting(
     """Inject the named faults, or "all", for as long as the context lasts."""
     known = [*FAULTS, *PEER_FAULTS]
     if unknown := [name for name in names if name not in (*known, "all")]:
-        raise ValueError(f"fault {unknown[0]!r} is unknown: choose from all, {', '.join(known)}")
+        raise BadInput(f"fault {unknown[0]!r} is unknown: choose from all, {', '.join(known)}")
     with contextlib.closing(BadPeers(surface.config)) as peers:
 
         def as_fault(act: Callable[[BadPeers, random.Random], None]) -> Fault:

@@ -34,7 +34,9 @@ tests:
       - {series: 'irsd_last_estimate_age_seconds{instance="bad"}', values: "0+30x10"}
       - {series: 'irsd_mode{instance="bad", mode="idle"}', values: "0 1x10"}
       - {series: 'irsd_last_estimate_age_seconds{instance="sounds"}', values: "0+30x10"}
-      - {series: 'irsd_mode{instance="sounds", mode="idle"}', values: "0x10"}
+      - {series: 'irsd_mode{instance="sounds", mode="held"}', values: "1x10"}
+      - {series: 'irsd_idle{instance="sounds"}', values: "0x10"}
+      - {series: 'irsd_idle{instance="bad"}', values: "0 1x10"}
     alert_rule_test:
       - {eval_time: 1m, alertname: IrsdNoEstimates}
       - eval_time: 2m

@@ -17,7 +17,7 @@ groups:
 
       # A radio that only answers probes is silent between rounds, and is not idle.
       - alert: IrsdNoEstimates
-        expr: irsd_mode{mode=~"idle|held"} == 1 and ignoring (mode) irsd_last_estimate_age_seconds > 60
+        expr: irsd_mode{mode=~"idle|held"} == 1 and ignoring (mode) (irsd_idle == 1 and irsd_last_estimate_age_seconds > 60)
         labels: {severity: warning}
         annotations:
           summary: "No valid estimate has come for over a minute"

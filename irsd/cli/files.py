@@ -9,6 +9,7 @@ import typer
 
 from irsd.cli.operate import connect
 from irsd.cli.program import FAILED, ConfigOption, JsonOption, KeyOption, note, say, say_json
+from irsd.errors import BadInput
 
 FileArgument = Annotated[Path, typer.Argument(help="A .npz, .mat or HDF5 file, or a recording.")]
 ArrayOption = Annotated[
@@ -54,7 +55,7 @@ def solve(
     if out is not None:
         check_destination(out)
         if out.resolve() == file.resolve():
-            raise ValueError(f"--out {out} would overwrite the channel file")
+            raise BadInput(f"--out {out} would overwrite the channel file")
     offline = Offline(config, bits, solver, effort, noise_dbm)
     decisions, summary = [], reports.Summary()
     for decision in offline.solve(Source(file, array or (), hermitian, conjugate or ())):

@@ -9,6 +9,7 @@ from drivers import packing
 from irsd.cli.program import note
 from irsd.config import load_config
 from irsd.config.sections import SolverSection
+from irsd.errors import BadInput
 from irsd.files.channels import save_channel
 from irsd.files.power_log import read_power_log
 from irsd.files.results import check_destination
@@ -55,7 +56,7 @@ class Offline:
         for estimate in source.estimates(cell, device):
             channel = estimate.channel
             if self._surface is not None and self._surface.elements != channel.elements:
-                raise ValueError(
+                raise BadInput(
                     f"{source.path} has N={channel.elements} elements, but the config's panels "
                     f"have {self._surface.elements}. Give --bits to ignore the panels"
                 )
@@ -108,7 +109,7 @@ def fit_log(path: Path, bits: int, tx_power_dbm: float, out: Path | None) -> Jso
     states, power_dbm = read_power_log(path, bits)
     rows, elements = states.shape
     if elements > budget.MAX_GROUPS or rows > budget.MAX_READINGS:
-        raise ValueError(
+        raise BadInput(
             f"{path} has {rows} rows of {elements} elements, past the limits of "
             f"{budget.MAX_READINGS} and {budget.MAX_GROUPS}"
         )
@@ -116,7 +117,7 @@ def fit_log(path: Path, bits: int, tx_power_dbm: float, out: Path | None) -> Jso
     distinct = len({column.tobytes() for column in states.T})
     if rows < budget.least_probes("power", distinct):
         enough = budget.enough_readings("power", elements)
-        raise ValueError(f"{path} has {rows} rows, too few for {elements} elements: take {enough}")
+        raise BadInput(f"{path} has {rows} rows, too few for {elements} elements: take {enough}")
     fit = fit_channel("power", codebook.reflection(states), power_dbm, cell)
     report = {
         "rows": rows,

@@ -10,17 +10,17 @@ import typer
 from irsd.cli.program import FAILED, ConfigOption, JsonOption, KeyOption, note, say, say_json
 
 if TYPE_CHECKING:
-    from irsd.wire.client import Client
+    from irsd import Client
 
 WATCH_EVERY_S = 0.1
 ROUND_POLL_S = 0.2
 
 
 def connect(config: Path | None, key: Path | None) -> "Client":
-    from irsd.config import load_sockets
+    from irsd import Client
 
     # Longer than the longest solve that a config may ask for.
-    return load_sockets(config).client(key, timeout_s=15)
+    return Client.from_config(config, key=key, timeout_s=15)
 
 
 def status(config: ConfigOption = None, key: KeyOption = None, as_json: JsonOption = False) -> None:
@@ -74,15 +74,13 @@ def set_pattern(
     pick: Annotated[int | None, typer.Option(help="The file's Nth pattern, from 1.")] = None,
 ) -> None:
     """Apply a pattern, and hold it."""
-    from irsd.files.patterns import PanelShape, read_pattern
+    from irsd.cli import reports
 
     with connect(config, key) as client:
-        shapes = [PanelShape(p["rows"], p["cols"], p["bits"]) for p in client.status()["panels"]]
-        wanted = read_pattern(" ".join(pattern), shapes, pick, Path())
+        wanted = client.read_pattern(" ".join(pattern), pick)
         state = client.set(wanted)
     if not state["confirmed"]:
-        lost = ", ".join(panel["name"] for panel in state["panels"] if not panel["up"])
-        note(f"The pattern is held, but {lost or 'a panel'} is down: it gets it when it is back.")
+        note(reports.unconfirmed(state["panels"]))
         raise typer.Exit(FAILED)
     say("The pattern is on the surface, and held until `irsd resume`.")
     if stuck := int((wanted != state["states"]).sum()):

@@ -2,22 +2,33 @@
 
 import json
 import logging
+import os
 import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from irsd.errors import BadInput
+
 FAILED = 1
 BAD_INPUT = 2
 
-ConfigArgument = Annotated[Path, typer.Argument(metavar="CONFIG", help="The daemon's config file.")]
+ConfigArgument = Annotated[
+    Path | None, typer.Argument(metavar="[CONFIG]", help="The daemon's config file, or use -c.")
+]
 ConfigOption = Annotated[Path | None, typer.Option("-c", "--config", help="The daemon's config.")]
 KeyOption = Annotated[
     Path | None, typer.Option("--key", help="Your .key_secret file, if not the daemon's own.")
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON alone.")]
 SeedOption = Annotated[int, typer.Option(min=0, help="Seeds everything that is drawn.")]
+
+
+def one_config(argument: Path | None, option: Path | None) -> Path:
+    if (config := argument or option) is None or (argument and option and argument != option):
+        raise BadInput("give one config: as CONFIG, or with -c")
+    return config
 
 
 def make_app(description: str) -> typer.Typer:
@@ -45,20 +56,20 @@ def _show_version(asked: bool) -> None:
 
 
 def run_app(app: typer.Typer, name: str) -> None:
-    """Give a user's mistake one plain message. A ValueError is bad input, an OSError a failure."""
+    """Give a user's mistake one plain message. An OSError is a failure."""
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     logging.basicConfig(format="%(message)s")
     logging.getLogger("irsd").setLevel(logging.INFO)
     try:
         app(prog_name=name)
-    except (ValueError, OSError) as error:
+    except (BadInput, OSError) as error:
         note(f"{name}: {error}")
-        sys.exit(BAD_INPUT if isinstance(error, ValueError) else FAILED)
+        sys.exit(BAD_INPUT if isinstance(error, BadInput) else FAILED)
 
 
 def say(text: str) -> None:
-    print(_safe(text), flush=True)
+    emit(_safe(text) + "\n")
 
 
 def note(text: str) -> None:
@@ -66,7 +77,16 @@ def note(text: str) -> None:
 
 
 def say_json(value: object) -> None:
-    print(json.dumps(value), flush=True)
+    emit(json.dumps(value) + "\n")
+
+
+def emit(text: str) -> None:
+    """Print, or end quietly if the reader has had enough, as `head` does."""
+    try:
+        print(text, end="", flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(0)
 
 
 def _safe(text: str) -> str:

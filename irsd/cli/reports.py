@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from drivers import Geometry
 from drivers.ports import Port
 from irsd.config import PanelConfig
 from irsd.model.values import printable
@@ -50,7 +49,10 @@ def panel_config(name: str, panel: PanelConfig, carrier_hz: float | None) -> str
         f"{np.degrees(np.angle(r)):.0f}° at {20 * np.log10(max(abs(r), 1e-15)) + 1e-9:.1f} dB"
         for r in panel.reflections(carrier_hz)
     )
-    return f"{name}: {panel.driver} on {panel.port}, {Geometry(*panel.shape)}\n  states: {states}"
+    return (
+        printable(f"{name}: {panel.driver} on {panel.port}, {panel.shape}")
+        + f"\n  states: {states}"
+    )
 
 
 def probed_panel(report: ProbeReport) -> str:
@@ -118,21 +120,35 @@ def panel_state(panel: Json) -> str:
     )
 
 
+def unconfirmed(panels: list[Json]) -> str:
+    causes = [
+        f"{panel['name']} " + ("has not confirmed it" if panel["up"] else "is down")
+        for panel in panels
+        if not panel["confirmed"]
+    ]
+    return printable(f"The pattern is held, but {', '.join(causes)}. The daemon keeps trying.")
+
+
+def solver(state: Json) -> str:
+    serving, wanted = state["solver"], state["configured_solver"]
+    return str(serving) if serving == wanted else f"{serving} while {wanted} compiles"
+
+
 def status(state: Json) -> str:
     age_s = state["last_estimate_age_s"]
     counts = ", ".join(f"{count} {outcome}" for outcome, count in state["estimates"].items())
     rows = [
-        ("daemon", f"{state['mode']}, solver {state['solver']}, up {state['uptime_s']:.0f} s"),
+        ("daemon", f"{state['mode']}, solver {solver(state)}, up {state['uptime_s']:.0f} s"),
         ("estimates", counts + ("" if age_s is None else f"; the last {age_s:.1f} s ago")),
         *((panel["name"], panel_state(panel)) for panel in state["panels"]),
     ]
     if state["idle"]:
         rows.insert(1, ("", "no estimates are coming"))
+    if dropped := sum(state["dropped_peers"].values()):
+        rows.append(("peers", f"{dropped} dropped; the log says why"))
     if last := state["decision"]:
-        unconfirmed = "" if last["confirmed"] else ", unconfirmed"
-        rows.append(
-            ("latency", latencies(last["latency_s"], last["no_irs_latency_s"]) + unconfirmed)
-        )
+        doubt = "" if last["confirmed"] else ", unconfirmed"
+        rows.append(("latency", latencies(last["latency_s"], last["no_irs_latency_s"]) + doubt))
     if recording := state["recording"]:
         stopped = "" if recording["active"] else f", STOPPED: {recording['reason']}"
         rows.append(("recording", recording["path"] + stopped))

@@ -8,10 +8,25 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from irsd.cli.program import FAILED, ConfigArgument, JsonOption, note, say, say_json
+from irsd.cli.program import (
+    FAILED,
+    ConfigArgument,
+    ConfigOption,
+    JsonOption,
+    emit,
+    note,
+    one_config,
+    say,
+    say_json,
+)
+from irsd.errors import BadInput
 
 if TYPE_CHECKING:
     from irsd.config import Config
+
+
+# So that a script can pass -c to every command.
+UnusedConfig = Annotated[Path | None, typer.Option("-c", "--config", hidden=True)]
 
 
 class Shipped(StrEnum):
@@ -32,28 +47,36 @@ SHIPPED_FILES = {
 }
 
 
-def run(config: ConfigArgument) -> None:
+def run(file: ConfigArgument = None, config: ConfigOption = None) -> None:
     """Run the daemon, until SIGTERM or Ctrl-C."""
     from irsd.daemon import service
     from irsd.daemon.telemetry.logs import configure_logging
 
     configure_logging()
-    service.run(config)
+    service.run(one_config(file, config))
 
 
 def check(
-    config: ConfigArgument,
+    file: ConfigArgument = None,
+    config: ConfigOption = None,
     probe: Annotated[bool, typer.Option("--probe", help="Also talk to the boards.")] = False,
 ) -> None:
     """Check a config, and say what it means."""
     from drivers import BoardError
     from irsd.cli import reports
     from irsd.config import load_config
+    from irsd.model.values import printable
     from irsd.surface.trial import probe_panel
 
+    config = one_config(file, config)
     loaded = load_config(config)
     loaded.check_for_daemon()
     say(f"{config} is valid: {loaded.elements} elements, solver {loaded.solver.name}")
+    if loaded.raw is not None and loaded.sockets.secret_key is not None:
+        say(
+            "warning: secret_key puts CURVE on the estimates socket, and GNU Radio's ZeroMQ blocks "
+            "have none, so they are shut out. Drop the keys and use loopback, or a tunnel"
+        )
     push_s, failed = [], False
     taken = _ports_of_daemon(loaded) if probe else set()
     for name, panel in zip(loaded.panel_names, loaded.panels, strict=True):
@@ -65,7 +88,7 @@ def check(
                     raise BoardError(f"{panel.port} is busy: a running irsd has it open")
                 report = probe_panel(panel)
             except BoardError as error:
-                note(f"  {name} FAILED: {error}")
+                note(printable(f"  {name} FAILED: {error}"))
                 failed = True
             else:
                 say(reports.probed_panel(report))
@@ -86,7 +109,7 @@ def _ports_of_daemon(config: "Config") -> set[str]:
     return set()
 
 
-def ports(as_json: JsonOption = False) -> None:
+def ports(as_json: JsonOption = False, config: UnusedConfig = None) -> None:
     """List serial ports, with the names to put in a config."""
     from drivers.ports import list_ports
     from irsd.cli import reports
@@ -101,15 +124,16 @@ def ports(as_json: JsonOption = False) -> None:
 def write(
     what: Annotated[Shipped, typer.Argument(help="One file to print, or all for a folder.")],
     folder: Annotated[Path | None, typer.Argument(help="Where `all` goes.")] = None,
+    config: UnusedConfig = None,
 ) -> None:
     """Write out the example config, systemd unit, udev rules, dashboard or alerts."""
     package = Path(__file__).parent.parent
     # A wheel carries them inside the package; a checkout has them beside it.
     root = package / "_shipped" if (package / "_shipped").is_dir() else package.parent
     if (what is Shipped.ALL) != (folder is not None):
-        raise ValueError("use `irsd write all FOLDER`, or `irsd write config > FILE` for one file")
+        raise BadInput("use `irsd write all FOLDER`, or `irsd write config > FILE` for one file")
     if folder is None:
-        print((root / SHIPPED_FILES[what]).read_text("utf-8"), end="")
+        emit((root / SHIPPED_FILES[what]).read_text("utf-8"))
         return
     copies = {
         folder / source.relative_to(root): source.read_bytes()
@@ -119,7 +143,7 @@ def write(
     }
     for target, contents in copies.items():
         if target.exists() and target.read_bytes() != contents:
-            raise ValueError(f"{target} exists and differs, so nothing was written")
+            raise BadInput(f"{target} exists and differs, so nothing was written")
     for target, contents in copies.items():
         target.parent.mkdir(parents=True, exist_ok=True)
         target.write_bytes(contents)
@@ -128,6 +152,7 @@ def write(
 
 def keygen(
     name: Annotated[Path, typer.Argument(help="Writes NAME.key and NAME.key_secret.")],
+    config: UnusedConfig = None,
 ) -> None:
     """Make a CURVE key pair, for a daemon or for a radio."""
     from irsd.wire.keys import write_pair

@@ -66,7 +66,7 @@ def render(status: Json, coloured: bool) -> RenderableType:
         colour = "green" if panel["up"] else "red"
         pictures.append(Panel(picture, title=title, border_style=colour, expand=False))
     counts = ", ".join(f"{count} {outcome}" for outcome, count in status["estimates"].items())
-    lines = [f"{status['mode']} with {status['solver']}; estimates: {counts}"]
+    lines = [f"{status['mode']} with {reports.solver(status)}; estimates: {counts}"]
     if status["sounding"]:
         lines.append(reports.sounding(status["sounding"]))
     decision = status["decision"]

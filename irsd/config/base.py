@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationInfo, model_validator
 
+from irsd.errors import BadInput
 from irsd.model.values import quoted
 
 
@@ -17,7 +18,7 @@ def folder_of(info: ValidationInfo) -> Path:
 
 def _beside_config(value: object, info: ValidationInfo) -> Path:
     if not isinstance(value, str) or not value or "\0" in value:
-        raise ValueError(f"expected a path, not {quoted(value)}")
+        raise BadInput(f"expected a path, not {quoted(value)}")
     return folder_of(info) / Path(value).expanduser()
 
 
@@ -28,7 +29,7 @@ def refuse_unknown_keys(keys: Iterable[str], known: Collection[str]) -> None:
     for key in keys:
         if key not in known:
             nearest = difflib.get_close_matches(key.lower(), known, n=1, cutoff=0)[0]
-            raise ValueError(f"unknown key {quoted(key)}; the nearest known one is {nearest!r}")
+            raise BadInput(f"unknown key {quoted(key)}; the nearest known one is {nearest!r}")
 
 
 class Section(BaseModel):

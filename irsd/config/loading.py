@@ -10,6 +10,7 @@ from pydantic_core import ErrorDetails
 from irsd.config.base import Section
 from irsd.config.network import SocketsSection
 from irsd.config.whole import Config
+from irsd.errors import BadInput
 from irsd.files.text import read_text
 from irsd.model.values import quoted
 
@@ -38,11 +39,11 @@ def _load(path: Path, model: type[S]) -> S:
     try:
         table = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise ValueError(f"{path} is not valid TOML: {error}") from error
+        raise BadInput(f"{path} is not valid TOML: {error}") from error
     try:
         return model.model_validate(table, context={"folder": path.absolute().parent})
     except ValidationError as error:
-        raise ValueError(f"{path}: " + "; ".join(map(_describe, error.errors()[:5]))) from error
+        raise BadInput(f"{path}: " + "; ".join(map(_describe, error.errors()[:5]))) from error
 
 
 def _describe(error: ErrorDetails) -> str:

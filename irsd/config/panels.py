@@ -11,8 +11,8 @@ from drivers import Board, Geometry, Line
 from drivers.registry import find_driver
 from irsd.config.base import FilePath, Section, folder_of, refuse_unknown_keys
 from irsd.config.wiring import Wiring, wire_order
+from irsd.errors import BadInput
 from irsd.files.calibration import MAX_GAIN_DB, read_calibration
-from irsd.files.patterns import PanelShape
 from irsd.model.channel import LIMITS
 from irsd.model.codebook import MAX_BITS, Codebook
 from irsd.model.values import Complexes
@@ -64,30 +64,30 @@ class PanelConfig(Section):
     @classmethod
     def _port_beside_config(cls, port: str, info: ValidationInfo) -> str:
         if "\0" in port:
-            raise ValueError("a port's name cannot hold a zero byte")
+            raise BadInput("a port's name cannot hold a zero byte")
         return port if "://" in port else str(folder_of(info) / Path(port).expanduser())
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.elements > LIMITS["N"]:
-            raise ValueError(f"{self.elements} elements are past the limit of {LIMITS['N']}")
+            raise BadInput(f"{self.elements} elements are past the limit of {LIMITS['N']}")
         for key in ("phases_deg", "gains_db"):
             values = getattr(self, key)
             if values is not None and len(values) != self.states:
-                raise ValueError(f"{key} lists {len(values)} states, expected {self.states}")
+                raise BadInput(f"{key} lists {len(values)} states, expected {self.states}")
             if values is not None and self.calibration is not None:
-                raise ValueError(f"give either {key} or calibration, not both")
+                raise BadInput(f"give either {key} or calibration, not both")
         if self.map is not None and {"order", "mirror", "serpentine"} & self.model_fields_set:
-            raise ValueError("map gives the whole wiring: drop order, mirror and serpentine")
+            raise BadInput("map gives the whole wiring: drop order, mirror and serpentine")
         if wrong := [number for number in self.dead if not 1 <= number <= self.elements]:
-            raise ValueError(f"dead lists {wrong[0]}, but elements are 1 to {self.elements}")
+            raise BadInput(f"dead lists {wrong[0]}, but elements are 1 to {self.elements}")
         if self.dead_state >= self.states:
-            raise ValueError(f"dead_state must be from 0 to {self.states - 1}")
+            raise BadInput(f"dead_state must be from 0 to {self.states - 1}")
         self.wiring()
         board = self.board()
         board.line.check()
         if self.read_back_every_push and not board.can_read:
-            raise ValueError("read_back_every_push needs a board with a read-back")
+            raise BadInput("read_back_every_push needs a board with a read-back")
         return self
 
     @property
@@ -99,12 +99,12 @@ class PanelConfig(Section):
         return 1 << self.bits
 
     @property
-    def shape(self) -> PanelShape:
-        return PanelShape(self.rows, self.cols, self.bits)
+    def shape(self) -> Geometry:
+        return Geometry(self.rows, self.cols, self.bits)
 
     def board(self) -> Board:
         line = Line(self.port, self.baud, self.timeout_s)
-        return find_driver(self.driver)(line, Geometry(*self.shape), self.options)
+        return find_driver(self.driver)(line, self.shape, self.options)
 
     def wiring(self) -> Wiring:
         if self.map is None:
@@ -112,14 +112,14 @@ class PanelConfig(Section):
         elif sorted(self.map) == list(range(1, self.elements + 1)):
             order = np.array(self.map) - 1
         else:
-            raise ValueError(f"map must list each element from 1 to {self.elements} once")
+            raise BadInput(f"map must list each element from 1 to {self.elements} once")
         states = list(range(self.states))
         words = self.words
         if words in ("binary", "gray"):
             words = states if words == "binary" else [state ^ (state >> 1) for state in states]
         whole = isinstance(words, list) and all(type(word) is int for word in words)
         if not whole or sorted(words) != states:
-            raise ValueError(
+            raise BadInput(
                 f"words must be 'binary', 'gray', or list each of 0 to {self.states - 1} once"
             )
         return Wiring(order, np.array(words))
@@ -128,7 +128,7 @@ class PanelConfig(Section):
         """Return what each state reflects [S]."""
         if self.calibration is not None:
             if carrier_hz is None:
-                raise ValueError("calibration needs carrier_hz in [cell]")
+                raise BadInput("calibration needs carrier_hz in [cell]")
             return read_calibration(self.calibration, self.states, carrier_hz)
         phases = Codebook.uniform(self.bits).reflections
         if self.phases_deg is not None:

@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from irsd.config.base import FilePath, Section, refuse_unknown_keys
+from irsd.errors import BadInput
 from irsd.files.results import check_destination
 from irsd.model.cell import Cell, Device
 from irsd.model.channel import LIMITS, check_shapes
@@ -83,7 +84,7 @@ class RawSection(Section):
             return decode_specs([entry | {"dtype": "complex64"} for entry in self.arrays])
         shape = self.arrays[0].get("shape")
         if shape not in [[count] for count in range(1, LIMITS["K"] + 1)]:
-            raise ValueError(f"{POWER} needs shape = [K], with K from 1 to {LIMITS['K']}")
+            raise BadInput(f"{POWER} needs shape = [K], with K from 1 to {LIMITS['K']}")
         return {POWER: ArraySpec(np.dtype("<f4"), (int(self.arrays[0]["shape"][0]),), "C")}
 
 

@@ -20,6 +20,7 @@ from irsd.config.sections import (
     SoundingSection,
     TasksSection,
 )
+from irsd.errors import BadInput
 from irsd.files.patterns import read_pattern
 from irsd.model.channel import LIMITS
 from irsd.model.codebook import Codebook
@@ -51,22 +52,22 @@ class Config(Section):
     def prepare(cls, table: dict[str, Any]) -> dict[str, Any]:
         # First, because a later format would also have keys that are unknown here.
         if table.get("version", FORMAT_VERSION) != FORMAT_VERSION:
-            raise ValueError(
+            raise BadInput(
                 f"version = {quoted(table['version'])}: this irsd reads version {FORMAT_VERSION}"
             )
         if isinstance(table.get("panels"), dict):
-            raise ValueError("write [[panels]], with two brackets, even for one panel")
+            raise BadInput("write [[panels]], with two brackets, even for one panel")
         return super().prepare(table)
 
     @model_validator(mode="after")
     def _check(self, info: ValidationInfo) -> Self:
         self._folder = folder_of(info)
         if self.elements > LIMITS["N"]:
-            raise ValueError(f"{self.elements} elements are past the limit of {LIMITS['N']}")
+            raise BadInput(f"{self.elements} elements are past the limit of {LIMITS['N']}")
         ports = [p.port if "://" in p.port else os.path.realpath(p.port) for p in self.panels]
         for what, values in (("name", self.panel_names), ("port", ports)):
             if repeated := [value for value in values if values.count(value) > 1]:
-                raise ValueError(f"two panels have the {what} {repeated[0]!r}")
+                raise BadInput(f"two panels have the {what} {repeated[0]!r}")
         self._check_raw()
         for derived in ("codebook", "safe_states", "sounding_plan"):
             getattr(self, derived)
@@ -77,11 +78,11 @@ class Config(Section):
         if POWER in specs or "H" in specs:
             mode = None if self.sounding is None else self.sounding.mode
             if mode is None or (mode == "power") != (POWER in specs):
-                raise ValueError(f"[raw] {next(iter(specs))} needs [sounding] in a mode that fits")
+                raise BadInput(f"[raw] {next(iter(specs))} needs [sounding] in a mode that fits")
         elif specs:
             elements = (specs.get("cascade") or specs["G"]).shape[-1]
             if elements != self.elements:
-                raise ValueError(f"[raw] has N={elements}, but the panels have {self.elements}")
+                raise BadInput(f"[raw] has N={elements}, but the panels have {self.elements}")
 
     @cached_property
     def elements(self) -> int:
@@ -125,8 +126,8 @@ class Config(Section):
         shapes = [panel.shape for panel in self.panels]
         try:
             return None if source is None else read_pattern(source, shapes, None, self._folder)
-        except ValueError as error:
-            raise ValueError(f"[estimates] safe_pattern: {error}") from error
+        except BadInput as error:
+            raise BadInput(f"[estimates] safe_pattern: {error}") from error
 
     @cached_property
     def sounding_plan(self) -> Plan | None:
@@ -150,9 +151,9 @@ class Config(Section):
         """Check what matters only to the daemon itself, not to the commands that share its file."""
         self.sockets.load_keys()
         if self.solver.name == "no-irs":
-            raise ValueError(
+            raise BadInput(
                 "[solver] name = 'no-irs' is for files: a daemon cannot take its surface away. "
                 "Every decision has no_irs_latency_s"
             )
         if self.recording is not None and not self.recording.path.parent.is_dir():
-            raise ValueError(f"[recording] there is no folder {self.recording.path.parent}")
+            raise BadInput(f"[recording] there is no folder {self.recording.path.parent}")

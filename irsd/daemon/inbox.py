@@ -7,11 +7,12 @@ from dataclasses import dataclass
 
 from irsd.config import Config
 from irsd.daemon.sockets import Sockets
-from irsd.daemon.telemetry.logs import Throttle
 from irsd.daemon.telemetry.metrics import Metrics
+from irsd.errors import BadInput
+from irsd.throttle import Throttle
 from irsd.wire.header import Frame, Json
 from irsd.wire.inbound import BadMessage, Defaults, Estimate, Reading, decode
-from irsd.wire.outbound import REJECT
+from irsd.wire.outbound import REJECT, SUPERSEDED
 from irsd.wire.raw import RawStream
 
 log = logging.getLogger(__name__)
@@ -32,7 +33,6 @@ class Arrival:
 
 class Inbox:
     def __init__(self, config: Config, sockets: Sockets, metrics: Metrics) -> None:
-        self.last_heard: float | None = None
         self._sockets, self._metrics = sockets, metrics
         self._max_age_s = config.estimates.max_age_s
         self._stream = None if config.raw is None else RawStream(config.raw.specs())
@@ -54,9 +54,8 @@ class Inbox:
                     on_reading(message, received)
                 elif self._is_fresh(message):
                     if newest is not None:
-                        self._metrics.count("superseded")
+                        self._supersede(newest.estimate, message)
                     newest = Arrival(message, began, time.monotonic())
-                    self.last_heard = began
             except BadMessage as refusal:
                 self.refuse(refusal)
             except Exception as error:  # whatever comes in, the daemon goes on
@@ -74,6 +73,12 @@ class Inbox:
             body["sender"] = refusal.sender
         self._sockets.publish(REJECT, body)
         self.refusal_log.warn(f"refused {refusal}")
+
+    def _supersede(self, old: Estimate, new: Estimate) -> None:
+        self._metrics.count("superseded")
+        if self._stream is None:  # a stream's sender waits for nothing
+            sender = {} if old.sender is None else {"sender": old.sender}
+            self._sockets.publish(SUPERSEDED, {"seq": old.seq, "by": new.seq, **sender})
 
     def _is_fresh(self, estimate: Estimate) -> bool:
         if self._max_age_s is None or estimate.time is None:
@@ -96,7 +101,7 @@ class Inbox:
             else:
                 try:
                     yield from self._stream.feed(frames, now)
-                except ValueError as error:
+                except BadInput as error:
                     self.refuse(BadMessage(str(error), "stream"))
                 self._count_skipped(self._stream)
             if now > deadline:

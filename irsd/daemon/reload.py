@@ -9,7 +9,6 @@ from irsd.daemon.background import in_background
 from irsd.daemon.steering import Steering
 from irsd.daemon.telemetry.metrics import Metrics
 from irsd.daemon.telemetry.systemd import Notifier
-from irsd.solvers.solve import load_solver
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +24,7 @@ class Reloader:
         self._loading: Future[tuple[Config, Config]] | None = None
 
     def begin(self) -> None:
-        """Load off the loop's thread, since another solver may have to compile."""
+        """Load off the loop's thread, since another solver takes seconds to load."""
         self._notifier.send(RELOADING="1")
         self._loading = in_background(self._load)
 
@@ -45,7 +44,7 @@ class Reloader:
         """Return the file's config, and the running one with what it can take from that."""
         new = load_config(self._path)
         new.check_for_daemon()
-        load_solver(new.solver.name)
+        self._steering.warmup.prepare(new.solver.name)
         return new, self._steering.config.with_sections(
             {key: getattr(new, key) for key in RELOADED}
         )

@@ -3,6 +3,7 @@
 import gc
 import logging
 import signal
+import sys
 from concurrent.futures import wait
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -13,20 +14,26 @@ from threadpoolctl import threadpool_limits
 from irsd.config import load_config
 from irsd.daemon.background import in_background
 from irsd.daemon.control import Control
+from irsd.daemon.hearing import Hearing
 from irsd.daemon.inbox import Inbox
+from irsd.daemon.intent import Intent
 from irsd.daemon.loop import Loop, Signals
 from irsd.daemon.probing.sounder import Sounder
 from irsd.daemon.reload import Reloader
 from irsd.daemon.sockets import Sockets
 from irsd.daemon.steering import Steering
+from irsd.daemon.telemetry.diagnostics import Diagnostics
 from irsd.daemon.telemetry.metrics import Metrics
 from irsd.daemon.telemetry.metrics_server import MetricsServer
 from irsd.daemon.telemetry.recorder import Recorder
+from irsd.daemon.telemetry.status import Status
 from irsd.daemon.telemetry.systemd import Notifier
-from irsd.solvers.solve import load_solver
+from irsd.daemon.warmup import Warmup
 from irsd.surface.surface import Surface
 
 log = logging.getLogger(__name__)
+
+SWITCH_S = 0.0005  # how long a fit or an import on another thread may hold up the loop
 
 
 def run(config_path: Path) -> None:
@@ -35,10 +42,12 @@ def run(config_path: Path) -> None:
     config = load_config(config_path)
     config.check_for_daemon()
     surface = Surface(config)
-    metrics = Metrics(surface.panels)
+    intent = Intent(config.elements, config.safe_states)
+    hearing = Hearing(config, intent)
+    metrics = Metrics(surface.panels, intent, hearing)
     with ExitStack() as stack:
         # Addresses first: a second daemon must fail before it touches a board or a file.
-        sockets = stack.enter_context(closing(Sockets(config.sockets)))
+        sockets = stack.enter_context(closing(Sockets(config.sockets, metrics.count_dropped_peer)))
         server = stack.enter_context(
             closing(MetricsServer(config.metrics.listen, metrics.registry))
         )
@@ -49,32 +58,56 @@ def run(config_path: Path) -> None:
         surface.start()
 
         notifier.send(STATUS="warming the solver")
-        if not _warm(config.solver.name, signals):
+        warmup = stack.enter_context(closing(Warmup()))
+        if not _warm(warmup, config.solver.name, signals):
             return
         # On matrices this small, more threads only add jitter.
         stack.enter_context(threadpool_limits(1))
+        sys.setswitchinterval(SWITCH_S)
         inbox = Inbox(config, sockets, metrics)
-        steering = Steering(config, surface, sockets, metrics, recorder)
+        steering = Steering(
+            config,
+            intent,
+            hearing,
+            surface,
+            sockets,
+            warmup,
+            metrics,
+            recorder,
+            Diagnostics(metrics),
+        )
         sounder = None
         if config.sounding is not None:
-            sounder = stack.enter_context(closing(Sounder(steering, surface, sockets, metrics)))
-        control = Control(sockets, inbox, steering, surface, sounder, recorder, metrics)
+            sounder = stack.enter_context(closing(Sounder(steering)))
+        parts = {
+            "solver": lambda: steering.solver,
+            "configured_solver": lambda: steering.config.solver.name,
+            "recording": lambda: recorder and recorder.status(),
+            "sounding": lambda: sounder and sounder.status(),
+        }
+        status = Status(intent, hearing, surface, metrics, parts)
+        control = Control(
+            config, sockets, intent, surface, sounder, status, metrics, inbox.refusal_log
+        )
         gc.freeze()  # or each full collection would walk all that the imports made
         surface.await_first_contact()
 
         server.start()
         log.info("ready: %d elements, estimates on %s", config.elements, config.sockets.estimates)
-        notifier.send(READY="1", STATUS=control.status_line())
+        notifier.send(READY="1", STATUS=status.line())
+        hearing.begin()
         Loop(
-            Reloader(config_path, steering, metrics, notifier),
             signals,
             sockets,
             inbox,
+            hearing,
             steering,
-            surface,
             sounder,
+            intent,
+            surface,
             control,
-            metrics,
+            Reloader(config_path, steering, metrics, notifier),
+            status,
             notifier,
         ).run()
         notifier.send(STOPPING="1")
@@ -95,9 +128,9 @@ def _catch_signals() -> Signals:
     return signals
 
 
-def _warm(solver: str, signals: Signals) -> bool:
+def _warm(warmup: Warmup, solver: str, signals: Signals) -> bool:
     """Load the solver, and tell whether that ended before a signal to stop came."""
-    loading = in_background(lambda: load_solver(solver))
+    loading = in_background(lambda: warmup.prepare(solver))
     while not signals.stop:
         if wait([loading], timeout=0.05).done:
             loading.result()

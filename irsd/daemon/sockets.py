@@ -1,17 +1,18 @@
 """The daemon's three ZeroMQ sockets."""
 
 import contextlib
+import errno
 import math
 import socket
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import zmq
 from zmq.auth.thread import ThreadAuthenticator
-from zmq.utils.monitor import recv_monitor_message
 
 from irsd.config.network import SocketsSection
+from irsd.daemon.peers import PeerWatch, Watched
 from irsd.wire import addresses
 from irsd.wire.arrays import MAX_FRAME_BYTES
 from irsd.wire.header import Frame, Json, encode
@@ -27,6 +28,12 @@ ZAP_DOMAIN = "irsd"
 
 # As plain ints: pyzmq's enums cost more than the calls that they go into.
 _NOBLOCK, _SNDMORE = int(zmq.NOBLOCK), int(zmq.SNDMORE)
+_READ_ONLY = ". Under the systemd unit, an ipc:// path belongs in /run/irsd/"
+_BIND_HINTS = {
+    errno.EADDRINUSE: ". Is another irsd running?",
+    errno.EROFS: _READ_ONLY,
+    errno.EACCES: _READ_ONLY,
+}
 
 
 class _AllowList:
@@ -38,22 +45,27 @@ class _AllowList:
 
 
 class Sockets:
-    def __init__(self, config: SocketsSection) -> None:
+    def __init__(self, config: SocketsSection, count_dropped: Callable[[str], None]) -> None:
         self._config = config
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self._authenticator: ThreadAuthenticator | None = None
         self._secret_key: bytes | None = None
         self._topics: set[bytes] = set()
-        self._dropped_at: float | None = None
-        self._senders = 0
-        self.times_deserted = 0  # by the last of the senders
+        self._peers: PeerWatch | None = None
+        self._bell, self._bell_pull = socket.socketpair()
+        self._bell_pull.setblocking(False)
         try:
-            self._open()
+            self._open(count_dropped)
         except BaseException:
             self.close()
             raise
 
-    def _open(self) -> None:
+    @property
+    def times_deserted(self) -> int:
+        """How often the last of the senders has left."""
+        return self._senders.times_deserted
+
+    def _open(self, count_dropped: Callable[[str], None]) -> None:
         config = self._config
         if (keys := config.load_keys()) is not None:
             # Without an authenticator, CURVE lets in any key.
@@ -67,23 +79,25 @@ class Sockets:
         self._estimates.rcvhwm = QUEUED_ESTIMATES
         if kind == zmq.SUB:
             self._estimates.subscribe(config.estimates_topic)
-        self._monitor = self._estimates.get_monitor_socket(
-            zmq.EVENT_ACCEPTED
-            | zmq.EVENT_CONNECTED
-            | zmq.EVENT_DISCONNECTED
-            | zmq.EVENT_CONNECT_RETRIED
-        )
         # To subscribers XPUB is PUB, but it shows who is listening.
         self._decisions = self._socket(zmq.XPUB, config.decisions, MAX_SUBSCRIPTION_BYTES)
         self._decisions.sndhwm = QUEUED_DECISIONS
         self._control = self._socket(zmq.REP, config.control, MAX_COMMAND_BYTES)
         self._control.rcvhwm = QUEUED_ESTIMATES
 
+        sender_type = "PUB" if kind == zmq.SUB else "PUSH"
+        self._senders = Watched(self._estimates, sender_type, MAX_FRAME_BYTES)
+        watched = {
+            "estimates": self._senders,
+            "decisions": Watched(self._decisions, "SUB", MAX_SUBSCRIPTION_BYTES),
+            "control": Watched(self._control, "REQ", MAX_COMMAND_BYTES),
+        }
+        self._peers = PeerWatch(watched, keys is not None, count_dropped)
         _attach(self._estimates, "estimates", config.estimates, config.estimates_connect)
         _attach(self._decisions, "decisions", config.decisions)
         _attach(self._control, "control", config.control)
         self._poller = zmq.Poller()
-        for each in (self._estimates, self._monitor, self._decisions, self._control):
+        for each in (self._estimates, self._decisions, self._control, self._bell.fileno()):
             self._poller.register(each, zmq.POLLIN)
         self._ready: dict[object, int] = {}
 
@@ -103,13 +117,22 @@ class Sockets:
     def close(self) -> None:
         if self._authenticator is not None:
             self._authenticator.stop()
-        with contextlib.suppress(AttributeError):
-            self._estimates.disable_monitor()
+        if self._peers is not None:
+            self._peers.close()
         self._context.destroy(linger=100)
+        self._bell.close()
+        self._bell_pull.close()
+
+    def wake(self) -> None:
+        """End a `wait`, from any thread."""
+        with contextlib.suppress(OSError):
+            self._bell_pull.send(b"!")
 
     def wait(self, seconds: float) -> None:
         """Sleep until any socket has something, or for that long."""
         self._ready = dict(self._poller.poll(math.ceil(1000 * max(seconds, 0))))
+        if self._bell.fileno() in self._ready:
+            self._bell.recv(4096)
 
     def receive(self, wait_ms: int = 0) -> list[Frame] | None:
         """Return the next message on the estimates socket."""
@@ -157,16 +180,10 @@ class Sockets:
                 self._topics.discard(topic)
             elif event[:1] == b"\1" and (wanted or PROBE.encode().startswith(topic)):
                 self._topics.add(topic)
-        while self._monitor in self._ready and self._monitor.poll(0):
-            happened = recv_monitor_message(self._monitor)["event"]
-            dropped = happened == zmq.EVENT_DISCONNECTED
-            self._senders += (happened in (zmq.EVENT_ACCEPTED, zmq.EVENT_CONNECTED)) - dropped
-            self.times_deserted += dropped and self._senders <= 0
-            redial = dropped and self._config.estimates_connect
-            self._dropped_at = time.monotonic() if redial else None
         # After an oversize frame libzmq does not retry, as it does after any other drop.
-        if self._dropped_at is not None and time.monotonic() - self._dropped_at > REDIAL_S:
-            self._dropped_at = None
+        dropped_at = self._senders.dropped_at if self._config.estimates_connect else None
+        if dropped_at is not None and time.monotonic() - dropped_at > REDIAL_S:
+            self._senders.dropped_at = None
             with contextlib.suppress(zmq.ZMQError):
                 self._estimates.disconnect(self._config.estimates)
             self._estimates.connect(self._config.estimates)
@@ -187,7 +204,7 @@ def _attach(made: zmq.Socket[bytes], key: str, address: str, connect: bool = Fal
         else:
             made.bind(addresses.for_bind(address))
     except zmq.ZMQError as error:
-        hint = ". Is another irsd running?" if error.errno == zmq.EADDRINUSE else ""
+        hint = _BIND_HINTS.get(error.errno or 0, "")
         raise OSError(
             f"cannot use {address} for {key}: {zmq.strerror(error.errno or 0)}{hint}"
         ) from error

@@ -2,14 +2,18 @@
 
 import math
 import time
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from irsd.config import Config
+from irsd.daemon.hearing import Hearing
 from irsd.daemon.inbox import Arrival
+from irsd.daemon.intent import Intent
 from irsd.daemon.sockets import Sockets
 from irsd.daemon.telemetry.diagnostics import Diagnostics
 from irsd.daemon.telemetry.metrics import Metrics
 from irsd.daemon.telemetry.recorder import Recorder
+from irsd.daemon.warmup import Warmup
 from irsd.model.cell import Tasks
 from irsd.model.latency import allocate, allocate_for
 from irsd.model.values import Ints
@@ -27,47 +31,58 @@ class Draft(NamedTuple):
     encoded: bytes
 
 
+@dataclass
 class Steering:
-    def __init__(
-        self,
-        config: Config,
-        surface: Surface,
-        sockets: Sockets,
-        metrics: Metrics,
-        recorder: Recorder | None,
-    ) -> None:
-        self.config = config
-        self.held = False
-        self._surface, self._sockets, self._metrics = surface, sockets, metrics
-        self._recorder = recorder
-        self._diagnostics = Diagnostics(metrics)
+    config: Config
+    intent: Intent
+    hearing: Hearing
+    surface: Surface
+    sockets: Sockets
+    warmup: Warmup
+    metrics: Metrics
+    recorder: Recorder | None
+    diagnostics: Diagnostics
+
+    @property
+    def solver(self) -> str:
+        return self.warmup.serving(self.config.solver.name)
 
     def serve(self, arrival: Arrival) -> None:
-        """Answer an estimate. If the solver fails, raise BadMessage and leave the pattern."""
-        estimate, surface = arrival.estimate, self._surface
+        """Answer an estimate, or raise BadMessage and change nothing."""
+        estimate, intent, surface = arrival.estimate, self.intent, self.surface
+        if intent.probing:
+            raise estimate.refusal(f"a sounding round has the surface (mode {intent.mode})")
         timing = {"decode": arrival.decoded - arrival.received, "solve": 0.0, "push": 0.0}
         snapshot = surface.snapshot()
         decision = draft = None
         # A panel that is lost in mid-push leaves the others to be optimized around it.
-        for _ in range(0 if self.held else 2):
+        for _ in range(0 if intent.held else 2):
             began = time.monotonic()
             decision = self.solve(estimate, snapshot)
             assert decision.states is not None
-            push = surface.start_push(decision.states, snapshot)
-            draft = self.describe(estimate, decision.states, decision)  # while the line is busy
-            snapshot = surface.finish_push(push)
-            timing["solve"] += push.began - began
-            timing["push"] += time.monotonic() - push.began
+            solved = time.monotonic()
+            self.hearing.heard()
+            intent.served(decision.states)
+            surface.aim(intent.pattern)
+            try:
+                draft = self.describe(estimate, decision.states, decision)  # while the line is busy
+            finally:
+                snapshot = surface.settle()
+            timing["solve"] += solved - began
+            timing["push"] += time.monotonic() - solved
             if snapshot.states.tobytes() == decision.states.tobytes():
                 break
             draft = None
             if not any(snapshot.up):
                 break
+        if decision is not None and (draft is None or not all(snapshot.up)):
+            intent.served(surface.present())  # which is what the decision describes
         draft = draft or self.describe(estimate, snapshot.states)
+        self.hearing.heard()
         self.publish(estimate, draft, snapshot, decision, timing, arrival.received)
-        self._metrics.count("solved")
+        self.metrics.count("solved")
         for stage, seconds in timing.items():
-            self._metrics.stages[stage].observe(seconds)
+            self.metrics.stages[stage].observe(seconds)
 
     def solve(self, estimate: Estimate, snapshot: Snapshot, groups: Ints | None = None) -> Decision:
         """Return a pattern that is no worse than the snapshot's, which it starts from."""
@@ -78,18 +93,18 @@ class Steering:
                 estimate.devices,
                 estimate.cell,
                 self.config.codebook,
-                solver.name,
+                self.solver,
                 start=snapshot.states,
                 deadline_s=solver.deadline_s,
                 effort=solver.effort,
                 seed=solver.seed,
-                fixed=self._surface.fixed(snapshot),
+                fixed=self.surface.fixed(snapshot),
                 groups=groups,
             )
             if not math.isfinite(decision.latency_s):
                 raise ArithmeticError("the latency is not finite")
         except Exception as error:  # one estimate is refused, and the daemon goes on
-            self._metrics.solver_runs.labels("error").inc()
+            self.metrics.solver_runs.labels("error").inc()
             cause = f"the solver failed: {error!r}"
             raise estimate.refusal(cause) from error
         return decision
@@ -113,9 +128,9 @@ class Steering:
         began: float,
         **more: object,
     ) -> None:
-        name = self.config.solver.name
+        name = decision.solver if decision else self.solver
         more["confirmed"] = snapshot.confirmed
-        more["held"] = self.held
+        more["held"] = self.intent.held
         more["solver"] = (
             solver_body(name, decision.iterations, decision.stop_reason)
             if decision
@@ -126,9 +141,9 @@ class Steering:
         timing["total"] = time.monotonic() - began
         more["timing_s"] = timing
         message = extend(draft.encoded, more)
-        self._sockets.publish_encoded(DECISION, message)
-        self._metrics.last_decision = draft.body | more
-        if self._recorder is not None:
-            self._recorder.record(estimate, message)
+        self.sockets.publish_encoded(DECISION, message)
+        self.metrics.last_decision = draft.body | more
+        if self.recorder is not None:
+            self.recorder.record(estimate, message)
         if decision is not None:
-            self._diagnostics.observe(estimate, decision, self.config)
+            self.diagnostics.observe(estimate, decision, self.config)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from irsd.errors import BadInput
 from irsd.files.tables import Row, parse_number, read_rows
 from irsd.model.values import Complexes, Floats, quoted
 
@@ -30,11 +31,11 @@ def read_calibration(path: Path, states: int, carrier_hz: float) -> Complexes:
         names, table = [names[column] for column in order], table[:, order]
         table = table[np.argsort(table[:, 0])]
         if not np.diff(table[:, 0]).all():
-            raise ValueError("a frequency is listed twice")
+            raise BadInput("a frequency is listed twice")
         frequency_hz = table[:, 0] * _unit(header, names[0], table[:, 0], carrier_hz)
         phases, gains_db = _columns(names[1:], table[:, 1:], states)
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from error
+        raise BadInput(f"{path}: {error}") from error
     phase = [np.interp(carrier_hz, frequency_hz, column) for column in np.unwrap(phases.T)]
     gain_db = [np.interp(carrier_hz, frequency_hz, column) for column in gains_db.T]
     reflections: Complexes = 10 ** (np.array(gain_db) / 20) * np.exp(1j * np.array(phase))
@@ -67,7 +68,7 @@ def _split(rows: list[Row]) -> tuple[list[Row], Floats]:
     """Return the free text above the table, and its numbers."""
     data = [row for row in rows if _is_data(row.cells)]
     if not data:
-        raise ValueError("no row holds a frequency and a phase for each state, as plain numbers")
+        raise BadInput("no row holds a frequency and a phase for each state, as plain numbers")
     width = len(data[0].cells)
     for row in rows:
         # A damaged row must not pass for a remark: interpolation would hide that it is gone.
@@ -75,7 +76,7 @@ def _split(rows: list[Row]) -> tuple[list[Row], Floats]:
         looks_like_data = (numbers[0] and row.line > data[0].line) or 2 * sum(numbers) > width
         comment = row.cells[0].startswith(("#", "!", "%"))
         if looks_like_data and not comment and (len(numbers) != width or not all(numbers)):
-            raise ValueError(f"line {row.line}: expected {width} numbers, got {quoted(row.cells)}")
+            raise BadInput(f"line {row.line}: expected {width} numbers, got {quoted(row.cells)}")
     table = np.array([[parse_number(cell) for cell in row.cells] for row in data])
     return [row for row in rows if row.line < data[0].line], table
 
@@ -95,12 +96,12 @@ def _unit(header: list[Row], name: str, values: Floats, carrier_hz: float) -> fl
         return UNITS[fitting[0]]
     if len(stated) == 1:
         scale = UNITS[stated.pop()]
-        raise ValueError(
+        raise BadInput(
             f"carrier_hz = {carrier_hz:g} is outside the table, which runs from "
             f"{values[0] * scale:g} to {values[-1] * scale:g} Hz"
         )
     outcome = "inside it in more than one unit" if fitting else "outside it in every unit"
-    raise ValueError(
+    raise BadInput(
         f"the frequency unit cannot be told: the table runs from {values[0]:g} to "
         f"{values[-1]:g}, and carrier_hz = {carrier_hz:g} is {outcome}. "
         "Name the unit in the first column's header, as in 'Freq [GHz]'"
@@ -112,7 +113,7 @@ def _columns(names: list[str], table: Floats, states: int) -> tuple[Floats, Floa
     gains = [i for i, name in enumerate(names) if _GAIN.search(name) and not _PHASE.search(name)]
     phases = [i for i in range(len(names)) if i not in gains]
     if len(phases) != states or len(gains) not in (0, states):
-        raise ValueError(
+        raise BadInput(
             f"the panel has {states} states, but the table has {len(phases)} phase and "
             f"{len(gains)} gain columns. A gain column needs 'dB' in its header"
         )
@@ -133,9 +134,9 @@ def _decibels(name: str, values: Floats) -> Floats:
     if "lin" in name and (values > 0).all():
         values = 20 * np.log10(values)
     elif "db" not in name and (values > 0).any():
-        raise ValueError(f"the unit of column {quoted(name)} cannot be told: add [dB] or [linear]")
+        raise BadInput(f"the unit of column {quoted(name)} cannot be told: add [dB] or [linear]")
     elif "loss" in name:
         values = -np.abs(values)
     if values.max() > MAX_GAIN_DB:
-        raise ValueError(f"column {quoted(name)} holds a gain of {values.max():g} dB")
+        raise BadInput(f"column {quoted(name)} holds a gain of {values.max():g} dB")
     return values

@@ -10,6 +10,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from irsd.errors import BadInput
 from irsd.files import axes
 from irsd.files.containers import Stored, open_arrays
 from irsd.files.results import save_arrays
@@ -46,7 +47,7 @@ class ChannelFile:
                     {role: array[index % len(array)] for role, array in self.arrays.items()}
                 )
             except ValueError as error:
-                raise ValueError(f"realisation {index + 1}: {error}") from error
+                raise BadInput(f"realisation {index + 1}: {error}") from error
 
 
 def read_channels(
@@ -63,14 +64,14 @@ def read_channels(
             _check_version(stored)
             names = _find_names(stored, chosen)
             if hermitian and "cascade" in names:
-                raise ValueError("--hermitian is about h_r and G. For a cascade, use --conjugate")
+                raise BadInput("--hermitian is about h_r and G. For a cascade, use --conjugate")
             if unknown := set(conjugate) - set(names):
-                raise ValueError(f"--conjugate takes one of {list(names)}, not {sorted(unknown)}")
+                raise BadInput(f"--conjugate takes one of {list(names)}, not {sorted(unknown)}")
             transposed = {"G"} - set(stated) if hermitian else set()
             layout = _find_layout(stored, names, stated, transposed)
             arrays = _load(stored, names, layout)
         except ValueError as error:
-            raise ValueError(f"{path}: {error}") from error
+            raise BadInput(f"{path}: {error}") from error
     for role in set(conjugate) ^ ({"h_d", "h_r"} if hermitian else set()):
         arrays[role] = arrays[role].conj()
     return ChannelFile(arrays)
@@ -83,7 +84,7 @@ def save_channel(path: Path, channel: Channel) -> None:
 
 def _check_version(stored: Mapping[str, Stored]) -> None:
     if FORMAT_KEY in stored and stored[FORMAT_KEY].load().ravel().tolist() != [FORMAT_VERSION]:
-        raise ValueError("a later irsd saved it, in a format that this one does not know")
+        raise BadInput("a later irsd saved it, in a format that this one does not know")
 
 
 def _parse_flags(flags: Sequence[str]) -> tuple[dict[str, str], dict[str, str]]:
@@ -91,12 +92,12 @@ def _parse_flags(flags: Sequence[str]) -> tuple[dict[str, str], dict[str, str]]:
     for flag in flags:
         match = re.fullmatch(r"(h_d|h_r|G|cascade)=([^:]+)(?::([A-Za-z]+))?", flag)
         if match is None:
-            raise ValueError(
+            raise BadInput(
                 f"--array {quoted(flag)} is not ROLE=NAME[:AXES], with a role among {list(AXES)}"
             )
         role, chosen[match[1]], letters = match[1], match[2], (match[3] or "").upper()
         if len(set(letters)) != len(letters) or not set(letters) <= set(AXES[role] + "T"):
-            raise ValueError(f"--array {flag}: the axes of {role} are {AXES[role]}T, each once")
+            raise BadInput(f"--array {flag}: the axes of {role} are {AXES[role]}T, each once")
         if letters:
             stated[role] = letters
     return chosen, stated
@@ -111,7 +112,7 @@ def _find_names(stored: Mapping[str, Stored], chosen: Mapping[str, str]) -> dict
     """Return the stored name for each role of one channel form."""
     for role, name in chosen.items():
         if name not in stored:
-            raise ValueError(f"--array {role}={name} names no array. {_contents(stored)}")
+            raise BadInput(f"--array {role}={name} names no array. {_contents(stored)}")
     candidates = {role: _candidates(role, stored, chosen) for role in AXES}
     forms = [f for f in FORMS if set(chosen) <= set(f) and all(candidates[role] for role in f)]
     if len(forms) == 1 and all(len(candidates[role]) == 1 for role in forms[0]):
@@ -120,7 +121,7 @@ def _find_names(stored: Mapping[str, Stored], chosen: Mapping[str, str]) -> dict
         role: f"--array {role}={found[0] if len(found) == 1 else 'NAME'}"
         for role, found in candidates.items()
     }
-    raise ValueError(
+    raise BadInput(
         f"cannot tell which arrays are the channel. {_contents(stored)}.\nName them with\n  "
         + "\nor\n  ".join(" ".join(flags[role] for role in form) for form in reversed(FORMS))
         + "\nwhere h_d is device to access point, h_r device to surface, G surface to access point"
@@ -148,7 +149,7 @@ def _find_layout(
     shapes = {role: stored[name].shape for role, name in names.items()}
     for role, shape in shapes.items():
         if 0 in shape:
-            raise ValueError(f"{names[role]} is empty. {_contents(stored)}")
+            raise BadInput(f"{names[role]} is empty. {_contents(stored)}")
     layouts = axes.likely_layouts(shapes, stated, transposed)
     if len(layouts) == 1:
         return layouts[0]
@@ -161,7 +162,7 @@ def _find_layout(
         )
         for layout in (layouts or axes.possible_layouts(shapes))[:MAX_SUGGESTIONS]
     ]
-    raise ValueError(
+    raise BadInput(
         f"{problem}. {_contents(stored)}.\nExpected {usual} for M antennas, K devices and "
         "N elements, with T realisations first or last."
         + (" But --hermitian makes G [N, M]: is it meant?" if transposed else "")
@@ -178,7 +179,7 @@ def _load(
     arrays = {}
     for role, name in names.items():
         if math.prod(stored[name].shape) > MAX_ARRAY_ENTRIES:
-            raise ValueError(f"{name} has more than {MAX_ARRAY_ENTRIES} entries: split the file")
+            raise BadInput(f"{name} has more than {MAX_ARRAY_ENTRIES} entries: split the file")
         wanted, letters = "T" + AXES[role], layout[role].letters
         array = numeric_array(name, stored[name].load()).squeeze()
         array = array.transpose([letters.index(axis) for axis in wanted if axis in letters])

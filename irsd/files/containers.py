@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from irsd.errors import BadInput
 from irsd.files.text import unreadable
 
 
@@ -30,7 +31,7 @@ def open_arrays(path: Path) -> Iterator[dict[str, Stored]]:
     except OSError as error:
         raise unreadable(path, error) from error
     if start.startswith(b"# Created by Octave"):
-        raise ValueError(f"{path} is in Octave's text format: save it with `save -v7`")
+        raise BadInput(f"{path} is in Octave's text format: save it with `save -v7`")
     with contextlib.ExitStack() as stack, _as_value_error(path):
         if start.startswith(b"PK"):
             stored = _npz(stack.enter_context(zipfile.ZipFile(path)))
@@ -41,7 +42,7 @@ def open_arrays(path: Path) -> Iterator[dict[str, Stored]]:
         elif start.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
             stored = _mat(path)
         else:
-            raise ValueError("it is not a .npz, .mat or HDF5 file")
+            raise BadInput("it is not a .npz, .mat or HDF5 file")
         held = stack.pop_all()
     with held:
         yield {
@@ -55,7 +56,7 @@ def _as_value_error(what: object) -> Iterator[None]:
     try:
         yield
     except Exception as error:  # three libraries, each with its own ways to fail on damage
-        raise ValueError(f"cannot read {what}: {error or type(error).__name__}") from error
+        raise BadInput(f"cannot read {what}: {error or type(error).__name__}") from error
 
 
 def _npz(archive: zipfile.ZipFile) -> dict[str, Stored]:

@@ -4,10 +4,13 @@ import json
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from drivers import packing
+from drivers.geometry import Geometry
+from irsd.errors import BadInput
 from irsd.files.tables import parse_number
 from irsd.files.text import read_text
 from irsd.model.codebook import check_states
@@ -20,33 +23,15 @@ _SEPARATORS = re.compile(r"""[\s,;|"'\[\]]+""")
 _COMMENT = re.compile(r"\s*(#(?!0x)|%|//)", re.IGNORECASE)
 
 
-class PanelShape(NamedTuple):
-    rows: int
-    cols: int
-    bits: int
-
-    @property
-    def elements(self) -> int:
-        return self.rows * self.cols
-
-    @property
-    def hex_digits(self) -> int:
-        return -(-self.elements * self.bits // 4)
-
-
 def states_from_hex(word: str, elements: int, bits: int) -> Ints:
-    """Return the states in a number whose highest bits are element 1's."""
-    if not _HEX.fullmatch(word):
-        raise ValueError(f"{quoted(word)} is not a hex word")
-    binary = f"{int(word, 16):0{elements * bits}b}"
-    if len(binary) > elements * bits:
-        raise ValueError(f"{quoted(word)} has more than {elements * bits} bits")
-    digits = np.frombuffer(binary.encode(), np.uint8).reshape(elements, bits) - ord("0")
-    states: Ints = digits @ (1 << np.arange(bits)[::-1])
-    return states
+    """Return `packing.from_hex` of a user's word, as states [N]."""
+    try:
+        return np.array(list(packing.from_hex(word, elements, bits)))
+    except ValueError as error:
+        raise BadInput(f"{quoted(word)}: {error}") from error
 
 
-def read_pattern(source: str, panels: Sequence[PanelShape], pick: int | None, base: Path) -> Ints:
+def read_pattern(source: str, panels: Sequence[Geometry], pick: int | None, base: Path) -> Ints:
     """Return the states [N] that `source` spells out, or of one pattern in the file it names."""
     path = base / source
     spelled = _PREFIXED.match(source) or all(_HEX.fullmatch(word) for word in _tokens(source))
@@ -54,25 +39,25 @@ def read_pattern(source: str, panels: Sequence[PanelShape], pick: int | None, ba
     try:
         text = read_text(path, only_numbers_matter=True) if is_file else source
     except ValueError as error:
-        raise ValueError(f"{error}. A pattern is a file, or hex words such as 0xFF00…") from error
+        raise BadInput(f"{error}. A pattern is a file, or hex words such as 0xFF00…") from error
     try:
         patterns = parse_patterns(text, panels)
         if pick is None and len(patterns) > 1:
-            raise ValueError(f"it holds {len(patterns)} patterns: choose one with --pick N")
+            raise BadInput(f"it holds {len(patterns)} patterns: choose one with --pick N")
         if pick is not None and not 1 <= pick <= len(patterns):
-            raise ValueError(f"--pick {pick} is not among its patterns, 1 to {len(patterns)}")
+            raise BadInput(f"--pick {pick} is not among its patterns, 1 to {len(patterns)}")
     except ValueError as error:
-        raise ValueError(f"{path if is_file else 'the pattern'}: {error}") from error
+        raise BadInput(f"{path if is_file else 'the pattern'}: {error}") from error
     return patterns[(pick or 1) - 1]
 
 
-def parse_patterns(text: str, panels: Sequence[PanelShape]) -> list[Ints]:
+def parse_patterns(text: str, panels: Sequence[Geometry]) -> list[Ints]:
     """Return every pattern in a text, each as states [N] in reading order."""
     try:
         document = json.loads(text) if text.lstrip().startswith(("{", "[")) else None
     except (ValueError, RecursionError) as error:
         if text.lstrip().startswith("{"):
-            raise ValueError(f"it is not valid JSON: {error}") from error
+            raise BadInput(f"it is not valid JSON: {error}") from error
         document = None  # a grid in brackets, or a line that starts with its label
     found = _from_lines(text, panels) if document is None else _from_json(document, panels)
     counts = np.concatenate([np.full(panel.elements, 2**panel.bits) for panel in panels])
@@ -81,7 +66,7 @@ def parse_patterns(text: str, panels: Sequence[PanelShape]) -> list[Ints]:
         for number, states in enumerate(found, 1)
     ]
     if not patterns:
-        raise ValueError("it holds no pattern")
+        raise BadInput("it holds no pattern")
     return patterns
 
 
@@ -89,7 +74,7 @@ def _tokens(line: str) -> list[str]:
     return [token for token in _SEPARATORS.split(line) if token]
 
 
-def _from_lines(text: str, panels: Sequence[PanelShape]) -> Iterator[Ints]:
+def _from_lines(text: str, panels: Sequence[Geometry]) -> Iterator[Ints]:
     grid: list[list[int]] = []
     for number, line in enumerate(text.split("\n"), 1):
         tokens = [] if _COMMENT.match(line) else _tokens(line)
@@ -102,12 +87,12 @@ def _from_lines(text: str, panels: Sequence[PanelShape]) -> Iterator[Ints]:
                     yield states
                     grid = []
         except ValueError as error:
-            raise ValueError(f"line {number}: {error}") from error
+            raise BadInput(f"line {number}: {error}") from error
     if grid:
         raise _misshapen(grid, panels)
 
 
-def _words(tokens: list[str], panels: Sequence[PanelShape]) -> list[str]:
+def _words(tokens: list[str], panels: Sequence[Geometry]) -> list[str]:
     """Return a line's hex words. Whatever else it holds is a label."""
     if prefixed := [match[1] for token in tokens if (match := _PREFIXED.fullmatch(token))]:
         return prefixed
@@ -117,24 +102,24 @@ def _words(tokens: list[str], panels: Sequence[PanelShape]) -> list[str]:
     for panel in panels:
         could_be_row = len(tokens) == 1 and len(tokens[0]) in (panel.cols, panel.elements)
         if bare and could_be_row and panel.bits < 4 and max(bare[0]) < str(2**panel.bits):
-            raise ValueError(f"{bare[0]} could be hex or a row of states: add 0x, or spaces")
+            raise BadInput(f"{bare[0]} could be hex or a row of states: add 0x, or spaces")
     return bare
 
 
-def _from_words(words: list[str], panels: Sequence[PanelShape]) -> Ints:
+def _from_words(words: list[str], panels: Sequence[Geometry]) -> Ints:
     expected = [panel.hex_digits for panel in panels]
     if len(words) == 1 and len(words[0]) == sum(expected):
         ends = np.cumsum(expected)
         words = [words[0][end - size : end] for end, size in zip(ends, expected, strict=True)]
     if (lengths := [len(word) for word in words]) != expected:
         wanted, found = (" + ".join(map(str, sizes)) for sizes in (expected, lengths))
-        raise ValueError(f"expected a hex word for each panel, of {wanted} digits, not {found}")
+        raise BadInput(f"expected a hex word for each panel, of {wanted} digits, not {found}")
     return np.concatenate(
         [states_from_hex(word, p.elements, p.bits) for word, p in zip(words, panels, strict=True)]
     )
 
 
-def _grid_row(tokens: list[str], panels: Sequence[PanelShape]) -> list[int]:
+def _grid_row(tokens: list[str], panels: Sequence[Geometry]) -> list[int]:
     """Return a line's states, or nothing if it is a title."""
     if len(tokens) == 1 and tokens[0].isdecimal() and len(tokens[0]) in _row_lengths(panels) - {1}:
         tokens = list(tokens[0])
@@ -144,19 +129,19 @@ def _grid_row(tokens: list[str], panels: Sequence[PanelShape]) -> list[int]:
         return states
     if 2 * len(states) > len(tokens) or any(_DAMAGED_WORD.search(token) for token in tokens):
         digits = [panel.hex_digits for panel in panels]
-        raise ValueError(
+        raise BadInput(
             f"{quoted(' '.join(tokens))} is neither a row of states "
             f"nor hex words of {digits} digits"
         )
     return []
 
 
-def _row_lengths(panels: Sequence[PanelShape]) -> set[int]:
+def _row_lengths(panels: Sequence[Geometry]) -> set[int]:
     across = sum(panel.cols for panel in panels)
     return {across, sum(panel.elements for panel in panels), *(panel.cols for panel in panels)}
 
 
-def _from_grid(grid: list[list[int]], panels: Sequence[PanelShape]) -> Ints | None:
+def _from_grid(grid: list[list[int]], panels: Sequence[Geometry]) -> Ints | None:
     """Return the states of a complete grid: flat, panel under panel, or side by side."""
     size = sum(panel.elements for panel in panels)
     if sum(map(len, grid)) < size:
@@ -171,13 +156,13 @@ def _from_grid(grid: list[list[int]], panels: Sequence[PanelShape]) -> Ints | No
     raise _misshapen(grid, panels)
 
 
-def _misshapen(grid: list[list[int]], panels: Sequence[PanelShape]) -> ValueError:
+def _misshapen(grid: list[list[int]], panels: Sequence[Geometry]) -> BadInput:
     shapes = " and ".join(f"{panel.rows} × {panel.cols}" for panel in panels)
     widths = sorted({len(row) for row in grid})
-    return ValueError(f"a grid of {len(grid)} rows with {widths} states does not fit {shapes}")
+    return BadInput(f"a grid of {len(grid)} rows with {widths} states does not fit {shapes}")
 
 
-def _from_json(document: Any, panels: Sequence[PanelShape]) -> Iterator[Ints]:
+def _from_json(document: Any, panels: Sequence[Geometry]) -> Iterator[Ints]:
     """Walk to the patterns. A list of states or of rows is one, or several in a row."""
     grid: list[list[int]] = []
     waiting = [document]
@@ -188,7 +173,7 @@ def _from_json(document: Any, panels: Sequence[PanelShape]) -> Iterator[Ints]:
         elif isinstance(item, str):
             yield _from_words(_words(_tokens(item), panels) or [item], panels)
         elif not isinstance(item, list):
-            raise ValueError(f"{quoted(item)} is not a pattern")
+            raise BadInput(f"{quoted(item)} is not a pattern")
         elif item and all(isinstance(state, int | float) for state in item):
             grid.append(_grid_row([str(state + 0) for state in item], panels))
             if (states := _from_grid(grid, panels)) is not None:
@@ -207,10 +192,10 @@ def _json_field(item: dict[str, Any]) -> Any:
     for key in ("patterns", "hex", "states", "pattern", "grid"):
         if key in fields:
             return fields[key]
-    raise ValueError(f"no key 'patterns', 'hex' or 'states' is among {quoted(list(item))}")
+    raise BadInput(f"no key 'patterns', 'hex' or 'states' is among {quoted(list(item))}")
 
 
-def _is_word_for_each_panel(item: list[Any], panels: Sequence[PanelShape]) -> bool:
+def _is_word_for_each_panel(item: list[Any], panels: Sequence[Geometry]) -> bool:
     return len(item) == len(panels) > 1 and all(
         isinstance(word, str)
         and [len(found) for found in _words(_tokens(word), panels)] == [panel.hex_digits]

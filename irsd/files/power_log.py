@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from irsd.errors import BadInput
 from irsd.files.patterns import states_from_hex
 from irsd.files.tables import Row, parse_number, read_rows
 from irsd.model.values import Floats, Ints, quoted
@@ -19,7 +20,7 @@ def read_power_log(path: Path, bits: int) -> tuple[Ints, Floats]:
     rows = read_rows(path, _is_data)
     header = next((row for row in rows if _is_header(row.cells)), None)
     if header is None:
-        raise ValueError(
+        raise BadInput(
             f"{path}: no header names a pattern column (hex, pattern) "
             "and a power column (power, dbm)"
         )
@@ -28,31 +29,31 @@ def read_power_log(path: Path, bits: int) -> tuple[Ints, Floats]:
     if len(patterns) > 1:
         patterns = [i for i in patterns if "hex" in names[i]] or patterns
     if len(patterns) > 1:
-        raise ValueError(f"{path}: more than one column could be the pattern: {quoted(names)}")
+        raise BadInput(f"{path}: more than one column could be the pattern: {quoted(names)}")
     powers = [i for i, name in enumerate(names) if _POWER.search(name) and i not in patterns]
     for i in powers:
         if re.search(r"(?<![a-z])(m?w|watts?|lin\w*|tx)(?![a-z])", names[i]):
-            raise ValueError(f"{path}: column {quoted(names[i])} is not a received power in dBm")
+            raise BadInput(f"{path}: column {quoted(names[i])} is not a received power in dBm")
     data = [
         row
         for row in rows
         if row.line > header.line and row.cells != header.cells and not row.cells[0].startswith("#")
     ]
     if not data:
-        raise ValueError(f"{path} holds no rows")
+        raise BadInput(f"{path} holds no rows")
     words = [_PREFIX.sub("", _cell(path, row, patterns[0])) for row in data]
     digits = max(map(len, words))
     states, values = [], []
     for row, word in zip(data, words, strict=True):
         try:
             if len(word) != digits:
-                raise ValueError(
+                raise BadInput(
                     f"{quoted(word)} has {len(word)} hex digits, and other rows have {digits}. "
                     "Did a spreadsheet take it for a number?"
                 )
             states.append(states_from_hex(word, 4 * digits // bits, bits))
         except ValueError as error:
-            raise ValueError(f"{path}, line {row.line}: {error}") from error
+            raise BadInput(f"{path}, line {row.line}: {error}") from error
         values.append([_power(path, row, column) for column in powers])
     return np.array(states), np.array(values)
 
@@ -70,7 +71,7 @@ def _is_data(cells: list[str]) -> bool:
 
 def _cell(path: Path, row: Row, column: int) -> str:
     if column >= len(row.cells):
-        raise ValueError(f"{path}, line {row.line}: column {column + 1} is missing")
+        raise BadInput(f"{path}, line {row.line}: column {column + 1} is missing")
     return row.cells[column]
 
 
@@ -78,5 +79,5 @@ def _power(path: Path, row: Row, column: int) -> float:
     cell = _cell(path, row, column)
     power = parse_number(cell)
     if power is None or abs(power) > 300:
-        raise ValueError(f"{path}, line {row.line}: {quoted(cell)} is not a power in dBm")
+        raise BadInput(f"{path}, line {row.line}: {quoted(cell)} is not a power in dBm")
     return power

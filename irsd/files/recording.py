@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import BinaryIO
 
+from irsd.errors import BadInput
 from irsd.files.text import unreadable
 
 MAGIC = b"irsd-recording "
@@ -22,7 +23,7 @@ class RecordingFull(Exception):
     """The next record would take the file past its cap."""
 
 
-class RecordingDamaged(ValueError):
+class RecordingDamaged(BadInput):
     """More is wrong than a last record that was cut short."""
 
 
@@ -74,7 +75,7 @@ class RecordWriter:
         try:
             fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError as error:
-            raise ValueError(f"another irsd is recording to {path}") from error
+            raise BadInput(f"another irsd is recording to {path}") from error
 
     def _whole_length(self, path: Path) -> int:
         self._file.seek(0)
@@ -129,7 +130,7 @@ def _walk(file: BinaryIO, path: Path) -> Iterator[tuple[int, int]]:
     header = file.read(len(HEADER))
     if header != HEADER:
         kind = "in a format of a later irsd" if header.startswith(MAGIC) else "not a recording"
-        raise ValueError(f"{path} is {kind}")
+        raise BadInput(f"{path} is {kind}")
     at, length = len(HEADER), os.fstat(file.fileno()).st_size
     while at + _RECORD_HEAD.size <= length:
         file.seek(at)

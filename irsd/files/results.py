@@ -11,6 +11,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
+from irsd.errors import BadInput
 from irsd.model.values import printable
 from irsd.wire.header import Json
 
@@ -36,9 +37,9 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 
 def check_destination(path: Path, suffixes: Sequence[str] = SUFFIXES) -> None:
     if path.suffix.lower() not in suffixes:
-        raise ValueError(f"{path} must end in one of {', '.join(suffixes)}")
+        raise BadInput(f"{path} must end in one of {', '.join(suffixes)}")
     if not path.parent.is_dir():
-        raise ValueError(f"cannot write {path}: there is no folder {path.parent}")
+        raise BadInput(f"cannot write {path}: there is no folder {path.parent}")
 
 
 def save_results(path: Path, decisions: Sequence[Json]) -> None:

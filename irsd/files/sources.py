@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from irsd.errors import BadInput
 from irsd.files.channels import read_channels
 from irsd.files.recording import is_recording, read_records
 from irsd.model.cell import Cell, Device
@@ -28,7 +29,7 @@ class Source:
         """A recording has its own cell and devices; a channel file gets these."""
         if self.is_recording:
             if self.arrays or self.hermitian or self.conjugate:
-                raise ValueError(f"{self.path} is a recording, which needs no flags to be read")
+                raise BadInput(f"{self.path} is a recording, which needs no flags to be read")
             yield from self._recorded()
             return
         channels = read_channels(self.path, self.arrays, self.hermitian, self.conjugate)
@@ -36,7 +37,7 @@ class Source:
             for _ in channels:
                 pass  # a bad realisation is refused before any is acted on
         except ValueError as error:
-            raise ValueError(f"{self.path}: {error}") from error
+            raise BadInput(f"{self.path}: {error}") from error
         for seq, channel in enumerate(channels, 1):
             yield Estimate(seq, channel, default_devices(channel.devices, device), cell)
 
@@ -50,4 +51,4 @@ class Source:
                 found = True
                 yield replace(estimate, time=None)
         if not found:
-            raise ValueError(f"{self.path} holds no estimates")
+            raise BadInput(f"{self.path} holds no estimates")

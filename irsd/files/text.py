@@ -4,6 +4,8 @@ import codecs
 import re
 from pathlib import Path
 
+from irsd.errors import BadInput
+
 MAX_TEXT_BYTES = 64 * 2**20
 
 _MARKS = (
@@ -14,8 +16,8 @@ _MARKS = (
 )
 
 
-def unreadable(path: Path, error: OSError) -> ValueError:
-    return ValueError(f"cannot read {path}: {error.strerror or error}")
+def unreadable(path: Path, error: OSError) -> BadInput:
+    return BadInput(f"cannot read {path}: {error.strerror or error}")
 
 
 def read_text(path: Path, *, only_numbers_matter: bool = False) -> str:
@@ -30,14 +32,14 @@ def read_text(path: Path, *, only_numbers_matter: bool = False) -> str:
     except OSError as error:
         raise unreadable(path, error) from error
     if len(data) > MAX_TEXT_BYTES:
-        raise ValueError(f"{path} is larger than the limit of {MAX_TEXT_BYTES >> 20} MiB")
+        raise BadInput(f"{path} is larger than the limit of {MAX_TEXT_BYTES >> 20} MiB")
     encoding = _encoding(data)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
         if not (only_numbers_matter and encoding == "utf-8"):
             line = data[: error.start].count(b"\n") + 1
-            raise ValueError(
+            raise BadInput(
                 f"{path}, line {line}: this is not {encoding.upper()} text. Save the file as UTF-8"
             ) from error
         text = data.decode("cp1252", errors="replace")

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from irsd.errors import BadInput
 from irsd.model.values import Floats, number, quoted
 
 MAX_ID_LENGTH = 128
@@ -68,11 +69,11 @@ class Device:
         if self.id is None:
             return
         if not (isinstance(self.id, str) and 0 < len(self.id) <= MAX_ID_LENGTH):
-            raise ValueError(
+            raise BadInput(
                 f"id must be text of 1 to {MAX_ID_LENGTH} characters, not {quoted(self.id)}"
             )
         if any("\ud800" <= char <= "\udfff" for char in self.id):
-            raise ValueError(f"id {quoted(self.id)} is not valid Unicode")
+            raise BadInput(f"id {quoted(self.id)} is not valid Unicode")
 
 
 @dataclass(slots=True)
@@ -85,21 +86,21 @@ class Tasks:
     def of(cls, devices: Sequence[Device], count: int) -> "Tasks":
         """Check that there are `count` distinct devices, and tabulate them."""
         if not isinstance(devices, (list, tuple, Sequence)):
-            raise ValueError(f"devices must be a list of irsd.Device, not {quoted(devices)}")
+            raise BadInput(f"devices must be a list of irsd.Device, not {quoted(devices)}")
         if len(devices) != count:
-            raise ValueError(f"devices lists {len(devices)}, but the channel has K={count}")
+            raise BadInput(f"devices lists {len(devices)}, but the channel has K={count}")
         ids: set[str] = set()
         total = 0.0
         for device in devices:
             if not isinstance(device, Device):
-                raise ValueError(f"devices must hold irsd.Device, not {quoted(device)}")
+                raise BadInput(f"devices must hold irsd.Device, not {quoted(device)}")
             if device.id is not None:
                 if device.id in ids:
-                    raise ValueError(f"devices: id {quoted(device.id)} is repeated")
+                    raise BadInput(f"devices: id {quoted(device.id)} is repeated")
                 ids.add(device.id)
             total += device.weight
         if total == 0:
-            raise ValueError("devices: every weight is 0")
+            raise BadInput("devices: every weight is 0")
         rows = [(d.task_bits, d.cycles_per_bit, d.local_hz, d.weight / total) for d in devices]
         return cls(np.array(rows).T.copy())
 

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from irsd.errors import BadInput
 from irsd.model.values import Complexes, frozen_complex, numeric_array
 
 AXES = {"h_d": "MK", "h_r": "NK", "G": "MN", "cascade": "MKN"}
@@ -19,7 +20,7 @@ def check_shapes(shapes: Mapping[str, Sequence[int]]) -> dict[str, int]:
     """Return M, K and N of either channel form, from its shapes alone."""
     form = next((form for form in FORMS if set(form) == set(shapes)), None)
     if form is None:
-        raise ValueError(
+        raise BadInput(
             f"the arrays must be h_d with either cascade, or h_r and G; got {sorted(shapes)}"
         )
     sizes: dict[str, int] = {}
@@ -28,17 +29,17 @@ def check_shapes(shapes: Mapping[str, Sequence[int]]) -> dict[str, int]:
         if not _fits(shape, axes, sizes):
             expected = ", ".join(f"{a}={sizes[a]}" if a in sizes else a for a in axes)
             hint = ". Is it transposed?" if _fits(shape[::-1], axes, sizes) else ""
-            raise ValueError(f"{name} has shape {shape}, expected [{expected}]{hint}")
+            raise BadInput(f"{name} has shape {shape}, expected [{expected}]{hint}")
         for axis, size in zip(axes, shape, strict=True):
             if not 1 <= size <= LIMITS[axis]:
-                raise ValueError(
+                raise BadInput(
                     f"{name} has shape {shape}: {axis}={size} is outside "
                     f"the limit of 1 to {LIMITS[axis]}"
                 )
             sizes[axis] = size
     entries = sizes["M"] * sizes["K"] * sizes["N"]
     if entries > MAX_ENTRIES:
-        raise ValueError(f"{form[-1]}: M·K·N = {entries} is past the limit of {MAX_ENTRIES}")
+        raise BadInput(f"{form[-1]}: M·K·N = {entries} is past the limit of {MAX_ENTRIES}")
     return sizes
 
 

@@ -6,10 +6,12 @@ from functools import cache
 import numpy as np
 from numpy.typing import ArrayLike
 
+from irsd.errors import BadInput
 from irsd.model.values import Complexes, Ints, frozen_complex, integer, numeric_array
 
 MAX_BITS = 4
 MAX_REFLECTION = 1e3
+AS_FOUND = -1  # in place of a state: whatever the board holds
 
 
 class Codebook:
@@ -21,7 +23,7 @@ class Codebook:
     def __init__(self, reflections: ArrayLike | Sequence[ArrayLike]) -> None:
         table, counts = _padded(reflections)
         if table.ndim not in (1, 2) or table.size == 0 or table.shape[-1] > 2**MAX_BITS:
-            raise ValueError(
+            raise BadInput(
                 f"reflections has shape {list(table.shape)}, "
                 f"expected [S] or [N, S] with 1 to {2**MAX_BITS} states"
             )
@@ -91,7 +93,7 @@ def check_states(name: str, states: ArrayLike, counts: Ints | int, elements: int
     """Return a pattern [N] whose every state is below its element's count."""
     pattern = numeric_array(name, states)
     if pattern.shape != (elements,) or pattern.dtype.kind not in "iu":
-        raise ValueError(
+        raise BadInput(
             f"{name} must be {elements} whole states, one an element; "
             f"got {pattern.dtype} of shape {list(pattern.shape)}"
         )
@@ -99,7 +101,7 @@ def check_states(name: str, states: ArrayLike, counts: Ints | int, elements: int
     if wrong.any():
         index = int(wrong.argmax())
         last = np.broadcast_to(counts, elements)[index] - 1
-        raise ValueError(
+        raise BadInput(
             f"{name}: element {index + 1} has state {pattern[index]}, expected 0 to {last}"
         )
     return pattern.astype(np.int64)

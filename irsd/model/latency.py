@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from irsd.errors import BadInput
 from irsd.model.cell import Cell, Tasks, noise_amplitude, snr_scale
 from irsd.model.channel import Channel
 from irsd.model.values import Complexes, Floats, Ints
@@ -32,7 +33,7 @@ class Allocation:
 def check_snr(peak_gain: float, cell: Cell) -> None:
     """Refuse gains that are too far above the noise to compute with."""
     if peak_gain * snr_scale(cell) > 10 ** (MAX_SNR_DB / 20):
-        raise ValueError(
+        raise BadInput(
             f"channel: gains of up to {peak_gain:.3g} are more than {MAX_SNR_DB:g} dB above "
             f"noise_dbm = {cell.noise_dbm:g}, which would overflow. Check their units"
         )

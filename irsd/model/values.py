@@ -7,6 +7,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from irsd.errors import BadInput
+
 Floats: TypeAlias = NDArray[np.floating[Any]]
 Complexes: TypeAlias = NDArray[np.complexfloating[Any, Any]]
 Ints: TypeAlias = NDArray[np.integer[Any]]
@@ -30,11 +32,11 @@ def printable(text: str) -> str:
 def number(name: str, value: object, low: float, high: float) -> float:
     """Return a real number in [low, high], or raise a ValueError that names it."""
     if isinstance(value, bool) or not isinstance(value, (float, int, numbers.Real)):
-        raise ValueError(f"{name} must be a number, not {quoted(value)}")
+        raise BadInput(f"{name} must be a number, not {quoted(value)}")
     real: Any = value
     if not low <= real <= high:
         cause = "is negative" if real < 0 <= low else "is out of range"
-        raise ValueError(f"{name} = {quoted(value)} {cause}: expected {low:g} to {high:g}")
+        raise BadInput(f"{name} = {quoted(value)} {cause}: expected {low:g} to {high:g}")
     return float(real)
 
 
@@ -43,7 +45,7 @@ def integer(name: str, value: object, low: int, high: int) -> int:
     if type(value) is int and low <= value <= high:
         return value
     if not number(name, value, low, high).is_integer():
-        raise ValueError(f"{name} must be a whole number, not {quoted(value)}")
+        raise BadInput(f"{name} must be a whole number, not {quoted(value)}")
     whole: Any = value
     return int(whole)
 
@@ -53,9 +55,9 @@ def numeric_array(name: str, value: object) -> NDArray[Any]:
     try:
         array = np.asarray(value)
     except (ValueError, TypeError) as error:
-        raise ValueError(f"{name} is not a rectangular array of numbers") from error
+        raise BadInput(f"{name} is not a rectangular array of numbers") from error
     if array.dtype.kind not in "iufc":
-        raise ValueError(f"{name} must hold numbers, not {quoted(value)}")
+        raise BadInput(f"{name} must hold numbers, not {quoted(value)}")
     return array
 
 
@@ -68,7 +70,7 @@ def frozen_complex(name: str, array: NDArray[Any], limit: float) -> tuple[Comple
         peak = float(max(parts[parts.argmax()], -parts[parts.argmin()]))
     if not peak <= limit:
         if not np.isfinite(peak):
-            raise ValueError(f"{name} holds NaN or infinity")
-        raise ValueError(f"{name} holds {peak:.3g}, which would overflow: the limit is {limit:g}")
+            raise BadInput(f"{name} holds NaN or infinity")
+        raise BadInput(f"{name} holds {peak:.3g}, which would overflow: the limit is {limit:g}")
     copy.flags.writeable = False
     return copy, peak

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from irsd.errors import BadInput
 from irsd.model.channel import Channel
 from irsd.model.codebook import check_states
 from irsd.model.values import Ints, integer, numeric_array, quoted
@@ -18,7 +19,7 @@ def solve_reduced(
     """Add fixed elements to the direct path, and solve for one element a group."""
     channel, codebook = problem.channel, problem.codebook
     if codebook is None:
-        raise ValueError("fixed and groups are about states, so they need a codebook")
+        raise BadInput("fixed and groups are about states, so they need a codebook")
     held = _held_states(fixed, channel.elements)
     free = np.flatnonzero(held < 0)
     states = check_states(
@@ -34,7 +35,7 @@ def solve_reduced(
     leaders = free[first]
     own, leading = codebook.select(free), codebook.select(leaders[group_of])
     if not np.array_equal(own.reflections, leading.reflections):
-        raise ValueError("groups ties elements whose codebooks differ")
+        raise BadInput("groups ties elements whose codebooks differ")
     order = np.argsort(group_of, kind="stable")
     cascade = channel.cascade[:, :, free[order]]
     if len(leaders) < len(free):
@@ -57,7 +58,7 @@ def solve_reduced(
 def _held_states(fixed: Mapping[int, int] | None, elements: int) -> Ints:
     """Return each element's fixed state, or -1."""
     if not isinstance(fixed, Mapping | None):
-        raise ValueError(f"fixed must map element indices to states, not {quoted(fixed)}")
+        raise BadInput(f"fixed must map element indices to states, not {quoted(fixed)}")
     held = np.full(elements, -1)
     for index, state in (fixed or {}).items():
         held[integer("fixed: index", index, 0, elements - 1)] = integer(
@@ -69,5 +70,5 @@ def _held_states(fixed: Mapping[int, int] | None, elements: int) -> Ints:
 def _labels(groups: ArrayLike, elements: int) -> Ints:
     labels = numeric_array("groups", groups)
     if labels.shape != (elements,) or labels.dtype.kind not in "iu":
-        raise ValueError(f"groups must be {elements} whole numbers, one an element")
+        raise BadInput(f"groups must be {elements} whole numbers, one an element")
     return labels

@@ -10,6 +10,7 @@ from importlib import import_module
 import numpy as np
 from numpy.typing import ArrayLike
 
+from irsd.errors import BadInput
 from irsd.model.cell import Cell, Device, Tasks
 from irsd.model.channel import Channel
 from irsd.model.codebook import Codebook, check_states
@@ -132,7 +133,7 @@ def solve(
 
 def check_solver_name(name: str) -> str:
     if not isinstance(name, str) or name not in SOLVERS:
-        raise ValueError(f"solver {quoted(name)} is unknown: choose from {', '.join(SOLVERS)}")
+        raise BadInput(f"solver {quoted(name)} is unknown: choose from {', '.join(SOLVERS)}")
     return name
 
 
@@ -150,17 +151,17 @@ def _import_solver(name: str) -> Solver:
 
 def _check_parts(channel: Channel, cell: Cell, codebook: Codebook | None) -> None:
     if not isinstance(channel, Channel):
-        raise ValueError(f"channel must be an irsd.Channel, not {quoted(channel)}")
+        raise BadInput(f"channel must be an irsd.Channel, not {quoted(channel)}")
     if not isinstance(cell, Cell):
-        raise ValueError(f"cell must be an irsd.Cell, not {quoted(cell)}")
+        raise BadInput(f"cell must be an irsd.Cell, not {quoted(cell)}")
     check_snr(channel.peak_gain, cell)
     if codebook is None:
         return
     if not isinstance(codebook, Codebook):
-        raise ValueError(f"codebook must be an irsd.Codebook or None, not {quoted(codebook)}")
+        raise BadInput(f"codebook must be an irsd.Codebook or None, not {quoted(codebook)}")
     table = codebook.reflections
     if table.ndim == 2 and len(table) != channel.elements:
-        raise ValueError(
+        raise BadInput(
             f"codebook has {len(table)} elements, but the channel has N={channel.elements}"
         )
 
@@ -172,6 +173,6 @@ def _checked_start(start: ArrayLike, codebook: Codebook | None, elements: int) -
         return check_states("start", start, counts, elements)
     reflection = numeric_array("start", start)
     if reflection.shape != (elements,):
-        raise ValueError(f"start has shape {list(reflection.shape)}, expected [N={elements}]")
+        raise BadInput(f"start has shape {list(reflection.shape)}, expected [N={elements}]")
     phases: Complexes = np.exp(1j * np.angle(frozen_complex("start", reflection, 1e300)[0]))
     return phases

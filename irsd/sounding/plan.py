@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from irsd.errors import BadInput
 from irsd.model.channel import Channel
 from irsd.model.codebook import Codebook
 from irsd.model.values import Ints
@@ -66,7 +67,7 @@ def make_plan(
     groups = _label(panels, group, fixed)
     count = int(groups.max()) + 1
     if count == 0:
-        raise ValueError("[sounding] has nothing to probe: every element is dead")
+        raise BadInput("[sounding] has nothing to probe: every element is dead")
     enough = budget.enough_readings(mode, count)
     readings = readings or min(enough, budget.MAX_READINGS)
     advice = None
@@ -76,12 +77,12 @@ def make_plan(
         remedies += [f"group = {list(grouping)}"] if grouping else []
         remedy = "Use " + " or ".join(remedies or ["more readings and larger groups"])
         if count > budget.MAX_GROUPS:
-            raise ValueError(
+            raise BadInput(
                 f"[sounding] {count} groups are past the limit of {budget.MAX_GROUPS}. {remedy}"
             )
         unknowns = f"for {count + 1} unknowns (the direct path and {count} groups) in mode {mode!r}"
         if not budget.is_possible(mode, count, readings):
-            raise ValueError(f"[sounding] readings = {readings} is too few {unknowns}. {remedy}")
+            raise BadInput(f"[sounding] readings = {readings} is too few {unknowns}. {remedy}")
         advice = f"readings = {readings} is tight {unknowns}. {remedy}"
     resting = np.zeros(len(groups), np.int64)
     resting[list(fixed)] = list(fixed.values())

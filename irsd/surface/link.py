@@ -8,34 +8,54 @@ from drivers import Board, BoardError, BoardReset, NoAnswer, PortError
 
 MAX_SILENCES = 3
 MAX_ATTEMPTS = 8
-# Opening a tty can reset an Arduino, so a silent one keeps its port for this long.
-REOPEN_SILENT_TTY_S = 10.0
+# Opening a port can reset its board, also across a network. So a silent one keeps its port
+# for this long, and for twice as long after each new try.
+FIRST_PATIENCE_S, MAX_PATIENCE_S = 3.0, 12.0
 
 
 class Link:
-    """Every method raises a BoardError once it gives up."""
+    """Every method raises a BoardError once it gives up.
+
+    `in_doubt` is true from a failed exchange until the board is known to hold its pattern again.
+    """
 
     def __init__(self, board: Board, read_back_every_push: bool) -> None:
         self.board = board
         self.events: Counter[str] = Counter(pushes=0, retries=0, resets=0, repairs=0)
+        self.in_doubt = False
         self._read_back_every_push = read_back_every_push
-        self._opened_at = 0.0
+        self._has_met = False
+        self._failing_since: float | None = None
+        self._patience_s = FIRST_PATIENCE_S
 
     def connect(self) -> str:
         """Open the port if it needs that, and return what the board says it is."""
-        line = self.board.line
-        if not line.is_open:
-            line.open()
-            self._opened_at = time.monotonic()
-        return self.board.hello()
+        if not self.board.line.is_open:
+            self.board.line.open()
+        try:
+            return self.board.hello()
+        except BoardReset:
+            self.board.saw_reset = True
+            raise
+        finally:
+            self.events["resets"] += self.board.saw_reset and self._has_met
+            self.board.saw_reset = False
+
+    def recovered(self) -> None:
+        self.in_doubt, self._has_met = False, True
+        self._failing_since, self._patience_s = None, FIRST_PATIENCE_S
 
     def after_failure(self, error: Exception) -> None:
         """Close the port, unless keeping it is the quicker way back."""
-        line = self.board.line
-        patient = line.is_tty and time.monotonic() - self._opened_at < REOPEN_SILENT_TTY_S
+        line, now = self.board.line, time.monotonic()
+        self._failing_since = self._failing_since or now
         port_works = isinstance(error, BoardError) and not isinstance(error, PortError)
-        if not (patient and port_works) or line.has_moved():
-            line.close()
+        if port_works and not line.has_moved():
+            if now - self._failing_since < self._patience_s:
+                return
+            self._patience_s = min(2 * self._patience_s, MAX_PATIENCE_S)
+        self._failing_since = None
+        line.close()
 
     def read(self) -> bytes:
         """Return the board's pattern, read until two readings agree."""
@@ -45,8 +65,23 @@ class Link:
                 return words
         raise BoardError("no two read-backs agree")
 
-    def push(self, words: bytes) -> None:
+    def begin_push(self, words: bytes) -> Callable[[], None] | None:
+        """Start a push's first attempt, and return what ends it. If that fails, `push` goes on."""
+        if self._read_back_every_push or (await_ack := self.board.begin_write(words)) is None:
+            return None
+
+        def finish() -> None:
+            await_ack()
+            self.events["pushes"] += 1
+
+        return finish
+
+    def push(self, words: bytes, failed: Exception | None = None) -> None:
+        """`failed` is what became of an attempt by `begin_push`."""
+
         def attempt(suspect: bool) -> None:
+            if failed is not None and not suspect:
+                raise failed
             self.board.write(words)
             self.events["pushes"] += 1
             if suspect or self._read_back_every_push:
@@ -80,13 +115,14 @@ class Link:
         silences = 0
         for number in range(1, MAX_ATTEMPTS + 1):
             try:
-                return attempt(number > 1)
+                attempt(number > 1)
             except BoardError as error:
+                self.in_doubt = True
                 silences += isinstance(error, NoAnswer)
                 self.events["resets"] += isinstance(error, BoardReset)
-                if isinstance(error, PortError) or silences == MAX_SILENCES:
-                    raise
-                if number == MAX_ATTEMPTS:
+                gives_up = silences == MAX_SILENCES or number == MAX_ATTEMPTS
+                if gives_up or isinstance(error, PortError):
                     raise
                 self.events["retries"] += 1
-        return None
+            else:
+                return

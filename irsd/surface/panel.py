@@ -1,22 +1,23 @@
-"""One panel's thread, and every change of its state.
+"""One panel's thread, which brings its board to the pattern that is wanted, and keeps it there.
 
     DOWN ──port opens, board answers──▶ SYNCING ──pattern adopted or restored──▶ UP
       ▲──────────────────────── the link gives up ◀─────────────────────────────┘
 
-Only this thread touches the board, so the loop never waits for a reconnect.
+Only the first attempt at a push is made by the caller, which saves two wake-ups. Retries, checks
+and reconnects are the thread's, so the loop never waits for them longer than it chooses to.
 """
 
 import logging
 import threading
 import time
-from dataclasses import dataclass, field
+from collections.abc import Callable
 from enum import StrEnum
 from typing import NamedTuple
 
 from drivers import BoardError
 from irsd.config import PanelConfig
-from irsd.daemon.telemetry.logs import Throttle
 from irsd.surface.link import Link
+from irsd.throttle import Throttle
 
 log = logging.getLogger(__name__)
 
@@ -33,24 +34,11 @@ class State(StrEnum):
 
 
 class Held(NamedTuple):
-    """The last pattern that a board acknowledged, if any, and whether it is still there."""
+    """The last pattern that a board acknowledged. `confirmed`: it is on, and is the one wanted."""
 
     words: bytes | None
     up: bool
-
-
-def _closed_gate() -> threading.Lock:
-    # A bare lock wakes its waiter sooner than an Event does.
-    gate = threading.Lock()
-    gate.acquire()
-    return gate
-
-
-@dataclass
-class Request:
-    words: bytes
-    check: bool
-    done: threading.Lock = field(default_factory=_closed_gate)
+    confirmed: bool
 
 
 class Panel:
@@ -62,11 +50,13 @@ class Panel:
         self.error: str | None = None
         self.outages = 0
         self.tried = threading.Event()
+        self._wanted: bytes | None = None
         self._acknowledged: bytes | None = None
-        self._to_restore: bytes | None = None
-        self._request: Request | None = None
+        self._turn = threading.Lock()  # on the line
         self._changed = threading.Condition(threading.Lock())
-        self._stopping = False
+        self._under_way: Callable[[], None] | None = None
+        self._failed: Exception | None = None
+        self._check_is_asked = self._stopping = False
         self._check_at = self._written_at = self._down_since = 0.0
         self._outage_log = Throttle(log, f"outages of {name}", burst=6, window_s=60)
         self._outage_logged = False
@@ -78,7 +68,7 @@ class Panel:
     def stop(self) -> None:
         with self._changed:
             self._stopping = True
-            self._changed.notify()
+            self._changed.notify_all()
 
     def join(self, timeout_s: float) -> None:
         if self._thread.is_alive():
@@ -86,40 +76,73 @@ class Panel:
 
     def held(self) -> Held:
         with self._changed:
-            return Held(self._acknowledged, self.state is State.UP)
+            up, words = self.state is State.UP, self._acknowledged
+            return Held(words, up, up and words is not None and self._is_settled())
 
-    def request(self, words: bytes, *, insist: bool, check: bool) -> Request | None:
-        """Ask for a pattern, or return None if the panel is not up.
-
-        With `insist`, a panel that is lost gets this pattern when it returns. With
-        `check`, an unchanged pattern is read back.
-        """
+    def want(self, words: bytes | None, check: bool = False) -> None:
+        """Set the pattern to converge on; `settle` must follow. `check` reads an old one back."""
         with self._changed:
-            if insist:
-                self._to_restore = words
+            was_settled, self._wanted = self._is_settled(), words
             if self.state is not State.UP:
-                return None
-            self._request = request = Request(words, check)
-            self._changed.notify()
-            return request
+                return
+            if words is None or words == self._acknowledged:
+                self._check_is_asked |= check
+                if check:
+                    self._changed.notify_all()
+                return
+            if not (
+                was_settled and time.monotonic() < self._check_at and self._turn.acquire(False)
+            ):
+                self._changed.notify_all()
+                return
+        try:
+            self._under_way = self.link.begin_push(words)
+        except Exception as error:
+            self._failed = error
+        if self._under_way is None:
+            self._hand_over()
+
+    def settle(self, deadline: float) -> None:
+        """Wait until the board holds the wanted pattern, or is lost, or it is that late."""
+        finish, self._under_way = self._under_way, None
+        if finish is not None:
+            try:
+                finish()
+            except Exception as error:
+                self._failed = error
+                self._hand_over()
+            else:
+                self._acknowledged, self._written_at = self._wanted, time.monotonic()
+                self._turn.release()
+                return
+        with self._changed:
+            self._changed.wait_for(
+                lambda: self.state is not State.UP or self._is_settled(),
+                deadline - time.monotonic(),
+            )
+
+    def _hand_over(self) -> None:
+        self._turn.release()
+        with self._changed:
+            self._changed.notify_all()
+
+    def _is_settled(self) -> bool:
+        unsure = self._check_is_asked or self.link.in_doubt or self._failed is not None
+        return self._wanted in (None, self._acknowledged) and not unsure
 
     def _run(self) -> None:
         while not self._stopping:
-            request = failure = None
             try:
                 if self.state is State.UP:
-                    request = self._next_request()
-                    self._serve(request)
-                else:
-                    self._synchronize()
+                    self._await_work()
+                with self._turn:
+                    if self.state is State.UP:
+                        self._work()
+                    else:
+                        self._synchronize()
             except Exception as error:  # a plug-in's bug, too, is only an outage
-                failure = error
                 self._go_down(error)
-            self.tried.set()
-            if request is not None:
-                request.done.release()
-            if failure is not None:
-                self.link.after_failure(failure)  # closing can take long, so no one waits for it
+                self.link.after_failure(error)
                 with self._changed:
                     self._changed.wait_for(lambda: self._stopping, RECONNECT_S)
         self.link.board.line.close()
@@ -127,64 +150,57 @@ class Panel:
     def _synchronize(self) -> None:
         identity = self.link.connect()
         self.state = State.SYNCING
-        while True:
-            with self._changed:
-                wanted = self._to_restore
-            words = wanted
+        while self.state is State.SYNCING:
+            wanted = self._wanted
+            words = wanted or self._acknowledged
             if self.link.board.can_read:
                 # A pattern from before the daemon started is adopted, never blanked.
                 words = words or self.link.read()
                 self.link.keep(words)
             elif words is not None:
                 self.link.push(words)
+            self.link.recovered()
+            self._written_at = time.monotonic()
+            self._check_at = self._written_at + CHECK_S
             with self._changed:
                 self._acknowledged = words
-                if self._to_restore is wanted:
-                    self._to_restore, self.state = words, State.UP
-                    break
-        self._written_at = time.monotonic()
-        self._check_at = self._written_at + CHECK_S
+                if self._wanted == wanted:
+                    self.state = State.UP
         if self.error is None:
             log.info("%s is up: %s", self.name, identity)
         elif self._outage_logged:
             away_s = time.monotonic() - self._down_since
             log.info("%s is up after %.1f s: %s", self.name, away_s, identity)
         self.error = None
+        self.tried.set()
 
-    def _next_request(self) -> Request | None:
-        """Wait for a request, or until it is time for a check."""
+    def _await_work(self) -> None:
         with self._changed:
             self._changed.wait_for(
-                lambda: self._request or self._stopping, self._check_at - time.monotonic()
+                lambda: self._stopping or not self._is_settled(), self._check_at - time.monotonic()
             )
-            request, self._request = self._request, None
-        return request
 
-    def _serve(self, request: Request | None) -> None:
-        # A due check goes first, or a steady stream of requests would starve it.
-        unchanged = request is None or request.words == self._acknowledged
-        asked = request is not None and request.check and unchanged
-        if (asked or time.monotonic() >= self._check_at) and not self._stopping:
+    def _work(self) -> None:
+        asked, failed = self._check_is_asked, self._failed
+        # A due check goes first, or a steady stream of patterns would starve it.
+        if (asked or time.monotonic() >= self._check_at) and not (failed or self._stopping):
             self._check()
-        if request is not None and not unchanged:
-            self._push(request.words)
-
-    def _push(self, words: bytes) -> None:
+        words = self._wanted or self._acknowledged
+        if words is not None and (failed or words != self._acknowledged):
+            # Once bytes have left, the old pattern may be gone, even if it is wanted again.
+            self.link.in_doubt = True
+            self.link.push(words, failed)
+            self._written_at = time.monotonic()
         with self._changed:
-            # With no read-back, only a push can show that a board has come back.
-            wanted = self._to_restore = self._to_restore or words
-        self.link.push(words)
-        self._written_at = time.monotonic()
-        with self._changed:
-            self._acknowledged = words
-            if self._to_restore is wanted:
-                self._to_restore = words
+            self._acknowledged, self._failed, self.link.in_doubt = words, None, False
+            self._check_is_asked &= not asked
+            self._changed.notify_all()
 
     def _check(self) -> None:
         began, refresh_s = time.monotonic(), self.config.refresh_s
         retries = self.link.events["retries"]
         if self._acknowledged is None:
-            self.link.board.hello()
+            self.link.connect()
         elif refresh_s is not None and began - self._written_at >= refresh_s:
             self.link.push(self._acknowledged)
             self._written_at = began
@@ -199,12 +215,11 @@ class Panel:
         self.error = (
             str(error) if isinstance(error, BoardError) else f"the driver failed: {error!r}"
         )
+        self.outages += began
         with self._changed:
-            self.state = State.DOWN
-            waiting, self._request = self._request, None
-        if waiting is not None:
-            waiting.done.release()
+            self.state, self._failed, self._check_is_asked = State.DOWN, None, False
+            self._changed.notify_all()
+        self.tried.set()
         if began:
-            self.outages += 1
             self._down_since = time.monotonic()
             self._outage_logged = self._outage_log.warn(f"{self.name} is down: {self.error}")

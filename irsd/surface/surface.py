@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from irsd.config import Config
+from irsd.model.codebook import AS_FOUND
 from irsd.model.values import Ints
-from irsd.surface.panel import Held, Panel, Request
+from irsd.surface.panel import Held, Panel
+from irsd.surface.wiring import SurfaceWiring
 
 FIRST_CONTACT_S = 1.0
-HANDOVER_S = 0.001
 STOP_S = 1.0
 
 
@@ -23,36 +24,26 @@ class Snapshot:
 
     @property
     def confirmed(self) -> bool:
-        return all(held.up and held.words is not None for held in self.panels)
+        return all(held.confirmed for held in self.panels)
 
     @property
     def up(self) -> list[bool]:
         return [held.up for held in self.panels]
 
 
-@dataclass(slots=True)
-class Push:
-    """A pattern that is on its way."""
-
-    states: Ints
-    before: Snapshot
-    requests: list[Request | None]
-    began: float
-
-
 class Surface:
+    """`changed_at` is when it last finished taking a new pattern."""
+
     def __init__(self, config: Config) -> None:
         self.panels = [
             Panel(name, panel)
             for name, panel in zip(config.panel_names, config.panels, strict=True)
         ]
-        self._spans = config.spans
-        self._wirings = [panel.wiring() for panel in config.panels]
-        self._dead = config.dead
-        self._dead_at = np.array(list(config.dead), int)
-        self._dead_states = np.array(list(config.dead.values()), int)
-        self._elements = config.elements
-        self._latest = Snapshot(np.zeros(0, np.int64), [])
+        self.wiring = SurfaceWiring(config)
+        self.changed_at = 0.0
+        self._spans, self._dead = config.spans, config.dead
+        self._aim: Ints | None = None
+        self._aim_words: list[bytes | None] = []
         # Drivers keep their own time-outs. This only guards against one that hangs.
         self._patience_s = max(
             6 * (p.config.timeout_s + p.link.board.line.transfer_s(2 * p.config.elements))
@@ -77,7 +68,20 @@ class Surface:
             panel.join(max(deadline - time.monotonic(), 0))
 
     def snapshot(self) -> Snapshot:
-        return self._snapshot([panel.held() for panel in self.panels])
+        panels = [panel.held() for panel in self.panels]
+        words = [held.words for held in panels]
+        if self._aim is not None and words == self._aim_words and None not in words:
+            return Snapshot(self.wiring.possible(self._aim), panels)  # as it mostly is
+        return Snapshot(self.wiring.from_boards(words), panels)
+
+    def present(self) -> Ints:
+        """Return the acknowledged states, with AS_FOUND where a panel never acknowledged any."""
+        snapshot = self.snapshot()
+        states = np.array(snapshot.states)
+        for span, held in zip(self._spans, snapshot.panels, strict=True):
+            if held.words is None:
+                states[span] = AS_FOUND
+        return states
 
     def fixed(self, snapshot: Snapshot) -> dict[int, int]:
         """Return the elements that a solver may not change: the dead and the unreachable."""
@@ -97,56 +101,22 @@ class Surface:
             for panel in self.panels
         )
 
-    def start_push(
-        self, states: Ints, before: Snapshot, *, insist: bool = False, check: bool = False
-    ) -> Push:
-        """Send each panel its part. One that was lost in `before` gets it only with `insist`."""
-        began = time.monotonic()
-        requests = [
-            panel.request(wiring.to_wire(states[span]), insist=insist, check=check)
-            if held.up or insist
-            else None
-            for panel, wiring, span, held in zip(
-                self.panels, self._wirings, self._spans, before.panels, strict=True
-            )
-        ]
-        # Let the panels' threads write before this one takes the interpreter again.
-        for request in filter(None, requests):
-            if not request.done.acquire(timeout=HANDOVER_S):
-                break
-            request.done.release()
-        return Push(states, before, requests, began)
+    def aim(self, states: Ints, check: bool = False) -> None:
+        """Start toward a pattern, which a lost panel gets when it returns. `settle` must follow."""
+        self._aim, self._aim_words = states, self.wiring.to_boards(states)
+        for panel, words in zip(self.panels, self._aim_words, strict=True):
+            panel.want(words, check)
 
-    def finish_push(self, push: Push) -> Snapshot:
-        panels = []
-        for panel, request, before in zip(
-            self.panels, push.requests, push.before.panels, strict=True
-        ):
-            left_s = max(push.began + self._patience_s - time.monotonic(), 0)
-            if request is not None and request.done.acquire(timeout=left_s):
-                held = panel.held()
-                panels.append(Held(held.words, held.up and held.words == request.words))
-            else:
-                panels.append(Held(before.words, False))
-        if all(held.up for held in panels):
-            self._latest = Snapshot(push.states, panels)
-        return self._snapshot(panels)
+    def settle(self) -> Snapshot:
+        deadline = time.monotonic() + self._patience_s
+        for panel in self.panels:
+            panel.settle(deadline)
+        self.changed_at = time.monotonic()
+        return self.snapshot()
 
-    def apply(self, states: Ints, *, insist: bool = False, check: bool = False) -> Snapshot:
-        """Push a pattern that no solver made, and wait for it."""
-        states = states.copy()
-        states[self._dead_at] = self._dead_states
-        return self.finish_push(
-            self.start_push(states, self.snapshot(), insist=insist, check=check)
-        )
-
-    def _snapshot(self, panels: list[Held]) -> Snapshot:
-        if panels == self._latest.panels:  # as it mostly is, between a push and the next solve
-            return self._latest
-        states = np.zeros(self._elements, np.int64)
-        for span, wiring, held in zip(self._spans, self._wirings, panels, strict=True):
-            if held.words is not None:
-                states[span] = wiring.from_wire(held.words)
-        if self._dead:
-            states[self._dead_at] = self._dead_states
-        return Snapshot(states, panels)
+    def converge(self, states: Ints, check: bool = False) -> Snapshot:
+        """Go to a pattern and wait for it, unless the surface is after that one already."""
+        if states is self._aim and not check:
+            return self.snapshot()
+        self.aim(states, check)
+        return self.settle()

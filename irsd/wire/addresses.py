@@ -3,6 +3,8 @@
 import ipaddress
 import re
 
+from irsd.errors import BadInput
+
 ESTIMATES = "tcp://127.0.0.1:5570"
 DECISIONS = "tcp://127.0.0.1:5571"
 CONTROL = "tcp://127.0.0.1:5572"
@@ -15,7 +17,7 @@ def split_host(address: str) -> tuple[str, int]:
     """Return the host and port of `host:port`."""
     match = _HOST_AND_PORT.fullmatch(address)
     if match is None or not 0 < int(match[2]) < 65_536:
-        raise ValueError(f"{address!r} is not HOST:PORT, with a port from 1 to 65535")
+        raise BadInput(f"{address!r} is not HOST:PORT, with a port from 1 to 65535")
     return match[1].strip("[]"), int(match[2])
 
 
@@ -30,7 +32,7 @@ def is_local(address: str) -> bool:
     """Tell whether only this machine can reach an address. Raises if it is none."""
     scheme, _, rest = address.partition("://")
     if scheme not in ("tcp", "ipc") or not rest or "\0" in rest:
-        raise ValueError(f"{address!r} is not tcp://HOST:PORT or ipc://PATH")
+        raise BadInput(f"{address!r} is not tcp://HOST:PORT or ipc://PATH")
     return scheme == "ipc" or is_loopback(split_host(rest)[0])
 
 

@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from irsd.errors import BadInput
 from irsd.model.channel import AXES, MAX_ENTRIES
 from irsd.model.values import Complexes, integer, numeric_array, quoted
 from irsd.wire.header import Frame, Json, as_list
@@ -29,20 +30,20 @@ class ArraySpec(NamedTuple):
 def decode_specs(listed: object) -> dict[str, ArraySpec]:
     """Return what `arrays` declares, in its order."""
     if listed is None:
-        raise ValueError("the header has no arrays")
+        raise BadInput("the header has no arrays")
     specs: dict[str, ArraySpec] = {}
     for entry in as_list(listed):
         if not isinstance(entry, dict):
-            raise ValueError(f"arrays must list objects, not {quoted(entry)}")
+            raise BadInput(f"arrays must list objects, not {quoted(entry)}")
         name, dtype, order = entry.get("name"), entry.get("dtype"), entry.get("order", "C")
         if not isinstance(name, str) or name not in RANKS:
-            raise ValueError(f"unknown array name {quoted(name)}, expected one of {list(RANKS)}")
+            raise BadInput(f"unknown array name {quoted(name)}, expected one of {list(RANKS)}")
         if name in specs:
-            raise ValueError(f"array {name} is listed twice")
+            raise BadInput(f"array {name} is listed twice")
         if not isinstance(dtype, str) or dtype not in DTYPES:
-            raise ValueError(f"{name} has unknown dtype {quoted(dtype)}, expected {list(DTYPES)}")
+            raise BadInput(f"{name} has unknown dtype {quoted(dtype)}, expected {list(DTYPES)}")
         if order not in ("C", "F"):
-            raise ValueError(f"{name} has unknown order {quoted(order)}, expected 'C' or 'F'")
+            raise BadInput(f"{name} has unknown order {quoted(order)}, expected 'C' or 'F'")
         specs[name] = ArraySpec(DTYPES[dtype], _shape(name, entry.get("shape")), order)
     return specs
 
@@ -50,7 +51,7 @@ def decode_specs(listed: object) -> dict[str, ArraySpec]:
 def _shape(name: str, declared: object) -> tuple[int, ...]:
     sizes = as_list(declared)
     if not 1 <= len(sizes) <= RANKS[name]:
-        raise ValueError(f"{name} has shape {quoted(declared)}, expected {RANKS[name]} axes")
+        raise BadInput(f"{name} has shape {quoted(declared)}, expected {RANKS[name]} axes")
     shape = [integer(f"{name}: a size in shape", size, 0, 2**63) for size in sizes]
     # MATLAB drops trailing axes of length 1.
     return (*shape, *[1] * (RANKS[name] - len(shape)))
@@ -60,14 +61,14 @@ def view_arrays(specs: Mapping[str, ArraySpec], frames: Sequence[Frame]) -> dict
     """Return the frames as arrays, without copying them."""
     if len(frames) != len(specs):
         cause = "missing" if len(frames) < len(specs) else "extra"
-        raise ValueError(
+        raise BadInput(
             f"{cause} frames: the header lists {len(specs)} arrays, and {len(frames)} frames follow"
         )
     arrays = {}
     for (name, spec), frame in zip(specs.items(), frames, strict=True):
         if len(frame) != spec.size_bytes:
             cause = "short" if len(frame) < spec.size_bytes else "long"
-            raise ValueError(
+            raise BadInput(
                 f"the frame of {name} is too {cause}: "
                 f"{len(frame)} bytes, where {spec.dtype.name} of shape {list(spec.shape)} "
                 f"takes {spec.size_bytes}"

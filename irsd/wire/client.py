@@ -3,7 +3,7 @@
 import math
 import secrets
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Self
@@ -13,21 +13,25 @@ import zmq
 from numpy.typing import ArrayLike
 from pydantic_core import from_json
 
-from irsd.model.cell import Device
+from irsd.errors import BadInput
 from irsd.model.channel import Channel
 from irsd.model.values import Ints
 from irsd.wire import addresses, keys
 from irsd.wire.header import Json, encode
-from irsd.wire.inbound import encode_estimate, encode_reading
-from irsd.wire.outbound import DECISION, MARK, PROBE, REJECT
+from irsd.wire.inbound import Devices, encode_estimate, encode_reading
+from irsd.wire.outbound import DECISION, MARK, PROBE, REJECT, SUPERSEDED
 
 CONNECT_S = 0.7
 ROUND_CHECK_S = 0.25
 _SNDMORE = int(zmq.SNDMORE)  # pyzmq's enums cost more than the calls that they go into
 
 
-class Refused(ValueError):
+class Refused(BadInput):
     """The daemon refused a message or a command. The text is its reason."""
+
+
+class Superseded(TimeoutError):
+    """A newer estimate took this one's place, so it gets no decision."""
 
 
 class Client:
@@ -48,7 +52,7 @@ class Client:
         secret_key: str | Path | None = None,
     ) -> None:
         if (server_key is None) != (secret_key is None):
-            raise ValueError("server_key and secret_key go together")
+            raise BadInput("server_key and secret_key go together")
         self._keys = None
         if server_key is not None and secret_key is not None:
             self._keys = (keys.read_public(server_key), *keys.read_pair(secret_key))
@@ -79,7 +83,7 @@ class Client:
     def send(
         self,
         channel: Channel,
-        devices: Sequence[Device] | None = None,
+        devices: Devices | None = None,
         *,
         seq: int | None = None,
         noise_dbm: float | None = None,
@@ -101,10 +105,12 @@ class Client:
             if message.get("sender") == self._sender and message["seq"] == self._seq:
                 if message["type"] == REJECT:
                     raise Refused(message["reason"])
+                if message["type"] == SUPERSEDED:
+                    raise Superseded(f"estimate {self._seq} was superseded by a newer estimate")
                 return message
         raise TimeoutError(
-            f"estimate {self._seq} got no decision within {self.timeout_s:g} s: "
-            "the daemon has stopped, or a newer estimate took its place"
+            f"estimate {self._seq} got no decision within {self.timeout_s:g} s. "
+            "Has the daemon stopped?"
         )
 
     def decisions(self, seconds: float = math.inf) -> Iterator[Json]:
@@ -124,18 +130,22 @@ class Client:
 
     def set(self, states: ArrayLike) -> Json:
         """Apply a pattern of states [N], and hold it."""
-        return self._command("set", states=np.asarray(states).ravel().tolist())
+        pattern = np.asarray(states).ravel()
+        kind = pattern.dtype.kind
+        if kind == "b" or (kind == "f" and np.isin(pattern, range(256)).all()):
+            pattern = pattern.astype(int)
+        return self._command("set", states=pattern.tolist())
 
     def sound(self) -> Json:
         """Start a sounding round, without waiting for it."""
         return self._command("sound")
 
-    def send_reading(self, values: ArrayLike, devices: Sequence[Device] | None = None) -> None:
+    def send_reading(self, values: ArrayLike, devices: Devices | None = None) -> None:
         """Send H [M, K] or powers in dBm [K] between rounds, so that drift shows."""
         self._deliver(encode_reading(None, values, devices, sender=self._sender))
 
     def answer_probes(
-        self, measure: Callable[[Ints], ArrayLike], devices: Sequence[Device] | None = None
+        self, measure: Callable[[Ints], ArrayLike], devices: Devices | None = None
     ) -> Json:
         """Be the radio for one sounding round, starting it if none is under way.
 
@@ -159,7 +169,7 @@ class Client:
     def follow_rounds(
         self,
         measure: Callable[[Ints], ArrayLike],
-        devices: Sequence[Device] | None = None,
+        devices: Devices | None = None,
         *,
         seconds: float = math.inf,
         reading_every_s: float = math.inf,
@@ -198,7 +208,7 @@ class Client:
                 subscriber.unsubscribe(PROBE)
 
     def _answer(
-        self, seconds: float, measure: Callable[[Ints], ArrayLike], devices: Sequence[Device] | None
+        self, seconds: float, measure: Callable[[Ints], ArrayLike], devices: Devices | None
     ) -> Json | None:
         """Return the next message, having answered it if it is a new probe."""
         message = self._receive(seconds)
@@ -223,7 +233,7 @@ class Client:
             socket.connect(address)
         except zmq.ZMQError as error:
             socket.close()
-            raise ValueError(f"cannot connect to {address!r}: {error.strerror}") from error
+            raise BadInput(f"cannot connect to {address!r}: {error.strerror}") from error
         return socket
 
     def _command(self, name: str, *, connect_s: float = CONNECT_S, **arguments: object) -> Json:
@@ -236,8 +246,7 @@ class Client:
             socket.send(encode(name, arguments))
             if not socket.poll(_milliseconds(self.timeout_s)):
                 raise TimeoutError(
-                    f"the daemon at {self._control} did not reply within {self.timeout_s:g} s. "
-                    "On its first run it compiles before it answers"
+                    f"the daemon at {self._control} did not reply within {self.timeout_s:g} s"
                 )
             reply: Json = from_json(socket.recv())
         if reply["type"] == REJECT:
@@ -271,7 +280,7 @@ class Client:
         subscriber = self._subscriber = self._socket(zmq.SUB, self._decisions)
         self._drops = subscriber.get_monitor_socket(zmq.EVENT_DISCONNECTED)
         mark = MARK + secrets.token_hex(8)
-        for topic in (DECISION, REJECT, mark):
+        for topic in (DECISION, REJECT, SUPERSEDED, mark):
             subscriber.subscribe(topic)
         deadline = time.monotonic() + self.timeout_s
         try:

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 from pydantic_core import to_json
 
+from irsd.errors import BadInput
 from irsd.model.values import quoted
 
 VERSION = 1
@@ -23,23 +24,23 @@ _BRACKET = re.compile(rb"[\[\]{}]")
 
 def decode_header(frame: Frame, max_bytes: int = MAX_HEADER_BYTES) -> Json:
     if len(frame) > max_bytes:
-        raise ValueError(f"the header is {len(frame)} bytes long, past the limit of {max_bytes}")
+        raise BadInput(f"the header is {len(frame)} bytes long, past the limit of {max_bytes}")
     text = bytes(frame)
     if text.count(b"[") + text.count(b"{") > MAX_DEPTH and _depth(text) > MAX_DEPTH:
-        raise ValueError(f"the header is nested more than {MAX_DEPTH} deep")
+        raise BadInput(f"the header is nested more than {MAX_DEPTH} deep")
     try:
         header = json.loads(text.decode())
     except ValueError as error:
-        raise ValueError(f"the header is not valid JSON: {error}") from error
+        raise BadInput(f"the header is not valid JSON: {error}") from error
     if not isinstance(header, dict):
-        raise ValueError(f"the header is not a JSON object, but {quoted(header)}")
+        raise BadInput(f"the header is not a JSON object, but {quoted(header)}")
     return header
 
 
 def check_version(header: Json) -> None:
     version = header.get("v")
     if isinstance(version, bool) or version != VERSION:
-        raise ValueError(f"unknown version v = {quoted(version)}, expected {VERSION}")
+        raise BadInput(f"unknown version v = {quoted(version)}, expected {VERSION}")
 
 
 def encode(kind: str, body: Json) -> bytes:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from irsd.errors import BadInput
 from irsd.model.cell import Cell, Device, Tasks
 from irsd.model.channel import LIMITS, MAX_GAIN, Channel, check_shapes
 from irsd.model.latency import check_snr
@@ -17,6 +18,9 @@ from irsd.wire.header import Frame, Json, as_list, check_version, decode_header,
 
 DEVICE_FIELDS = ("id", "task_bits", "cycles_per_bit", "local_hz", "weight")
 MAX_SENDER_LENGTH = 64
+
+# A dict gives only some keys, and the daemon's config the rest.
+Devices = Sequence[Device | Mapping[str, object]]
 
 
 class Layout(NamedTuple):
@@ -68,7 +72,7 @@ class Reading:
         return BadMessage(cause, "reading", self.probe, self.sender)
 
 
-class BadMessage(ValueError):
+class BadMessage(BadInput):
     """A refusal, with as much as could be read of whom it concerns."""
 
     def __init__(
@@ -93,11 +97,11 @@ def decode(frames: Sequence[Frame], defaults: Defaults) -> Estimate | Reading:
         if kind == "reading":
             return _reading(seq, header, frames[1:], defaults)
         if kind != "estimate":
-            raise ValueError(f"unknown type {quoted(header.get('type'))}, expected 'estimate'")
+            raise BadInput(f"unknown type {quoted(header.get('type'))}, expected 'estimate'")
         if seq is None:
-            raise ValueError("seq is missing")
+            raise BadInput("seq is missing")
         return _estimate(seq, sender, header, frames[1:], defaults)
-    except ValueError as error:
+    except BadInput as error:
         raise BadMessage(str(error), kind, seq, sender) from error
 
 
@@ -118,7 +122,7 @@ def _layout(arrays: object, devices: object, defaults: Defaults) -> Layout:
         specs = decode_specs(arrays)
         sizes = check_shapes({name: spec.shape for name, spec in specs.items()})
         if defaults.elements not in (None, sizes["N"]):
-            raise ValueError(
+            raise BadInput(
                 f"the shapes give N={sizes['N']} elements, but the surface has {defaults.elements}"
             )
         layout = Layout(specs, _devices(devices, sizes["K"], defaults.device))
@@ -136,16 +140,16 @@ def _reading(
         view_arrays({}, frames)
         powers = as_list(header["power_dbm"])
         if not 1 <= len(powers) <= LIMITS["K"]:
-            raise ValueError(f"power_dbm has {len(powers)} values, expected 1 to {LIMITS['K']}")
+            raise BadInput(f"power_dbm has {len(powers)} values, expected 1 to {LIMITS['K']}")
         values = np.array([number("power_dbm", power, -300, 300) for power in powers])
         peak = 10 ** ((float(values.max()) - cell.tx_power_dbm) / 20)
     else:
         specs = decode_specs(header.get("arrays"))
         if list(specs) != ["H"]:
-            raise ValueError(f"a reading holds power_dbm or the array H, not {list(specs)}")
+            raise BadInput(f"a reading holds power_dbm or the array H, not {list(specs)}")
         antennas, devices = specs["H"].shape
         if not (1 <= antennas <= LIMITS["M"] and 1 <= devices <= LIMITS["K"]):
-            raise ValueError(
+            raise BadInput(
                 f"H has shape [{antennas}, {devices}], outside the limits of "
                 f"[{LIMITS['M']}, {LIMITS['K']}]"
             )
@@ -171,18 +175,18 @@ def _devices(listed: object, count: int, default: Device) -> Sequence[Device]:
         return default_devices(count, default)
     entries = as_list(listed)
     if len(entries) != count:
-        raise ValueError(f"devices lists {len(entries)}, but the shapes give K={count}")
+        raise BadInput(f"devices lists {len(entries)}, but the shapes give K={count}")
     devices = []
     for index, entry in enumerate(entries):
         if not isinstance(entry, dict):
-            raise ValueError(f"devices must list objects, not {quoted(entry)}")
+            raise BadInput(f"devices must list objects, not {quoted(entry)}")
         given: Json = {key: entry[key] for key in DEVICE_FIELDS if entry.get(key) is not None}
         if type(given.get("id")) is int:
             given["id"] = str(given["id"])
         try:
             devices.append(replace(default, **given))
-        except ValueError as error:
-            raise ValueError(f"device {index + 1}: {error}") from error
+        except BadInput as error:
+            raise BadInput(f"device {index + 1}: {error}") from error
     Tasks.of(devices, count)
     return named(devices)
 
@@ -206,7 +210,7 @@ def named(devices: Sequence[Device]) -> list[Device]:
 
 
 def encode_estimate(
-    seq: int, channel: Channel, devices: Sequence[Device] | None = None, **optional: object
+    seq: int, channel: Channel, devices: Devices | None = None, **optional: object
 ) -> list[bytes]:
     """Return an estimate's frames. `optional` is `time`, `noise_dbm` and `sender`."""
     return _encode("estimate", {"seq": seq, **optional}, channel.arrays, devices)
@@ -215,7 +219,7 @@ def encode_estimate(
 def encode_reading(
     probe: int | None,
     values: ArrayLike,
-    devices: Sequence[Device] | None = None,
+    devices: Devices | None = None,
     **optional: object,
 ) -> list[bytes]:
     """Return a reading's frames: of H if `values` is complex or a matrix, else of powers."""
@@ -227,12 +231,18 @@ def encode_reading(
 
 
 def _encode(
-    kind: str, header: Json, arrays: Mapping[str, ArrayLike], devices: Sequence[Device] | None
+    kind: str, header: Json, arrays: Mapping[str, ArrayLike], devices: Devices | None
 ) -> list[bytes]:
     listed, frames = encode_arrays(arrays)
     header["arrays"] = listed or None
     if devices is not None:
-        header["devices"] = [
-            {key: getattr(device, key) for key in DEVICE_FIELDS} for device in devices
-        ]
+        header["devices"] = list(map(_device_entry, devices))
     return [encode(kind, {key: v for key, v in header.items() if v is not None}), *frames]
+
+
+def _device_entry(device: object) -> Json:
+    if isinstance(device, Device):
+        return {key: getattr(device, key) for key in DEVICE_FIELDS}
+    if not isinstance(device, Mapping):
+        raise BadInput(f"devices must hold irsd.Device or dicts, not {quoted(device)}")
+    return {key: v.item() if isinstance(v, np.generic) else v for key, v in device.items()}

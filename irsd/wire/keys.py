@@ -7,6 +7,8 @@ from pathlib import Path
 import zmq
 import zmq.auth
 
+from irsd.errors import BadInput
+
 _KEY = re.compile(rb"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}")
 
 
@@ -15,7 +17,7 @@ def write_pair(stem: Path) -> tuple[Path, Path]:
     public, secret = Path(f"{stem}.key"), Path(f"{stem}.key_secret")
     for path in (public, secret):
         if path.exists():
-            raise ValueError(f"{path} exists, and a key is never overwritten")
+            raise BadInput(f"{path} exists, and a key is never overwritten")
     stem.parent.mkdir(parents=True, exist_ok=True)
     os.close(os.open(secret, os.O_CREAT | os.O_EXCL, 0o600))
     zmq.auth.create_certificates(stem.parent, stem.name)
@@ -29,7 +31,7 @@ def read_public(path: str | Path) -> bytes:
 def read_pair(path: str | Path) -> tuple[bytes, bytes]:
     public, secret = _read(path)
     if secret is None:
-        raise ValueError(f"{path} holds no secret key: give the .key_secret file")
+        raise BadInput(f"{path} holds no secret key: give the .key_secret file")
     return public, secret
 
 
@@ -37,11 +39,9 @@ def _read(path: str | Path) -> tuple[bytes, bytes | None]:
     try:
         public, secret = zmq.auth.load_certificate(path)
     except OSError as error:
-        raise ValueError(
-            f"cannot read the key {path}: {error.strerror or 'no such file'}"
-        ) from error
+        raise BadInput(f"cannot read the key {path}: {error.strerror or 'no such file'}") from error
     except (ValueError, IndexError):
         public, secret = b"", None
     if not all(_KEY.fullmatch(key) for key in (public, secret) if key is not None):
-        raise ValueError(f"{path} is not a key file. `irsd keygen` makes one")
+        raise BadInput(f"{path} is not a key file. `irsd keygen` makes one")
     return public, secret

@@ -10,6 +10,7 @@ from irsd.wire.header import Json
 DECISION = "decision"
 REJECT = "reject"
 PROBE = "probe"
+SUPERSEDED = "superseded"
 # A client subscribes to this prefix and a token of its own, and asks whether that has arrived.
 # It sorts after every topic, because libzmq sends early subscriptions in sorted order.
 MARK = "~mark/"

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from irsd.errors import BadInput
 from irsd.wire.arrays import ArraySpec
 from irsd.wire.header import Frame, Json, encode
 from irsd.wire.tags import split_tags
@@ -38,11 +39,11 @@ class RawStream:
     def feed(self, frames: Sequence[Frame], now: float) -> Iterator[tuple[list[Frame], float]]:
         """Yield each record that this message completes, and when its first byte came."""
         if len(frames) > 2:
-            raise ValueError(f"a stream message has a key and samples, not {len(frames)} frames")
+            raise BadInput(f"a stream message has a key and samples, not {len(frames)} frames")
         offset, samples = split_tags(memoryview(frames[-1]), self._sample_bytes)
         if len(samples) % self._sample_bytes:
             self._pending.clear()
-            raise ValueError(
+            raise BadInput(
                 f"{len(samples)} bytes are not a whole number of {self._sample_bytes}-byte samples"
             )
         if offset is not None:

@@ -2,6 +2,7 @@
 
 import struct
 
+from irsd.errors import BadInput
 from irsd.wire.header import MAX_DEPTH
 
 _HEADER = struct.Struct("<HBQQ")  # magic, version, stream offset, number of tags
@@ -30,7 +31,7 @@ def split_tags(frame: memoryview, sample_bytes: int) -> tuple[int | None, memory
         pass
     if len(frame) % sample_bytes == 0:
         return None, frame  # a sample that happens to start like a header
-    raise ValueError("the message starts with a GNU Radio tag header that cannot be read")
+    raise BadInput("the message starts with a GNU Radio tag header that cannot be read")
 
 
 def _skip(frame: memoryview, at: int, depth: int) -> int:

@@ -10,7 +10,7 @@ from drivers.line import BITS_PER_BYTE
 from sim_hardware.boards.cables import Cable, open_cable
 from sim_hardware.boards.firmware import Firmware
 
-BOOT_S = 0.25
+BOOT_S = 0.54  # of an Open Source RIS
 POLL_S = 0.01
 HISTORY = 4096
 
@@ -23,6 +23,8 @@ class EmulatedBoard:
     def __init__(self, firmware: Firmware, port: str, baud: int = 115_200, seed: int = 0) -> None:
         self.firmware = firmware
         self.silent = False
+        self.boot_s = BOOT_S
+        self.resets_on_connecting = False  # as an Arduino behind a network bridge does
         self.history = deque([(time.monotonic(), firmware.words)], maxlen=HISTORY)
         self._port = port
         self._byte_s = BITS_PER_BYTE / baud
@@ -50,7 +52,7 @@ class EmulatedBoard:
     def plug(self) -> None:
         """Appear, under a new tty behind the same link."""
         if self._cable is None:
-            self._cable = open_cable(self._port)
+            self._cable = open_cable(self._port, self._connected)
             self._thread = threading.Thread(target=self._serve, args=(self._cable,), daemon=True)
             self._thread.start()
 
@@ -65,7 +67,7 @@ class EmulatedBoard:
         """Go blank and deaf, and then say whatever this firmware says as it starts."""
         with self._lock:
             self.firmware.boot()
-            self._boots_at = time.monotonic() + BOOT_S
+            self._boots_at = time.monotonic() + self.boot_s
             self._note_latch()
 
     def block_writes(self, blocked: bool) -> None:
@@ -82,6 +84,10 @@ class EmulatedBoard:
     def latch_wrongly(self) -> None:
         """Acknowledge the next pattern, but latch one element wrong."""
         self._wrong_latches += 1
+
+    def _connected(self) -> None:
+        if self.resets_on_connecting:
+            self.reset()
 
     def _serve(self, cable: Cable) -> None:
         while self._cable is cable:

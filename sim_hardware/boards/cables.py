@@ -6,9 +6,15 @@ import select
 import socket
 import termios
 import tty
+from collections.abc import Callable
 from pathlib import Path
-from typing import Protocol
+from types import SimpleNamespace
+from typing import Any, Protocol
 
+import serial
+from serial import rfc2217
+
+from irsd.errors import BadInput
 from irsd.wire.addresses import is_loopback, split_host
 
 
@@ -19,11 +25,13 @@ class Cable(Protocol):
     def close(self) -> None: ...
 
 
-def open_cable(port: str) -> Cable:
-    if port.startswith("socket://"):
-        return TcpCable(port.removeprefix("socket://"))
+def open_cable(port: str, on_connect: Callable[[], None]) -> Cable:
+    scheme, _, address = port.partition("://")
+    if scheme.lower() in ("socket", "rfc2217"):
+        kind = TcpCable if scheme.lower() == "socket" else Rfc2217Cable
+        return kind(address.partition("?")[0], on_connect)
     if "://" in port or Path(os.path.realpath(Path(port).parent)).is_relative_to("/dev"):
-        raise ValueError(
+        raise BadInput(
             f"the emulator cannot stand in for {port}. "
             'Give the panel a port of your own, such as port = "panel.tty"'
         )
@@ -33,7 +41,7 @@ def open_cable(port: str) -> Cable:
 class PtyCable:
     def __init__(self, link: Path) -> None:
         if link.exists() and not _was_left_behind(link):
-            raise ValueError(f"{link} exists, and would be replaced. Is another emulator running?")
+            raise BadInput(f"{link} exists, and would be replaced. Is another emulator running?")
         link.parent.mkdir(parents=True, exist_ok=True)
         # The slave stays open here too, or the master would read EIO between hosts.
         self._master, self._slave = os.openpty()
@@ -73,10 +81,11 @@ def _was_left_behind(link: Path) -> bool:
 class TcpCable:
     """Serves one host at a time: the newest."""
 
-    def __init__(self, address: str) -> None:
+    def __init__(self, address: str, on_connect: Callable[[], None]) -> None:
+        self._on_connect = on_connect
         host, port = split_host(address)
         if not is_loopback(host):
-            raise ValueError(f"the emulator listens on loopback only, not on {address}")
+            raise BadInput(f"the emulator listens on loopback only, not on {address}")
         self._listener = socket.create_server((host, port))
         self._peer: socket.socket | None = None
         self._blocked = False
@@ -88,6 +97,7 @@ class TcpCable:
             self._hang_up()
             self._peer = self._listener.accept()[0]
             self._peer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            self._greet()
         elif ready:
             with contextlib.suppress(OSError):
                 if data := ready[0].recv(4096):
@@ -107,7 +117,29 @@ class TcpCable:
         self._hang_up()
         self._listener.close()
 
+    def _greet(self) -> None:
+        self._on_connect()
+
     def _hang_up(self) -> None:
         if self._peer is not None:
             self._peer.close()
             self._peer = None
+
+
+class Rfc2217Cable(TcpCable):
+    """A serial bridge, by pyserial's own server."""
+
+    _manager: rfc2217.PortManager | None = None
+
+    def read(self, timeout_s: float) -> bytes:
+        data = super().read(timeout_s)
+        return b"".join(self._manager.filter(data)) if self._manager else b""
+
+    def write(self, data: bytes) -> None:
+        super().write(data.replace(rfc2217.IAC, 2 * rfc2217.IAC))
+
+    def _greet(self) -> None:
+        connection: Any = SimpleNamespace(write=super().write)
+        settings: Any = serial.serial_for_url("loop://")  # takes the line's settings, and no data
+        self._manager = rfc2217.PortManager(settings, connection)
+        super()._greet()

@@ -9,6 +9,7 @@ from drivers import irsp_codec as irsp
 from drivers.irsp_codec import Command, Frame, FrameDecoder, Status
 from drivers.text_codec import Dialect, LineSplitter, Template
 from irsd.config import PanelConfig
+from irsd.errors import BadInput
 
 
 class Firmware(ABC):
@@ -161,7 +162,7 @@ class TextFirmware(Firmware):
 
 
 def firmware_for(panel: PanelConfig) -> Firmware:
-    geometry = Geometry(*panel.shape)
+    geometry = panel.shape
     match panel.driver:
         case "open-source-ris":
             return OpenSourceRisFirmware(geometry)
@@ -169,4 +170,4 @@ def firmware_for(panel: PanelConfig) -> Firmware:
             return IrspFirmware(geometry)
         case "text":
             return TextFirmware(geometry, panel.options)
-    raise ValueError(f"there is no emulated board for driver {panel.driver!r}")
+    raise BadInput(f"there is no emulated board for driver {panel.driver!r}")

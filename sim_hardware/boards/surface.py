@@ -2,10 +2,9 @@
 
 from typing import Self
 
-import numpy as np
-
 from irsd.config import Config
 from irsd.model.values import Complexes, Ints
+from irsd.surface.wiring import SurfaceWiring
 from sim_hardware.boards.board import EmulatedBoard
 from sim_hardware.boards.firmware import firmware_for
 
@@ -17,7 +16,7 @@ class EmulatedSurface:
             EmulatedBoard(firmware_for(panel), panel.port, panel.baud, seed + index)
             for index, panel in enumerate(config.panels)
         ]
-        self.wirings = [panel.wiring() for panel in config.panels]
+        self.wiring = SurfaceWiring(config)
 
     def __enter__(self) -> Self:
         try:
@@ -34,10 +33,7 @@ class EmulatedSurface:
 
     def states(self) -> Ints:
         """Return what the boards have latched [N]. Dead elements are stuck, whatever that is."""
-        pairs = zip(self.wirings, self.boards, strict=True)
-        states = np.concatenate([wiring.from_wire(board.words) for wiring, board in pairs])
-        states[list(self.config.dead)] = list(self.config.dead.values())
-        return states
+        return self.wiring.from_boards([board.words for board in self.boards])
 
     def reflection(self) -> Complexes:
         return self.config.codebook.reflection(self.states())

@@ -10,6 +10,7 @@ import typer
 
 from irsd.cli.files import ArrayOption, NoiseOption
 from irsd.cli.program import FAILED, JsonOption, SeedOption, note, say, say_json
+from irsd.errors import BadInput
 
 
 class Part(StrEnum):
@@ -59,7 +60,7 @@ def bench(
         cell = Cell() if noise_dbm is None else replace(Cell(), noise_dbm=noise_dbm)
         file = (channel.name, list(Source(channel, array or ()).estimates(cell, Device())))
     elif array or noise_dbm is not None:
-        raise ValueError("--array and --noise-dbm are about the file of --channel")
+        raise BadInput("--array and --noise-dbm are about the file of --channel")
     if out is not None:
         _prepare(out)
     parts = only or list(Part)
@@ -106,6 +107,6 @@ def _prepare(folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise ValueError(f"--out {folder} cannot be a folder: {error.strerror}") from error
+        raise BadInput(f"--out {folder} cannot be a folder: {error.strerror}") from error
     if not can_plot():
         note(NO_PLOTS)

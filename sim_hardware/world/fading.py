@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from irsd import Cell, Channel, Device
+from irsd.errors import BadInput
 from irsd.files.sources import Source
 from irsd.model.values import Complexes
 from sim_hardware.world.scenario import Scenario, complex_normal
@@ -35,7 +36,7 @@ class Fading:
         self, scenario: Scenario, seed: int, coherence_s: float = math.inf, rician_k: float = 0.0
     ) -> None:
         if not (coherence_s > 0 and 0 <= rician_k < math.inf):
-            raise ValueError("the coherence time must be positive, and the Rician factor finite")
+            raise BadInput("the coherence time must be positive, and the Rician factor finite")
         generator = np.random.default_rng(seed)
         self._links = {}
         for name, gain in scenario.mean_gains(generator).items():

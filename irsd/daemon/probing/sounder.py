@@ -1,182 +1,167 @@
-"""When to sound, and what becomes of a round."""
+"""Runs rounds on the daemon's surface, and publishes what becomes of them."""
 
-import itertools
 import logging
 import math
 import time
+from collections.abc import Generator
 
 import numpy as np
 
-from irsd.daemon.probing.carrier import Outcome, Round, RoundFailed, Steps
-from irsd.daemon.sockets import Sockets
+from irsd.daemon.probing.carrier import Carrier
+from irsd.daemon.probing.schedule import Schedule
 from irsd.daemon.steering import Steering
-from irsd.daemon.telemetry.logs import Throttle
-from irsd.daemon.telemetry.metrics import Metrics
 from irsd.files.channels import save_channel
+from irsd.model.channel import Channel
 from irsd.model.values import Ints
-from irsd.sounding.drift import Drift
-from irsd.sounding.fit import as_channel_matrix
-from irsd.surface.surface import Surface
+from irsd.solvers.solve import Decision
+from irsd.sounding.probing import Observation, ProbingFailed
+from irsd.sounding.round import Outcome, Round
+from irsd.throttle import Throttle
 from irsd.wire.header import Json
-from irsd.wire.inbound import BadMessage, Reading
+from irsd.wire.inbound import BadMessage, Estimate, Reading
 from irsd.wire.outbound import REJECT
 
 log = logging.getLogger(__name__)
 
-RETRY_S = 30.0
-
 
 class Sounder:
-    def __init__(
-        self, steering: Steering, surface: Surface, sockets: Sockets, metrics: Metrics
-    ) -> None:
+    def __init__(self, steering: Steering) -> None:
         config = steering.config
         assert config.sounding is not None and config.sounding_plan is not None
         self._settings, self._plan = config.sounding, config.sounding_plan
-        self._steering, self._surface = steering, surface
-        self._sockets, self._metrics = sockets, metrics
-        self._probe_numbers = itertools.count(1)
-        self._running: tuple[Round, Steps[Outcome]] | None = None
+        self._steering, self._intent, self._surface = steering, steering.intent, steering.surface
+        self._sockets, self._metrics = steering.sockets, steering.metrics
+        self._carrier = Carrier(self._settings, self._intent, self._surface, self._sockets)
+        self._schedule = Schedule(self._settings, self._surface, self._sockets, self._metrics)
+        self._steps: Generator[float, None, None] | None = None
+        self._round: Round | None = None  # while one is under way
         self._rounds = 0
         self._wake_at = math.inf
-        self._due_at = self._settled_at = 0.0
-        self._streamed_at = -math.inf
-        self._had_radio = False
+        self._chosen: tuple[Decision, float] | None = None  # and how long that took
         self._last: Json | None = None
-        self._drift: tuple[Ints, Drift] | None = None
         self._failure_log = Throttle(log, "failed rounds", burst=10, window_s=600)
-
-    @property
-    def active(self) -> bool:
-        return self._running is not None
 
     def wait_s(self, longest_s: float) -> float:
         return min(self._wake_at - time.monotonic(), longest_s)
 
     def start(self) -> None:
         """Start a round, unless one is under way."""
-        if self._running is None:
-            self._rounds += 1
-            began = Round(
-                self._rounds, self._probe_numbers, self._steering, self._surface, self._sockets
-            )
-            self._running, self._wake_at = (began, began.run()), 0.0
+        if self._round is not None:
+            return
+        self._rounds += 1
+        self._intent.probing_began("sounding", self._surface.present())
+        before = self._surface.wiring.possible(np.maximum(self._intent.pattern, 0))
+        config = self._steering.config
+        self._round = Round(
+            self._plan, config.codebook, before, self._choose, config.solver.seed + self._rounds
+        )
+        self._steps, self._wake_at = self._sound(self._round), 0.0
 
     def take(self, reading: Reading, received: float) -> None:
         if reading.is_power != (self._plan.mode == "power"):
             needed = "power_dbm" if self._plan.mode == "power" else "the array H"
             raise reading.refusal(f"mode {self._plan.mode!r} needs {needed}")
-        if reading.probe is None:
-            self._streamed_at = received
-        if self._running is not None:
-            outcome = "used" if self._running[0].offer(reading, received) else "ignored"
-        elif reading.probe is None:
-            if received >= self._settled_at:  # or it may show a pattern of the last round
-                self._follow_drift(reading)
-            outcome = "plain"
+        plain = reading.probe is None
+        if self._steps is not None:
+            outcome = "used" if self._carrier.offer(reading, received) else "ignored"
         else:
-            outcome = "ignored"
+            outcome = "plain" if plain else "ignored"
+        if plain:
+            self._schedule.take_plain(reading, received, resting=self._steps is None)
+        if plain or outcome == "used":
+            self._steering.hearing.heard(asked=not plain)
         self._metrics.readings.labels(outcome).inc()
 
     def step(self) -> None:
         self._failure_log.flush()
-        if self._running is None and self._is_due():
+        if self._steps is None and self._schedule.is_due() and not self._intent.held:
             self.start()
-        if self._running is None:
+        if self._steps is None:
             return
-        current, steps = self._running
         try:
-            wait_s = next(steps)
+            wait_s = next(self._steps)
             self._wake_at = time.monotonic() + wait_s
-        except StopIteration as finished:
-            self._conclude(current, finished.value)
-        except (RoundFailed, BadMessage) as error:
+        except StopIteration:
+            self._steps, self._wake_at = None, math.inf
+        except (ProbingFailed, BadMessage) as error:
             self.abort(str(error))
         except Exception as error:  # a fit that breaks ends its round, not the daemon
             self.abort(f"the fit failed: {error!r}")
 
     def abort(self, reason: str) -> None:
-        """End the round, if there is one, and put back the pattern from before it."""
-        if self._running is None:
+        """Stop probing, and go back to the pattern that is next in line."""
+        if self._steps is None:
             return
-        current, steps = self._running
-        steps.close()
-        if current.has_probed:
-            self._surface.apply(current.before.states, insist=True)
-        self._end(current, "failed", reason)
-        message = f"sounding round {current.number}: {reason}"
-        self._failure_log.warn(message)
-        self._sockets.publish(REJECT, {"seq": None, "round": current.number, "reason": message})
+        self._steps.close()
+        self._steps, self._wake_at = None, math.inf
+        self._intent.probing_ended()
+        self._surface.converge(self._intent.pattern)
+        if self._round is not None:
+            self._end(self._round, "failed", reason)
+            message = f"sounding round {self._rounds}: {reason}"
+            self._failure_log.warn(message)
+            self._sockets.publish(REJECT, {"seq": None, "round": self._rounds, "reason": message})
 
     def close(self) -> None:
         self.abort("the daemon is stopping")
 
     def status(self) -> Json:
-        current = None if self._running is None else self._running[0]
-        state = "idle" if self._has_radio() or self._last else "waiting for a radio"
-        if current is not None:
-            state = current.stage
+        state = "idle" if self._schedule.has_radio() or self._last else "waiting for a radio"
         return {
             "mode": self._plan.mode,
-            "state": state,
+            "state": state if self._round is None else self._round.stage,
             "round": self._rounds,
-            "probes": 0 if current is None else current.probes_sent,
+            "probes": 0 if self._round is None else self._round.log.asked,
             "readings": self._plan.readings,
-            "drift_db": None if self._drift is None else self._drift[1].level_db,
+            "drift_db": self._schedule.drift_db,
             "last": self._last,
         }
 
-    def _has_radio(self) -> bool:
-        streaming = time.monotonic() - self._streamed_at < self._settings.timeout_s
-        return streaming or self._sockets.has_probe_listener()
+    def _sound(self, current: Round) -> Generator[float, None, None]:
+        outcome = yield from self._carrier.carry(current.run(), self._rounds)
+        self._conclude(current, outcome)
 
-    def _is_due(self) -> bool:
-        had_radio, self._had_radio = self._had_radio, self._has_radio()
-        if self._had_radio and not had_radio and self._drift is None:
-            self._due_at = 0.0  # a radio has come, and no round has succeeded yet
-        if time.monotonic() < self._due_at or self._steering.held or not self._had_radio:
-            return False
-        return all(self._surface.snapshot().up)
+    def _choose(self, channel: Channel, seen: Observation) -> Ints:
+        began, estimate = time.monotonic(), Estimate(self._rounds, channel, seen.devices, seen.cell)
+        decision = self._steering.solve(estimate, self._surface.snapshot(), self._plan.groups)
+        self._chosen = (decision, time.monotonic() - began)
+        assert decision.states is not None
+        return decision.states
 
     def _conclude(self, current: Round, outcome: Outcome) -> None:
-        began, estimate = time.monotonic(), outcome.estimate
-        snapshot = self._surface.apply(outcome.states, insist=True)
-        timing = {"solve": outcome.solve_s, "push": time.monotonic() - began}
-        matrices = [as_channel_matrix(r.values, estimate.cell) for r in outcome.readings]
-        self._drift = (outcome.states, Drift(matrices))
+        assert self._chosen is not None
+        began, (decision, solve_s), seen = time.monotonic(), self._chosen, outcome.readings[-1]
+        self._intent.served(outcome.states)
+        self._intent.probing_ended()
+        snapshot = self._surface.converge(self._intent.pattern)
+        timing = {"solve": solve_s, "push": time.monotonic() - began}
+        self._schedule.succeeded(outcome.states, outcome.readings)
         if self._settings.save is not None:
             try:
-                save_channel(self._settings.save, estimate.channel)
+                save_channel(self._settings.save, outcome.channel)
             except OSError as error:
                 self._failure_log.warn(f"the fitted channel was not saved: {error}")
         if outcome.improved:
             self._end(current, "applied", None)
         else:
             self._end(current, "kept", "the new pattern measured worse than the old one")
-        draft, began = self._steering.describe(estimate, snapshot.states), began - outcome.solve_s
+        estimate = Estimate(self._rounds, outcome.channel, seen.devices, seen.cell)
+        draft = self._steering.describe(estimate, snapshot.states)
         self._steering.publish(
-            estimate, draft, snapshot, outcome.decision, timing, began, round=current.number
+            estimate, draft, snapshot, decision, timing, began - solve_s, round=self._rounds
         )
         kept = "a new pattern" if outcome.improved else "the old pattern, which measured better"
-        log.info(
-            "sounding round %d: %s, after %d probes", current.number, kept, current.probes_sent
-        )
+        log.info("sounding round %d: %s, after %d probes", self._rounds, kept, current.log.asked)
 
     def _end(self, current: Round, outcome: str, reason: str | None) -> None:
-        self._running, self._wake_at = None, math.inf
-        self._had_radio = self._has_radio()
-        retry = outcome == "failed" and (self._drift is None or self._has_drifted())
-        pause_s = self._settings.interval_s or (RETRY_S if retry else math.inf)
-        self._due_at = time.monotonic() + pause_s
-        self._settled_at = time.monotonic() + self._settings.settle_s
-        if self._drift is not None:
-            self._drift[1].forget()
+        self._round = None
+        self._schedule.ended(failed=outcome == "failed")
         self._metrics.rounds.labels(outcome).inc()
         self._last = {
-            "round": current.number,
+            "round": self._rounds,
             "outcome": outcome,
             "reason": reason,
-            "probes": current.probes_sent,
+            "probes": current.log.asked,
             "fit": self._report_fit(current),
         }
 
@@ -198,21 +183,3 @@ class Sounder:
             "unresolved_elements": unresolved.tolist(),
             "seconds": current.fit_s,
         }
-
-    def _has_drifted(self) -> bool:
-        level_db = None if self._drift is None else self._drift[1].level_db
-        return (level_db or 0.0) > (self._settings.drift_db or math.inf)
-
-    def _follow_drift(self, reading: Reading) -> None:
-        if self._drift is None:
-            return
-        states, drift = self._drift
-        snapshot = self._surface.snapshot()
-        if not (snapshot.confirmed and np.array_equal(snapshot.states, states)):
-            return  # the reference was measured under another pattern
-        drift.add(as_channel_matrix(reading.values, reading.cell))
-        if drift.level_db is not None:
-            self._metrics.set("sounding_drift_db", "Drift since the last round", drift.level_db)
-        failed = self._last is not None and self._last["outcome"] == "failed"
-        if self._has_drifted():
-            self._due_at = min(self._due_at, time.monotonic() + (RETRY_S if failed else 0))

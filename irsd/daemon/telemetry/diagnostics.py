@@ -4,10 +4,10 @@ import logging
 import time
 
 from irsd.config import Config
-from irsd.daemon.telemetry.logs import Throttle
 from irsd.daemon.telemetry.metrics import Metrics
 from irsd.model.latency import doubt_about_units
 from irsd.solvers.solve import Decision, solve
+from irsd.throttle import Throttle
 from irsd.wire.inbound import Estimate
 
 log = logging.getLogger(__name__)
@@ -53,7 +53,7 @@ class Diagnostics:
                 estimate.devices,
                 estimate.cell,
                 None,
-                config.solver.name,
+                decision.solver,
                 start=decision.reflection,
                 deadline_s=config.solver.deadline_s,
             ).latency_s

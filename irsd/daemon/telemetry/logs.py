@@ -3,7 +3,6 @@
 import logging
 import os
 import sys
-import time
 
 from irsd.model.values import printable
 
@@ -38,29 +37,3 @@ def _writes_to_journal() -> bool:
     except OSError:
         return False
     return os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
-
-
-class Throttle:
-    """Logs a few warnings of one kind in each window, and then how many it left out."""
-
-    def __init__(self, log: logging.Logger, what: str, burst: int, window_s: float) -> None:
-        self._log, self._what, self._burst, self._window_s = log, what, burst, window_s
-        self._window_ends = 0.0
-        self._count = 0
-
-    def warn(self, message: str) -> bool:
-        self.flush()
-        if self._count == 0:
-            self._window_ends = time.monotonic() + self._window_s
-        self._count += 1
-        if self._count <= self._burst:
-            self._log.warning("%s", message)
-        return self._count <= self._burst
-
-    def flush(self) -> None:
-        if self._count and time.monotonic() >= self._window_ends:
-            if self._count > self._burst:
-                self._log.warning(
-                    "%d more %s were not logged", self._count - self._burst, self._what
-                )
-            self._count = 0

@@ -1,6 +1,5 @@
 """What Prometheus sees."""
 
-import time
 from collections.abc import Iterator
 
 from prometheus_client import (
@@ -13,13 +12,14 @@ from prometheus_client import (
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from irsd.daemon.hearing import Hearing
+from irsd.daemon.intent import MODES, Intent
 from irsd.surface.panel import Panel, State
 from irsd.wire.header import Json
 
 OUTCOMES = ("solved", "superseded", "stale", "rejected")
 STAGES = ("decode", "solve", "push", "total")
 SOLVER_OUTCOMES = ("converged", "iteration-limit", "deadline", "error")
-MODES = ("steering", "held", "sounding", "idle")
 # Fine between 5 and 10 ms, where the push to a 256-element board falls.
 STAGE_BUCKETS_MS = (0.05, 0.1, 0.2, 0.5, 1, 2, 3.5, 5, 6, 6.5, 7, 8, 10, 15, 25, 50, 100, 250, 1000)
 PANEL_EVENTS = {
@@ -31,14 +31,13 @@ PANEL_EVENTS = {
 
 
 class Metrics(Collector):
-    def __init__(self, panels: list[Panel]) -> None:
+    def __init__(self, panels: list[Panel], intent: Intent, hearing: Hearing) -> None:
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = CollectorRegistry()
         self.counts = dict.fromkeys(OUTCOMES, 0)
         self.last_decision: Json | None = None
-        self.last_heard = time.monotonic()
-        self.mode = "steering"
-        self._panels = panels
+        self.dropped_peers = {"handshake": 0, "oversize": 0}
+        self._panels, self._intent, self._hearing = panels, intent, hearing
         self._values: dict[str, tuple[str, float]] = {}
 
         stages = self._histogram(
@@ -63,6 +62,9 @@ class Metrics(Collector):
     def count(self, outcome: str) -> None:
         self.counts[outcome] += 1
 
+    def count_dropped_peer(self, cause: str) -> None:
+        self.dropped_peers[cause] += 1
+
     def set(self, name: str, meaning: str, value: float) -> None:
         """Set a gauge. It has no series until then, where a zero would mislead."""
         self._values[name] = (meaning, value)
@@ -79,12 +81,17 @@ class Metrics(Collector):
     def collect(self) -> Iterator[Metric]:
         """Read the rest at scrape time, which costs the loop nothing."""
         yield _counters("estimates", "Estimates, by outcome", "outcome", dict(self.counts))
-        modes = {mode: float(mode == self.mode) for mode in MODES}
+        yield _counters("dropped_peers", "Peers cut off, by cause", "cause", self.dropped_peers)
+        yield GaugeMetricFamily(
+            "irsd_idle", "1 while a radio that should speak is silent", float(self._intent.silent)
+        )
+        present = self._intent.mode
+        modes = {mode: float(mode == present) for mode in MODES}
         yield _gauges("mode", "1 for what the daemon is doing", "mode", modes)
         yield GaugeMetricFamily(
             "irsd_last_estimate_age_seconds",
             "Time since the last valid estimate or reading, or since the start",
-            time.monotonic() - self.last_heard,
+            self._hearing.quiet_s,
         )
         for name, (meaning, value) in dict(self._values).items():
             yield GaugeMetricFamily(f"irsd_{name}", meaning, value)

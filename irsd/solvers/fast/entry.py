@@ -1,14 +1,13 @@
 """The one compiled call of a solve. Importing this compiles it, or loads it from the cache."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 from numba import types
 
 from irsd.model.values import Complexes, Floats, Ints
 from irsd.solvers.fast.allocation import allocate
-from irsd.solvers.fast.jit import allocating_kernel, compile_entry, inlined, now, source_digest
+from irsd.solvers.fast.jit import allocating_kernel, compile_entry, inlined, now
 from irsd.solvers.fast.objective import Objective, make_objective, power, scaled
 from irsd.solvers.fast.rows import Links, make_rows
 from irsd.solvers.fast.single_link import strongest_states
@@ -71,49 +70,46 @@ def _search(
     return best.states, best.reflection, best.trace[: best.tally[0]], best.tally[1]
 
 
-def _build(digest: str) -> Callable[..., Result]:
-    def run(
-        h_d: Complexes,
-        cascade: Complexes,
-        h_r: Complexes,
-        G: Complexes,
-        tasks: Floats,
-        codebook: Complexes,
-        counts: Ints,
-        start: Ints,
-        phases: Complexes,
-        snr_scale: float,
-        peak: float,
-        bandwidth_hz: float,
-        edge_hz: float,
-        budget_s: float,
-        effort: int,
-        seed: int,
-    ) -> Result:
-        assert len(digest)
-        links = Links(h_d, cascade, h_r, G, max(cascade.shape[2], len(h_r)), snr_scale)
-        objective = make_objective(tasks, bandwidth_hz, edge_hz)
-        states, found, trace, stop = _search(
-            links, objective, peak, codebook, counts, start, phases, budget_s, effort, seed
-        )
-        reflection = _reflect(codebook, states, found)
-        detector, figures, latency_s = allocate(links, reflection, objective, tasks)
-        # Single precision cannot tell a slight gain over the start from a slight loss.
-        if len(start) + len(phases) and (len(trace) == 0 or trace[-1] > 0.99 * trace[0]):
-            held = _reflect(codebook, start, phases)
-            own = allocate(links, held, objective, tasks)
-            if own[2] <= latency_s:
-                return start, held, own[0], own[1], own[2], trace, stop
-        return states, reflection, detector, figures, latency_s, trace, stop
-
-    def given(dimensions: int) -> object:
-        return types.Array(types.complex128, dimensions, "C", readonly=True)
-
-    real, whole = types.float64, types.int64
-    arrays = (given(2), given(3), given(2), given(2), real[:, ::1], given(2), whole[::1])
-    return compile_entry(
-        run, (*arrays, whole[::1], types.complex128[::1], *[real] * 5, whole, whole)
+def _run(
+    h_d: Complexes,
+    cascade: Complexes,
+    h_r: Complexes,
+    G: Complexes,
+    tasks: Floats,
+    codebook: Complexes,
+    counts: Ints,
+    start: Ints,
+    phases: Complexes,
+    snr_scale: float,
+    peak: float,
+    bandwidth_hz: float,
+    edge_hz: float,
+    budget_s: float,
+    effort: int,
+    seed: int,
+) -> Result:
+    links = Links(h_d, cascade, h_r, G, max(cascade.shape[2], len(h_r)), snr_scale)
+    objective = make_objective(tasks, bandwidth_hz, edge_hz)
+    states, found, trace, stop = _search(
+        links, objective, peak, codebook, counts, start, phases, budget_s, effort, seed
     )
+    reflection = _reflect(codebook, states, found)
+    detector, figures, latency_s = allocate(links, reflection, objective, tasks)
+    # Single precision cannot tell a slight gain over the start from a slight loss.
+    if len(start) + len(phases) and (len(trace) == 0 or trace[-1] > 0.99 * trace[0]):
+        held = _reflect(codebook, start, phases)
+        own = allocate(links, held, objective, tasks)
+        if own[2] <= latency_s:
+            return start, held, own[0], own[1], own[2], trace, stop
+    return states, reflection, detector, figures, latency_s, trace, stop
 
 
-run = _build(source_digest())
+def _given(dimensions: int) -> object:
+    return types.Array(types.complex128, dimensions, "C", readonly=True)
+
+
+_REAL, _WHOLE = types.float64, types.int64
+_ARRAYS = (_given(2), _given(3), _given(2), _given(2), _REAL[:, ::1], _given(2), _WHOLE[::1])
+run = compile_entry(
+    _run, (*_ARRAYS, _WHOLE[::1], types.complex128[::1], *[_REAL] * 5, _WHOLE, _WHOLE)
+)

@@ -1,16 +1,19 @@
 """How kernels are compiled and cached, and the clock that they read."""
 
-import hashlib
+import contextlib
+import ctypes
 import logging
+import threading
 import time
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import ir
-from numba.core import cgutils, event
+from numba.core import cgutils
 from numba.extending import intrinsic
+
+from irsd.solvers import cache
 
 log = logging.getLogger(__name__)
 
@@ -18,15 +21,23 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Sums may be reordered, so that they vectorize. Infinity must still compare as itself.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+# Only the entry is called from Python, and each way in takes long to compile.
+_INNER = {**_OPTIONS, "no_cfunc_wrapper": True, "no_cpython_wrapper": True}
+PROGRESS_EVERY_S = 5.0
 
 
 def kernel(function: F) -> F:
     """Compile a function that allocates nothing, and so need not count references."""
-    return cast(F, numba.njit(**_OPTIONS, _nrt=False, no_cfunc_wrapper=True)(function))
+    return cast(F, numba.njit(**_INNER, _nrt=False)(function))
 
 
 def allocating_kernel(function: F) -> F:
-    return cast(F, numba.njit(**_OPTIONS, no_cfunc_wrapper=True)(function))
+    return cast(F, numba.njit(**_INNER)(function))
+
+
+def entry_kernel(function: F) -> F:
+    """Compile, on first use and with no cache, a function that Python can call."""
+    return cast(F, numba.njit(**_OPTIONS)(function))
 
 
 def inlined(function: F) -> F:
@@ -34,37 +45,45 @@ def inlined(function: F) -> F:
     return cast(F, numba.njit(**_OPTIONS, inline="always")(function))
 
 
-def source_digest() -> str:
-    """Numba watches only an entry's own file. As a closure's variable, this joins its key."""
-    sources = sorted(Path(__file__).parent.glob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
-
-
 def compile_entry(function: F, signature: tuple[object, ...]) -> F:
     """Load a function from the cache, or compile it now."""
-    with event.install_listener("numba:compile", _Announcer()):
+    folder, usual = cache.find_folder(), numba.config.CACHE_DIR
+    cause, compiled = "no folder can be written to", None
+    with contextlib.nullcontext() if folder and cache.is_whole(folder) else _progress():
         try:
-            return cast(F, numba.njit(signature, cache=True, **_OPTIONS)(function))
-        except Exception as error:  # no folder to write to, a full disk, or a damaged cache
-            log.warning("the solver cannot be cached (%s): set NUMBA_CACHE_DIR to a folder", error)
-            return cast(F, numba.njit(signature, **_OPTIONS)(function))
+            if folder is not None:
+                with cache.building(folder):
+                    numba.config.CACHE_DIR = str(folder / "code")
+                    compiled = numba.njit(signature, cache=True, **_OPTIONS)(function)
+                return cast(F, compiled)
+        except OSError as error:
+            cause = str(error)
+        finally:
+            numba.config.CACHE_DIR = usual
+        log.warning("the solver cannot be cached (%s): set NUMBA_CACHE_DIR to a folder", cause)
+        return cast(F, compiled or numba.njit(signature, **_OPTIONS)(function))
 
 
-class _Announcer(event.Listener):  # type: ignore[misc]
-    announced = False
+@contextlib.contextmanager
+def _progress() -> Iterator[None]:
+    began, done = time.monotonic(), threading.Event()
 
-    def on_start(self, _: object) -> None:
-        if not self.announced:
-            self.announced = True
-            log.warning("compiling the fast solver for this machine, which happens once")
+    def report() -> None:
+        while not done.wait(PROGRESS_EVERY_S):
+            log.warning("still compiling, after %.0f s", time.monotonic() - began)
 
-    def on_end(self, _: object) -> None:
-        pass
+    log.warning("compiling the fast solver for this machine, which happens once: about a minute")
+    threading.Thread(target=report, daemon=True).start()
+    try:
+        yield
+    finally:
+        done.set()
 
 
 def _clock(_: object) -> tuple[object, Callable[..., object]]:
     def generate(context: object, builder: Any, signature: object, arguments: object) -> object:
-        word, status = ir.IntType(64), ir.IntType(32)
+        # This symbol's timespec is two C longs, which are 32 bits on 32-bit ARM.
+        word, status = ir.IntType(8 * ctypes.sizeof(ctypes.c_long)), ir.IntType(32)
         timespec = cgutils.alloca_once(builder, ir.LiteralStructType([word, word]))
         function = cgutils.get_or_insert_function(
             builder.module, ir.FunctionType(status, [status, timespec.type]), "clock_gettime"

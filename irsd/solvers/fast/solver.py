@@ -2,6 +2,7 @@
 
 import math
 import time
+from typing import Any
 
 import numpy as np
 
@@ -25,7 +26,8 @@ for _empty in (_NO_MATRIX, _NO_CASCADE):
 
 
 def fast(problem: Problem) -> Solution:
-    channel, cell, codebook, start = problem.channel, problem.cell, problem.codebook, problem.start
+    channel, cell, codebook = problem.channel, problem.cell, problem.codebook
+    start: Any = problem.start  # states, or reflections
     arrays = channel.arrays
     states, reflection, detector, figures, latency_s, trace, stop = run(
         channel.h_d,

@@ -9,7 +9,7 @@ from irsd import Cell, Channel, Codebook, Device
 from irsd.model.cell import Tasks, snr_scale
 from irsd.model.latency import allocate_for
 from irsd.model.values import Complexes, Floats, Ints
-from irsd.solvers.fast.jit import allocating_kernel
+from irsd.solvers.fast.jit import entry_kernel
 from irsd.solvers.fast.objective import element_share, latency, make_objective
 
 HOT, COLD = 1.5, 0.01
@@ -33,7 +33,7 @@ def annealed_latency_s(
     return allocate_for(channel, codebook.reflection(states), tasks, cell).latency_s
 
 
-@allocating_kernel
+@entry_kernel
 def _anneal(
     h: Complexes,
     columns: Complexes,

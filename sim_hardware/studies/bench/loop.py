@@ -1,8 +1,11 @@
 """From an estimate sent to its decision received, against the bare serial exchange."""
 
 import contextlib
+import multiprocessing
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from multiprocessing.synchronize import Event
+from pathlib import Path
 
 import numpy as np
 import serial
@@ -25,9 +28,8 @@ def time_loop(panels: int, pause_s: float, turns: int, seed: int) -> Json:
     scenario, loop_s, bare_s = Scenario.sized(5, 5, 256 * panels), [], []
     with contextlib.ExitStack() as stack:
         path = stack.enter_context(temporary_config(body))
-        config, spare = load_config(path), str(path.with_name("bare.tty"))
-        stack.enter_context(EmulatedSurface(config))
-        stack.enter_context(EmulatedBoard(firmware_for(config.panels[0]), spare))
+        spare = str(path.with_name("bare.tty"))
+        stack.enter_context(_boards_apart(path, spare))
         port = stack.enter_context(serial.Serial(spare, 115_200, timeout=5))
         client = stack.enter_context(stack.enter_context(DaemonProcess(path)).client())
         draws = [scenario.draw(seed, 3, draw) for draw in range(TURN)]
@@ -52,6 +54,28 @@ def time_loop(panels: int, pause_s: float, turns: int, seed: int) -> Json:
         "bare_median_s": np.median(bare_s),
         "over_bare": np.median(loop_s) / np.median(bare_s),
     }
+
+
+@contextlib.contextmanager
+def _boards_apart(path: Path, spare: str) -> Iterator[None]:
+    """Real boards do not share an interpreter with the radio."""
+    context = multiprocessing.get_context("spawn")
+    ready, done = context.Event(), context.Event()
+    process = context.Process(target=_serve_boards, args=(path, spare, ready, done), daemon=True)
+    process.start()
+    try:
+        ready.wait(60)
+        yield
+    finally:
+        done.set()
+        process.join()
+
+
+def _serve_boards(path: Path, spare: str, ready: Event, done: Event) -> None:
+    config = load_config(path)
+    with EmulatedSurface(config), EmulatedBoard(firmware_for(config.panels[0]), spare):
+        ready.set()
+        done.wait()
 
 
 def _time_turn(exchange: Callable[[int], bool], pause_s: float) -> list[float]:

@@ -15,7 +15,7 @@ from sim_hardware.studies.bench.sounding_curves import gain_against_readings
 from sim_hardware.studies.parallel import Workers, workers
 
 # Boards, and the pause before each estimate, in which the processor goes to sleep.
-LOOPS = ((1, 0.0), (1, 0.02), (4, 0.0))
+LOOPS = ((1, 0.0), (1, 0.02), (4, 0.0), (4, 0.02))
 
 
 @dataclass(frozen=True)

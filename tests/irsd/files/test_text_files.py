@@ -6,13 +6,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from drivers import Geometry
 from irsd.files.calibration import read_calibration
-from irsd.files.patterns import PanelShape, read_pattern
+from irsd.files.patterns import read_pattern
 from irsd.files.power_log import read_power_log
 from tests.support.machine import outside_data
 
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"]
-PANEL = PanelShape(2, 8, 1)
+PANEL = Geometry(2, 8, 1)
 STATES = [1, 1, 1, 1, 0, 0, 0, 0, 0, 0, 0, 0, 1, 0, 1, 0]
 GRID = np.reshape(STATES, (2, 8)).tolist()
 
@@ -46,7 +47,7 @@ def test_each_form_of_a_pattern_reads_alike(saved, text):
 
 
 def test_one_word_for_each_panel():
-    states = read_pattern("0xF00A 0x1B", [PANEL, PanelShape(1, 4, 2)], None, Path())
+    states = read_pattern("0xF00A 0x1B", [PANEL, Geometry(1, 4, 2)], None, Path())
     assert states.tolist() == [*STATES, 0, 1, 2, 3]
 
 
@@ -70,7 +71,7 @@ def test_a_bad_pattern_names_its_cause(tmp_path, text, pick, cause):
 
 
 def test_the_forms_that_labs_keep():
-    forms, board = outside_data("forms"), PanelShape(16, 16, 1)
+    forms, board = outside_data("forms"), Geometry(16, 16, 1)
     left_half = ([1] * 8 + [0] * 8) * 16
     for name in ("patterns.txt", "patterns.json"):
         assert read_pattern(name, [board], 2, forms).tolist() == left_half

@@ -1,6 +1,4 @@
-import os
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -112,22 +110,6 @@ def test_a_warm_start_is_refined_and_a_second_solve_changes_nothing():
     warm = solve(*problem, start=start)
     assert warm.latency_s < solve(*problem).latency_s
     assert solve(*problem, start=warm.states).states.tolist() == warm.states.tolist()
-
-
-def test_it_compiles_where_no_cache_can_be_written_and_says_so(tmp_path):
-    # A function from standard input has no place for a cache, whoever runs it.
-    script = (
-        "import importlib.util, numba\n"
-        "spec = importlib.util.spec_from_file_location('jit', JIT)\n"
-        "spec.loader.exec_module(jit := importlib.util.module_from_spec(spec))\n"
-        "print(jit.compile_entry(lambda x: x + 1, (numba.int64,))(1))"
-    )
-    jit = Path(sys.modules["irsd.solvers.fast.jit"].__file__)
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-    done = run(sys.executable, input=f"JIT = {str(jit)!r}\n{script}", env=environment)
-    assert done.stdout == "2\n"
-    assert "cannot be cached" in done.stderr
-    assert done.stderr.count("compiling") == 1
 
 
 def test_a_second_run_loads_the_cache_in_silence():

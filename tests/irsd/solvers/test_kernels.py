@@ -5,10 +5,21 @@ import pytest
 
 from irsd import Cell, Codebook
 from irsd.model.cell import Tasks, snr_scale
-from irsd.solvers.fast import objective, relaxation, rows
+from irsd.solvers import fast
+from irsd.solvers.fast.jit import entry_kernel
 from sim_hardware.world.scenario import Scenario, complex_normal
 from tests.support import reference
 
+
+class Callable:
+    """A module whose kernels Python can call."""
+
+    def __init__(self, module):
+        for name, value in vars(module).items():
+            setattr(self, name, entry_kernel(value.py_func) if hasattr(value, "py_func") else value)
+
+
+objective, relaxation, rows = map(Callable, (fast.objective, fast.relaxation, fast.rows))
 CHANNEL, DEVICES = Scenario.sized(4, 3, 21).draw(0)
 SCALE = snr_scale(Cell())
 

@@ -180,7 +180,9 @@ def test_the_next_daemon_adopts_the_pattern_of_a_killed_one(rig, driver):
 def latched_between(bench, index, began, ended):
     history = [entry for entry in bench.surface.boards[index].history.copy() if entry[0] <= ended]
     first = max(number for number, (at, _) in enumerate(history) if at <= began)
-    return [bench.surface.wirings[index].from_wire(words).tolist() for _, words in history[first:]]
+    return [
+        bench.surface.wiring.panels[index].from_wire(words).tolist() for _, words in history[first:]
+    ]
 
 
 @pytest.mark.parametrize("seed", [1, 2])

@@ -1,0 +1,44 @@
+"""When the radio was last heard, which tells the intent of silence and of its end."""
+
+import logging
+import time
+
+from irsd.config import Config
+from irsd.daemon.intent import Intent
+
+log = logging.getLogger(__name__)
+
+
+class Hearing:
+    """Only what the daemon acts on is heard: a refused message changes nothing."""
+
+    def __init__(self, config: Config, intent: Intent) -> None:
+        self.spoke_at: float | None = None  # unasked: with an estimate or a plain reading
+        self._heard_at = time.monotonic()
+        self._intent, self._settings = intent, config.estimates
+        # A radio that only answers probes is not expected to speak between rounds.
+        self._always_expected = config.sounding is None
+
+    @property
+    def quiet_s(self) -> float:
+        return time.monotonic() - self._heard_at
+
+    def begin(self) -> None:
+        """Count silence from now, when the daemon starts to listen."""
+        self._heard_at = time.monotonic()
+
+    def heard(self, *, asked: bool = False) -> None:
+        self._heard_at = time.monotonic()
+        if not asked:
+            self.spoke_at = self._heard_at
+        if self._intent.silent:
+            log.info("the radio is heard again")
+            self._intent.heard()
+
+    def listen(self) -> None:
+        expected = self._always_expected or self.spoke_at is not None
+        if expected and not self._intent.silent and self.quiet_s > self._settings.idle_after_s:
+            self._intent.silence()
+            safe = self._settings.safe_pattern is not None and self._intent.mode == "idle"
+            action = "setting the safe pattern" if safe else "holding the pattern"
+            log.warning("no estimates for %g s: %s", self._settings.idle_after_s, action)

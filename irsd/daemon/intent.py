@@ -1,0 +1,85 @@
+"""The one owner of the pattern: which should be on, and so what the daemon is doing. No I/O.
+
+A hold goes before probing, probing before the safe pattern, and that before the last pattern
+served. When one ends, the next in line comes back. Where a pattern is AS_FOUND, nothing has been
+asked of a board yet. Patterns are never changed in place.
+"""
+
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from irsd.model.codebook import AS_FOUND
+from irsd.model.values import Ints
+
+Purpose: TypeAlias = Literal["sounding"]
+MODES = ("steering", "held", "sounding", "idle")
+
+
+class Intent:
+    def __init__(self, elements: int, safe: Ints | None) -> None:
+        self.silent = False
+        self.last_served: Ints = np.full(elements, AS_FOUND)
+        self._safe = safe
+        self._held: Ints | None = None
+        self._purpose: Purpose | None = None
+        self._probe: Ints | None = None
+
+    @property
+    def mode(self) -> str:
+        return "held" if self.held else self._purpose or ("idle" if self.silent else "steering")
+
+    @property
+    def held(self) -> bool:
+        return self._held is not None
+
+    @property
+    def probing(self) -> bool:
+        return self._purpose is not None and not self.held
+
+    @property
+    def pattern(self) -> Ints:
+        if self._held is not None:
+            return self._held
+        return self._resting if self._probe is None else self._probe
+
+    @property
+    def _resting(self) -> Ints:
+        return self._safe if self.silent and self._safe is not None else self.last_served
+
+    def served(self, states: Ints) -> None:
+        self.last_served, self.silent = states, False
+
+    def probing_began(self, purpose: Purpose, present: Ints) -> None:
+        """`present` is on the surface, and is what to go back to if nothing was ever served."""
+        self._adopt(np.maximum(present, 0))
+        self._purpose, self._probe = purpose, None
+
+    def probed(self, states: Ints) -> None:
+        assert self._purpose is not None
+        self._probe = states
+
+    def probing_ended(self) -> None:
+        self._purpose = self._probe = None
+
+    def hold(self, present: Ints) -> None:
+        """Keep what is on the surface, unless that is only a probe."""
+        if self._held is None:
+            self._held = present if self._purpose is None else self._resting
+
+    def set(self, states: Ints) -> None:
+        self._held = states
+
+    def resume(self) -> None:
+        if self._held is not None:
+            self._adopt(self._held)
+        self._held = None
+
+    def silence(self) -> None:
+        self.silent = True
+
+    def heard(self) -> None:
+        self.silent = False
+
+    def _adopt(self, states: Ints) -> None:
+        self.last_served = np.where(self.last_served == AS_FOUND, states, self.last_served)

@@ -1,0 +1,159 @@
+"""Who connects to the sockets, and why a connection ended. libzmq tells neither side by itself."""
+
+import contextlib
+import logging
+import os
+import select
+import socket
+import struct
+import threading
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import zmq
+
+from irsd.throttle import Throttle
+
+log = logging.getLogger(__name__)
+
+_EVENT = struct.Struct("=HI")
+_JOINED = (zmq.EVENT_ACCEPTED, zmq.EVENT_CONNECTED)
+_FAILED = (
+    zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL,
+    zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL,
+    zmq.EVENT_HANDSHAKE_FAILED_AUTH,
+)
+_GONE = select.POLLHUP | select.POLLERR | getattr(select, "POLLRDHUP", 0)
+
+
+@dataclass
+class Watched:
+    """One socket: what its peers must be, and how they have come and gone."""
+
+    socket: zmq.Socket[bytes]
+    peer_type: str
+    max_frame_bytes: int
+    times_deserted: int = 0  # by the last of its peers
+    dropped_at: float | None = None  # unless libzmq has dialled again since
+
+
+class PeerWatch:
+    """A thread that follows the sockets' monitors.
+
+    To libzmq's monitor, a peer that was dropped for an oversize frame looks like one that left.
+    So this keeps a copy of each connection, which shows who hung up.
+    """
+
+    def __init__(
+        self, watched: Mapping[str, Watched], curve: bool, count: Callable[[str], None]
+    ) -> None:
+        self._watched, self._curve, self._count = watched, curve, count
+        events = sum(
+            (*_JOINED, *_FAILED, zmq.EVENT_DISCONNECTED, zmq.EVENT_CONNECT_RETRIED),
+            zmq.EVENT_HANDSHAKE_SUCCEEDED,
+        )
+        self._monitors = {w.socket.get_monitor_socket(events): key for key, w in watched.items()}
+        self._copies: dict[str, dict[int, socket.socket | None]] = {key: {} for key in watched}
+        self._greeting = dict.fromkeys(watched, 0)  # connections whose handshake has not ended
+        self._failure: dict[str, tuple[int, int]] = {}
+        self._log = Throttle(log, "dropped peers", burst=5, window_s=60)
+        self._stopping = False
+        self._thread = threading.Thread(target=self._run, name="peers", daemon=True)
+        self._thread.start()
+
+    def close(self) -> None:
+        self._stopping = True
+        self._thread.join()
+        for watched in self._watched.values():
+            watched.socket.disable_monitor()
+
+    def _run(self) -> None:
+        poller = zmq.Poller()
+        for monitor in self._monitors:
+            poller.register(monitor, zmq.POLLIN)
+        while not self._stopping:
+            for monitor, _ in poller.poll(100):
+                event, value = _EVENT.unpack(monitor.recv())
+                monitor.recv()  # the endpoint
+                self._take(self._monitors[monitor], event, value)
+            self._log.flush()
+        for copies in self._copies.values():
+            for copy in filter(None, copies.values()):
+                copy.close()
+
+    def _take(self, key: str, event: int, value: int) -> None:
+        watched, copies = self._watched[key], self._copies[key]
+        if event in _JOINED:
+            copies[value] = _copy(value)
+            self._greeting[key] += 1
+        elif event in (zmq.EVENT_HANDSHAKE_SUCCEEDED, *_FAILED):
+            self._greeting[key] = max(self._greeting[key] - 1, 0)
+            if event in _FAILED:  # the same connection's end is the next event
+                self._failure[key] = (event, value)
+        elif event == zmq.EVENT_DISCONNECTED:
+            copy = copies.pop(value, None)
+            with copy or contextlib.nullcontext():
+                self._explain_end(key, copy)
+            watched.times_deserted += not copies
+        watched.dropped_at = time.monotonic() if event == zmq.EVENT_DISCONNECTED else None
+
+    def _explain_end(self, key: str, copy: socket.socket | None) -> None:
+        watched, failure = self._watched[key], self._failure.pop(key, None)
+        we_hung_up = copy is not None and not _has_left(copy)
+        # A wrong socket type ends a handshake with no event of its own.
+        greeting = self._greeting[key]
+        ungreeted = greeting > len(self._copies[key]) or (greeting > 0 and we_hung_up)
+        if failure is None and ungreeted:
+            self._greeting[key] -= 1
+        if failure is not None or ungreeted:
+            kind, cause = "handshake", self._likely_cause(watched, failure)
+        elif we_hung_up:
+            kind = "oversize"
+            cause = f"it sent a frame of over {watched.max_frame_bytes} bytes, or a broken one"
+        else:
+            return
+        self._log.warn(f"dropped {_name(copy)} from the {key} socket: {cause}")
+        self._count(kind)
+
+    def _likely_cause(self, watched: Watched, failure: tuple[int, int] | None) -> str:
+        event, value = failure or (0, 0)
+        if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
+            return "its key is not among allowed_clients"
+        if value == zmq.PROTOCOL_ERROR_ZMTP_CRYPTOGRAPHIC:
+            return "it has the wrong server key"
+        if value == zmq.PROTOCOL_ERROR_ZMTP_MECHANISM_MISMATCH:
+            if self._curve:
+                return "it has no CURVE key, and this daemon needs one"
+            return "it uses a key, and this daemon has no secret_key"
+        keys = "has no CURVE key" if self._curve else "uses a key"
+        return (
+            f"its handshake failed. Likely it has the wrong socket type (this takes "
+            f"{watched.peer_type}), {keys}, or does not speak ZeroMQ"
+        )
+
+
+def _copy(descriptor: int) -> socket.socket | None:
+    """Return None if the connection has ended already."""
+    try:
+        duplicate = os.dup(descriptor)
+    except OSError:
+        return None
+    try:
+        return socket.socket(fileno=duplicate)
+    except OSError:
+        os.close(duplicate)
+        return None
+
+
+def _has_left(copy: socket.socket) -> bool:
+    poller = select.poll()
+    poller.register(copy, _GONE)
+    return bool(poller.poll(0))
+
+
+def _name(copy: socket.socket | None) -> str:
+    with contextlib.suppress(OSError):
+        if copy is not None and isinstance(address := copy.getpeername(), tuple):
+            return f"a peer at {address[0]}"
+    return "a peer"

@@ -1,0 +1,74 @@
+"""What `irsd status` and systemd are told. It reads each fact from its owner."""
+
+import dataclasses
+import time
+from collections.abc import Callable, Mapping
+from importlib.metadata import version
+
+from irsd.daemon.hearing import Hearing
+from irsd.daemon.intent import Intent
+from irsd.daemon.telemetry.metrics import Metrics
+from irsd.surface.surface import Surface
+from irsd.wire.header import Json
+
+_BULKY = ("states", "detector", "sender")
+
+
+class Status:
+    """`parts` gives the keys that other parts of the daemon report."""
+
+    def __init__(
+        self,
+        intent: Intent,
+        hearing: Hearing,
+        surface: Surface,
+        metrics: Metrics,
+        parts: Mapping[str, Callable[[], object]],
+    ) -> None:
+        self._intent, self._hearing, self._surface = intent, hearing, surface
+        self._metrics, self._parts = metrics, parts
+        self._started = time.monotonic()
+        self._version = version("irsd")
+
+    def report(self) -> Json:
+        snapshot, now, spoke_at = self._surface.snapshot(), time.monotonic(), self._hearing.spoke_at
+        decision = self._metrics.last_decision
+        return {
+            "version": self._version,
+            "mode": self._intent.mode,
+            "held": self._intent.held,
+            "idle": self._intent.silent,
+            "uptime_s": now - self._started,
+            "estimates": self._metrics.counts,
+            "dropped_peers": self._metrics.dropped_peers,
+            "last_estimate_age_s": None if spoke_at is None else now - spoke_at,
+            "confirmed": snapshot.confirmed,
+            "states": snapshot.states.tolist(),
+            "panels": [
+                {
+                    "name": panel.name,
+                    "driver": panel.config.driver,
+                    "port": panel.config.port,
+                    **dataclasses.asdict(panel.config.shape),
+                    "up": held.up,
+                    "confirmed": held.confirmed,
+                    "error": panel.error,
+                    "outages": panel.outages,
+                    **panel.link.events,
+                }
+                for panel, held in zip(self._surface.panels, snapshot.panels, strict=True)
+            ],
+            "decision": decision
+            and {key: value for key, value in decision.items() if key not in _BULKY},
+            **{key: report() for key, report in self._parts.items()},
+        }
+
+    def line(self) -> str:
+        up = self._surface.snapshot().up
+        line = f"{self._intent.mode}, {sum(up)} of {len(up)} panels up"
+        if (decision := self._metrics.last_decision) is not None:
+            line += (
+                f", {decision['latency_s'] * 1e3:.1f} ms "
+                f"({decision['no_irs_latency_s'] * 1e3:.1f} ms with no IRS)"
+            )
+        return line

@@ -1,0 +1,79 @@
+"""Which solver can serve now. While `fast` compiles in another process, `bcd` stands in."""
+
+import contextlib
+import logging
+import os
+import subprocess
+import sys
+import tempfile
+import time
+
+from irsd.daemon.background import in_background
+from irsd.solvers import cache
+from irsd.solvers.solve import load_solver
+
+log = logging.getLogger(__name__)
+
+COMPILED, STAND_IN = "fast", "bcd"
+# Niced, so that the loop keeps the processor.
+_COMPILE = "import os; os.nice(10); import irsd.solvers.fast"
+
+
+class Warmup:
+    def __init__(self) -> None:
+        self._is_ready = self._is_closed = False
+        self._compiler: subprocess.Popen[str] | None = None
+        self._cleanup = contextlib.ExitStack()
+
+    def serving(self, wanted: str) -> str:
+        return STAND_IN if wanted == COMPILED and not self._is_ready else wanted
+
+    def prepare(self, wanted: str) -> None:
+        """Return once that solver, or its stand-in, can serve."""
+        if wanted == COMPILED and not self._is_ready:
+            folder = cache.find_folder()
+            if folder is not None and cache.is_whole(folder):
+                self._load()
+            elif self._compiler is None:
+                self._compile(cached=folder is not None)
+        load_solver(self.serving(wanted))
+
+    def close(self) -> None:
+        self._is_closed = True
+        if self._compiler is not None:
+            self._compiler.kill()
+            self._compiler.wait()
+        self._cleanup.close()
+
+    def _load(self) -> None:
+        load_solver(COMPILED)
+        self._is_ready = True
+
+    def _compile(self, cached: bool) -> None:
+        if not cached:
+            log.warning("the solver cannot be cached: set NUMBA_CACHE_DIR to a folder")
+            folder = self._cleanup.enter_context(tempfile.TemporaryDirectory(prefix="irsd-"))
+            os.environ["NUMBA_CACHE_DIR"] = folder
+        log.info("compiling %s in the background; %s steers until then", COMPILED, STAND_IN)
+        self._compiler = compiler = subprocess.Popen(
+            # -P: a lab's own `drivers` in the working folder must not be taken for ours.
+            [sys.executable, "-P", "-c", _COMPILE],
+            stdin=subprocess.DEVNULL,
+            stderr=subprocess.PIPE,
+            text=True,
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
+        )
+        in_background(lambda: self._change_over(compiler))
+
+    def _change_over(self, compiler: subprocess.Popen[str]) -> None:
+        began, said = time.monotonic(), compiler.communicate()[1]
+        if self._is_closed:
+            return
+        try:
+            if compiler.returncode:
+                raise OSError(f"status {compiler.returncode}: {said.strip()[-300:]}")
+            self._load()
+            log.info("%s is ready after %.0f s, and takes over", COMPILED, time.monotonic() - began)
+        except Exception as error:  # the stand-in goes on
+            log.error("%s did not compile (%s). SIGHUP tries again", COMPILED, error)
+            self._compiler = None

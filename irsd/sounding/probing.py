@@ -1,0 +1,86 @@
+"""How the maths asks for measurements. The daemon only carries them, as a test or a study can.
+
+A *probing* is a generator. It yields a Probe and is sent its Answer, or yields Work and is sent
+what that returned.
+"""
+
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+from irsd.model.cell import Cell, Device
+from irsd.model.values import Complexes, Floats, Ints
+
+T = TypeVar("T")
+
+
+class ProbingFailed(Exception):
+    """The text is the reason."""
+
+
+@dataclass(slots=True)
+class Observation:
+    """A radio's H, or its powers in dBm [K], and the time by any steady clock."""
+
+    values: Complexes | Floats
+    devices: Sequence[Device]
+    cell: Cell
+    time_s: float = 0.0
+
+
+class Probe(NamedTuple):
+    """Put these states on, wait `pause_s`, and have the radio measure, if it is to `listen`."""
+
+    states: Ints
+    listen: bool = True
+    pause_s: float = 0.0
+
+
+class Answer(NamedTuple):
+    """`seen` is None for a lost reading. The last `retracts` readings before it were unsound.
+
+    A board's reset, for one, shows only at the next exchange.
+    """
+
+    seen: Observation | None
+    retracts: int = 0
+
+
+class Work(NamedTuple):
+    """A computation that is too long for the daemon's loop."""
+
+    run: Callable[[], Any]
+
+
+Probing: TypeAlias = Generator[Probe | Work, Any, T]
+
+
+class Log:
+    """The readings that still stand, with their patterns."""
+
+    def __init__(self) -> None:
+        self.entries: list[tuple[Ints, Observation]] = []
+        self.asked = 0
+
+    def take(self, probe: Probe) -> Probing[Observation | None]:
+        answer: Answer = yield probe
+        self.asked += probe.listen
+        del self.entries[max(len(self.entries) - answer.retracts, 0) :]
+        if answer.seen is not None:
+            self.entries.append((probe.states, answer.seen))
+        return answer.seen
+
+
+def drive(probing: Probing[T], measure: Callable[[Probe], Observation | None]) -> T:
+    """Run a probing to its end, with no daemon."""
+    reply: object = None
+    while True:
+        try:
+            request = probing.send(reply)
+        except StopIteration as finished:
+            result: T = finished.value
+            return result
+        if isinstance(request, Work):
+            reply = request.run()
+        else:
+            reply = Answer(measure(request) if request.listen else None)

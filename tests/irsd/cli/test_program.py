@@ -1,0 +1,48 @@
+"""What all commands share."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+import typer
+
+from irsd.cli import app
+from tests.support.machine import irsd_cli
+from tests.support.rig import panel
+
+
+def test_every_command_takes_a_config():
+    for name, command in typer.main.get_command(app).commands.items():
+        assert any("-c" in parameter.opts for parameter in command.params), name
+
+
+def test_a_closed_pipe_is_quiet():
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "irsd", "write", "dashboard"]
+    done = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE)
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (0, b"")
+
+
+@pytest.mark.parametrize(("error", "status"), [("ValueError", 1), ("BadInput", 2)])
+def test_only_a_users_mistake_exits_as_one(error, status):
+    script = (
+        "from irsd.cli.program import *\n"
+        f"def fail(**_): raise {error}('oops')\n"
+        "run_app(fail, 'irsd')"
+    )
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True).returncode == status
+
+
+def test_check_prints_names_as_text_and_warns_of_curve_on_a_raw_stream(tmp_path):
+    irsd_cli("keygen", tmp_path / "k")
+    (tmp_path / "c.toml").write_text(
+        panel(more='name = "a\\nb"')
+        + '[sockets]\nsecret_key = "k.key_secret"\nallowed_clients = ["k.key"]\n[raw]\n'
+        'arrays = [{name = "h_d", shape = [1, 1]}, {name = "cascade", shape = [1, 1, 256]}]\n'
+    )
+    said = irsd_cli("check", "-c", tmp_path / "c.toml").stdout
+    assert "a\\nb: open-source-ris" in said
+    assert "shut out" in said

@@ -1,0 +1,124 @@
+"""The intent and a real surface, through every event: board, status and metrics must agree."""
+
+import contextlib
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from hypothesis import settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
+
+from irsd.config import load_config
+from irsd.daemon.hearing import Hearing
+from irsd.daemon.intent import MODES, Intent
+from irsd.daemon.telemetry.metrics import Metrics
+from irsd.daemon.telemetry.status import Status
+from irsd.surface.surface import Surface
+from sim_hardware.boards.surface import EmulatedSurface
+from tests.support.machine import wait_until
+from tests.support.rig import panel
+
+KEYS = "rows = 1\ncols = 4\nbits = 1\n"
+SAFE = [1, 0, 1, 0, 0, 1, 0, 1]
+patterns = st.lists(st.integers(0, 1), min_size=8, max_size=8)
+boards = st.integers(0, 1)
+
+
+class Machine(RuleBasedStateMachine):
+    """The model is the rule as the manual gives it: a hold, a probe, the safe one, the last."""
+
+    def __init__(self):
+        super().__init__()
+        self.stack = contextlib.ExitStack()
+        path = Path(self.stack.enter_context(tempfile.TemporaryDirectory())) / "irsd.toml"
+        panels = "".join(panel("irsp", port=f"{n}.tty", keys=KEYS) for n in range(2))
+        path.write_text(panels + '[estimates]\nsafe_pattern = "0xA 0x5"\n')
+        config = load_config(path)
+        self.emulated = self.stack.enter_context(EmulatedSurface(config))
+        self.surface = Surface(config)
+        self.stack.callback(self.surface.stop)
+        self.surface.start()
+        self.intent = Intent(config.elements, config.safe_states)
+        hearing = Hearing(config, self.intent)
+        self.metrics = Metrics(self.surface.panels, self.intent, hearing)
+        self.status = Status(self.intent, hearing, self.surface, self.metrics, {})
+        self.plugged, self.silent, self.probing = [True, True], False, False
+        self.held = self.probe = None
+        self.serve([0] * 8)
+
+    def teardown(self):
+        self.stack.close()
+
+    def resting(self):
+        return SAFE if self.silent else self.last
+
+    @precondition(lambda self: not self.probing and not self.held)
+    @rule(states=patterns)
+    def serve(self, states):
+        self.intent.served(np.array(states))
+        self.last, self.silent = states, False
+
+    @precondition(lambda self: not self.held)
+    @rule(states=patterns)
+    def send_probe(self, states):
+        if not self.probing:
+            self.intent.probing_began("sounding", self.surface.present())
+        self.intent.probed(np.array(states))
+        self.probing, self.probe = True, states
+
+    @rule()
+    def end_round(self):
+        self.intent.probing_ended()
+        self.probing, self.probe = False, None
+
+    @rule()
+    def hold(self):
+        shown = self.status.report()["states"]
+        self.intent.hold(self.surface.present())
+        self.held = self.held or (self.resting() if self.probing else shown)
+
+    @rule(states=patterns)
+    def set(self, states):
+        self.intent.set(np.array(states))
+        self.held = states
+
+    @rule()
+    def resume(self):
+        self.intent.resume()
+        self.held = None
+
+    @rule(silent=st.booleans())
+    def hear(self, silent):
+        (self.intent.silence if silent else self.intent.heard)()
+        self.silent = silent
+
+    @rule(index=boards)
+    def pull_or_plug(self, index):
+        board = self.emulated.boards[index]
+        self.plugged[index] ^= True
+        if self.plugged[index]:
+            board.boot_s = 0
+            board.reset()
+        (board.plug if self.plugged[index] else board.unplug)()
+
+    @invariant()
+    def all_agree(self):
+        self.surface.converge(self.intent.pattern, check=True)
+        wait_until(lambda: [p.confirmed for p in self.surface.snapshot().panels] == self.plugged)
+        wanted, report = self.held or self.probe or self.resting(), self.status.report()
+        mode = "steering" if not self.silent else "idle"
+        mode = "held" if self.held else "sounding" if self.probing else mode
+        gauge = self.metrics.registry.get_sample_value
+        assert report["mode"] == mode
+        assert [name for name in MODES if gauge("irsd_mode", {"mode": name})] == [mode]
+        assert report["idle"] == gauge("irsd_idle") == self.silent
+        assert report["confirmed"] == all(self.plugged)
+        for index in np.flatnonzero(self.plugged):
+            own = slice(4 * index, 4 * index + 4)
+            assert self.emulated.states()[own].tolist() == report["states"][own] == wanted[own]
+            assert gauge("irsd_panel_up", {"panel": f"panel{index + 1}"}) == 1
+
+
+TestMachine = Machine.TestCase
+TestMachine.settings = settings(max_examples=12, stateful_step_count=30)

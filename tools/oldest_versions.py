@@ -1,0 +1,7 @@
+"""Print each dependency, pinned to the oldest version that pyproject.toml allows."""
+
+import tomllib
+from pathlib import Path
+
+project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+print("\n".join(needed.replace(">=", "==") for needed in project["dependencies"]))
