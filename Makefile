@@ -4,7 +4,8 @@ BIN := .venv/bin
 .PHONY: demo test lint test-oldest
 
 demo: .venv/.runs
-	@$(BIN)/irsd-sim demo
+	@$(BIN)/irsd-sim demo --seconds 5
+	@$(BIN)/irsd-sim demo --scene walk
 
 test: .venv/.tests
 	$(BIN)/pytest -n 2

@@ -25,6 +25,7 @@ class Board(ABC):
 
     options_type: ClassVar[type] = NoOptions  # a dataclass of the driver's own config keys
     default_geometry: ClassVar[Geometry | None] = None
+    default_pitch_m: ClassVar[tuple[float, float] | None] = None  # between rows, and columns
     can_read = True
     saw_reset = False  # set by a `hello` that finds that the board has restarted
 

@@ -23,6 +23,7 @@ DIALECT = Dialect(
 class OpenSourceRis(TextBoard):
     options_type = NoOptions
     default_geometry = GEOMETRY
+    default_pitch_m = (0.013, 0.020)
 
     def __init__(self, line: Line, geometry: Geometry, options: NoOptions | None = None) -> None:
         if geometry != GEOMETRY:

@@ -1,6 +1,9 @@
 """`irsd.Client`: the wire's client, which also reads configs and patterns."""
 
-from collections.abc import Sequence
+import contextlib
+import itertools
+import time
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Self
 
@@ -9,6 +12,11 @@ from numpy.typing import ArrayLike
 from irsd.model.values import Ints
 from irsd.wire import client
 from irsd.wire.header import Json
+from irsd.wire.outbound import MEASURED, REJECT
+
+SWEEP_STATES = 2**16  # in one command
+SWEEP_POLL_S = 0.2
+ROUND_STATES = ("probing", "fitting", "comparing")
 
 
 class Client(client.Client):
@@ -30,6 +38,38 @@ class Client(client.Client):
         if isinstance(words, list | tuple) and words and all(isinstance(w, str) for w in words):
             return super().set(self.read_pattern(" ".join(map(str, words))))
         return super().set(states)
+
+    def sweep(self, patterns: Iterable[Ints]) -> Iterator[Json]:
+        """Have the daemon's radio measure each pattern, and yield the `measured` messages.
+
+        The daemon takes the surface back when this ends, or when this client goes away.
+        """
+        self._subscribe()
+        remaining = iter(patterns)
+        while (sounding := self.status()["sounding"]) and sounding["state"] in ROUND_STATES:
+            time.sleep(SWEEP_POLL_S)
+        size = max(SWEEP_STATES // len(self.status()["states"]), 1)
+        try:
+            while batch := [states.tolist() for states in itertools.islice(remaining, size)]:
+                self._command("sweep", mark=self._mark, patterns=batch)
+                for _ in batch:
+                    yield self._next_measured()
+        finally:
+            with contextlib.suppress(TimeoutError, client.Refused):
+                self._command("sweep", mark=self._mark, patterns=[])
+
+    def _next_measured(self) -> Json:
+        while True:
+            message = self._receive(1.0)
+            if message is None and self.status()["mode"] != "sweeping":
+                message = self._receive(SWEEP_POLL_S)
+                if message is None:
+                    raise TimeoutError("the daemon has dropped the sweep")
+            if message is not None and message.get("mark") == self._mark:
+                if message["type"] == REJECT:
+                    raise client.Refused(message["reason"])
+                if message["type"] == MEASURED:
+                    return message
 
     def read_pattern(self, source: str, pick: int | None = None) -> Ints:
         """Return the states that hex words, or a file of patterns, mean on this surface."""

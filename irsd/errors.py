@@ -3,3 +3,8 @@
 
 class BadInput(ValueError):
     """A mistake in an argument, a file or a message. Any other ValueError is a fault of ours."""
+
+
+def lacking(package: str, extra: str) -> OSError:
+    """Return the error for an optional library that is not installed."""
+    return OSError(f'this needs {package}: pip install "irsd[{extra}]"')

@@ -36,11 +36,20 @@ class Mode(StrEnum):
     POWER = "power"
 
 
+class Scene(StrEnum):
+    ESTIMATES = "estimates"
+    WALK = "walk"
+
+
 @app.command()
 def demo(
     seconds: Annotated[float, typer.Option(min=0, help="How long to steer.")] = 10.0,
     solver: Annotated[str | None, typer.Option(help="fast (the default) or bcd.")] = None,
     sounding: Annotated[Mode | None, typer.Option(help="Show one sounding round instead.")] = None,
+    scene: Annotated[
+        Scene, typer.Option(help="Channel estimates, or a walker that is followed by its power.")
+    ] = Scene.ESTIMATES,
+    picture: Annotated[Path | None, typer.Option(help="Draw the walk in this .png file.")] = None,
     seed: SeedOption = 0,
     as_json: JsonOption = False,
 ) -> None:
@@ -48,8 +57,22 @@ def demo(
     from irsd.cli import reports
     from irsd.cli.view import LiveView
     from irsd.solvers.solve import DEFAULT_SOLVER
-    from sim_hardware.demo import run_demo
+    from sim_hardware.demo import run_demo, run_walk
 
+    if scene is Scene.WALK or picture is not None:
+        note("A device walks through an emulated room. The daemon is given only its power.")
+        with LiveView() as view:
+            means = run_walk(
+                seconds, solver or DEFAULT_SOLVER, seed, None if as_json else view, picture
+            )
+        if as_json:
+            say_json(means)
+        else:
+            say(
+                "\nMean power: {tracked_dbm:.1f} dBm, against {best_dbm:.1f} at best, "
+                "and {held_dbm:.1f} with the first pattern held.".format(**means)
+            )
+        return
     note("Starting the daemon, an emulated Open Source RIS and an emulated radio.")
     with LiveView() as view:
         show = (lambda _: None) if as_json else view.show
@@ -70,8 +93,17 @@ def demo(
 def run(
     file: ConfigArgument = None,
     config: ConfigOption = None,
-    devices: Annotated[int, typer.Option(min=1, max=64)] = 3,
-    antennas: Annotated[int, typer.Option(min=1, max=256)] = 5,
+    devices: Annotated[
+        int | None, typer.Option(min=1, max=64, help="Default: the config's; 3, or 1 in a room.")
+    ] = None,
+    antennas: Annotated[
+        int | None, typer.Option(min=1, max=256, help="Default: 5, or 1 in a room.")
+    ] = None,
+    room: Annotated[bool, typer.Option("--room", help="A room, and boards with coupling.")] = False,
+    speed: Annotated[float, typer.Option(min=0, max=30, help="Metres a second, in the room.")] = 0,
+    direct: Annotated[float, typer.Option(min=0, max=1e6, help="The room's direct path.")] = 1,
+    subcarriers: Annotated[int | None, typer.Option(min=1, max=4096, help="Go wideband.")] = None,
+    taps: Annotated[int, typer.Option(min=1, max=64, help="Delays of a wideband link.")] = 4,
     coherence_s: Annotated[
         float | None, typer.Option(help="Coherence time. Default: 2, or inf for sounding.")
     ] = None,
@@ -94,13 +126,12 @@ def run(
     """Serve the emulated boards and radio for a daemon in another terminal."""
     from irsd.config import load_config
     from irsd.model.values import printable
-    from irsd.wire.inbound import default_devices
+    from irsd.wire.inbound import configured_devices
     from sim_hardware.boards.surface import EmulatedSurface
     from sim_hardware.mischief import injecting
     from sim_hardware.serve import serve_radio
-    from sim_hardware.world.fading import Fading, Replay, World
+    from sim_hardware.world.choice import Choice
     from sim_hardware.world.radio import Radio
-    from sim_hardware.world.scenario import Scenario
 
     loaded = load_config(one_config(file, config))
     sockets = loaded.sockets
@@ -108,24 +139,22 @@ def run(
         raise BadInput("the emulated radio needs a bound PULL socket, and no [raw]: use --no-radio")
     if coherence_s is None:
         coherence_s = 2.0 if loaded.sounding is None else math.inf
-    scenario = Scenario.sized(devices, antennas, loaded.elements)
-    world: World = (
-        Replay.of_file(channel, array or [])
-        if channel
-        else Fading(scenario, seed, coherence_s, rician_k)
-    )
-    first = world.at(0)
-    if first.elements != loaded.elements:
-        raise BadInput(f"{channel} has N={first.elements}, but the panels have {loaded.elements}")
+    room = room or speed > 0
+    devices = devices or len(loaded.devices) or (1 if room else 3)
+    choice = Choice(loaded, devices, antennas or (1 if room else 5), subcarriers, seed)
+    if channel is not None:
+        world = choice.of_file(channel, array or [])
+    else:
+        world = choice.room(speed, direct) if room else choice.fading(coherence_s, rician_k, taps)
     with (
         contextlib.suppress(KeyboardInterrupt),
-        EmulatedSurface(loaded, seed) as surface,
+        EmulatedSurface(loaded, seed, coupling=room) as surface,
         injecting(surface, fault or [], seed, fault_every_s, say),
     ):
         for name, panel in zip(loaded.panel_names, loaded.panels, strict=True):
             say(printable(f"{name}: an emulated {panel.driver} board is at {panel.port}"))
         if radio:
-            tasks = default_devices(first.devices, loaded.defaults.device)
+            tasks = configured_devices(world.at(0).devices, loaded.defaults)
             emulated = Radio(world, surface, tasks, seed, error_db, pilots)
             serve_radio(emulated, loaded, rate_hz, seconds, say)
         else:

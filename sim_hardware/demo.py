@@ -5,15 +5,19 @@ import statistics
 import time
 from collections.abc import Callable
 from concurrent.futures import wait
+from pathlib import Path
 
 import numpy as np
 
 from irsd import Client, Refused
+from irsd.cli.view import LiveView
 from irsd.config import load_config
 from irsd.daemon.background import in_background
 from irsd.wire.header import Json
+from sim_hardware import walk_view
 from sim_hardware.boards.surface import EmulatedSurface
 from sim_hardware.daemon_process import OPEN_SOURCE_RIS, DaemonProcess, temporary_config
+from sim_hardware.walk import Moment, staged
 from sim_hardware.world.fading import Fading
 from sim_hardware.world.radio import Measurement, Radio
 from sim_hardware.world.scenario import Scenario
@@ -83,3 +87,30 @@ def _sound(
         return answering.result()
     except Refused as refusal:
         raise OSError(str(refusal)) from refusal
+
+
+def run_walk(
+    seconds: float, solver: str, seed: int, view: LiveView | None, picture: Path | None
+) -> Json:
+    """Find a device that stands for a moment, and follow it at 1 m/s."""
+    with staged(seed, solver) as scene:
+
+        def look() -> Moment:
+            moment = scene.moment(scene.radio.now_s(), scene.surface.states())
+            if view is not None:
+                more = walk_view.render(moment, scene.beam_db(moment))
+                view.show(scene.client.status(), more, walk_view.plainly(moment))
+            time.sleep(SHOW_EVERY_S * 0.73)  # out of step with the tracker's own ten a second
+            return moment
+
+        scene.await_round(look)
+        moments = [look() for _ in range(round(min(seconds, 10)) + 1)]
+        scene.walk(1.0)
+        while moments[-1].time_s < moments[0].time_s + seconds:
+            moments.append(look())
+    if picture is not None:
+        walk_view.draw(picture, scene, moments)
+    return {
+        f"{key}_dbm": statistics.fmean(getattr(moment, key) for moment in moments)
+        for key in walk_view.SCHEMES
+    }

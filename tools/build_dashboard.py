@@ -32,7 +32,8 @@ def targets(queries: dict[str, str]) -> list[prometheus.Dataquery]:
 
 
 def graph(title: str, unit: str, queries: dict[str, str], about: str = "") -> timeseries.Panel:
-    panel = timeseries.Panel().title(title).description(about).unit(unit).min(0)
+    panel = timeseries.Panel().title(title).description(about).unit(unit)
+    panel = panel if unit == "dBm" else panel.min(0)
     return panel.datasource(SOURCE).targets(targets(queries)).span(8).height(8)
 
 
@@ -91,6 +92,22 @@ def rows() -> dict[str, list[timeseries.Panel | stat.Panel]]:
                 },
             ),
             graph("Offloaded", "percentunit", {"{{device}}": series("irsd_device_offload_ratio")}),
+        ],
+        "Power and tracking": [
+            graph(
+                "Received power",
+                "dBm",
+                {
+                    "{{device}} with the IRS": series("irsd_device_power_dbm"),
+                    "{{device}} without": series("irsd_device_no_irs_power_dbm"),
+                },
+            ),
+            graph("Tracker", "bool_yes_no", {"{{state}}": series("irsd_tracking_state")}).max(1),
+            graph(
+                "Tracker's probes and losses",
+                "cps",
+                {key: rate(f"irsd_tracking_{key}_total") for key in ("probes", "losses")},
+            ),
         ],
         "Loop": [
             graph(

@@ -89,3 +89,14 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, instance: bad}
             exp_annotations: {summary: The surface saves under 1% of the latency}
+
+  - interval: 15s
+    input_series:
+      - {series: 'irsd_tracking_state{instance="bad", state="searching"}', values: "1x20"}
+      - {series: 'irsd_tracking_state{instance="found", state="searching"}', values: "0 0 0 0 1 0x15"}
+    alert_rule_test:
+      - eval_time: 2m
+        alertname: IrsdDeviceLost
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad, state: searching}
+            exp_annotations: {summary: The tracker spends most of its time searching for a device}

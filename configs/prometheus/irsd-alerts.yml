@@ -49,3 +49,10 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The surface saves under 1% of the latency"
+
+      - alert: IrsdDeviceLost
+        expr: avg_over_time(irsd_tracking_state{state="searching"}[1m]) > 0.5
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "The tracker spends most of its time searching for a device"

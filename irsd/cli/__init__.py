@@ -1,6 +1,6 @@
 """The `irsd` program: parse, call, print. Each command imports what it needs when it runs."""
 
-from irsd.cli import files, operate, setup
+from irsd.cli import aim, files, operate, setup
 from irsd.cli.program import make_app, run_app
 
 app = make_app("Steer an intelligent reflecting surface so that edge offloading finishes sooner.")
@@ -13,6 +13,7 @@ for panel, commands in {
         operate.hold,
         operate.resume,
         operate.set_pattern,
+        aim.aim,
         operate.sound,
     ),
     "Files": (files.solve, files.send, files.fit),

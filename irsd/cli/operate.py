@@ -11,6 +11,8 @@ from irsd.cli.program import FAILED, ConfigOption, JsonOption, KeyOption, note, 
 
 if TYPE_CHECKING:
     from irsd import Client
+    from irsd.model.values import Ints
+    from irsd.wire.header import Json
 
 WATCH_EVERY_S = 0.1
 ROUND_POLL_S = 0.2
@@ -74,17 +76,23 @@ def set_pattern(
     pick: Annotated[int | None, typer.Option(help="The file's Nth pattern, from 1.")] = None,
 ) -> None:
     """Apply a pattern, and hold it."""
-    from irsd.cli import reports
-
     with connect(config, key) as client:
         wanted = client.read_pattern(" ".join(pattern), pick)
-        state = client.set(wanted)
-    if not state["confirmed"]:
-        note(reports.unconfirmed(state["panels"]))
-        raise typer.Exit(FAILED)
+        state = apply_pattern(client, wanted)
     say("The pattern is on the surface, and held until `irsd resume`.")
     if stuck := int((wanted != state["states"]).sum()):
         say(f"Dead elements stay as they are, so it differs in {stuck}.")
+
+
+def apply_pattern(client: "Client", states: "Ints") -> "Json":
+    """Return the status, or exit if the boards do not confirm the pattern."""
+    from irsd.cli import reports
+
+    state = client.set(states)
+    if not state["confirmed"]:
+        note(reports.unconfirmed(state["panels"]))
+        raise typer.Exit(FAILED)
+    return state
 
 
 def sound(

@@ -31,6 +31,12 @@ def one_config(argument: Path | None, option: Path | None) -> Path:
     return config
 
 
+def needed_config(option: Path | None) -> Path:
+    if option is None:
+        raise BadInput("this needs the config: give -c CONFIG")
+    return option
+
+
 def make_app(description: str) -> typer.Typer:
     app = typer.Typer(
         help=description, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False

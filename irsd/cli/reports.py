@@ -1,15 +1,19 @@
 """Plain text for people."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from drivers.ports import Port
 from irsd.config import PanelConfig
 from irsd.model.values import printable
+from irsd.sounding.budget import FEW_READINGS
 from irsd.sounding.plan import Plan
 from irsd.surface.trial import ProbeReport
 from irsd.wire.header import Json
 
-MAX_LISTED = 16
+MAX_LISTED, MAX_POWERS = 16, 8
+NO_PATH_DBM = -350.0
 
 
 def milliseconds(seconds: float) -> str:
@@ -23,8 +27,22 @@ def latencies(latency_s: float, no_irs_latency_s: float) -> str:
     )
 
 
+def dbm(values: Sequence[float]) -> str:
+    shown = ", ".join(
+        f"{value:.1f}" if value > NO_PATH_DBM else "-inf" for value in values[:MAX_POWERS]
+    )
+    return f"{shown}{', …' * (len(values) > MAX_POWERS)} dBm"
+
+
+def powers(devices: list[Json]) -> str:
+    return "{} with the IRS, {} without".format(
+        *(dbm([device[key] for device in devices]) for key in ("power_dbm", "no_irs_power_dbm"))
+    )
+
+
 def decision(message: Json) -> str:
-    return f"{message['seq']:>4}  {latencies(message['latency_s'], message['no_irs_latency_s'])}"
+    times = latencies(message["latency_s"], message["no_irs_latency_s"])
+    return f"{message['seq']:>4}  {times}; {powers(message['devices'])}"
 
 
 class Summary:
@@ -62,11 +80,15 @@ def probed_panel(report: ProbeReport) -> str:
 
 def sounding_plan(plan: Plan, push_s: float, settle_s: float) -> str:
     text = (
-        f"sounding: {plan.mode}, {len(plan.leaders)} groups, {plan.readings} readings. A round "
-        f"takes {plan.readings * (push_s + settle_s):.1f} s on these boards, "
+        f"sounding: {plan.mode}, {len(plan.leaders)} groups, up to {plan.readings} readings. "
+        f"A round takes {plan.readings * (push_s + settle_s):.1f} s on these boards, "
         "plus the radio's time to measure and the fit"
     )
-    return text + (f"\nwarning: {plan.advice}" if plan.advice else "")
+    return text + (
+        f"\n{'note' if plan.readings >= FEW_READINGS else 'warning'}: {plan.advice}"
+        if plan.advice
+        else ""
+    )
 
 
 def port(found: Port) -> str:
@@ -100,6 +122,8 @@ def last_round(last: Json) -> str:
     parts = [
         f"round {last['round']}: {last['outcome']}, after {last['probes']} probes",
         last["reason"],
+        (seen := last["measured_dbm"])
+        and f"measured {dbm(seen['after'])}, from {dbm(seen['before'])}",
         last["fit"] and fit_quality(last["fit"]),
     ]
     return "; ".join(filter(None, parts))
@@ -108,6 +132,11 @@ def last_round(last: Json) -> str:
 def sounding(state: Json) -> str:
     if state["state"] in ("probing", "fitting", "comparing"):
         return "round {round}: {state}, {probes} of {readings} probes".format(**state)
+    if (tracker := state["tracking"]) and state["last"]:
+        seen = f", {dbm(tracker['measured_dbm'])} measured" if tracker["measured_dbm"] else ""
+        return "tracker: {state}{seen}; {probes} probes, lost {losses}×".format(
+            seen=seen, **tracker
+        )
     text = last_round(state["last"]) if state["last"] else state["state"]
     return text + ("" if state["drift_db"] is None else f"; drift {state['drift_db']:.1f} dB")
 
@@ -149,6 +178,7 @@ def status(state: Json) -> str:
     if last := state["decision"]:
         doubt = "" if last["confirmed"] else ", unconfirmed"
         rows.append(("latency", latencies(last["latency_s"], last["no_irs_latency_s"]) + doubt))
+        rows.append(("power", powers(last["devices"])))
     if recording := state["recording"]:
         stopped = "" if recording["active"] else f", STOPPED: {recording['reason']}"
         rows.append(("recording", recording["path"] + stopped))

@@ -37,13 +37,13 @@ class LiveView:
         if self._live is not None:
             self._live.stop()
 
-    def show(self, status: Json) -> None:
+    def show(self, status: Json, more: RenderableType = "", more_plainly: str = "") -> None:
         if self._live is not None:
             self._live.start()
-            self._live.update(render(status, self._coloured), refresh=True)
+            self._live.update(Group(render(status, self._coloured), more), refresh=True)
         elif time.monotonic() >= self._plain_at:
             self._plain_at = time.monotonic() + PLAIN_EVERY_S
-            say(printable(plain_line(status)))
+            say(printable(more_plainly or plain_line(status)))
 
 
 def plain_line(status: Json) -> str:
@@ -53,6 +53,7 @@ def plain_line(status: Json) -> str:
     parts += [f"{panel['name']} is down" for panel in status["panels"] if not panel["up"]]
     if decision := status["decision"]:
         parts.append(reports.latencies(decision["latency_s"], decision["no_irs_latency_s"]))
+        parts.append(reports.powers(decision["devices"]))
         parts.append(f"loop {reports.milliseconds(decision['timing_s']['total'])}")
     return " | ".join(parts)
 
@@ -102,17 +103,18 @@ def _shade(state: int, states: int) -> str:
 
 
 def _devices(devices: list[Json]) -> Table:
-    table = Table("device", box=None)
-    for title in ("latency\nwith IRS", "\nwithout", "offloaded\nwith IRS", "\nwithout"):
+    table = Table("device", box=None, padding=(0, 0, 0, 1))
+    for title in ("ms\nwith", "\nwithout", "offload\nwith", "\nwithout", "dBm\nwith", "\nwithout"):
         table.add_column(title, justify="right")
     for device in devices[:MAX_DEVICES]:
         table.add_row(
             Text(printable(device["id"])[:16]),
-            *(f"{device[key] * 1e3:.1f} ms" for key in ("latency_s", "no_irs_latency_s")),
+            *(f"{device[key] * 1e3:.1f}" for key in ("latency_s", "no_irs_latency_s")),
             *(
                 f"{device[key] / (device['task_bits'] or 1):.0%}"
                 for key in ("offload_bits", "no_irs_offload_bits")
             ),
+            *(reports.dbm([device[key]])[:-4] for key in ("power_dbm", "no_irs_power_dbm")),
         )
     if len(devices) > MAX_DEVICES:
         table.add_row(f"+{len(devices) - MAX_DEVICES} more")

@@ -25,11 +25,15 @@ def _beside_config(value: object, info: ValidationInfo) -> Path:
 FilePath = Annotated[Path, BeforeValidator(_beside_config)]
 
 
+def unknown_key(key: str, known: Collection[str]) -> str:
+    nearest = difflib.get_close_matches(key.lower(), known, n=1, cutoff=0)[0]
+    return f"unknown key {quoted(key)}; the nearest known one is {nearest!r}"
+
+
 def refuse_unknown_keys(keys: Iterable[str], known: Collection[str]) -> None:
     for key in keys:
         if key not in known:
-            nearest = difflib.get_close_matches(key.lower(), known, n=1, cutoff=0)[0]
-            raise BadInput(f"unknown key {quoted(key)}; the nearest known one is {nearest!r}")
+            raise BadInput(unknown_key(key, known))
 
 
 class Section(BaseModel):

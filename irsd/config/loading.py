@@ -9,7 +9,7 @@ from pydantic_core import ErrorDetails
 
 from irsd.config.base import Section
 from irsd.config.network import SocketsSection
-from irsd.config.whole import Config
+from irsd.config.whole import LISTED, Config
 from irsd.errors import BadInput
 from irsd.files.text import read_text
 from irsd.model.values import quoted
@@ -49,7 +49,7 @@ def _load(path: Path, model: type[S]) -> S:
 def _describe(error: ErrorDetails) -> str:
     parts = [f"#{part + 1}" if isinstance(part, int) else part for part in error["loc"]]
     if parts and parts[0] != "version":
-        parts[0] = "[[panels]]" if parts[0] == "panels" else f"[{parts[0]}]"
+        parts[0] = f"[[{parts[0]}]]" if parts[0] in LISTED else f"[{parts[0]}]"
     place = " ".join(parts)
     if error["type"] == "missing":
         return f"{place} is missing"

@@ -15,9 +15,12 @@ from irsd.errors import BadInput
 from irsd.files.calibration import MAX_GAIN_DB, read_calibration
 from irsd.model.channel import LIMITS
 from irsd.model.codebook import MAX_BITS, Codebook
+from irsd.model.layout import Placement
 from irsd.model.values import Complexes
 
 Side = Annotated[int, Field(ge=1, le=LIMITS["N"])]
+Pitch = Annotated[list[Annotated[float, Field(ge=1e-6, le=10)]], Field(min_length=2, max_length=2)]
+Point = Annotated[list[Annotated[float, Field(ge=-1e3, le=1e3)]], Field(min_length=2, max_length=2)]
 
 
 class PanelConfig(Section):
@@ -31,6 +34,9 @@ class PanelConfig(Section):
     timeout_s: float = Field(default=0.15, ge=0.005, le=2)
     read_back_every_push: bool = False
     refresh_s: float | None = Field(default=None, ge=0.05)
+
+    pitch_m: Pitch | None = None
+    centre_m: Point | None = None
 
     order: Literal["row-major", "column-major"] = "row-major"
     mirror: Literal["none", "horizontal", "vertical", "both"] = "none"
@@ -101,6 +107,12 @@ class PanelConfig(Section):
     @property
     def shape(self) -> Geometry:
         return Geometry(self.rows, self.cols, self.bits)
+
+    @property
+    def placement(self) -> Placement:
+        pitch = self.pitch_m or find_driver(self.driver).default_pitch_m
+        centre = (self.centre_m[0], self.centre_m[1]) if self.centre_m else None
+        return Placement(self.rows, self.cols, (pitch[0], pitch[1]) if pitch else None, centre)
 
     def board(self) -> Board:
         line = Line(self.port, self.baud, self.timeout_s)

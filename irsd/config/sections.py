@@ -1,5 +1,6 @@
 """The sections about the cell, the solver and the estimates."""
 
+from dataclasses import replace
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -10,9 +11,9 @@ from irsd.errors import BadInput
 from irsd.files.results import check_destination
 from irsd.model.cell import Cell, Device
 from irsd.model.channel import LIMITS, check_shapes
-from irsd.solvers.solve import DEFAULT_SOLVER, MAX_EFFORT, check_solver_name
+from irsd.solvers.solve import DEFAULT_SOLVER, MAX_EFFORT, check_serves, check_solver_name
 from irsd.sounding.budget import MAX_READINGS, Mode
-from irsd.wire.arrays import ArraySpec, decode_specs
+from irsd.wire.arrays import ArraySpec, decode_specs, subcarriers_of
 from irsd.wire.raw import POWER
 
 
@@ -46,8 +47,29 @@ class TasksSection(Section):
         return Device(self.task_bits, self.cycles_per_bit, self.local_hz)
 
 
+class DeviceSection(Section):
+    """What it leaves out comes from `[tasks]`."""
+
+    id: str | None = None
+    task_bits: float | None = None
+    cycles_per_bit: float | None = None
+    local_hz: float | None = None
+    weight: float | None = None
+    tx_power_dbm: float | None = None
+    suppress: bool | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self.build(Device())
+        return self
+
+    def build(self, default: Device) -> Device:
+        return replace(default, **self.model_dump(exclude_none=True))
+
+
 class SolverSection(Section):
     name: str = DEFAULT_SOLVER
+    objective: str = "latency"
     # The loop feeds the watchdog between solves, so a solve may not take for ever.
     deadline_s: float = Field(default=0.1, gt=0, le=10)
     effort: int = Field(default=0, ge=0, le=MAX_EFFORT)
@@ -58,6 +80,11 @@ class SolverSection(Section):
     def _known(cls, name: str) -> str:
         return check_solver_name(name)
 
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        check_serves(self.name, self.objective)
+        return self
+
 
 class EstimatesSection(Section):
     max_age_s: float | None = Field(default=None, gt=0)
@@ -67,21 +94,30 @@ class EstimatesSection(Section):
 
 class RawSection(Section):
     arrays: list[dict[str, Any]] = Field(min_length=1)
+    subcarriers: int | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         shapes = {name: spec.shape for name, spec in self.specs().items()}
+        wideband = subcarriers_of(self.specs()) is not None
         if list(shapes) == ["H"]:
-            check_shapes({"h_d": shapes["H"], "cascade": (*shapes["H"], 1)})
+            check_shapes({"h_d": shapes["H"], "cascade": (*shapes["H"], 1)}, wideband)
         elif list(shapes) != [POWER]:
-            check_shapes(shapes)
+            check_shapes(shapes, wideband)
         return self
 
     def specs(self) -> dict[str, ArraySpec]:
         for entry in self.arrays:
             refuse_unknown_keys(entry, ("name", "shape", "order"))
         if [entry.get("name") for entry in self.arrays] != [POWER]:
-            return decode_specs([entry | {"dtype": "complex64"} for entry in self.arrays])
+            direct = [
+                entry.get("shape") for entry in self.arrays if entry.get("name") in ("h_d", "H")
+            ]
+            shown = [shape[0] for shape in direct if isinstance(shape, list) and len(shape) == 3]
+            listed = [entry | {"dtype": "complex64"} for entry in self.arrays]
+            return decode_specs(
+                listed, next(iter(shown), None) if self.subcarriers is None else self.subcarriers
+            )
         shape = self.arrays[0].get("shape")
         if shape not in [[count] for count in range(1, LIMITS["K"] + 1)]:
             raise BadInput(f"{POWER} needs shape = [K], with K from 1 to {LIMITS['K']}")
@@ -104,6 +140,7 @@ class SoundingSection(Section):
     timeout_s: float = Field(default=1.0, gt=0, le=600)
     drift_db: float | None = Field(default=None, gt=0)
     save: FilePath | None = None
+    track: bool = False
 
     @model_validator(mode="after")
     def _check(self) -> Self:

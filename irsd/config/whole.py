@@ -13,6 +13,7 @@ from irsd.config.network import MetricsSection, SocketsSection
 from irsd.config.panels import PanelConfig
 from irsd.config.sections import (
     CellSection,
+    DeviceSection,
     EstimatesSection,
     RawSection,
     RecordingSection,
@@ -22,21 +23,26 @@ from irsd.config.sections import (
 )
 from irsd.errors import BadInput
 from irsd.files.patterns import read_pattern
+from irsd.model.cell import Tasks
 from irsd.model.channel import LIMITS
 from irsd.model.codebook import Codebook
+from irsd.model.layout import Placement
 from irsd.model.values import Ints, quoted
 from irsd.sounding.plan import Plan, make_plan
-from irsd.wire.inbound import Defaults
+from irsd.wire.inbound import Defaults, named
 from irsd.wire.raw import POWER
 
 FORMAT_VERSION = 1
 MAX_PANELS = 64
+LISTED = ("panels", "devices", "radios")
+TRACKED_READINGS = 128  # for 256 elements: a device that may move must be found quickly
 
 
 class Config(Section):
     version: int = FORMAT_VERSION
     cell: CellSection = CellSection()
     tasks: TasksSection = TasksSection()
+    devices: list[DeviceSection] = Field(default_factory=list, max_length=LIMITS["K"])
     panels: list[PanelConfig] = Field(min_length=1, max_length=MAX_PANELS)
     solver: SolverSection = SolverSection()
     sockets: SocketsSection = SocketsSection()
@@ -55,8 +61,9 @@ class Config(Section):
             raise BadInput(
                 f"version = {quoted(table['version'])}: this irsd reads version {FORMAT_VERSION}"
             )
-        if isinstance(table.get("panels"), dict):
-            raise BadInput("write [[panels]], with two brackets, even for one panel")
+        for key in LISTED:
+            if isinstance(table.get(key), dict):
+                raise BadInput(f"write [[{key}]], with two brackets, even for one {key[:-1]}")
         return super().prepare(table)
 
     @model_validator(mode="after")
@@ -69,7 +76,7 @@ class Config(Section):
             if repeated := [value for value in values if values.count(value) > 1]:
                 raise BadInput(f"two panels have the {what} {repeated[0]!r}")
         self._check_raw()
-        for derived in ("codebook", "safe_states", "sounding_plan"):
+        for derived in ("codebook", "defaults", "safe_states", "sounding_plan"):
             getattr(self, derived)
         return self
 
@@ -118,7 +125,15 @@ class Config(Section):
 
     @cached_property
     def defaults(self) -> Defaults:
-        return Defaults(self.cell.build(), self.tasks.build(), self.elements)
+        usual = self.tasks.build()
+        devices = named([device.build(usual) for device in self.devices])
+        if devices:
+            Tasks.of(devices, len(devices))
+        return Defaults(self.cell.build(), usual, self.elements, devices)
+
+    @cached_property
+    def placements(self) -> list[Placement]:
+        return [panel.placement for panel in self.panels]
 
     @cached_property
     def safe_states(self) -> Ints | None:
@@ -134,12 +149,12 @@ class Config(Section):
         if self.sounding is None:
             return None
         rows, cols = self.sounding.group
-        shapes = [(panel.rows, panel.cols) for panel in self.panels]
-        return make_plan(
-            self.sounding.mode, self.sounding.readings, shapes, (rows, cols), self.dead
-        )
+        readings = self.sounding.readings
+        if readings is None and self.sounding.track:
+            readings = round(TRACKED_READINGS * max(self.elements / 256, 1) ** 0.5)
+        return make_plan(self.sounding.mode, readings, self.placements, (rows, cols), self.dead)
 
-    def with_sections(self, sections: dict[str, Section]) -> "Config":
+    def with_sections(self, sections: dict[str, object]) -> "Config":
         """Return a copy with other sections for the cell, the tasks or the solver."""
         copy = self.model_copy(update=sections)
         for derived in ("codebook", "defaults"):

@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass
+from typing import Any
 
 from irsd.config import Config
 from irsd.daemon.intent import Intent
@@ -11,10 +12,10 @@ from irsd.daemon.telemetry.metrics import Metrics
 from irsd.daemon.telemetry.status import Status
 from irsd.errors import BadInput
 from irsd.model.codebook import check_states
-from irsd.model.values import quoted
+from irsd.model.values import Ints, quoted
 from irsd.surface.surface import Surface
 from irsd.throttle import Throttle
-from irsd.wire.header import Json, check_version, decode_header, encode
+from irsd.wire.header import Json, as_list, check_version, decode_header, encode
 from irsd.wire.outbound import REJECT
 
 log = logging.getLogger(__name__)
@@ -60,9 +61,10 @@ class Control:
             case "resume":
                 self.intent.resume()
             case "set":
-                elements = self.config.elements
-                counts = self.config.codebook.state_counts(elements)
-                self.intent.set(check_states("states", command.get("states", ()), counts, elements))
+                self.intent.set(self._pattern(command.get("states", ())))
+            case "sweep":
+                patterns = list(map(self._pattern, as_list(command.get("patterns"))))
+                self._free_sounder().sweep(str(command.get("mark")), patterns)
             case "sound":
                 self._free_sounder().start()
             case unknown:
@@ -73,6 +75,10 @@ class Control:
             self.sounder.abort("the operator put the surface on hold")
         self.surface.converge(self.intent.pattern, check=kind == "set")
         return encode("status", self.status.report())
+
+    def _pattern(self, states: Any) -> Ints:
+        elements = self.config.elements
+        return check_states("states", states, self.config.codebook.state_counts(elements), elements)
 
     def _free_sounder(self) -> Sounder:
         if self.sounder is None:

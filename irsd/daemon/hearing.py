@@ -18,6 +18,7 @@ class Hearing:
         self._intent, self._settings = intent, config.estimates
         # A radio that only answers probes is not expected to speak between rounds.
         self._always_expected = config.sounding is None
+        self._tracks = config.sounding is not None and config.sounding.track
 
     @property
     def quiet_s(self) -> float:
@@ -37,7 +38,13 @@ class Hearing:
 
     def listen(self) -> None:
         expected = self._always_expected or self.spoke_at is not None
-        if expected and not self._intent.silent and self.quiet_s > self._settings.idle_after_s:
+        if self._tracks and not expected and self._intent.held:
+            self._heard_at = time.monotonic()  # nothing is asked of it
+        if (
+            (expected or self._tracks)
+            and not self._intent.silent
+            and self.quiet_s > self._settings.idle_after_s
+        ):
             self._intent.silence()
             safe = self._settings.safe_pattern is not None and self._intent.mode == "idle"
             action = "setting the safe pattern" if safe else "holding the pattern"

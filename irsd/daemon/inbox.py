@@ -6,12 +6,21 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from irsd.config import Config
+from irsd.config.base import unknown_key
 from irsd.daemon.sockets import Sockets
 from irsd.daemon.telemetry.metrics import Metrics
 from irsd.errors import BadInput
 from irsd.throttle import Throttle
 from irsd.wire.header import Frame, Json
-from irsd.wire.inbound import BadMessage, Defaults, Estimate, Reading, decode
+from irsd.wire.inbound import (
+    DEVICE_FIELDS,
+    BadMessage,
+    Defaults,
+    Estimate,
+    NoValue,
+    Reading,
+    decode,
+)
 from irsd.wire.outbound import REJECT, SUPERSEDED
 from irsd.wire.raw import RawStream
 
@@ -39,10 +48,14 @@ class Inbox:
         self._keyed = config.sockets.estimates_type == "sub"
         self._has_topic = bool(config.sockets.estimates_topic)
         self._times_deserted = 0
+        self._warned_keys: set[str] = set()
         self.refusal_log = Throttle(log, "refusals", burst=5, window_s=60)
 
     def newest(
-        self, defaults: Defaults, on_reading: Callable[[Reading, float], None]
+        self,
+        defaults: Defaults,
+        on_reading: Callable[[Reading, float], None],
+        on_no_value: Callable[[int | None], None],
     ) -> Arrival | None:
         """Return the newest valid estimate that is waiting, and hand over any readings."""
         newest = None
@@ -58,8 +71,14 @@ class Inbox:
                     newest = Arrival(message, began, time.monotonic())
             except BadMessage as refusal:
                 self.refuse(refusal)
+                if isinstance(refusal.__cause__, NoValue):
+                    on_no_value(refusal.seq)
             except Exception as error:  # whatever comes in, the daemon goes on
                 self.refuse(BadMessage(f"it could not be handled: {error!r}"))
+        for key in defaults.unknown_keys:
+            if key not in self._warned_keys:
+                self._warned_keys.add(key)
+                log.warning("a message's device has an %s", unknown_key(key, DEVICE_FIELDS))
         return newest
 
     def refuse(self, refusal: BadMessage, outcome: str = "rejected") -> None:

@@ -12,8 +12,8 @@ import numpy as np
 from irsd.model.codebook import AS_FOUND
 from irsd.model.values import Ints
 
-Purpose: TypeAlias = Literal["sounding"]
-MODES = ("steering", "held", "sounding", "idle")
+Purpose: TypeAlias = Literal["sounding", "tracking", "sweeping"]
+MODES = ("steering", "held", "sounding", "tracking", "sweeping", "idle")
 
 
 class Intent:

@@ -42,7 +42,9 @@ class Loop:
     def run(self) -> None:
         while not self.signals.stop:
             self.sockets.wait(self.sounder.wait_s(TICK_S) if self.sounder else TICK_S)
-            arrival = self.inbox.newest(self.steering.config.defaults, self._take_reading)
+            arrival = self.inbox.newest(
+                self.steering.config.defaults, self._take_reading, self._skip_probe
+            )
             if arrival is not None:
                 self._serve(arrival)
             self.sockets.follow_peers()
@@ -64,7 +66,13 @@ class Loop:
             raise reading.refusal("this daemon has no [sounding] in its config")
         self.sounder.take(reading, received)
 
+    def _skip_probe(self, probe: int | None) -> None:
+        if self.sounder is not None:
+            self.sounder.carrier.skip(probe)
+
     def _keep_house(self) -> None:
+        if self.steering.recorder is not None:
+            self.steering.recorder.note_mode(self.intent.mode)
         self.inbox.refusal_log.flush()
         if self.signals.reload:
             self.signals.reload = False

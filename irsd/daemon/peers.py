@@ -17,6 +17,8 @@ from irsd.throttle import Throttle
 
 log = logging.getLogger(__name__)
 
+GRACE_S = 0.1
+
 _EVENT = struct.Struct("=HI")
 _JOINED = (zmq.EVENT_ACCEPTED, zmq.EVENT_CONNECTED)
 _FAILED = (
@@ -36,6 +38,8 @@ class Watched:
     max_frame_bytes: int
     times_deserted: int = 0  # by the last of its peers
     dropped_at: float | None = None  # unless libzmq has dialled again since
+    heard_at: float = 0.0
+    vanished_at: float | None = None  # a peer that was gone before it could be looked at
 
 
 class PeerWatch:
@@ -67,6 +71,15 @@ class PeerWatch:
         self._thread.join()
         for watched in self._watched.values():
             watched.socket.disable_monitor()
+
+    def explain_vanished(self, key: str) -> None:
+        """Call this on a drained socket. A peer that left of itself had delivered something."""
+        watched = self._watched[key]
+        if watched.vanished_at is not None and time.monotonic() > watched.vanished_at + GRACE_S:
+            if watched.heard_at < watched.vanished_at - GRACE_S:
+                self._log.warn(f"likely dropped a peer from the {key} socket: {_oversize(watched)}")
+                self._count("oversize")
+            watched.vanished_at = None
 
     def _run(self) -> None:
         poller = zmq.Poller()
@@ -106,11 +119,12 @@ class PeerWatch:
         ungreeted = greeting > len(self._copies[key]) or (greeting > 0 and we_hung_up)
         if failure is None and ungreeted:
             self._greeting[key] -= 1
+        if failure is None and not ungreeted and copy is None:
+            watched.vanished_at = time.monotonic()
         if failure is not None or ungreeted:
             kind, cause = "handshake", self._likely_cause(watched, failure)
         elif we_hung_up:
-            kind = "oversize"
-            cause = f"it sent a frame of over {watched.max_frame_bytes} bytes, or a broken one"
+            kind, cause = "oversize", _oversize(watched)
         else:
             return
         self._log.warn(f"dropped {_name(copy)} from the {key} socket: {cause}")
@@ -131,6 +145,10 @@ class PeerWatch:
             f"its handshake failed. Likely it has the wrong socket type (this takes "
             f"{watched.peer_type}), {keys}, or does not speak ZeroMQ"
         )
+
+
+def _oversize(watched: Watched) -> str:
+    return f"it sent a frame of over {watched.max_frame_bytes} bytes, or a broken one"
 
 
 def _copy(descriptor: int) -> socket.socket | None:

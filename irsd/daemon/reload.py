@@ -12,7 +12,7 @@ from irsd.daemon.telemetry.systemd import Notifier
 
 log = logging.getLogger(__name__)
 
-RELOADED = ("cell", "tasks", "solver")
+RELOADED = ("cell", "tasks", "devices", "solver")
 
 
 class Reloader:
@@ -44,7 +44,7 @@ class Reloader:
         """Return the file's config, and the running one with what it can take from that."""
         new = load_config(self._path)
         new.check_for_daemon()
-        self._steering.warmup.prepare(new.solver.name)
+        self._steering.warmup.prepare(new.solver)
         return new, self._steering.config.with_sections(
             {key: getattr(new, key) for key in RELOADED}
         )

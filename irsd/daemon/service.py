@@ -12,6 +12,7 @@ from types import FrameType
 from threadpoolctl import threadpool_limits
 
 from irsd.config import load_config
+from irsd.config.sections import SolverSection
 from irsd.daemon.background import in_background
 from irsd.daemon.control import Control
 from irsd.daemon.hearing import Hearing
@@ -59,7 +60,7 @@ def run(config_path: Path) -> None:
 
         notifier.send(STATUS="warming the solver")
         warmup = stack.enter_context(closing(Warmup()))
-        if not _warm(warmup, config.solver.name, signals):
+        if not _warm(warmup, config.solver, signals):
             return
         # On matrices this small, more threads only add jitter.
         stack.enter_context(threadpool_limits(1))
@@ -82,6 +83,7 @@ def run(config_path: Path) -> None:
         parts = {
             "solver": lambda: steering.solver,
             "configured_solver": lambda: steering.config.solver.name,
+            "objective": lambda: steering.config.solver.objective,
             "recording": lambda: recorder and recorder.status(),
             "sounding": lambda: sounder and sounder.status(),
         }
@@ -128,7 +130,7 @@ def _catch_signals() -> Signals:
     return signals
 
 
-def _warm(warmup: Warmup, solver: str, signals: Signals) -> bool:
+def _warm(warmup: Warmup, solver: SolverSection, signals: Signals) -> bool:
     """Load the solver, and tell whether that ended before a signal to stop came."""
     loading = in_background(lambda: warmup.prepare(solver))
     while not signals.stop:

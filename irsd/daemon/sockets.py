@@ -87,10 +87,11 @@ class Sockets:
 
         sender_type = "PUB" if kind == zmq.SUB else "PUSH"
         self._senders = Watched(self._estimates, sender_type, MAX_FRAME_BYTES)
+        self._operators = Watched(self._control, "REQ", MAX_COMMAND_BYTES)
         watched = {
             "estimates": self._senders,
             "decisions": Watched(self._decisions, "SUB", MAX_SUBSCRIPTION_BYTES),
-            "control": Watched(self._control, "REQ", MAX_COMMAND_BYTES),
+            "control": self._operators,
         }
         self._peers = PeerWatch(watched, keys is not None, count_dropped)
         _attach(self._estimates, "estimates", config.estimates, config.estimates_connect)
@@ -142,6 +143,7 @@ class Sockets:
             parts = [self._estimates.recv(_NOBLOCK, copy=False)]
         except zmq.Again:
             return None
+        self._senders.heard_at = time.monotonic()
         while parts[-1].more:
             parts.append(self._estimates.recv(_NOBLOCK, copy=False))
         return [part.buffer for part in parts]
@@ -163,6 +165,7 @@ class Sockets:
             return None
 
     def reply(self, message: bytes) -> None:
+        self._operators.heard_at = time.monotonic()
         self._control.send(message)
 
     def is_subscribed(self, topic: str) -> bool:
@@ -180,6 +183,9 @@ class Sockets:
                 self._topics.discard(topic)
             elif event[:1] == b"\1" and (wanted or PROBE.encode().startswith(topic)):
                 self._topics.add(topic)
+        for key, watched in (("estimates", self._senders), ("control", self._operators)):
+            if self._peers and watched.vanished_at and not watched.socket.poll(0):
+                self._peers.explain_vanished(key)
         # After an oversize frame libzmq does not retry, as it does after any other drop.
         dropped_at = self._senders.dropped_at if self._config.estimates_connect else None
         if dropped_at is not None and time.monotonic() - dropped_at > REDIAL_S:

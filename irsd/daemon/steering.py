@@ -45,13 +45,14 @@ class Steering:
 
     @property
     def solver(self) -> str:
-        return self.warmup.serving(self.config.solver.name)
+        return self.warmup.serving(self.config.solver)
 
     def serve(self, arrival: Arrival) -> None:
         """Answer an estimate, or raise BadMessage and change nothing."""
         estimate, intent, surface = arrival.estimate, self.intent, self.surface
         if intent.probing:
-            raise estimate.refusal(f"a sounding round has the surface (mode {intent.mode})")
+            taker = "a sounding round" if intent.mode == "sounding" else intent.mode
+            raise estimate.refusal(f"the surface is taken by {taker}")
         timing = {"decode": arrival.decoded - arrival.received, "solve": 0.0, "push": 0.0}
         snapshot = surface.snapshot()
         decision = draft = None
@@ -100,6 +101,7 @@ class Steering:
                 seed=solver.seed,
                 fixed=self.surface.fixed(snapshot),
                 groups=groups,
+                objective=solver.objective,
             )
             if not math.isfinite(decision.latency_s):
                 raise ArithmeticError("the latency is not finite")
@@ -115,7 +117,9 @@ class Steering:
         tasks = Tasks.of(estimate.devices, channel.devices)
         best = known or allocate_for(channel, self.config.codebook.reflection(states), tasks, cell)
         no_irs = allocate(channel.h_d, tasks, cell)
-        body = decision_body(estimate.seq, states, best, estimate.devices, no_irs)
+        body = decision_body(
+            estimate.seq, states, best, estimate.devices, no_irs, estimate.wants_detector
+        )
         return Draft(body, encode(DECISION, body))
 
     def publish(

@@ -1,4 +1,4 @@
-"""Which solver can serve now. While `fast` compiles in another process, `bcd` stands in."""
+"""Which solver can serve now. While `fast` compiles in another process, another stands in."""
 
 import contextlib
 import logging
@@ -8,13 +8,14 @@ import sys
 import tempfile
 import time
 
+from irsd.config.sections import SolverSection
 from irsd.daemon.background import in_background
 from irsd.solvers import cache
 from irsd.solvers.solve import load_solver
 
 log = logging.getLogger(__name__)
 
-COMPILED, STAND_IN = "fast", "bcd"
+COMPILED = "fast"
 # Niced, so that the loop keeps the processor.
 _COMPILE = "import os; os.nice(10); import irsd.solvers.fast"
 
@@ -25,12 +26,14 @@ class Warmup:
         self._compiler: subprocess.Popen[str] | None = None
         self._cleanup = contextlib.ExitStack()
 
-    def serving(self, wanted: str) -> str:
-        return STAND_IN if wanted == COMPILED and not self._is_ready else wanted
+    def serving(self, wanted: SolverSection) -> str:
+        if wanted.name != COMPILED or self._is_ready:
+            return wanted.name
+        return "bcd" if wanted.objective == "latency" else "greedy"
 
-    def prepare(self, wanted: str) -> None:
+    def prepare(self, wanted: SolverSection) -> None:
         """Return once that solver, or its stand-in, can serve."""
-        if wanted == COMPILED and not self._is_ready:
+        if wanted.name == COMPILED and not self._is_ready:
             folder = cache.find_folder()
             if folder is not None and cache.is_whole(folder):
                 self._load()
@@ -54,7 +57,7 @@ class Warmup:
             log.warning("the solver cannot be cached: set NUMBA_CACHE_DIR to a folder")
             folder = self._cleanup.enter_context(tempfile.TemporaryDirectory(prefix="irsd-"))
             os.environ["NUMBA_CACHE_DIR"] = folder
-        log.info("compiling %s in the background; %s steers until then", COMPILED, STAND_IN)
+        log.info("compiling %s in the background; another solver steers until then", COMPILED)
         self._compiler = compiler = subprocess.Popen(
             # -P: a lab's own `drivers` in the working folder must not be taken for ours.
             [sys.executable, "-P", "-c", _COMPILE],

@@ -31,6 +31,13 @@ def states_from_hex(word: str, elements: int, bits: int) -> Ints:
         raise BadInput(f"{quoted(word)}: {error}") from error
 
 
+def as_words(states: Ints, panels: Sequence[Geometry]) -> str:
+    """Return a hex word for each panel, as `irsd set` takes them."""
+    parts = np.split(states.astype(np.uint8), np.cumsum([panel.elements for panel in panels])[:-1])
+    pairs = zip(parts, panels, strict=True)
+    return " ".join("0x" + packing.to_hex(part.tobytes(), p.bits).upper() for part, p in pairs)
+
+
 def read_pattern(source: str, panels: Sequence[Geometry], pick: int | None, base: Path) -> Ints:
     """Return the states [N] that `source` spells out, or of one pattern in the file it names."""
     path = base / source

@@ -13,7 +13,9 @@ from irsd.errors import BadInput
 from irsd.files.text import unreadable
 
 MAGIC = b"irsd-recording "
-HEADER = MAGIC + b"1\n"
+HEADER = MAGIC + b"2\n"
+# Version 2 only adds kinds of record, so a file of version 1 is one of version 2 as well.
+KNOWN_HEADERS = (MAGIC + b"1\n", HEADER)
 _PREFIX = struct.Struct("<II")  # the body's size and CRC-32
 _RECORD_HEAD = struct.Struct("<III")  # the prefix, and its own CRC-32
 _FRAME_HEAD = struct.Struct("<I")
@@ -60,6 +62,8 @@ class RecordWriter:
             self._file.truncate(self.size)
             if self.size == 0:
                 self._write(HEADER)
+            with path.open("r+b") as same:  # appending cannot change the version
+                same.write(HEADER)
         except (OSError, ValueError, RecordingFull):
             self._file.close()
             raise
@@ -128,7 +132,7 @@ def _only_zeros_follow(file: BinaryIO) -> bool:
 def _walk(file: BinaryIO, path: Path) -> Iterator[tuple[int, int]]:
     """Yield each complete record's size and CRC, with the file placed at its body."""
     header = file.read(len(HEADER))
-    if header != HEADER:
+    if header not in KNOWN_HEADERS:
         kind = "in a format of a later irsd" if header.startswith(MAGIC) else "not a recording"
         raise BadInput(f"{path} is {kind}")
     at, length = len(HEADER), os.fstat(file.fileno()).st_size

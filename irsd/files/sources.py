@@ -44,8 +44,8 @@ class Source:
     def _recorded(self) -> Iterator[Estimate]:
         found = False
         for frames in read_records(self.path):
-            if len(frames) > 1:  # a decision has one frame
-                cell = Cell(**decode_header(frames[0])["cell"])
+            if len(frames) > 1 and (header := decode_header(frames[0]))["type"] == "estimate":
+                cell = Cell(**header["cell"])
                 estimate = decode(frames, Defaults(cell, Device()))
                 assert isinstance(estimate, Estimate)
                 found = True

@@ -56,16 +56,26 @@ def noise_amplitude(cell: Cell) -> float:
 
 @dataclass(frozen=True)
 class Device:
-    """A device and its task: the paper's L, c, fˡ and ϖ."""
+    """A device and its task: the paper's L, c, fˡ and ϖ.
+
+    `tx_power_dbm` stands in for the cell's. The objective "power" weakens a device to `suppress`.
+    """
 
     task_bits: float = 300_000
     cycles_per_bit: float = 750
     local_hz: float = 5e8
     id: str | None = None
     weight: float = 1.0
+    tx_power_dbm: float | None = None
+    suppress: bool = False
 
     def __post_init__(self) -> None:
         _store_as_floats(self, "task_bits", "cycles_per_bit", "local_hz", "weight")
+        if self.tx_power_dbm is not None:
+            _store_as_floats(self, "tx_power_dbm")
+        if not isinstance(self.suppress, bool | np.bool_):
+            raise BadInput(f"suppress must be true or false, not {quoted(self.suppress)}")
+        object.__setattr__(self, "suppress", bool(self.suppress))
         if self.id is None:
             return
         if not (isinstance(self.id, str) and 0 < len(self.id) <= MAX_ID_LENGTH):
@@ -78,9 +88,10 @@ class Device:
 
 @dataclass(slots=True)
 class Tasks:
-    """The devices as one table [4, K], whose weights sum to 1."""
+    """The devices as one table [5, K], whose weights sum to 1, and their own powers, if any has."""
 
     table: Floats
+    tx_power_dbm: list[float | None] | None = None
 
     @classmethod
     def of(cls, devices: Sequence[Device], count: int) -> "Tasks":
@@ -90,7 +101,7 @@ class Tasks:
         if len(devices) != count:
             raise BadInput(f"devices lists {len(devices)}, but the channel has K={count}")
         ids: set[str] = set()
-        total = 0.0
+        total, has_own_power = 0.0, False
         for device in devices:
             if not isinstance(device, Device):
                 raise BadInput(f"devices must hold irsd.Device, not {quoted(device)}")
@@ -99,10 +110,23 @@ class Tasks:
                     raise BadInput(f"devices: id {quoted(device.id)} is repeated")
                 ids.add(device.id)
             total += device.weight
+            has_own_power |= device.tx_power_dbm is not None
         if total == 0:
             raise BadInput("devices: every weight is 0")
-        rows = [(d.task_bits, d.cycles_per_bit, d.local_hz, d.weight / total) for d in devices]
-        return cls(np.array(rows).T.copy())
+        rows = [
+            (d.task_bits, d.cycles_per_bit, d.local_hz, d.weight / total, 1 - 2 * d.suppress)
+            for d in devices
+        ]
+        return cls(
+            np.array(rows).T.copy(), [d.tx_power_dbm for d in devices] if has_own_power else None
+        )
+
+    def boosts(self, cell: Cell) -> Floats | float:
+        """Return each device's amplitude [K] over that of the cell's transmit power."""
+        if self.tx_power_dbm is None:
+            return 1.0
+        own = [cell.tx_power_dbm if dbm is None else dbm for dbm in self.tx_power_dbm]
+        return np.asarray(10 ** ((np.array(own) - cell.tx_power_dbm) / 20))
 
     @property
     def bits(self) -> Floats:
@@ -119,6 +143,11 @@ class Tasks:
     @property
     def weights(self) -> Floats:
         return self._row(3)
+
+    @property
+    def signs(self) -> Floats:
+        """-1 for a device to suppress, and else 1."""
+        return self._row(4)
 
     def _row(self, index: int) -> Floats:
         row: Floats = self.table[index]

@@ -4,7 +4,7 @@ Section II of the paper, the MMSE detector, and Algorithm 1.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from irsd.model.values import Complexes, Floats, Ints
 
 # Double precision cannot null interference that is further above the noise.
 MAX_SNR_DB = 300.0
+LEAST_GAIN = 1e-40  # so that no path at all is still a number of dBm
 SANE_SINR_DB = (-40.0, 80.0)
 
 
@@ -28,6 +29,14 @@ class Allocation:
     edge_hz: Floats
     device_latency_s: Floats
     latency_s: float
+    power_dbm: Floats = field(kw_only=True, default_factory=lambda: np.empty(0))
+
+
+def received_dbm(combined: Complexes, cell: Cell, tasks: Tasks | None = None) -> Floats:
+    """Return each device's power [K]: summed over antennas, and averaged over subcarriers."""
+    gains = (combined.real**2 + combined.imag**2).sum(axis=-2).reshape(-1, combined.shape[-1])
+    gain = gains.mean(axis=0) * (1.0 if tasks is None else tasks.boosts(cell) ** 2)
+    return np.asarray(cell.tx_power_dbm + 10 * np.log10(gain + LEAST_GAIN))
 
 
 def check_snr(peak_gain: float, cell: Cell) -> None:
@@ -52,25 +61,27 @@ def doubt_about_units(rate_bps: Floats, cell: Cell) -> str | None:
 
 
 def mmse(scaled: Complexes) -> tuple[Complexes, Floats]:
-    """Return the MMSE detector [M, K] and its errors [K], for H scaled by √(p/σ²).
+    """Return the MMSE detector [..., M, K] and its errors [..., K], for H scaled by √(p/σ²).
 
     The errors are the diagonal of A = (I + HᴴH)⁻¹ and the detector is H·A. Both come
     from a QR of [H; I], since forming HᴴH loses half the digits at high SNR.
     """
-    antennas, devices = scaled.shape
-    q = np.linalg.qr(np.concatenate([scaled, np.eye(devices)]))[0]
-    upper, inverse_r = q[:antennas], q[antennas:]
-    errors = (inverse_r.real**2 + inverse_r.imag**2).sum(axis=1)
-    return upper @ inverse_r.conj().T, np.clip(errors, 1e-300, 1.0)
+    *batch, antennas, devices = scaled.shape
+    identity = np.broadcast_to(np.eye(devices), (*batch, devices, devices))
+    q = np.linalg.qr(np.concatenate([scaled, identity], axis=-2))[0]
+    upper, inverse_r = q[..., :antennas, :], q[..., antennas:, :]
+    errors = (inverse_r.real**2 + inverse_r.imag**2).sum(axis=-1)
+    return upper @ inverse_r.conj().mT, np.clip(errors, 1e-300, 1.0)
 
 
 def rates(scaled: Complexes, detector: Complexes, bandwidth_hz: float) -> Floats:
-    """Return the rates [K] that a detector achieves, by the definition of the SINR."""
-    powers = np.abs(detector.conj().T @ scaled) ** 2
-    signal = powers.diagonal().copy()
-    np.fill_diagonal(powers, 0)
-    disturbance = powers.sum(axis=1) + (np.abs(detector) ** 2).sum(axis=0)
-    rate_bps: Floats = bandwidth_hz * np.log1p(_ratio(signal, disturbance)) / np.log(2)
+    """Return the rates [K] that a detector achieves, by the SINR of each subcarrier."""
+    powers, own = np.abs(detector.conj().mT @ scaled) ** 2, np.arange(scaled.shape[-1])
+    signal = powers[..., own, own]
+    powers[..., own, own] = 0
+    disturbance = powers.sum(axis=-1) + (np.abs(detector) ** 2).sum(axis=-2)
+    nats = np.log1p(_ratio(signal, disturbance)).reshape(-1, len(own)).mean(axis=0)
+    rate_bps: Floats = bandwidth_hz * nats / np.log(2)
     return rate_bps
 
 
@@ -113,8 +124,8 @@ def device_latency(tasks: Tasks, rate_bps: Floats, edge_hz: Floats, offload: Flo
 
 
 def allocate(combined: Complexes, tasks: Tasks, cell: Cell) -> Allocation:
-    """Return the best allocation for H [M, K], with whole bits offloaded."""
-    scaled = combined * snr_scale(cell)
+    """Return the best allocation for H [M, K] or [F, M, K], with whole bits offloaded."""
+    scaled = combined * (snr_scale(cell) * tasks.boosts(cell))
     detector, _ = mmse(scaled)
     rate_bps = rates(scaled, detector, cell.bandwidth_hz)
     edge_hz = edge_shares(tasks, rate_bps, cell.edge_hz)
@@ -131,6 +142,7 @@ def allocate(combined: Complexes, tasks: Tasks, cell: Cell) -> Allocation:
         edge_hz,
         latency_s,
         float(tasks.weights @ latency_s),
+        power_dbm=received_dbm(combined, cell, tasks),
     )
 
 

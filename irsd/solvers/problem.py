@@ -9,6 +9,7 @@ from irsd.model.cell import Cell, Tasks
 from irsd.model.channel import Channel
 from irsd.model.codebook import Codebook
 from irsd.model.latency import Allocation, allocate_for
+from irsd.model.objectives import cost_of
 from irsd.model.values import Complexes, Ints
 
 StopReason: TypeAlias = Literal["converged", "iteration-limit", "deadline"]
@@ -30,12 +31,16 @@ class Problem:
     stop_at: float
     effort: int
     seed: int
+    objective: str = "latency"
 
     def overdue(self) -> bool:
         return time.perf_counter() >= self.stop_at
 
     def allocate(self, reflection: Complexes) -> Allocation:
         return allocate_for(self.channel, reflection, self.tasks, self.cell)
+
+    def cost(self, reflection: Complexes) -> float:
+        return cost_of(self.objective, self.channel.combined(reflection), self.tasks, self.cell)
 
     def start_pattern(self) -> tuple[Ints | None, Complexes] | None:
         """Return the start's states and reflection."""
@@ -49,7 +54,7 @@ class Problem:
 
 @dataclass(slots=True)
 class Solution:
-    """A pattern with its allocation. `trace` is the latency at the start and after each step."""
+    """A pattern with its allocation. `trace` is the cost at the start and after each step."""
 
     states: Ints | None
     reflection: Complexes
@@ -67,7 +72,10 @@ def no_worse_than_start(problem: Problem, solution: Solution) -> Solution:
     start = problem.start_pattern()
     if start is not None:
         allocation = problem.allocate(start[1])
-        if allocation.latency_s <= solution.allocation.latency_s:
+        costs = allocation.latency_s, solution.allocation.latency_s
+        if problem.objective != "latency":
+            costs = problem.cost(start[1]), problem.cost(solution.reflection)
+        if costs[0] <= costs[1]:
             solution.states, solution.reflection = start
             solution.allocation = allocation
     return solution

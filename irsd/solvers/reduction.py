@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from irsd.errors import BadInput
-from irsd.model.channel import Channel
 from irsd.model.codebook import check_states
 from irsd.model.values import Ints, integer, numeric_array, quoted
 from irsd.solvers.problem import Problem, Solution, Solver
@@ -37,15 +36,17 @@ def solve_reduced(
     if not np.array_equal(own.reflections, leading.reflections):
         raise BadInput("groups ties elements whose codebooks differ")
     order = np.argsort(group_of, kind="stable")
-    cascade = channel.cascade[:, :, free[order]]
+    cascade = channel.cascade[..., free[order]]
     if len(leaders) < len(free):
         starts = np.searchsorted(group_of[order], np.arange(len(leaders)))
-        cascade = np.add.reduceat(cascade, starts, axis=2)
+        cascade = np.add.reduceat(cascade, starts, axis=-1)
 
     solution = solver(
         replace(
             problem,
-            channel=Channel(channel.combined(np.where(held < 0, 0, reflection)), cascade),
+            channel=channel.like(
+                h_d=channel.combined(np.where(held < 0, 0, reflection)), cascade=cascade
+            ),
             codebook=codebook.select(leaders),
             start=None if problem.start is None else problem.start[leaders],
         )

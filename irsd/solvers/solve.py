@@ -2,9 +2,9 @@
 
 import math
 import time
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cache
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cache, partial
 from importlib import import_module
 
 import numpy as np
@@ -14,9 +14,11 @@ from irsd.errors import BadInput
 from irsd.model.cell import Cell, Device, Tasks
 from irsd.model.channel import Channel
 from irsd.model.codebook import Codebook, check_states
-from irsd.model.latency import Allocation, check_snr
+from irsd.model.latency import Allocation, check_snr, received_dbm
+from irsd.model.objectives import check_objective
 from irsd.model.values import (
     Complexes,
+    Floats,
     Ints,
     frozen_complex,
     integer,
@@ -31,11 +33,13 @@ from irsd.solvers.reduction import solve_reduced
 SOLVERS = {
     "fast": ("irsd.solvers.fast", "fast"),
     "bcd": ("irsd.solvers.bcd", "bcd"),
+    "greedy": ("irsd.solvers.plain", "greedy"),
     "random-phase": ("irsd.solvers.baselines", "random_phase"),
     "no-irs": ("irsd.solvers.baselines", "no_irs"),
 }
 DEFAULT_SOLVER = "fast"
 MAX_EFFORT = 10_000
+_CANNOT_SERVE = {"bcd": ("rate", "power"), "greedy": ("latency",)}
 
 
 @dataclass(slots=True, eq=False)
@@ -44,12 +48,13 @@ class Decision(Allocation):
 
     states                [N] ints; None with continuous phases
     reflection            [N]
-    detector              [M, K]; device k's symbol is `detector[:, k]ᴴ y`
+    detector              [M, K], or [F, M, K]; device k's symbol is `detector[:, k]ᴴ y`
     offload_bits          [K] ints
     edge_hz, rate_bps     [K]
     device_latency_s      [K]
     latency_s             their weighted mean
-    trace                 the solver's objective, in seconds, at its start and after each step
+    power_dbm             [K], received; `no_irs_power_dbm` is that with no surface
+    trace                 the objective's cost (for latency, seconds) before and after each step
     stop_reason           "converged", "iteration-limit" or "deadline"
     continuous_latency_s  the latency before rounding, from a solver that rounds
     """
@@ -60,6 +65,11 @@ class Decision(Allocation):
     trace: tuple[float, ...]
     stop_reason: StopReason
     continuous_latency_s: float | None
+    _bare_dbm: Callable[[], Floats] = field(kw_only=True, repr=False, default=partial(np.empty, 0))
+
+    @property
+    def no_irs_power_dbm(self) -> Floats:
+        return self._bare_dbm()
 
     @property
     def iterations(self) -> int:
@@ -83,6 +93,7 @@ def solve(
     seed: int = 0,
     fixed: Mapping[int, int] | None = None,
     groups: ArrayLike | None = None,
+    objective: str = "latency",
 ) -> Decision:
     """Choose the pattern, detector, offloading and edge shares with the least latency.
 
@@ -94,21 +105,29 @@ def solve(
     seed        for whatever a solver draws; the same input gives the same output
     fixed       {index from 0: state} for elements that may not change
     groups      a label [N] for each element; those with the same label get the same state
+    objective   what the pattern is chosen for: "latency", "rate" or "power"
     """
+    if objective != "latency" or solver != DEFAULT_SOLVER:
+        check_serves(solver, objective)
     run = load_solver(solver)
     stop_at = math.inf
     if deadline_s is not None:
         stop_at = time.perf_counter() + number("deadline_s", deadline_s, 0, math.inf)
     _check_parts(channel, cell, codebook)
+    tasks = Tasks.of(devices, channel.devices)
+    if tasks.tx_power_dbm is not None:
+        channel, tasks = _boosted(channel, tasks.boosts(cell)), Tasks(tasks.table)
+        check_snr(channel.peak_gain, cell)
     problem = Problem(
         channel,
-        Tasks.of(devices, channel.devices),
+        tasks,
         cell,
         codebook,
         None if start is None else _checked_start(start, codebook, channel.elements),
         stop_at,
         integer("effort", effort, 0, MAX_EFFORT),
         integer("seed", seed, 0, 2**63 - 1),
+        objective,
     )
     if (fixed in (None, {}) and groups is None) or solver == "no-irs":
         found = run(problem)
@@ -128,7 +147,20 @@ def solve(
         found.trace,
         found.stop_reason,
         found.continuous_latency_s,
+        power_dbm=best.power_dbm,
+        _bare_dbm=partial(received_dbm, channel.h_d, cell),
     )
+
+
+def _boosted(channel: Channel, boosts: Floats | float) -> Channel:
+    """Fold the devices' own transmit powers into their gains, so that no solver need know."""
+    factors = {"h_d": boosts, "h_r": boosts, "G": 1.0, "cascade": np.reshape(boosts, (-1, 1))}
+    return channel.like(**{name: array * factors[name] for name, array in channel.arrays.items()})
+
+
+def check_serves(solver: str, objective: str) -> None:
+    if check_objective(objective) in _CANNOT_SERVE.get(check_solver_name(solver), ()):
+        raise BadInput(f"solver {solver!r} cannot serve the objective {objective!r}: use 'fast'")
 
 
 def check_solver_name(name: str) -> str:

@@ -7,6 +7,8 @@ Mode: TypeAlias = Literal["coherent", "unsynchronized", "power"]
 
 MAX_GROUPS = 4096
 MAX_READINGS = 20_000
+# The fit of a few waves. Its cost grows with the cube of its readings.
+FEW_READINGS, MAX_WAVE_READINGS = 32, 640
 
 # Readings for each complex unknown. A power is one real number, and an unknown phase
 # takes one real number from each reading.

@@ -19,6 +19,7 @@ class Drift:
     """
 
     def __init__(self, matrices: Sequence[Complexes]) -> None:
+        matrices = [_stacked(matrix) for matrix in matrices]
         first = matrices[0]
         aligned = [m * np.exp(-1j * np.angle((first.conj() * m).sum(axis=0))) for m in matrices]
         self._reference = np.mean(aligned, axis=0)
@@ -29,6 +30,7 @@ class Drift:
         return statistics.median(self._recent) if len(self._recent) == WINDOW else None
 
     def add(self, matrix: Complexes) -> None:
+        matrix = _stacked(matrix)
         if matrix.shape != self._reference.shape:  # a device has come or gone
             self._recent.append(MAX_DRIFT_DB)
             return
@@ -39,3 +41,8 @@ class Drift:
 
     def forget(self) -> None:
         self._recent.clear()
+
+
+def _stacked(matrix: Complexes) -> Complexes:
+    """Of a wideband reading take the sizes alone, since each may have its own delay."""
+    return matrix if matrix.ndim == 2 else np.abs(matrix).reshape(-1, matrix.shape[-1]) + 0j

@@ -1,6 +1,7 @@
 """From readings under known patterns to a channel."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,8 +11,11 @@ from irsd.model.values import Complexes, Floats, Ints
 from irsd.sounding.budget import Mode
 from irsd.sounding.coherent import fit_coherent
 from irsd.sounding.device_fit import DeviceFit
+from irsd.sounding.outputs import MAX_OUTPUTS, align, align_together
 from irsd.sounding.phaseless import fit_phaseless
 from irsd.sounding.ridge import Ridge
+
+REALIGNMENTS = 8
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,7 @@ class Fit:
     explains: bool
     shrinkage: list[float]
     unresolved: Ints
+    kind: str  # "dense" or "waves"
 
 
 def amplitudes(power_dbm: Floats, cell: Cell) -> Floats:
@@ -41,28 +46,58 @@ def as_channel_matrix(values: Complexes | Floats, cell: Cell) -> Complexes:
     return matrix.astype(complex)
 
 
+def by_device(values: Complexes | Floats, cell: Cell) -> Complexes:
+    """Return one reading, of any kind, as [K, F, M]."""
+    matrix = amplitudes(values.real, cell)[None] if values.ndim == 1 else values
+    return np.moveaxis(matrix.reshape(-1, *matrix.shape[-2:]), 2, 0).astype(complex)
+
+
 def fit_channel(mode: Mode, reflections: Complexes, values: Complexes | Floats, cell: Cell) -> Fit:
-    """Fit H [T, M, K], or powers in dBm [T, K], read under reflections [T, G]."""
+    """The dense fit, of H [T, ..., M, K] or powers in dBm [T, K], under reflections [T, G]."""
     ridge = Ridge(reflections)
-    readings = (amplitudes(values.real, cell)[:, None] if mode == "power" else values) + 0j
-    fits = [
-        fit_coherent(ridge, own)
-        if mode == "coherent"
-        else fit_phaseless(reflections, own, noise_in_db=mode == "power")
-        for own in np.moveaxis(readings, 2, 0)
-    ]
+    readings = np.stack([by_device(each, cell) for each in values], axis=1)
+    fits = [_fit_device(mode, ridge, reflections, own) for own in readings]
+    return gather("dense", fits, values.shape[1:], ridge.unresolved())
+
+
+def _fit_device(mode: Mode, ridge: Ridge, reflections: Complexes, readings: Complexes) -> DeviceFit:
+    if mode == "coherent":
+        return fit_coherent(ridge, readings.reshape(len(readings), -1))
+    if readings.shape[1] == 1:
+        return fit_phaseless(reflections, readings[:, 0], noise_in_db=mode == "power")
+    aligned = align_together(readings)[0].reshape(len(readings), -1)
+    directions = np.linalg.svd(aligned, full_matrices=False)[2][:MAX_OUTPUTS]
+    fit = fit_phaseless(reflections, aligned @ directions.conj().T, noise_in_db=False)
+    direct, cascade = fit.direct @ directions, fit.cascade @ directions
+    for _ in range(REALIGNMENTS):
+        expected = (direct + reflections @ cascade).reshape(readings.shape)
+        direct, cascade = ridge.solve(
+            align(readings, expected).reshape(aligned.shape), fit.shrinkage
+        )
+    return replace(fit, direct=direct, cascade=cascade)
+
+
+def gather(kind: str, fits: Sequence[DeviceFit], shape: tuple[int, ...], unresolved: Ints) -> Fit:
+    """Join the devices' fits into a channel whose H has the shape of a reading."""
     h_d = np.stack([fit.direct for fit in fits], axis=1)
     cascade = np.stack([fit.cascade.T for fit in fits], axis=1)
-    if mode == "power":
-        h_d, cascade = np.diag(h_d[0]), np.eye(len(fits))[:, :, None] * cascade
     return Fit(
-        Channel(h_d, cascade),
+        as_channel(h_d, cascade, shape),
         float(np.mean([fit.explained for fit in fits])),
-        float(np.sqrt(np.mean([_power_errors_db(fit) ** 2 for fit in fits]))),
+        float(np.sqrt(np.mean([np.mean(_power_errors_db(fit) ** 2) for fit in fits]))),
         any(fit.significant for fit in fits),
         [fit.shrinkage for fit in fits],
-        ridge.unresolved(),
+        unresolved,
+        kind,
     )
+
+
+def as_channel(h_d: Complexes, cascade: Complexes, shape: tuple[int, ...]) -> Channel:
+    """Return the channel of h_d [F·M, K] and a cascade [F·M, K, G], for readings of that shape."""
+    if len(shape) == 1:
+        return Channel(np.diag(h_d[0]), np.eye(shape[0])[:, :, None] * cascade)
+    arrays = {"h_d": h_d.reshape(shape), "cascade": cascade.reshape(*shape, -1)}
+    return Channel.from_arrays(arrays, wideband=len(shape) == 3)
 
 
 def _power_errors_db(fit: DeviceFit) -> Floats:

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from irsd.errors import BadInput
-from irsd.model.channel import AXES, MAX_ENTRIES
+from irsd.model.channel import AXES, LIMITS, MAX_ENTRIES
 from irsd.model.values import Complexes, integer, numeric_array, quoted
-from irsd.wire.header import Frame, Json, as_list
+from irsd.wire.header import CUT_FRAME, CUT_FRAME_BYTES, Frame, Json, as_list
 
 DTYPES: dict[str, np.dtype[Any]] = {"complex64": np.dtype("<c8"), "complex128": np.dtype("<c16")}
 RANKS = {name: len(axes) for name, axes in AXES.items()} | {"H": 2}
@@ -27,8 +27,9 @@ class ArraySpec(NamedTuple):
         return math.prod(self.shape) * self.dtype.itemsize
 
 
-def decode_specs(listed: object) -> dict[str, ArraySpec]:
-    """Return what `arrays` declares, in its order."""
+def decode_specs(listed: object, subcarriers: object = None) -> dict[str, ArraySpec]:
+    """Return what `arrays` declares, in its order. With `subcarriers`, each has that axis first."""
+    count = None if subcarriers is None else integer("subcarriers", subcarriers, 1, LIMITS["F"])
     if listed is None:
         raise BadInput("the header has no arrays")
     specs: dict[str, ArraySpec] = {}
@@ -44,17 +45,27 @@ def decode_specs(listed: object) -> dict[str, ArraySpec]:
             raise BadInput(f"{name} has unknown dtype {quoted(dtype)}, expected {list(DTYPES)}")
         if order not in ("C", "F"):
             raise BadInput(f"{name} has unknown order {quoted(order)}, expected 'C' or 'F'")
-        specs[name] = ArraySpec(DTYPES[dtype], _shape(name, entry.get("shape")), order)
+        specs[name] = ArraySpec(DTYPES[dtype], _shape(name, entry.get("shape"), count), order)
     return specs
 
 
-def _shape(name: str, declared: object) -> tuple[int, ...]:
-    sizes = as_list(declared)
-    if not 1 <= len(sizes) <= RANKS[name]:
-        raise BadInput(f"{name} has shape {quoted(declared)}, expected {RANKS[name]} axes")
+def _shape(name: str, declared: object, subcarriers: int | None) -> tuple[int, ...]:
+    sizes, rank = as_list(declared), RANKS[name] + (subcarriers is not None)
+    if not 1 <= len(sizes) <= rank:
+        hint = ". A wideband one needs `subcarriers`" * (
+            subcarriers is None and len(sizes) == rank + 1
+        )
+        raise BadInput(f"{name} has shape {quoted(declared)}, expected {rank} axes{hint}")
     shape = [integer(f"{name}: a size in shape", size, 0, 2**63) for size in sizes]
+    if subcarriers not in (None, shape[0]):
+        raise BadInput(f"{name} has shape {shape}, but subcarriers = {subcarriers} comes first")
     # MATLAB drops trailing axes of length 1.
-    return (*shape, *[1] * (RANKS[name] - len(shape)))
+    return (*shape, *[1] * (rank - len(shape)))
+
+
+def subcarriers_of(specs: Mapping[str, ArraySpec]) -> int | None:
+    name, spec = next(iter(specs.items()))
+    return spec.shape[0] if len(spec.shape) > RANKS.get(name, 1) else None
 
 
 def view_arrays(specs: Mapping[str, ArraySpec], frames: Sequence[Frame]) -> dict[str, Complexes]:
@@ -71,7 +82,7 @@ def view_arrays(specs: Mapping[str, ArraySpec], frames: Sequence[Frame]) -> dict
             raise BadInput(
                 f"the frame of {name} is too {cause}: "
                 f"{len(frame)} bytes, where {spec.dtype.name} of shape {list(spec.shape)} "
-                f"takes {spec.size_bytes}"
+                f"takes {spec.size_bytes}" + CUT_FRAME * (len(frame) == CUT_FRAME_BYTES)
             )
         arrays[name] = np.frombuffer(frame, spec.dtype).reshape(spec.shape, order=spec.order)
     return arrays

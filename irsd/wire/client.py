@@ -19,7 +19,7 @@ from irsd.model.values import Ints
 from irsd.wire import addresses, keys
 from irsd.wire.header import Json, encode
 from irsd.wire.inbound import Devices, encode_estimate, encode_reading
-from irsd.wire.outbound import DECISION, MARK, PROBE, REJECT, SUPERSEDED
+from irsd.wire.outbound import DECISION, MARK, MEASURED, PROBE, REJECT, SUPERSEDED
 
 CONNECT_S = 0.7
 ROUND_CHECK_S = 0.25
@@ -65,6 +65,7 @@ class Client:
         self._seq = 0
         self._answered: object = None
         self._push: zmq.Socket[bytes] | None = None
+        self._mark = ""
         self._subscriber: zmq.Socket[bytes] | None = None
         self._drops: zmq.Socket[bytes] | None = None
 
@@ -88,6 +89,7 @@ class Client:
         seq: int | None = None,
         noise_dbm: float | None = None,
         measured_at: float | None = None,
+        detector: bool = True,
     ) -> Json:
         """Send an estimate, and return its decision message or raise Refused.
 
@@ -95,7 +97,13 @@ class Client:
         """
         self._seq = self._seq + 1 if seq is None else seq
         frames = encode_estimate(
-            self._seq, channel, devices, sender=self._sender, noise_dbm=noise_dbm, time=measured_at
+            self._seq,
+            channel,
+            devices,
+            sender=self._sender,
+            noise_dbm=noise_dbm,
+            time=measured_at,
+            detector=None if detector else False,
         )
         self._subscribe()
         while self._receive(0) is not None:
@@ -173,18 +181,20 @@ class Client:
         *,
         seconds: float = math.inf,
         reading_every_s: float = math.inf,
+        until: Callable[[], bool] = lambda: False,
     ) -> Iterator[Json]:
         """Be the radio for every round that the daemon starts, and yield how each ends.
 
-        That is a decision message, or a reject message. Between rounds it sends a
-        plain reading every `reading_every_s`, so that drift shows.
+        That is a decision message, or a reject message; a tracker's decisions follow. Between
+        rounds it sends a plain reading every `reading_every_s`, so that drift shows.
         """
         deadline, states, reading_at = time.monotonic() + seconds, None, math.inf
         with self._probes():
             if (status := self.status())["sounding"] and status["sounding"]["last"]:
                 states, reading_at = status["states"], time.monotonic() + reading_every_s
-            while (now := time.monotonic()) < deadline:
-                message = self._answer(max(min(deadline, reading_at) - now, 0), measure, devices)
+            while (now := time.monotonic()) < deadline and not until():
+                wait_s = min(max(min(deadline, reading_at) - now, 0), ROUND_CHECK_S)
+                message = self._answer(wait_s, measure, devices)
                 if message is not None and "round" in message:
                     states = message["states"] if message["type"] == DECISION else states
                     reading_at = time.monotonic() + reading_every_s if states else math.inf
@@ -279,8 +289,8 @@ class Client:
         self._unsubscribe()
         subscriber = self._subscriber = self._socket(zmq.SUB, self._decisions)
         self._drops = subscriber.get_monitor_socket(zmq.EVENT_DISCONNECTED)
-        mark = MARK + secrets.token_hex(8)
-        for topic in (DECISION, REJECT, SUPERSEDED, mark):
+        mark = self._mark = MARK + secrets.token_hex(8)
+        for topic in (DECISION, REJECT, SUPERSEDED, MEASURED, mark):
             subscriber.subscribe(topic)
         deadline = time.monotonic() + self.timeout_s
         try:

@@ -13,6 +13,11 @@ from irsd.model.values import quoted
 VERSION = 1
 MAX_HEADER_BYTES = 65_536
 MAX_DEPTH = 16
+CUT_FRAME_BYTES = 255
+CUT_FRAME = (
+    ". It was cut to 255 bytes, as the old matlab-zmq binding does by default: "
+    "pass it the frame's length, or use JeroMQ"
+)
 
 Json: TypeAlias = dict[str, Any]
 Frame: TypeAlias = bytes | memoryview
@@ -31,7 +36,8 @@ def decode_header(frame: Frame, max_bytes: int = MAX_HEADER_BYTES) -> Json:
     try:
         header = json.loads(text.decode())
     except ValueError as error:
-        raise BadInput(f"the header is not valid JSON: {error}") from error
+        hint = CUT_FRAME if len(text) == CUT_FRAME_BYTES else ""
+        raise BadInput(f"the header is not valid JSON: {error}{hint}") from error
     if not isinstance(header, dict):
         raise BadInput(f"the header is not a JSON object, but {quoted(header)}")
     return header

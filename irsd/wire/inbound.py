@@ -1,5 +1,6 @@
 """Messages from the radio, estimates and readings, with no I/O."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
@@ -10,13 +11,23 @@ from numpy.typing import ArrayLike
 
 from irsd.errors import BadInput
 from irsd.model.cell import Cell, Device, Tasks
-from irsd.model.channel import LIMITS, MAX_GAIN, Channel, check_shapes
+from irsd.model.channel import LIMITS, MAX_ENTRIES, MAX_GAIN, Channel, check_shapes
 from irsd.model.latency import check_snr
 from irsd.model.values import Complexes, Floats, frozen_complex, integer, number, quoted
 from irsd.wire.arrays import ArraySpec, decode_specs, encode_arrays, view_arrays
 from irsd.wire.header import Frame, Json, as_list, check_version, decode_header, encode
+from irsd.wire.tags import refuse_pdu
 
-DEVICE_FIELDS = ("id", "task_bits", "cycles_per_bit", "local_hz", "weight")
+DEVICE_FIELDS = (
+    "id",
+    "task_bits",
+    "cycles_per_bit",
+    "local_hz",
+    "weight",
+    "tx_power_dbm",
+    "suppress",
+)
+MAX_UNKNOWN_KEYS = 64
 MAX_SENDER_LENGTH = 64
 
 # A dict gives only some keys, and the daemon's config the rest.
@@ -37,6 +48,9 @@ class Defaults:
     cell: Cell
     device: Device
     elements: int | None = None
+    devices: Sequence[Device] = ()  # for messages that list none
+    # Keys of devices that were not understood, in the order in which they came.
+    unknown_keys: list[str] = field(default_factory=list, compare=False, repr=False)
     # Most estimates repeat the layout of the one before.
     last_layout: dict[str, Layout] = field(default_factory=dict, compare=False, repr=False)
 
@@ -49,6 +63,7 @@ class Estimate:
     cell: Cell
     time: float | None = None
     sender: str | None = None
+    wants_detector: bool = True
 
     def refusal(self, cause: str) -> "BadMessage":
         return BadMessage(cause, "estimate", self.seq, self.sender)
@@ -56,7 +71,7 @@ class Estimate:
 
 @dataclass(slots=True)
 class Reading:
-    """H [M, K], or power in dBm [K]. `probe` is None in a plain reading."""
+    """H [M, K] or [F, M, K], or power in dBm [K]. `probe` is None in a plain reading."""
 
     probe: int | None
     values: Complexes | Floats
@@ -82,10 +97,16 @@ class BadMessage(BadInput):
         self.kind, self.seq, self.sender = kind, seq, sender
 
 
+class NoValue(BadInput):
+    """The radio has answered that it measured nothing, with NaN or infinity."""
+
+
 def decode(frames: Sequence[Frame], defaults: Defaults) -> Estimate | Reading:
     """Return a message that is safe to act on, or raise BadMessage."""
     kind, seq, sender = "message", None, None
     try:
+        if frames[0][:1] != b"{":
+            refuse_pdu(frames[-1])
         header = decode_header(frames[0])
         if header.get("type") in ("estimate", "reading"):
             kind = header["type"]
@@ -108,24 +129,30 @@ def decode(frames: Sequence[Frame], defaults: Defaults) -> Estimate | Reading:
 def _estimate(
     seq: int, sender: str | None, header: Json, frames: Sequence[Frame], defaults: Defaults
 ) -> Estimate:
-    specs, devices = _layout(header.get("arrays"), header.get("devices"), defaults)
+    specs, devices = _layout(
+        header.get("arrays"), header.get("devices"), header.get("subcarriers"), defaults
+    )
     cell = _cell(header, defaults.cell)
     time = None if header.get("time") is None else number("time", header["time"], 0, 1e11)
-    channel = Channel.from_arrays(view_arrays(specs, frames))
+    channel = Channel.from_arrays(view_arrays(specs, frames), header.get("subcarriers") is not None)
     check_snr(channel.peak_gain, cell)
-    return Estimate(seq, channel, devices, cell, time, sender)
+    if (detector := header.get("detector")) not in (None, True, False):
+        raise BadInput(f"detector must be true or false, not {quoted(detector)}")
+    return Estimate(seq, channel, devices, cell, time, sender, detector in (None, True))
 
 
-def _layout(arrays: object, devices: object, defaults: Defaults) -> Layout:
-    key = repr((arrays, devices))  # unlike ==, this tells true from 1
+def _layout(arrays: object, devices: object, subcarriers: object, defaults: Defaults) -> Layout:
+    key = repr((arrays, devices, subcarriers))  # unlike ==, this tells true from 1
     if (layout := defaults.last_layout.get(key)) is None:
-        specs = decode_specs(arrays)
-        sizes = check_shapes({name: spec.shape for name, spec in specs.items()})
+        specs = decode_specs(arrays, subcarriers)
+        sizes = check_shapes(
+            {name: spec.shape for name, spec in specs.items()}, subcarriers is not None
+        )
         if defaults.elements not in (None, sizes["N"]):
             raise BadInput(
                 f"the shapes give N={sizes['N']} elements, but the surface has {defaults.elements}"
             )
-        layout = Layout(specs, _devices(devices, sizes["K"], defaults.device))
+        layout = Layout(specs, _devices(devices, sizes["K"], defaults))
         defaults.last_layout.clear()
         defaults.last_layout[key] = layout
     return layout
@@ -141,21 +168,29 @@ def _reading(
         powers = as_list(header["power_dbm"])
         if not 1 <= len(powers) <= LIMITS["K"]:
             raise BadInput(f"power_dbm has {len(powers)} values, expected 1 to {LIMITS['K']}")
+        if any(p is None or (isinstance(p, float) and not math.isfinite(p)) for p in powers):
+            raise NoValue("power_dbm holds NaN or infinity")
         values = np.array([number("power_dbm", power, -300, 300) for power in powers])
         peak = 10 ** ((float(values.max()) - cell.tx_power_dbm) / 20)
     else:
-        specs = decode_specs(header.get("arrays"))
+        specs = decode_specs(header.get("arrays"), header.get("subcarriers"))
         if list(specs) != ["H"]:
             raise BadInput(f"a reading holds power_dbm or the array H, not {list(specs)}")
-        antennas, devices = specs["H"].shape
+        antennas, devices = specs["H"].shape[-2:]
         if not (1 <= antennas <= LIMITS["M"] and 1 <= devices <= LIMITS["K"]):
             raise BadInput(
                 f"H has shape [{antennas}, {devices}], outside the limits of "
                 f"[{LIMITS['M']}, {LIMITS['K']}]"
             )
-        values, peak = frozen_complex("H", view_arrays(specs, frames)["H"], MAX_GAIN)
+        if (entries := math.prod(specs["H"].shape) * (defaults.elements or 1)) > MAX_ENTRIES:
+            raise BadInput(f"F·M·K·N = {entries} is past the limit of {MAX_ENTRIES}")
+        if not np.isfinite(view := view_arrays(specs, frames)["H"]).all():
+            raise NoValue("H holds NaN or infinity")
+        values, peak = frozen_complex("H", view, MAX_GAIN)
     check_snr(peak, cell)
-    listed = _devices(header.get("devices"), values.shape[-1], defaults.device)
+    listed = _devices(header.get("devices"), values.shape[-1], defaults)
+    if "power_dbm" in header:  # in which a device's own transmit power shows already
+        listed = [d if d.tx_power_dbm is None else replace(d, tx_power_dbm=None) for d in listed]
     return Reading(probe, values, listed, cell, _sender(header))
 
 
@@ -170,9 +205,9 @@ def _cell(header: Json, cell: Cell) -> Cell:
     return cell if noise_dbm is None else replace(cell, noise_dbm=noise_dbm)
 
 
-def _devices(listed: object, count: int, default: Device) -> Sequence[Device]:
+def _devices(listed: object, count: int, defaults: Defaults) -> Sequence[Device]:
     if listed is None or listed == []:
-        return default_devices(count, default)
+        return configured_devices(count, defaults)
     entries = as_list(listed)
     if len(entries) != count:
         raise BadInput(f"devices lists {len(entries)}, but the shapes give K={count}")
@@ -180,15 +215,29 @@ def _devices(listed: object, count: int, default: Device) -> Sequence[Device]:
     for index, entry in enumerate(entries):
         if not isinstance(entry, dict):
             raise BadInput(f"devices must list objects, not {quoted(entry)}")
+        for key in entry.keys() - DEVICE_FIELDS:
+            if (
+                key[:64] not in defaults.unknown_keys
+                and len(defaults.unknown_keys) < MAX_UNKNOWN_KEYS
+            ):
+                defaults.unknown_keys.append(key[:64])
         given: Json = {key: entry[key] for key in DEVICE_FIELDS if entry.get(key) is not None}
         if type(given.get("id")) is int:
             given["id"] = str(given["id"])
         try:
-            devices.append(replace(default, **given))
+            devices.append(replace(defaults.device, **given))
         except BadInput as error:
             raise BadInput(f"device {index + 1}: {error}") from error
     Tasks.of(devices, count)
     return named(devices)
+
+
+def configured_devices(count: int, defaults: Defaults) -> Sequence[Device]:
+    if defaults.devices and len(defaults.devices) != count:
+        raise BadInput(
+            f"the config lists {len(defaults.devices)} [[devices]], but this has K={count}"
+        )
+    return defaults.devices or default_devices(count, defaults.device)
 
 
 @lru_cache(maxsize=LIMITS["K"])
@@ -212,8 +261,11 @@ def named(devices: Sequence[Device]) -> list[Device]:
 def encode_estimate(
     seq: int, channel: Channel, devices: Devices | None = None, **optional: object
 ) -> list[bytes]:
-    """Return an estimate's frames. `optional` is `time`, `noise_dbm` and `sender`."""
-    return _encode("estimate", {"seq": seq, **optional}, channel.arrays, devices)
+    """Return an estimate's frames. `optional` is `time`, `noise_dbm`, `sender` and `detector`."""
+    band = channel.subcarriers if channel.is_wideband else None
+    return _encode(
+        "estimate", {"seq": seq, "subcarriers": band, **optional}, channel.arrays, devices
+    )
 
 
 def encode_reading(
@@ -225,7 +277,9 @@ def encode_reading(
     """Return a reading's frames: of H if `values` is complex or a matrix, else of powers."""
     array = np.asarray(values)
     header = {"probe": probe, **optional}
-    if array.ndim == 2 or np.iscomplexobj(array):
+    if array.ndim == 3:
+        header["subcarriers"] = len(array)
+    if array.ndim >= 2 or np.iscomplexobj(array):
         return _encode("reading", header, {"H": np.atleast_1d(array)}, devices)
     return _encode("reading", header | {"power_dbm": array.tolist()}, {}, devices)
 

@@ -11,6 +11,7 @@ DECISION = "decision"
 REJECT = "reject"
 PROBE = "probe"
 SUPERSEDED = "superseded"
+MEASURED = "measured"
 # A client subscribes to this prefix and a token of its own, and asks whether that has arrived.
 # It sorts after every topic, because libzmq sends early subscriptions in sorted order.
 MARK = "~mark/"
@@ -22,6 +23,7 @@ def decision_body(
     allocation: Allocation,
     devices: Sequence[Device],
     no_irs: Allocation,
+    with_detector: bool = True,
 ) -> Json:
     """Return the part of a decision that follows from its pattern."""
     columns = {
@@ -33,9 +35,11 @@ def decision_body(
         "latency_s": allocation.device_latency_s.tolist(),
         "no_irs_offload_bits": no_irs.offload_bits.tolist(),
         "no_irs_latency_s": no_irs.device_latency_s.tolist(),
+        "power_dbm": allocation.power_dbm.tolist(),
+        "no_irs_power_dbm": no_irs.power_dbm.tolist(),
     }
     detector = allocation.detector
-    return {
+    body = {
         "seq": seq,
         "states": None if states is None else states.tolist(),
         "latency_s": allocation.latency_s,
@@ -43,8 +47,10 @@ def decision_body(
         "devices": [
             dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
         ],
-        "detector": {"re": detector.real.tolist(), "im": detector.imag.tolist()},
     }
+    if with_detector:
+        body["detector"] = {"re": detector.real.tolist(), "im": detector.imag.tolist()}
+    return body
 
 
 def solver_body(name: str, iterations: int = 0, stop_reason: str = "converged") -> Json:

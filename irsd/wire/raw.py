@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from irsd.errors import BadInput
-from irsd.wire.arrays import ArraySpec
+from irsd.wire.arrays import ArraySpec, subcarriers_of
 from irsd.wire.header import Frame, Json, encode
-from irsd.wire.tags import split_tags
+from irsd.wire.tags import refuse_pdu, split_tags
 
 POWER = "power_dbm"
 MAX_RECORDS = 64  # of one message; older ones are not worth the loop's time
@@ -40,6 +40,7 @@ class RawStream:
         """Yield each record that this message completes, and when its first byte came."""
         if len(frames) > 2:
             raise BadInput(f"a stream message has a key and samples, not {len(frames)} frames")
+        refuse_pdu(frames[-1])
         offset, samples = split_tags(memoryview(frames[-1]), self._sample_bytes)
         if len(samples) % self._sample_bytes:
             self._pending.clear()
@@ -91,4 +92,10 @@ class RawStream:
             frames.append(record[: spec.size_bytes])
             record = record[spec.size_bytes :]
         kind = "reading" if self.holds_readings else "estimate"
-        return [encode(kind, {"seq": self._count, "arrays": listed}), *frames]
+        return [
+            encode(
+                kind,
+                {"seq": self._count, "arrays": listed, "subcarriers": subcarriers_of(self._specs)},
+            ),
+            *frames,
+        ]

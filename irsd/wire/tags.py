@@ -34,6 +34,24 @@ def split_tags(frame: memoryview, sample_bytes: int) -> tuple[int | None, memory
     raise BadInput("the message starts with a GNU Radio tag header that cannot be read")
 
 
+def refuse_pdu(frame: bytes | memoryview) -> None:
+    """Refuse what a ZMQ *message* sink sends: a pair of metadata and a vector, as one PMT."""
+    view = memoryview(frame)
+    try:
+        if (
+            view[0] != _PAIR
+            or view[at := _skip(view, 1, 0)] != _UNIFORM
+            or _skip(view, at, 0) != len(view)
+        ):
+            return
+    except (struct.error, IndexError, KeyError):
+        return
+    raise BadInput(
+        "this is a GNU Radio PDU, from a ZMQ Message Sink. Put a PDU to Tagged Stream block "
+        "before a ZMQ PUB Sink or PUSH Sink, and describe the stream in [raw]"
+    )
+
+
 def _skip(frame: memoryview, at: int, depth: int) -> int:
     """Return where the PMT that starts at `at` ends."""
     if depth > MAX_DEPTH:

@@ -7,11 +7,12 @@ from irsd.model.values import Complexes, Ints
 from irsd.surface.wiring import SurfaceWiring
 from sim_hardware.boards.board import EmulatedBoard
 from sim_hardware.boards.firmware import firmware_for
+from sim_hardware.world.coupling import coupled
 
 
 class EmulatedSurface:
-    def __init__(self, config: Config, seed: int = 0) -> None:
-        self.config = config
+    def __init__(self, config: Config, seed: int = 0, coupling: bool = False) -> None:
+        self.config, self.coupling = config, coupling
         self.boards = [
             EmulatedBoard(firmware_for(panel), panel.port, panel.baud, seed + index)
             for index, panel in enumerate(config.panels)
@@ -36,4 +37,8 @@ class EmulatedSurface:
         return self.wiring.from_boards([board.words for board in self.boards])
 
     def reflection(self) -> Complexes:
-        return self.config.codebook.reflection(self.states())
+        return self.reflection_of(self.states())
+
+    def reflection_of(self, states: Ints) -> Complexes:
+        ideal = self.config.codebook.reflection(states)
+        return coupled(ideal, states, self.config.placements) if self.coupling else ideal

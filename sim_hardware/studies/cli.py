@@ -20,6 +20,12 @@ class Part(StrEnum):
     RECOVERY = "recovery"
     SOUNDING = "sounding"
     CURVES = "curves"
+    FEW = "few"
+    TRACKING = "tracking"
+    LIVE = "live"
+    WIDEBAND = "wideband"
+    OBJECTIVES = "objectives"
+    FILES = "files"
 
 
 def paper(
@@ -48,7 +54,7 @@ def bench(
     seed: SeedOption = 0,
     as_json: JsonOption = False,
 ) -> None:
-    """Measure the solvers, the daemon's loop and sounding. All of it takes a quarter hour."""
+    """Measure the solvers, the daemon's loop and sounding. All of it takes half an hour."""
     from irsd import Cell, Device
     from irsd.files.sources import Source
     from irsd.model.channel import LIMITS
@@ -65,7 +71,7 @@ def bench(
         _prepare(out)
     parts = only or list(Part)
     if Part.SOLVERS in parts and not importlib.util.find_spec("pymanopt"):
-        note("Pymanopt is missing, so it is left out. Install the extra: pip install '.[bench]'")
+        note("Pymanopt is missing, so it is left out. For it: pip install 'irsd[bench]'")
     share, max_elements = (0.05, 256) if quick else (1.0, LIMITS["N"])
     results = {}
     for part, rows in run_bench(Settings(parts, share, max_elements, file, out, seed)):

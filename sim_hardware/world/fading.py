@@ -74,6 +74,27 @@ def _line_of_sight(name: str, shape: tuple[int, ...], generator: np.random.Gener
     return waves
 
 
+class Taps:
+    """A wideband channel: each link is some delayed copies that fade apart, ever weaker."""
+
+    def __init__(self, taps: Sequence[World], subcarriers: int) -> None:
+        self._taps = taps
+        delays = np.arange(len(taps))
+        sizes = np.sqrt(np.exp(-2 * delays / len(taps)))
+        turns = np.exp(-2j * np.pi * np.outer(np.arange(subcarriers) / subcarriers, delays))
+        self._responses = turns * sizes / np.linalg.norm(sizes)
+
+    def at(self, time_s: float) -> Channel:
+        taps = [tap.at(time_s).arrays for tap in self._taps]
+        links = {
+            name: np.tensordot(self._responses, [tap[name] for tap in taps], 1) for name in taps[0]
+        }
+        return Channel.wideband(**links)
+
+    def advance(self) -> None:
+        pass
+
+
 class Replay:
     """Given realisations, one an estimate, round and round."""
 

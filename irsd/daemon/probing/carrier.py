@@ -41,7 +41,7 @@ class Carrier:
     def _begin(self, round_number: int) -> None:
         self._round = round_number
         self._probe: int | None = None  # while a reading is awaited
-        self._asked_at = 0.0
+        self._asked_at = self._deadline = 0.0
         self._answers: list[Reading] = []
         self._shape: tuple[int, ...] | None = None
         self._of_that_shape = self._unnumbered = self._unanswered = self._retracts = 0
@@ -64,6 +64,21 @@ class Carrier:
             return result
         finally:
             self._probe = None
+
+    def call(self) -> Steps[None]:
+        """Ask for a reading of whatever is on, until the boards are up and the radio answers."""
+        while True:
+            self._begin(self._round)
+            snapshot = self._surface.snapshot()
+            if not snapshot.confirmed:
+                yield POLL_S
+            elif (yield from self._ask(snapshot.states)) is not None:
+                return
+
+    def skip(self, probe: int | None) -> None:
+        """Wait no longer for a probe's reading: the radio has said that it has none."""
+        if probe is not None and probe == self._probe:
+            self._deadline = 0.0
 
     def offer(self, reading: Reading, received: float) -> bool:
         """Take a reading if it is for the pattern on the boards. Raises BadMessage if misshapen."""
@@ -135,13 +150,13 @@ class Carrier:
             yield 0.0  # the loop drains what was measured before now
         self._probe, self._answers = next(self._numbers), []
         self._asked_at = repeat_at = time.monotonic()
-        deadline = self._asked_at + self._settings.timeout_s
+        self._deadline = self._asked_at + self._settings.timeout_s
         body = {"probe": self._probe, "round": self._round, "states": states.tolist()}
-        while not self._answers and (now := time.monotonic()) < deadline:
+        while not self._answers and (now := time.monotonic()) < self._deadline:
             if now >= repeat_at:
                 self._sockets.publish(PROBE, body)
                 repeat_at = now + REPEAT_PROBE_S
-            yield min(repeat_at, deadline) - now
+            yield min(repeat_at, self._deadline) - now
         answer, self._probe = next(iter(self._answers), None), None
         self._unnumbered += answer is not None and answer.probe is None
         self._unanswered = 0 if answer else self._unanswered + 1

@@ -25,7 +25,7 @@ class Schedule:
     ) -> None:
         self._settings, self._surface = settings, surface
         self._sockets, self._metrics = sockets, metrics
-        self._due_at = 0.0
+        self._due_at = self._ended_at = 0.0
         self._streamed_at = -math.inf
         self._had_radio = self._failed = False
         self._drift: tuple[Ints, Drift] | None = None
@@ -51,16 +51,20 @@ class Schedule:
 
     def ended(self, failed: bool) -> None:
         self._had_radio, self._failed = self.has_radio(), failed
-        retry = failed and (self._drift is None or self._has_drifted())
+        # A tracker searches by itself.
+        retry = failed and not self._settings.track and (self._drift is None or self._has_drifted())
         pause_s = self._settings.interval_s or (RETRY_S if retry else math.inf)
-        self._due_at = time.monotonic() + pause_s
+        self._ended_at = time.monotonic()
+        self._due_at = self._ended_at + pause_s
         if self._drift is not None:
             self._drift[1].forget()
 
     def take_plain(self, reading: Reading, received: float, resting: bool) -> None:
         self._streamed_at = received
         # An earlier reading may show the pattern before.
-        settled = received >= self._surface.changed_at + self._settings.settle_s
+        settled = (
+            received >= max(self._surface.changed_at, self._ended_at) + self._settings.settle_s
+        )
         if self._drift is None or not (resting and settled):
             return
         states, drift = self._drift

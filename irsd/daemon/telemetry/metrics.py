@@ -1,6 +1,6 @@
 """What Prometheus sees."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from prometheus_client import (
     CollectorRegistry,
@@ -20,6 +20,7 @@ from irsd.wire.header import Json
 OUTCOMES = ("solved", "superseded", "stale", "rejected")
 STAGES = ("decode", "solve", "push", "total")
 SOLVER_OUTCOMES = ("converged", "iteration-limit", "deadline", "error")
+TRACKING_STATES = ("still", "moving", "searching", "paused")
 # Fine between 5 and 10 ms, where the push to a 256-element board falls.
 STAGE_BUCKETS_MS = (0.05, 0.1, 0.2, 0.5, 1, 2, 3.5, 5, 6, 6.5, 7, 8, 10, 15, 25, 50, 100, 250, 1000)
 PANEL_EVENTS = {
@@ -36,6 +37,7 @@ class Metrics(Collector):
         self.registry = CollectorRegistry()
         self.counts = dict.fromkeys(OUTCOMES, 0)
         self.last_decision: Json | None = None
+        self.tracking: Callable[[], Json | None] = lambda: None
         self.dropped_peers = {"handshake": 0, "oversize": 0}
         self._panels, self._intent, self._hearing = panels, intent, hearing
         self._values: dict[str, tuple[str, float]] = {}
@@ -96,6 +98,13 @@ class Metrics(Collector):
         for name, (meaning, value) in dict(self._values).items():
             yield GaugeMetricFamily(f"irsd_{name}", meaning, value)
         yield from self._collect_panels()
+        tracking = self.tracking() or {"state": None, "losses": 0, "probes": 0}
+        states = {state: float(state == tracking["state"]) for state in TRACKING_STATES}
+        yield _gauges("tracking_state", "1 for what the tracker is doing", "state", states)
+        for key, meaning in (("losses", "Times that a device was lost"), ("probes", "Its probes")):
+            yield CounterMetricFamily(
+                f"irsd_tracking_{key}", f"The tracker: {meaning}", tracking[key]
+            )
         if (decision := self.last_decision) is not None:
             yield from _collect_decision(decision)
 
@@ -115,6 +124,8 @@ def _collect_decision(decision: Json) -> Iterator[Metric]:
     for name, meaning, key in (
         ("device_latency_seconds", "Latency under the applied pattern", "latency_s"),
         ("device_no_irs_latency_seconds", "Latency with no surface", "no_irs_latency_s"),
+        ("device_power_dbm", "Received power under the applied pattern", "power_dbm"),
+        ("device_no_irs_power_dbm", "Received power with no surface", "no_irs_power_dbm"),
     ):
         yield _gauges(name, meaning, "device", {d["id"]: d[key] for d in decision["devices"]})
     shares = {d["id"]: d["offload_bits"] / (d["task_bits"] or 1) for d in decision["devices"]}

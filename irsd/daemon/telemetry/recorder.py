@@ -3,12 +3,17 @@
 import dataclasses
 import logging
 import time
+from collections.abc import Sequence
 
+import numpy as np
+
+from drivers import packing
 from irsd.config.sections import RecordingSection
 from irsd.daemon.telemetry.metrics import Metrics
 from irsd.files.recording import RecordingDamaged, RecordingFull, RecordWriter
-from irsd.wire.header import Json
-from irsd.wire.inbound import Estimate, encode_estimate
+from irsd.model.values import Ints
+from irsd.wire.header import Json, encode
+from irsd.wire.inbound import Estimate, Reading, encode_estimate, encode_reading
 
 log = logging.getLogger(__name__)
 
@@ -18,6 +23,7 @@ class Recorder:
         self._path, self._metrics = config.path, metrics
         self._writer: RecordWriter | None = None
         self._stopped_by: str | None = None
+        self._mode = ""
         self._report(active=True)
         try:
             self._writer = RecordWriter(config.path, config.max_bytes)
@@ -37,8 +43,31 @@ class Recorder:
             cell=dataclasses.asdict(estimate.cell),
             noise_dbm=estimate.cell.noise_dbm,
         )
+        self._append(frames, [decision])
+
+    def record_reading(self, reading: Reading, states: Ints, mode: str) -> None:
+        if self._writer is not None:
+            self.note_mode(mode)
+            self._append(
+                encode_reading(
+                    reading.probe,
+                    reading.values,
+                    [{"id": d.id, "tx_power_dbm": d.tx_power_dbm} for d in reading.devices],
+                    recorded_at=time.time(),
+                    tx_power_dbm=reading.cell.tx_power_dbm,
+                    states=packing.to_digits(states.astype(np.uint8).tobytes()),
+                )
+            )
+
+    def note_mode(self, mode: str) -> None:
+        if mode != self._mode:
+            self._mode = mode
+            self._append([encode("mode", {"mode": mode, "recorded_at": time.time()})])
+
+    def _append(self, *records: Sequence[bytes]) -> None:
         try:
-            self._writer.append(frames, [decision])
+            if self._writer is not None:
+                self._writer.append(*records)
         except (OSError, RecordingFull) as error:
             self._stop(error)
 
@@ -46,6 +75,8 @@ class Recorder:
         return {"path": str(self._path), "active": bool(self._writer), "reason": self._stopped_by}
 
     def close(self) -> None:
+        if self._stopped_by is None:
+            self.note_mode("stopped")
         if self._writer is not None:
             self._writer.close()
             self._writer = None

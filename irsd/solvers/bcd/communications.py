@@ -22,7 +22,10 @@ MIN_EFFICIENCY = 1e-12
 
 @dataclass(frozen=True)
 class Link:
-    """Phases φ [N] with their MMSE detector W, errors e and rates R = −B·log₂(e)."""
+    """Phases φ [N] with their MMSE detector W, errors e and rates R = −B·log₂(e).
+
+    Each subcarrier has a W and an e of its own, and R is their mean.
+    """
 
     phases: Complexes
     detector: Complexes
@@ -32,7 +35,7 @@ class Link:
     @classmethod
     def at(cls, problem: Problem, phases: Complexes) -> "Link":
         detector, errors = mmse(problem.channel.combined(phases) * snr_scale(problem.cell))
-        efficiency = np.maximum(-np.log2(errors), MIN_EFFICIENCY)
+        efficiency = np.maximum(-np.log2(np.atleast_2d(errors)).mean(axis=0), MIN_EFFICIENCY)
         return cls(phases, detector, errors, problem.cell.bandwidth_hz * efficiency)
 
 

@@ -18,7 +18,7 @@ class WeightedMse:
     """Σ Υₖeₖ as a function of φ: `‖factor @ φ + offset‖² + floor`.
 
     The paper's Ψ = A ⊙ Bᵀ is factorᴴ·factor, and its v* is factorᴴ·offset. The factor
-    has min(M, K)·K rows, so Ψ itself is never formed.
+    has min(M, K)·K rows for each subcarrier, so Ψ itself is never formed.
     """
 
     factor: Complexes
@@ -31,13 +31,13 @@ class WeightedMse:
     ) -> "WeightedMse":
         """Expand `‖√Υ (WᴴH − I)‖² + ‖W √Υ‖²`, where H is the channel times `scale`."""
         root = np.sqrt(weights)
-        weighted = root[:, None] * detector.conj().T
+        weighted = root[..., None] * detector.conj().mT
         basis, mixer = np.linalg.qr(weighted)
-        target = basis.conj().T * root
-        factor = (scale * mixer) @ cascade.reshape(len(h_d), -1)
+        target = basis.conj().mT * root[..., None, :]
+        factor = (scale * mixer) @ cascade.reshape(*h_d.shape[:-1], -1)
         floor = _power(weighted) + max(weights.sum() - _power(target), 0.0)
         offset = scale * mixer @ h_d - target
-        return cls(factor.reshape(-1, cascade.shape[2]), offset.ravel(), floor)
+        return cls(factor.reshape(-1, cascade.shape[-1]), offset.ravel(), floor)
 
     def adjoint(self, residual: Complexes) -> Complexes:
         return (residual.conj() @ self.factor).conj()

@@ -1,6 +1,7 @@
 """Algorithms 4 and 5, and the rounding of their phases to a codebook."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from irsd.model.values import Complexes, Floats
 from irsd.solvers.baselines import random_phases
 from irsd.solvers.bcd.communications import TOLERANCE, Link, minimize_upload_time
 from irsd.solvers.problem import Problem, Solution, StopReason, no_worse_than_start
+from irsd.solvers.subcarriers import strides, thinned
 
 MAX_ITERATIONS = 50
 
@@ -20,8 +22,11 @@ def bcd(problem: Problem) -> Solution:
     """Optimize continuous phases, round them, and allocate for the rounded pattern."""
     start = problem.start_pattern()
     phases = random_phases(problem) if start is None else np.exp(1j * np.angle(start[1]))
-    algorithm = single_device if problem.channel.devices == 1 else many_devices
-    phases, trace, stop_reason = _converge(problem, algorithm(problem, phases))
+    channel = thinned(problem.channel, strides(problem.channel)[1])
+    algorithm = single_device if channel.devices == channel.subcarriers == 1 else many_devices
+    phases, trace, stop_reason = _converge(
+        problem, algorithm(replace(problem, channel=channel), phases)
+    )
 
     states, reflection = None, phases
     if problem.codebook is not None:
@@ -43,7 +48,7 @@ def many_devices(problem: Problem, phases: Complexes) -> Iterator[Iterate]:
 
 def single_device(problem: Problem, phases: Complexes) -> Iterator[Iterate]:
     """Algorithm 5: alternate maximum ratio combining with phases aligned to the direct path."""
-    h_d, cascade = problem.channel.h_d[:, 0], problem.channel.cascade[:, 0]
+    h_d, cascade = problem.channel.h_d.ravel(), problem.channel.cascade.reshape(-1, len(phases))
     while True:
         combined = h_d + cascade @ phases
         _, latency_s = computing_setting(problem, Link.at(problem, phases).rate_bps)

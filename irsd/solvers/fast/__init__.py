@@ -1,6 +1,6 @@
 """The `fast` solver: the discrete pattern, optimized on the true objective, compiled.
 
-objective    the latency of H, with the closed-form blocks inside, and its gradient
+objective    the cost of H, with the closed-form blocks inside, and its gradient
 rows         H from a pattern, and the gradient back, in single precision
 relaxation   the global stage
 search       the local stages

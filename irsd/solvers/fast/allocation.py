@@ -7,28 +7,43 @@ import math
 
 import numpy as np
 
+from irsd.model.latency import LEAST_GAIN
 from irsd.model.values import Complexes, Floats
 from irsd.solvers.fast.jit import allocating_kernel, kernel
-from irsd.solvers.fast.objective import Objective, power, scaled, water_price
+from irsd.solvers.fast.objective import BY_POWER, BY_RATE, Objective, power, scaled, water_price
 from irsd.solvers.fast.rows import Links
 
-RATE, OFFLOAD, EDGE, LATENCY = range(4)
+RATE, OFFLOAD, EDGE, LATENCY, POWER = range(5)
 
 
 @allocating_kernel
 def allocate(
-    links: Links, reflection: Complexes, objective: Objective, tasks: Floats
-) -> tuple[Complexes, Floats, float]:
-    """Return the detector [M, K] times σ, the figures [4, K] named above, and the latency."""
-    antennas, devices = links.h_d.shape
-    h = np.empty((devices, antennas), np.complex128)
-    basis = np.zeros((devices, antennas + devices), np.complex128)
-    detector = np.zeros((antennas, devices), np.complex128)
-    figures = np.zeros((4, devices))
-    _combine(links, reflection, h, np.empty(links.elements, np.complex128))
-    _detect(h, basis, detector)
+    links: Links, reflection: Complexes, objective: Objective, tasks: Floats, tx_power_dbm: float
+) -> tuple[Complexes, Floats, float, float]:
+    """Return the detector [F, M, K] times σ, the figures [5, K] named above, latency and cost."""
+    subcarriers, antennas, devices = links.h_d.shape
+    h, lit = np.empty((devices, antennas), np.complex128), np.empty(links.elements, np.complex128)
+    basis = np.empty((devices, antennas + devices), np.complex128)
+    detector = np.empty((subcarriers, antennas, devices), np.complex128)
+    figures = np.empty((5, devices))
+    detector.fill(0)
+    figures.fill(0)
+    for f in range(subcarriers):
+        basis.fill(0)
+        _combine(links, f, reflection, h, lit)
+        _detect(h, basis, detector[f])
+        for k in range(devices):
+            figures[RATE, k] += math.log1p(_sinr(h, detector[f], k)) / subcarriers
+            for m in range(antennas):
+                figures[POWER, k] += power(h[k, m]) / subcarriers
+    nats = power_nats = 0.0
     for k in range(devices):
-        objective.link_hz[k] = objective.link_hz_per_nat[k] * math.log1p(_sinr(h, detector, k))
+        nats += objective.worth[k] * figures[RATE, k]
+        power_nats += objective.worth[k] * math.log1p(figures[POWER, k])
+        figures[POWER, k] = tx_power_dbm + 10 * math.log10(
+            figures[POWER, k] / links.snr_scale**2 + LEAST_GAIN
+        )
+        objective.link_hz[k] = objective.link_hz_per_nat[k] * figures[RATE, k]
         figures[RATE, k] = objective.link_hz[k] / tasks[1, k]
     _share_edge(objective, figures[EDGE])
     total = 0.0
@@ -37,22 +52,23 @@ def allocate(
             tasks[0, k], tasks[1, k], tasks[2, k], objective.link_hz[k], figures[EDGE, k]
         )
         total += tasks[3, k] * figures[LATENCY, k]
-    return detector, figures, total
+    value = 1 / max(nats, 1e-30) if objective.kind == BY_RATE else total
+    return detector, figures, total, math.exp(-power_nats) if objective.kind == BY_POWER else value
 
 
 @kernel
-def _combine(links: Links, reflection: Complexes, h: Complexes, lit: Complexes) -> None:
+def _combine(links: Links, f: int, reflection: Complexes, h: Complexes, lit: Complexes) -> None:
     has_cascade = len(links.cascade) > 0
     for k in range(h.shape[0]):
         for n in range(len(lit)):
-            lit[n] = reflection[n] if has_cascade else reflection[n] * links.h_r[n, k]
+            lit[n] = reflection[n] if has_cascade else reflection[n] * links.h_r[f, n, k]
         for m in range(h.shape[1]):
-            row = links.cascade[m, k] if has_cascade else links.G[m]
+            row = links.cascade[f, m, k] if has_cascade else links.G[f, m]
             real = imag = 0.0
             for n in range(len(row)):
                 real += row[n].real * lit[n].real - row[n].imag * lit[n].imag
                 imag += row[n].real * lit[n].imag + row[n].imag * lit[n].real
-            h[k, m] = scaled(links.h_d[m, k] + complex(real, imag), links.snr_scale)
+            h[k, m] = scaled(links.h_d[f, m, k] + complex(real, imag), links.snr_scale)
 
 
 @kernel

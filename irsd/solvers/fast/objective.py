@@ -1,4 +1,7 @@
-"""The latency as a function of H alone, and its exact gradient. H is scaled by √(p/σ²)."""
+"""The cost as a function of H alone, and its exact gradient.
+
+H is scaled by √(p/σ²), and laid out [F·K, M]. The costs are those of `irsd.model.objectives`.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,39 +11,53 @@ import numpy as np
 from irsd.model.values import Complexes, Floats
 from irsd.solvers.fast.jit import allocating_kernel, kernel
 
+BY_LATENCY, BY_RATE, BY_POWER = range(3)
+
 
 class Objective(NamedTuple):
     """The tasks, and room for the steps of one evaluation."""
 
+    kind: int
     root_load: Floats  # √(ϖLc) [K]
     local_hz: Floats
     link_hz_per_nat: Floats  # cB / ln 2
     edge_hz: float
-    factor: Complexes  # the inverse of the Cholesky factor of I + HᴴH, lower [K, K]
+    worth: Floats  # ϖ, and negative for a power to suppress
+    floors: Floats  # added to each SNR, to make a null shallower
+    factor: Complexes  # the inverse of the Cholesky factor of I + HᴴH, lower [F, K, K]
     inverse: Complexes  # A = (I + HᴴH)⁻¹
-    mixed: Complexes  # A·diag(∂latency/∂A_kk)·A
-    errors: Floats  # A_kk
-    link_hz: Floats  # cR
+    mixed: Complexes  # A·diag(∂cost/∂A_kk)·A
+    errors: Floats  # A_kk [F, K]
+    link_hz: Floats  # cR; by power, 1 + SNR
+    slopes: Floats  # minus the cost's slope in each device's nats
 
 
 @allocating_kernel
-def make_objective(tasks: Floats, bandwidth_hz: float, edge_hz: float) -> Objective:
+def make_objective(
+    kind: int, tasks: Floats, bandwidth_hz: float, edge_hz: float, subcarriers: int
+) -> Objective:
     devices = tasks.shape[1]
-    vectors = np.empty((4, devices))
-    matrices = np.empty((3, devices, devices), np.complex128)
+    vectors = np.empty((6 + subcarriers, devices))
+    matrices = np.empty((2 + subcarriers, devices, devices), np.complex128)
     for k in range(devices):
         vectors[0, k] = math.sqrt(tasks[3, k] * tasks[0, k] * tasks[1, k])
         vectors[1, k] = tasks[1, k] * bandwidth_hz / math.log(2)
+        vectors[2, k] = tasks[3, k] * (tasks[4, k] if kind == BY_POWER else 1)
+        vectors[3, k] = 0
     return Objective(
+        kind,
         vectors[0],
         tasks[2],
         vectors[1],
         edge_hz,
-        matrices[0],
-        matrices[1],
-        matrices[2],
         vectors[2],
         vectors[3],
+        matrices[2:],
+        matrices[0],
+        matrices[1],
+        vectors[6:],
+        vectors[4],
+        vectors[5],
     )
 
 
@@ -92,9 +109,9 @@ def mmse_errors(h: Complexes, factor: Complexes, errors: Floats) -> None:
 def water_price(objective: Objective) -> float:
     """Return √μ: device k gets `cR/(fˡ + cR) · max(√(ϖLc/μ) − fˡ, 0)` of the edge."""
     price, served = 0.0, -1
-    for _ in range(len(objective.errors) + 1):
+    for _ in range(len(objective.worth) + 1):
         slope, offset, count = 0.0, objective.edge_hz, 0
-        for k in range(len(objective.errors)):
+        for k in range(len(objective.worth)):
             local_hz, link_hz = objective.local_hz[k], objective.link_hz[k]
             if objective.root_load[k] > price * local_hz:
                 share = link_hz / (local_hz + link_hz)
@@ -108,27 +125,79 @@ def water_price(objective: Objective) -> float:
 
 
 @kernel
-def latency(objective: Objective, h: Complexes) -> float:
-    """Return the weighted mean latency under the best detector, offloading and edge shares."""
-    mmse_errors(h, objective.factor, objective.errors)
-    for k in range(len(h)):
-        nats = max(-math.log(objective.errors[k]), 1e-30)
-        objective.link_hz[k] = objective.link_hz_per_nat[k] * nats
+def cost(objective: Objective, h: Complexes) -> float:
+    """Return the cost. A latency is under the best detector, offloading and edge shares."""
+    subcarriers, devices = objective.errors.shape
+    sums, total = objective.link_hz, 0.0
+    for k in range(devices):
+        sums[k] = 0
+    for f in range(subcarriers):
+        own = h[f * devices : (f + 1) * devices]
+        if objective.kind == BY_POWER:
+            for k in range(devices):
+                for m in range(h.shape[1]):
+                    sums[k] += power(own[k, m]) / subcarriers
+        else:
+            mmse_errors(own, objective.factor[f], objective.errors[f])
+    for k in range(devices):
+        if objective.kind == BY_POWER:
+            sums[k] += 1 + objective.floors[k]
+            total += objective.worth[k] * math.log(sums[k])
+            continue
+        nats, product = 0.0, 1.0
+        for f in range(subcarriers):  # one logarithm serves many errors
+            product *= objective.errors[f, k]
+            if product < 1e-200 or f == subcarriers - 1:
+                nats, product = nats - math.log(product), 1.0
+        nats = max(nats / subcarriers, 1e-30)
+        sums[k] = objective.link_hz_per_nat[k] * nats
+        total += objective.worth[k] * nats
+    if objective.kind != BY_LATENCY:
+        return 1 / total if objective.kind == BY_RATE else math.exp(-total)
     price, total = water_price(objective), 0.0
-    for k in range(len(h)):
-        root, local_hz, link_hz = (
-            objective.root_load[k],
-            objective.local_hz[k],
-            objective.link_hz[k],
-        )
-        total += root * (root + link_hz * min(price, root / local_hz)) / (local_hz + link_hz)
+    for k in range(devices):
+        root, local_hz = objective.root_load[k], objective.local_hz[k]
+        total += root * (root + sums[k] * min(price, root / local_hz)) / (local_hz + sums[k])
     return total
 
 
 @kernel
-def descent(objective: Objective, h: Complexes, direction: Complexes) -> None:
-    """Fill `direction` [K, M] with minus the gradient, 2·H·A·diag(g)·A, after `latency(h)`."""
-    factor, inverse, mixed = objective.factor, objective.inverse, objective.mixed
+def descent(objective: Objective, h: Complexes, value: float, direction: Complexes) -> float:
+    """Fill `direction` with minus the gradient, after `cost(h)` gave `value`.
+
+    Return how much the cost falls, on average, with the energy of a change to H.
+    """
+    subcarriers, devices = objective.errors.shape
+    price = water_price(objective) if objective.kind == BY_LATENCY else 0.0
+    for k in range(devices):
+        local_hz, slope = objective.local_hz[k], objective.worth[k] * value
+        if objective.kind == BY_LATENCY:
+            urgency = max(objective.root_load[k] - price * local_hz, 0.0)
+            slope = (urgency / (local_hz + objective.link_hz[k])) ** 2 * objective.link_hz_per_nat[
+                k
+            ]
+        else:
+            slope *= value if objective.kind == BY_RATE else 1 / objective.link_hz[k]
+        objective.slopes[k] = slope / subcarriers
+    credit = 0.0
+    for f in range(subcarriers):
+        own = slice(f * devices, (f + 1) * devices)
+        if objective.kind != BY_POWER:
+            credit += _rate_descent(objective, f, h[own], direction[own])
+            continue
+        for k in range(devices):
+            credit += max(objective.slopes[k], 0.0)
+            for m in range(h.shape[1]):
+                direction[f * devices + k, m] = scaled(
+                    h[f * devices + k, m], 2 * objective.slopes[k]
+                )
+    return credit / len(h)
+
+
+@kernel
+def _rate_descent(objective: Objective, f: int, h: Complexes, direction: Complexes) -> float:
+    """On one subcarrier, that is 2·H·A·diag(g)·A. Return the trace of A·diag(g)·A."""
+    factor, inverse, mixed = objective.factor[f], objective.inverse, objective.mixed
     devices, antennas = np.uint64(h.shape[0]), np.uint64(h.shape[1])
     for i in range(devices):
         for j in range(i + np.uint64(1)):
@@ -137,18 +206,15 @@ def descent(objective: Objective, h: Complexes, direction: Complexes) -> None:
                 total += factor[k, i].conjugate() * factor[k, j]
             inverse[i, j], inverse[j, i] = total, total.conjugate()
             mixed[i, j] = 0j
-    price = water_price(objective)
     for k in range(devices):
-        local_hz = objective.local_hz[k]
-        urgency = max(objective.root_load[k] - price * local_hz, 0.0) / (
-            local_hz + objective.link_hz[k]
-        )
-        weight = urgency * urgency * objective.link_hz_per_nat[k] / objective.errors[k]
+        weight = objective.slopes[k] / objective.errors[f, k]
         for i in range(devices):
             left = scaled(inverse[i, k], weight)
             for j in range(i + np.uint64(1)):
                 mixed[i, j] += left * inverse[k, j]
+    trace = 0.0
     for k in range(devices):
+        trace += mixed[k, k].real
         for m in range(antennas):
             total = 0j
             for j in range(k):
@@ -156,12 +222,15 @@ def descent(objective: Objective, h: Complexes, direction: Complexes) -> None:
             for j in range(k, devices):
                 total += h[j, m] * mixed[j, k]
             direction[k, m] = scaled(total, 2.0)
+    return trace
 
 
 @kernel
-def element_share(objective: Objective, latency_s: float, elements: int) -> float:
-    """Return the order of what one element does to the latency: a unit for temperatures."""
+def element_share(objective: Objective, value: float, elements: int) -> float:
+    """Return the order of what one element does to the cost: a unit for temperatures."""
+    if objective.kind != BY_LATENCY:
+        return value * min(abs(1 - value) if objective.kind == BY_POWER else value, 1.0) / elements
     local_s = 1e-300
-    for k in range(len(objective.errors)):
+    for k in range(len(objective.worth)):
         local_s += objective.root_load[k] ** 2 / objective.local_hz[k]
-    return latency_s * max(1 - latency_s / local_s, 0.0) / elements
+    return value * max(1 - value / local_s, 0.0) / elements

@@ -1,7 +1,7 @@
 """The global stage: mean-field annealing with momentum.
 
 Each element has a field, and reflects the mean of its states under a softmax of that
-field: a point inside its codebook's hull, where the latency is smooth. The field chases
+field: a point inside its codebook's hull, where the cost is smooth. The field chases
 the gradient, whose strength grows until the elements have settled on states. So the
 surface as a whole picks its direction while it is still soft, and for the codebook that
 it has, where rounding would inherit a direction that suits continuous phases.
@@ -45,8 +45,7 @@ def relax(work: Workspace, steps: int, noise: float) -> bool:
         if elapsed > progress + 0.1:
             progress, hurried = elapsed, True
         soften(field, work.rows.table, work.phasors, work.scratch[3])
-        evaluate(work)
-        find_pull(work)
+        find_pull(work, evaluate(work))
         scale = math.sqrt(work.rows.elements / max(dot(work.pull, work.pull), 1e-36))
         stiff = step > 0 and scale * dot(work.pull, previous) < AGREEMENT * work.rows.elements
         damping = damping * BRAKE if stiff else min(damping * RELEASE, 1.0)

@@ -14,7 +14,7 @@ NO_STATE = -1e9
 
 
 class Links(NamedTuple):
-    """A channel in either form, in double precision. The other form's arrays are empty."""
+    """A channel in either form, with a leading F. The other form's arrays are empty."""
 
     h_d: Complexes
     cascade: Complexes
@@ -25,7 +25,7 @@ class Links(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """`H = direct + gain · cascade @ phasors`, transposed [K, M], and scaled by √(p/σ²).
+    """`H = direct + gain · cascade @ phasors`, laid out [F·K, M], and scaled by √(p/σ²).
 
     Phasors [2, P] are reflections over the codebook's radius. P is N, padded with zeros.
     `table` [S, 3, P] has each state's phasor, and NO_STATE where an element lacks it.
@@ -34,41 +34,54 @@ class Rows(NamedTuple):
     """
 
     direct: Complexes
-    cascade: Floats  # [K·M, 2, P] or [M, 2, P]
-    incident: Floats  # empty, or [K, 2, P]
+    cascade: Floats  # [F·K·M, 2, P] or [F·M, 2, P]
+    incident: Floats  # empty, or [F·K, 2, P]
     lit: Floats  # scratch [2, BLOCK]
     gain: float
     energy: Floats  # of each element's cascade [P]
     table: Floats
     elements: int
+    devices: int
 
 
 @allocating_kernel
-def make_rows(links: Links, peak: float, codebook: Complexes, counts: Ints) -> Rows:
-    """`peak` is the order of the cascade's largest entry, which float32 may not hold."""
-    antennas, devices = links.h_d.shape
+def make_rows(links: Links, peak: float, codebook: Complexes, counts: Ints, stride: int) -> Rows:
+    """Take every `stride`th subcarrier.
+
+    `peak` is the order of the cascade's largest entry, which float32 may not hold.
+    """
+    _, antennas, devices = links.h_d.shape
+    count = len(range(stride // 2, len(links.h_d), stride))
     width = -(-links.elements // LANES) * LANES
     # Rows a multiple of 4 KiB apart would all compete for the same lines of cache.
     width += LANES * (width % 512 == 0)
-    direct = np.empty((devices, antennas), np.complex128)
+    direct = np.empty((count * devices, antennas), np.complex128)
     factored = len(links.cascade) == 0
-    cascade = _aligned(antennas if factored else devices * antennas, 2, width)
-    incident = _aligned(devices * factored, 2, width)
-    energy = np.zeros((2, width), np.float32)
+    cascade = _aligned(count * antennas * (1 if factored else devices), 2, width)
+    incident = _aligned(count * devices * factored, 2, width)
+    energy, column = _aligned(1, 3, width)[0], np.empty(links.elements, np.complex128)
+    energy.fill(0)
     table = _aligned(codebook.shape[1], 3, width)
     peak = peak if peak > 1e-300 else 1.0
-    for k in range(devices):
-        for m in range(antennas):
-            direct[k, m] = scaled(links.h_d[m, k], links.snr_scale)
-            if not factored:
-                _split(links.cascade[m, k], 1 / peak, cascade[k * antennas + m], energy[0])
-    if factored:
-        _split_links(
-            links, peak, cascade, incident, energy, np.empty(links.elements, np.complex128)
-        )
+    for index in range(count):
+        f, first = stride // 2 + index * stride, index * devices
+        for k in range(devices):
+            for m in range(antennas):
+                direct[first + k, m] = scaled(links.h_d[f, m, k], links.snr_scale)
+                if not factored:
+                    _split(
+                        links.cascade[f, m, k],
+                        1 / peak,
+                        cascade[(first + k) * antennas + m],
+                        energy[0],
+                    )
+        if factored:
+            _split_links(
+                links, f, peak, cascade[index * antennas :], incident[first:], energy, column
+            )
     gain = peak * _fill_table(codebook, counts, links.elements, table) * links.snr_scale
     lit = _aligned(1, 2, BLOCK)[0]
-    return Rows(direct, cascade, incident, lit, gain, energy[0], table, links.elements)
+    return Rows(direct, cascade, incident, lit, gain, energy[0], table, links.elements, devices)
 
 
 @allocating_kernel
@@ -101,20 +114,27 @@ def _split(source: Complexes, scale: float, row: Floats, energy: Floats) -> None
 
 @kernel
 def _split_links(
-    links: Links, peak: float, onward: Floats, incident: Floats, energy: Floats, column: Complexes
+    links: Links,
+    f: int,
+    peak: float,
+    onward: Floats,
+    incident: Floats,
+    energy: Floats,
+    column: Complexes,
 ) -> None:
-    size = 1e-300
+    size, h_r = 1e-300, links.h_r[f]
     for n in range(links.elements):
-        for entry in links.h_r[n]:
+        energy[1, n] = energy[2, n] = 0
+        for entry in h_r[n]:
             size = max(size, abs(entry.real), abs(entry.imag))
-    for k in range(len(incident)):
+    for k in range(h_r.shape[1]):
         for n in range(links.elements):
-            column[n] = links.h_r[n, k]
+            column[n] = h_r[n, k]
         _split(column, 1 / size, incident[k], energy[1])
-    for m in range(len(onward)):
-        _split(links.G[m], size / peak, onward[m], energy[0])
+    for m in range(links.G.shape[1]):
+        _split(links.G[f, m], size / peak, onward[m], energy[2])
     for n in range(links.elements):
-        energy[0, n] *= energy[1, n]
+        energy[0, n] += energy[1, n] * energy[2, n]
 
 
 @kernel
@@ -145,15 +165,16 @@ def phasors_of(rows: Rows, states: Ints, phasors: Floats) -> None:
 def entry_of(rows: Rows, k: int, m: int, n: int) -> complex:
     """Return one entry of the cascade."""
     if len(rows.incident):
-        onward = complex(rows.cascade[m, 0, n], rows.cascade[m, 1, n])
+        row = np.uint32(k) // np.uint32(rows.devices) * rows.direct.shape[1] + m
+        onward = complex(rows.cascade[row, 0, n], rows.cascade[row, 1, n])
         return onward * complex(rows.incident[k, 0, n], rows.incident[k, 1, n])
-    row = k * rows.direct.shape[1] + m
-    return complex(rows.cascade[row, 0, n], rows.cascade[row, 1, n])
+    own = k * rows.direct.shape[1] + m
+    return complex(rows.cascade[own, 0, n], rows.cascade[own, 1, n])
 
 
 @kernel
 def combine(rows: Rows, phasors: Floats, h: Complexes) -> None:
-    """Fill H [K, M]."""
+    """Fill H [F·K, M]."""
     devices, antennas = h.shape
     factored = len(rows.incident) > 0
     for k in range(devices):
@@ -169,8 +190,9 @@ def combine(rows: Rows, phasors: Floats, h: Complexes) -> None:
                     lit_x, lit_y = a[n] * x[n] - b[n] * y[n], a[n] * y[n] + b[n] * x[n]
                     rows.lit[0, n], rows.lit[1, n] = lit_x, lit_y
                 x, y = rows.lit[0], rows.lit[1]
+            shared = k // rows.devices if factored else k
             for m in range(antennas):
-                row = m if factored else k * antennas + m
+                row = shared * antennas + m
                 a, b = rows.cascade[row, 0, block], rows.cascade[row, 1, block]
                 real = imag = np.float32(0)
                 for n in range(len(a)):
@@ -183,7 +205,7 @@ def combine(rows: Rows, phasors: Floats, h: Complexes) -> None:
 def pull_back(rows: Rows, direction: Complexes, pull: Floats) -> float:
     """Turn a direction of H into one of the phasors [2, P], and return the unit of that.
 
-    Moving phasor n by δ lowers the latency by `unit · Re(δ* · pull[n])`, to first order.
+    Moving phasor n by δ lowers the cost by `unit · Re(δ* · pull[n])`, to first order.
     """
     devices, antennas = direction.shape
     factored, size = len(rows.incident) > 0, 1e-300
@@ -201,8 +223,9 @@ def pull_back(rows: Rows, direction: Complexes, pull: Floats) -> float:
                 x, y = rows.lit[0, : len(x)], rows.lit[1, : len(x)]
                 x.fill(0)
                 y.fill(0)
+            shared = k // rows.devices if factored else k
             for m in range(antennas):
-                row = m if factored else k * antennas + m
+                row = shared * antennas + m
                 a, b = rows.cascade[row, 0, block], rows.cascade[row, 1, block]
                 weight = scaled(direction[k, m], 1 / size)
                 real, imag = np.float32(weight.real), np.float32(weight.imag)

@@ -6,11 +6,11 @@ import numpy as np
 
 from irsd.model.values import Ints
 from irsd.solvers.fast.jit import kernel, now
-from irsd.solvers.fast.objective import latency, scaled
+from irsd.solvers.fast.objective import cost, scaled
 from irsd.solvers.fast.rows import dot, entry_of
 from irsd.solvers.fast.workspace import Workspace, evaluate, find_pull
 
-MIN_GAIN = 1e-6  # of the latency, for a change to be worth making
+MIN_GAIN = 1e-6  # of the cost, for a change to be worth making
 # A change also adds its own energy to H, which the gradient does not see. This share of
 # that gain is granted before a change is ruled out.
 ENERGY_CREDIT = 0.5
@@ -20,16 +20,15 @@ GLIDE_MOMENTUM = 0.9
 
 @kernel
 def sweep(work: Workspace, states: Ints, temperature: float) -> float:
-    """Offer each element its most promising other state, and return the latency then.
+    """Offer each element its most promising other state, and return the cost then.
 
     `h` must be that of `states`, and stays so. Above temperature 0, a change for the
     worse is accepted by Metropolis's rule.
     """
     rows, table = work.rows, work.rows.table
-    current = latency(work.objective, work.h)
-    unit, credit = find_pull(work), 0.0
-    for k in range(len(work.h)):
-        credit += ENERGY_CREDIT * rows.gain**2 * work.objective.mixed[k, k].real / len(work.h)
+    current = cost(work.objective, work.h)
+    unit, credit = find_pull(work, current)
+    credit *= ENERGY_CREDIT * rows.gain**2
     for n in range(rows.elements):
         allowed = -MIN_GAIN * current
         if temperature > 0:
@@ -52,13 +51,13 @@ def sweep(work: Workspace, states: Ints, temperature: float) -> float:
 
 @kernel
 def _try_change(work: Workspace, element: int, change: complex, bar: float) -> float:
-    """Return the latency with one phasor changed, and keep that H if it is under the bar."""
+    """Return the cost with one phasor changed, and keep that H if it is under the bar."""
     h, trial = work.h, work.trial
     devices, antennas = h.shape
     for k in range(devices):
         for m in range(antennas):
             trial[k, m] = h[k, m] + change * entry_of(work.rows, k, m, element)
-    moved = latency(work.objective, trial)
+    moved = cost(work.objective, trial)
     if moved < bar:
         for k in range(devices):
             for m in range(antennas):
@@ -68,14 +67,14 @@ def _try_change(work: Workspace, element: int, change: complex, bar: float) -> f
 
 @kernel
 def glide(work: Workspace) -> float:
-    """Take some steps down the gradient with continuous phases, and return the latency then."""
+    """Take some steps down the gradient with continuous phases, and return the cost then."""
     phasors, kept, velocity, turn = work.phasors, work.scratch[0], work.scratch[1], work.scratch[2]
     velocity.fill(0)
     current, rate, moved = math.inf, 0.0, evaluate(work)
     for step in range(GLIDE_STEPS + 1):
         if moved < current:
             current, rate = moved, rate * 1.15
-            find_pull(work)
+            find_pull(work, moved)
             scale = math.sqrt(work.rows.elements / max(dot(work.pull, work.pull), 1e-36))
             for n in range(work.rows.elements):
                 kept[0, n], kept[1, n] = phasors[0, n], phasors[1, n]

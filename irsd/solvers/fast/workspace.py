@@ -6,14 +6,14 @@ import numpy as np
 
 from irsd.model.values import Complexes, Floats
 from irsd.solvers.fast.jit import allocating_kernel, kernel
-from irsd.solvers.fast.objective import Objective, descent, latency
+from irsd.solvers.fast.objective import Objective, cost, descent
 from irsd.solvers.fast.rows import Rows, combine, planes, pull_back
 
 
 class Workspace(NamedTuple):
     rows: Rows
     objective: Objective
-    h: Complexes  # [K, M], for the current point
+    h: Complexes  # [F·K, M], for the current point
     trial: Complexes
     phasors: Floats  # [2, P]
     pull: Floats
@@ -30,13 +30,13 @@ def make_workspace(rows: Rows, objective: Objective, stop_at: float) -> Workspac
 
 @kernel
 def evaluate(work: Workspace) -> float:
-    """Set `h` for `phasors`, and return its latency."""
+    """Set `h` for `phasors`, and return its cost."""
     combine(work.rows, work.phasors, work.h)
-    return latency(work.objective, work.h)
+    return cost(work.objective, work.h)
 
 
 @kernel
-def find_pull(work: Workspace) -> float:
-    """Set `pull` for `h`, whose latency must be the last one computed. Return its unit."""
-    descent(work.objective, work.h, work.trial)
-    return pull_back(work.rows, work.trial, work.pull)
+def find_pull(work: Workspace, value: float) -> tuple[float, float]:
+    """Set `pull` for `h`, whose cost must be the last one computed. Return its unit and credit."""
+    credit = descent(work.objective, work.h, value, work.trial)
+    return pull_back(work.rows, work.trial, work.pull), credit

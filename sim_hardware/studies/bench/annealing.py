@@ -10,7 +10,7 @@ from irsd.model.cell import Tasks, snr_scale
 from irsd.model.latency import allocate_for
 from irsd.model.values import Complexes, Floats, Ints
 from irsd.solvers.fast.jit import entry_kernel
-from irsd.solvers.fast.objective import element_share, latency, make_objective
+from irsd.solvers.fast.objective import BY_LATENCY, cost, element_share, make_objective
 
 HOT, COLD = 1.5, 0.01
 
@@ -45,8 +45,8 @@ def _anneal(
     sweeps: int,
 ) -> None:
     np.random.seed(0)
-    objective, trial = make_objective(tasks, bandwidth_hz, edge_hz), h.copy()
-    current = latency(objective, h)
+    objective, trial = make_objective(BY_LATENCY, tasks, bandwidth_hz, edge_hz, 1), h.copy()
+    current = cost(objective, h)
     for index in range(sweeps + 3):
         unit = element_share(objective, current, len(states))
         temperature = unit * HOT * (COLD / HOT) ** (index / sweeps) if index < sweeps else 0.0
@@ -56,6 +56,6 @@ def _anneal(
             for k in range(h.shape[0]):
                 for m in range(h.shape[1]):
                     trial[k, m] = h[k, m] + change * columns[n, k, m]
-            moved = latency(objective, trial)
+            moved = cost(objective, trial)
             if moved < current - temperature * math.log(1 - np.random.random()):
                 h, trial, current, states[n] = trial, h, moved, other

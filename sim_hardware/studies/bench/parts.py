@@ -7,7 +7,9 @@ from pathlib import Path
 from irsd import Cell, Channel
 from irsd.wire.header import Json
 from irsd.wire.inbound import Estimate
-from sim_hardware.studies.bench import links, solvers
+from sim_hardware.studies.bench import links, solvers, tracking, wideband
+from sim_hardware.studies.bench.few_readings import few_readings
+from sim_hardware.studies.bench.large_files import large_files
 from sim_hardware.studies.bench.loop import time_loop
 from sim_hardware.studies.bench.recovery import recovery_times
 from sim_hardware.studies.bench.sounding import sounding_targets
@@ -49,6 +51,39 @@ def run_bench(settings: Settings) -> Iterator[tuple[str, list[Json]]]:
             yield "sounding", list(sounding_targets(settings.count(5), settings.seed))
         if "curves" in settings.parts:
             yield "curves", _curves(settings, pool)
+        count, seed, full = settings.count, settings.seed, settings.share == 1
+        if "few" in settings.parts:
+            outside = [] if _is_wideband(settings) else _single_links(settings, 1)
+            yield "few", list(few_readings(count(60), seed, outside, full, pool))
+        if "tracking" in settings.parts:
+            yield "tracking", list(tracking.against_peers(count(10), seed, pool))
+        if "live" in settings.parts:
+            yield "live", list(tracking.in_real_time(count(6), seed))
+        if "wideband" in settings.parts:
+            yield "wideband", solvers.compare(wideband.taps_case(count(20), seed), pool)
+            yield "growth", list(wideband.growth(seed, 1024 if full else 128))
+        if "objectives" in settings.parts:
+            outside = _single_links(settings, 2) if _is_wideband(settings) else []
+            yield "objectives", list(wideband.objectives(count(24), seed, outside, pool))
+        if "files" in settings.parts:
+            yield "files", list(large_files(settings.share))
+
+
+def _is_wideband(settings: Settings) -> bool:
+    return settings.file is not None and settings.file[1][0].channel.is_wideband
+
+
+def _single_links(settings: Settings, antennas: int) -> list[Channel]:
+    """Return each device of the file at its last antennas, if it is of a 16 × 16 board."""
+    channels = [estimate.channel for estimate in (settings.file or ("", ()))[1]]
+    return [
+        c.like(
+            h_d=c.h_d[..., -antennas:, k : k + 1], cascade=c.cascade[..., -antennas:, k : k + 1, :]
+        )
+        for c in channels
+        for k in range(c.devices)
+        if c.elements == 256
+    ]
 
 
 def _cases(settings: Settings) -> Iterator[solvers.Case]:
@@ -68,7 +103,7 @@ def _curves(settings: Settings, pool: Workers) -> list[Json]:
         f"Rayleigh, {name}": [links.rayleigh_link(direct, settings.seed, n) for n in range(count)]
         for name, direct in links.DIRECT_PATHS.items()
     }
-    if settings.file is not None:
+    if settings.file is not None and not _is_wideband(settings):
         name, estimates = settings.file
         panels[f"{name}, device 1 at antenna 1"] = [
             Channel(e.channel.h_d[:1, :1], e.channel.cascade[:1, :1]) for e in estimates[:count]

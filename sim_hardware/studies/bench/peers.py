@@ -39,16 +39,21 @@ class SmoothLatency:
             h = (arrays["h_d"] + (arrays["G"] * reflection) @ arrays["h_r"]) * self._scale
         else:
             h = self._channel.combined(reflection) * self._scale
-        inverse = np.linalg.inv(self._identity + h.conj().T @ h)
-        errors = inverse.diagonal().real
-        link_hz = -self._hz_per_nat * np.log(errors)
+        inverse = np.linalg.inv(self._identity + h.conj().mT @ h)
+        errors = inverse.diagonal(0, -2, -1).real
+        logs, count = np.log(errors), self._channel.subcarriers
+        link_hz = -self._hz_per_nat * (logs.mean(axis=0) if h.ndim == 3 else logs)
         own_hz = self._local_hz + link_hz
         worth = np.minimum(self._price(link_hz / own_hz) * self._local_hz, self._root)
         value = (self._root * (self._root + link_hz * worth / self._local_hz) / own_hz).sum()
         slopes = ((self._root - worth) / own_hz) ** 2 * self._hz_per_nat / errors
-        in_h = (h @ ((inverse * slopes) @ inverse)).conj() * (-2 * self._scale / self.local_s)
+        in_h = (h @ ((inverse * slopes[..., None, :]) @ inverse)).conj()
+        in_h *= -2 * self._scale / self.local_s / count
         if "G" in arrays:
-            gradient = np.einsum("mn,mn->n", in_h @ arrays["h_r"].T, arrays["G"])
+            gradient = np.einsum(
+                "mn,mn->n",
+                *(a.reshape(-1, len(reflection)) for a in (in_h @ arrays["h_r"].mT, arrays["G"])),
+            )
         else:
             gradient = in_h.ravel() @ arrays["cascade"].reshape(-1, len(reflection))
         return float(value) / self.local_s, gradient.conj()

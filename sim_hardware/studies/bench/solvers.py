@@ -77,10 +77,10 @@ def compare(case: Case, pool: Workers) -> list[Json]:
     latencies: dict[str, list[float]] = {name: [] for name in solvers}
     turns = list(itertools.product(range(0, len(case.draws), TURN), solvers))
     with threadpool_limits(1):
-        peaks = {name: _peak_bytes(run, case, codebook) for name, run in solvers.items()}
+        peaks = {name: peak_bytes(run, case, codebook) for name, run in solvers.items()}
         for first, name in with_progress(turns, f"timing {case.name}", len(turns)):
             for channel, devices in case.draws[first : first + TURN]:
-                cold = Channel.from_arrays(channel.arrays)
+                cold = channel.like(**channel.arrays)
                 began = time.perf_counter()
                 latencies[name].append(solvers[name](cold, devices, case.cell, codebook))
                 times[name].append(time.perf_counter() - began)
@@ -114,11 +114,11 @@ def _irsd(*problem: Any, **options: Any) -> float:
     return solve(*problem, **options).latency_s
 
 
-def _peak_bytes(run: Contender, case: Case, codebook: Codebook) -> int:
+def peak_bytes(run: Contender, case: Case, codebook: Codebook) -> int:
     """Return what a solve allocates beyond its input. The first call warms the solver."""
     run(*Scenario(2, 2, 8).draw(0), case.cell, codebook)
     channel, devices = case.draws[0]
-    cold = Channel.from_arrays(channel.arrays)
+    cold = channel.like(**channel.arrays)
     tracemalloc.start()
     try:
         run(cold, devices, case.cell, codebook)
@@ -130,6 +130,8 @@ def _peak_bytes(run: Contender, case: Case, codebook: Codebook) -> int:
 def _best_known(
     channel: Channel, devices: Sequence[Device], cell: Cell, codebook: Codebook
 ) -> float:
+    if channel.is_wideband:
+        return solve(channel, devices, cell, codebook, effort=RESTARTS).latency_s
     sweeps = int(np.clip(4e6 / channel.elements, 250, 2000))
     return min(
         annealed_latency_s(channel, devices, cell, codebook, sweeps),

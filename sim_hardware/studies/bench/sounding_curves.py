@@ -4,29 +4,29 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from irsd import Cell, Channel
+from irsd import Channel
+from irsd.model.layout import Placement
 from irsd.model.values import Ints
-from irsd.sounding.fit import fit_channel
-from irsd.sounding.plan import make_plan, suggest_group
-from sim_hardware.studies.bench.links import ONE_BIT, loss_db, strongest_pattern
+from sim_hardware.studies.bench.links import loss_db
+from sim_hardware.studies.bench.stand import Stand
 from sim_hardware.studies.figures import Figure
 from sim_hardware.studies.parallel import Workers
-from sim_hardware.world.radio import probe_reading
 
 READINGS = (64, 128, 256, 512, 1024, 2048)
 
 Meter = Callable[[Ints], float]
 
 
-def by_fit(read: Meter, shape: tuple[int, int], readings: int) -> Ints:
-    """The daemon's probes and fit, with the grouping that `irsd check` would suggest."""
-    plan = make_plan(
-        "power", readings, [shape], suggest_group("power", readings, [shape]) or shape, {}
-    )
-    probes = np.array(list(plan.probes(ONE_BIT, seed=0)))
-    powers = np.array([[read(states)] for states in probes])
-    fit = fit_channel("power", ONE_BIT.reflection(probes[:, plan.leaders]), powers, Cell())
-    return strongest_pattern(fit.channel)[plan.groups] if fit.explains else plan.resting
+def by_beam_sweep(read: Meter, shape: tuple[int, int], readings: int) -> Ints:
+    """Try plane-wave beams on an even grid of slopes. Half will do, since each has its mirror."""
+    down = max(round((readings / 2 * shape[0] / shape[1]) ** 0.5), 1)
+    across, (row, col) = readings // down, np.indices(shape).reshape(2, -1)
+    beams = [
+        (np.cos(np.pi * (row * (i + 0.5) / down + 2 * col * j / across) + 0.1) < 0).astype(np.int64)
+        for i in range(down)
+        for j in range(across)
+    ]
+    return np.asarray(max(beams, key=read))
 
 
 def by_flipping(read: Meter, shape: tuple[int, int], readings: int) -> Ints:
@@ -50,7 +50,11 @@ def by_conditional_means(read: Meter, shape: tuple[int, int], readings: int) -> 
     return states
 
 
-METHODS = {"irsd": by_fit, "one at a time": by_flipping, "conditional means": by_conditional_means}
+PEERS = {
+    "beam sweep": by_beam_sweep,
+    "one at a time": by_flipping,
+    "conditional means": by_conditional_means,
+}
 
 
 def gain_against_readings(links: Mapping[str, Sequence[Channel]], pool: Workers) -> Figure:
@@ -63,20 +67,17 @@ def gain_against_readings(links: Mapping[str, Sequence[Channel]], pool: Workers)
     )
     for panel, own in links.items():
         gains = np.mean(pool.map(panel, _gains_db, list(enumerate(own))), axis=0)
-        for method, curve in zip(METHODS, gains, strict=True):
+        for method, curve in zip(("irsd", *PEERS), gains, strict=True):
             figure.add(method, READINGS, curve, panel=panel)
     return figure
 
 
 def _gains_db(seed: int, link: Channel) -> list[list[float]]:
-    generator, side = np.random.default_rng(seed), round(link.elements**0.5)
+    side = round(link.elements**0.5)
     shape = (side, side) if side**2 == link.elements else (1, link.elements)
-
-    def read(states: Ints) -> float:
-        combined = link.combined(ONE_BIT.reflection(states))
-        return float(probe_reading("power", combined, Cell(), 1, generator)[0])
-
-    return [
-        [-loss_db(link, method(read, shape, readings)) for readings in READINGS]
-        for method in METHODS.values()
-    ]
+    stand = Stand(lambda _: link, seed, Placement(*shape), coupling=False)
+    ours = [stand.sound(readings)[0] for readings in READINGS]
+    peers = (
+        [method(stand.read, shape, readings) for readings in READINGS] for method in PEERS.values()
+    )
+    return [[-loss_db(link, states) for states in found] for found in (ours, *peers)]

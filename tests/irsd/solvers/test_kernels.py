@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
-from irsd import Cell, Codebook
+from irsd import Cell, Codebook, Device
 from irsd.model.cell import Tasks, snr_scale
+from irsd.model.objectives import OBJECTIVES, costs_of
 from irsd.solvers import fast
 from irsd.solvers.fast.jit import entry_kernel
 from sim_hardware.world.scenario import Scenario, complex_normal
@@ -27,15 +28,27 @@ SCALE = snr_scale(Cell())
 @pytest.mark.parametrize("edge_hz", [2e8, 50e9])
 def test_the_objective_and_its_gradient(edge_hz):
     cell = Cell(edge_hz=edge_hz)
-    made = objective.make_objective(Tasks.of(DEVICES, 4).table, cell.bandwidth_hz, edge_hz)
+    made = objective.make_objective(0, Tasks.of(DEVICES, 4).table, cell.bandwidth_hz, edge_hz, 1)
     h, direction = (CHANNEL.h_d.T * SCALE).copy(), np.empty((4, 3), complex)
     step = 1e-5 * complex_normal(np.random.default_rng(0), h.shape)
     behind, here, ahead = reference.best_latencies_s(
         np.array([(h - step).T, h.T, (h + step).T]) / SCALE, DEVICES, cell
     )
-    assert objective.latency(made, h) == pytest.approx(here, rel=1e-10)
-    assert made.errors == pytest.approx(np.linalg.inv(np.eye(4) + h.conj() @ h.T).diagonal())
-    objective.descent(made, h, direction)
+    assert objective.cost(made, h) == pytest.approx(here, rel=1e-10)
+    assert made.errors[0] == pytest.approx(np.linalg.inv(np.eye(4) + h.conj() @ h.T).diagonal())
+    objective.descent(made, h, here, direction)
+    assert np.vdot(direction, step).real == pytest.approx((behind - ahead) / 2, rel=1e-4)
+
+
+@pytest.mark.parametrize("kind", [1, 2])
+def test_the_other_objectives_and_their_gradients_over_subcarriers(kind):
+    tasks = Tasks.of([*DEVICES[:3], Device(suppress=True, weight=2)], 4)
+    made = objective.make_objective(kind, tasks.table, 1e6, 50e9, 2)
+    h, step = complex_normal(np.random.default_rng(0), (2, 8, 3)) * [[[1]], [[1e-5]]]
+    around = np.array([h - step, h, h + step]).reshape(3, 2, 4, 3).swapaxes(2, 3) / SCALE
+    behind, here, ahead = costs_of(OBJECTIVES[kind], around, tasks, Cell())
+    assert objective.cost(made, h) == pytest.approx(here, rel=1e-10)
+    objective.descent(made, h, here, direction := np.empty_like(h))
     assert np.vdot(direction, step).real == pytest.approx((behind - ahead) / 2, rel=1e-4)
 
 
@@ -45,8 +58,8 @@ def test_rows_give_h_and_carry_a_gradient_back(factored, elements):
     channel, codebook = Scenario.sized(4, 3, elements).draw(0)[0], Codebook([0.5, -0.5j, -0.5])
     cascade, h_r, g = channel.cascade, channel.arrays["h_r"], channel.arrays["G"]
     form = (cascade[:0], h_r, g) if factored else (cascade, h_r[:0], g[:0])
-    links = rows.Links(channel.h_d, *form, elements, SCALE)
-    made = rows.make_rows(links, channel.peak_element_gain, codebook._table, codebook._counts)
+    links = rows.Links(channel.h_d[None], *(a[None][: len(a)] for a in form), elements, SCALE)
+    made = rows.make_rows(links, channel.peak_element_gain, codebook._table, codebook._counts, 1)
     assert made.gain * rows.entry_of(made, 3, 1, 20) == pytest.approx(
         0.5 * SCALE * cascade[1, 3, 20]
     )

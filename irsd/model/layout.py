@@ -1,0 +1,60 @@
+"""Where the elements are. Seen from the front, x runs right, y up and z toward the viewer."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from irsd.model.values import Complexes, Floats
+
+LIGHT_M_PER_S = 299_792_458.0
+
+
+class Placement(NamedTuple):
+    """`pitch_m` is between rows, and between columns. `centre_m` is x and y."""
+
+    rows: int
+    cols: int
+    pitch_m: tuple[float, float] | None = None
+    centre_m: tuple[float, float] | None = None
+
+
+class Bearing(NamedTuple):
+    """A place, from the origin. At an infinite distance it is a plane wave's direction."""
+
+    azimuth_deg: float
+    elevation_deg: float
+    distance_m: float = math.inf
+
+    @property
+    def direction(self) -> Floats:
+        a, e = math.radians(self.azimuth_deg), math.radians(self.elevation_deg)
+        return np.array([math.cos(e) * math.sin(a), math.sin(e), math.cos(e) * math.cos(a)])
+
+
+def positions_m(panels: Sequence[Placement], usual_pitch_m: float = 1.0) -> Floats:
+    """Return each element's place [N, 3]. Panels with no centre stand side by side."""
+    pitches = [panel.pitch_m or (usual_pitch_m, usual_pitch_m) for panel in panels]
+    widths = np.array([panel.cols * pitch[1] for panel, pitch in zip(panels, pitches, strict=True)])
+    middles = np.cumsum(widths) - widths / 2 - widths.sum() / 2
+    parts = []
+    for panel, pitch, middle in zip(panels, pitches, middles, strict=True):
+        row, col = np.indices((panel.rows, panel.cols)).reshape(2, -1)
+        x, y = panel.centre_m or (middle, 0.0)
+        across, up = (
+            (col - (panel.cols - 1) / 2) * pitch[1],
+            ((panel.rows - 1) / 2 - row) * pitch[0],
+        )
+        parts.append(np.column_stack([x + across, y + up, np.zeros(len(row))]))
+    return np.concatenate(parts)
+
+
+def wave(positions: Floats, bearing: Bearing, carrier_hz: float) -> Complexes:
+    """Return the free-space path [N] from a place to each element, over that to the origin."""
+    turn = -2j * np.pi * carrier_hz / LIGHT_M_PER_S
+    if math.isinf(bearing.distance_m):
+        return np.asarray(np.exp(-turn * (positions @ bearing.direction)))
+    lengths = np.linalg.norm(positions - bearing.distance_m * bearing.direction, axis=1)
+    spread = bearing.distance_m / np.maximum(lengths, 1e-6)
+    return np.asarray(spread * np.exp(turn * (lengths - bearing.distance_m)))

@@ -1,0 +1,119 @@
+"""A device walks through a room, and a daemon that is given only powers follows it."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from irsd import Client
+from irsd.config import load_config
+from irsd.daemon.background import in_background
+from irsd.model import beam
+from irsd.model.latency import received_dbm
+from irsd.model.layout import Bearing, wave
+from irsd.model.values import Floats, Ints
+from irsd.wire.inbound import default_devices
+from sim_hardware.boards.surface import EmulatedSurface
+from sim_hardware.daemon_process import OPEN_SOURCE_RIS, DaemonProcess, temporary_config
+from sim_hardware.world.choice import Choice
+from sim_hardware.world.radio import Radio
+from sim_hardware.world.room import CARRIER_HZ, Room, walking
+
+TRACKING = f'{OPEN_SOURCE_RIS}[sounding]\nmode = "power"\nreadings = 64\ntrack = true\n'
+AZIMUTHS_DEG = np.linspace(-60, 60, 61)
+
+
+class Moment(NamedTuple):
+    """Powers are true ones, in dBm: with the pattern that is on, the first one, and the best."""
+
+    time_s: float
+    states: Ints
+    azimuth_deg: float
+    tracked: float
+    held: float
+    best: float
+
+
+@dataclass
+class Scene:
+    """The device stands until `walk` is called."""
+
+    room: Room
+    surface: EmulatedSurface
+    radio: Radio
+    client: Client
+    first: Ints | None = None
+    blocked: bool = False
+
+    def await_round(self, waiting: Callable[[], object] = lambda: None) -> None:
+        while not self.client.status()["sounding"]["last"]:
+            waiting()
+            time.sleep(0.02)
+        self.first = self.surface.states()
+
+    def walk(self, speed_m_per_s: float) -> None:
+        began = self.radio.now_s()
+        route = walking(self.room.routes[0](began), speed_m_per_s)
+        self.room.routes[0] = lambda time_s: route(max(time_s - began, 0))
+
+    def moment(self, time_s: float, states: Ints) -> Moment:
+        channel, config = self.room.at(time_s), self.surface.config
+        best = beam.strongest(channel.h_d.item(), channel.cascade[0, 0], config.codebook, phases=24)
+        powers = (
+            received_dbm(channel.combined(self.surface.reflection_of(each)), config.defaults.cell)[
+                0
+            ]
+            for each in (states, states if self.first is None else self.first, best)
+        )
+        x, _, z = self.room.routes[0](time_s)
+        return Moment(time_s, states, float(np.degrees(np.arctan2(x, z))), *powers)
+
+    def beam_db(self, moment: Moment) -> Floats:
+        """Return the free-space beam over AZIMUTHS_DEG, at the device's height and distance."""
+        source, device = (
+            _bearing(self.room.access_point),
+            _bearing(self.room.routes[0](moment.time_s)),
+        )
+        lit = wave(self.room.positions, source, CARRIER_HZ) * self.surface.reflection_of(
+            moment.states
+        )
+        around = [device._replace(azimuth_deg=azimuth) for azimuth in AZIMUTHS_DEG]
+        return beam.gains_db(self.room.positions, lit, around, CARRIER_HZ)
+
+    def read(self, states: Ints) -> Floats:
+        return self.radio.read(states).real - 25.0 * self.blocked
+
+
+def _bearing(place: Floats) -> Bearing:
+    distance_m = float(np.linalg.norm(place))
+    angles = np.arctan2(place[0], place[2]), np.arcsin(place[1] / distance_m)
+    return Bearing(*np.degrees(angles).tolist(), distance_m=distance_m)
+
+
+@contextlib.contextmanager
+def staged(seed: int, solver: str = "fast") -> Iterator[Scene]:
+    """Run a daemon, a coupled board at 115200 baud, and a radio that answers at once."""
+    with (
+        temporary_config(f'{TRACKING}[solver]\nname = "{solver}"\n') as path,
+        EmulatedSurface(config := load_config(path), seed, coupling=True) as surface,
+        DaemonProcess(path) as daemon,
+        daemon.client() as client,
+    ):
+        room = Choice(config, 1, 1, None, seed).room(speed_m_per_s=1e-9)
+        radio = Radio(room, surface, default_devices(1, config.defaults.device), seed)
+        scene, over = Scene(room, surface, radio, client), False
+
+        def answer() -> None:
+            with daemon.client() as own:
+                for _ in own.follow_rounds(scene.read, until=lambda: over):
+                    pass
+
+        answering = in_background(answer)
+        try:
+            yield scene
+        finally:
+            over = True
+            answering.result()

@@ -1,0 +1,58 @@
+"""The world that `irsd-sim run` is asked for."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from irsd.config import Config
+from irsd.errors import BadInput
+from irsd.model.channel import check_shapes
+from irsd.model.layout import LIGHT_M_PER_S, positions_m
+from sim_hardware.world import room
+from sim_hardware.world.fading import Fading, Replay, Taps, World
+from sim_hardware.world.scenario import Scenario
+
+
+@dataclass(frozen=True)
+class Choice:
+    config: Config
+    devices: int
+    antennas: int
+    subcarriers: int | None
+    seed: int
+
+    def __post_init__(self) -> None:
+        sizes = (self.subcarriers or 1, self.antennas, self.devices)
+        check_shapes({"h_d": sizes, "cascade": (*sizes, self.config.elements)}, wideband=True)
+
+    def of_file(self, path: Path, arrays: Sequence[str]) -> World:
+        world, elements = Replay.of_file(path, arrays), self.config.elements
+        if world.at(0).elements != elements:
+            raise BadInput(f"{path} has N={world.at(0).elements}, but the panels have {elements}")
+        return world
+
+    def fading(self, coherence_s: float, rician_k: float, taps: int) -> World:
+        scenario = Scenario.sized(self.devices, self.antennas, self.config.elements)
+        if self.subcarriers is None:
+            return Fading(scenario, self.seed, coherence_s, rician_k)
+        drawn = [Fading(scenario, self.seed * taps + n, coherence_s, rician_k) for n in range(taps)]
+        return Taps(drawn, self.subcarriers)
+
+    def room(self, speed_m_per_s: float = 0.0, direct: float = 1.0) -> room.Room:
+        """A walker stays 3 m away. A panel with no pitch has half a wavelength."""
+        generator, cell = np.random.default_rng([self.seed, 1]), self.config.cell
+        carrier_hz = cell.carrier_hz or room.CARRIER_HZ
+        places = [
+            room.draw_device(generator, 3.0 if speed_m_per_s else None) for _ in range(self.devices)
+        ]
+        furnishing = room.Furnishing(
+            direct=direct,
+            carrier_hz=carrier_hz,
+            antennas=self.antennas,
+            subcarriers=self.subcarriers,
+        )
+        positions = positions_m(self.config.placements, LIGHT_M_PER_S / carrier_hz / 2)
+        routes = [room.walking(place, speed_m_per_s) for place in places]
+        return room.Room(positions, routes, self.seed, furnishing)
