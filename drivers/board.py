@@ -27,6 +27,7 @@ class Board(ABC):
     default_geometry: ClassVar[Geometry | None] = None
     default_pitch_m: ClassVar[tuple[float, float] | None] = None  # between rows, and columns
     can_read = True
+    on_trust = False  # it acknowledges nothing, and is taken to have latched after a wait
     saw_reset = False  # set by a `hello` that finds that the board has restarted
 
     def __init_subclass__(cls) -> None:

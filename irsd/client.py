@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Self
 
@@ -71,10 +71,12 @@ class Client(client.Client):
                 if message["type"] == MEASURED:
                     return message
 
-    def read_pattern(self, source: str, pick: int | None = None) -> Ints:
+    def read_pattern(
+        self, source: str, pick: int | None = None, say: Callable[[str], None] = lambda _: None
+    ) -> Ints:
         """Return the states that hex words, or a file of patterns, mean on this surface."""
         from drivers import Geometry
         from irsd.files.patterns import read_pattern
 
         shapes = [Geometry(p["rows"], p["cols"], p["bits"]) for p in self.status()["panels"]]
-        return read_pattern(source, shapes, pick, Path())
+        return read_pattern(source, shapes, pick, Path(), say)

@@ -1,7 +1,27 @@
-"""Warnings that never become a flood."""
+"""Messages at a pace that a person can read: never a flood, and never a long silence."""
 
+import contextlib
 import logging
+import threading
 import time
+from collections.abc import Callable, Iterator
+
+HEARTBEAT_S = 5.0
+
+
+@contextlib.contextmanager
+def heartbeat(doing: str, tell: Callable[[str], None]) -> Iterator[None]:
+    began, done = time.monotonic(), threading.Event()
+
+    def beat() -> None:
+        while not done.wait(HEARTBEAT_S):
+            tell(f"still {doing}, after {time.monotonic() - began:.0f} s")
+
+    threading.Thread(target=beat, daemon=True).start()
+    try:
+        yield
+    finally:
+        done.set()
 
 
 class Throttle:

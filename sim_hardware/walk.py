@@ -90,7 +90,7 @@ class Scene:
 def _bearing(place: Floats) -> Bearing:
     distance_m = float(np.linalg.norm(place))
     angles = np.arctan2(place[0], place[2]), np.arcsin(place[1] / distance_m)
-    return Bearing(*np.degrees(angles).tolist(), distance_m=distance_m)
+    return Bearing(*[*np.degrees(angles).tolist(), distance_m])
 
 
 @contextlib.contextmanager

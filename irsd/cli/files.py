@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -17,7 +18,7 @@ ArrayOption = Annotated[
     typer.Option(
         "--array",
         metavar="ROLE=NAME[:AXES]",
-        help="Which variable is h_d, h_r, G or cascade. AXES is letters of MKNT: G=G_sig:NMT",
+        help="Which variable is h_d, h_r, G or cascade. AXES is letters of FMKNT: G=G_sig:NMT",
     ),
 ]
 HermitianOption = Annotated[
@@ -39,6 +40,9 @@ def solve(
         str | None, typer.Option(help="fast (the default), bcd, random-phase or no-irs.")
     ] = None,
     effort: Annotated[int | None, typer.Option(help="Restarts with annealing, for fast.")] = None,
+    objective: Annotated[
+        str | None, typer.Option(help="latency (the default), rate or power.")
+    ] = None,
     noise_dbm: NoiseOption = None,
     array: ArrayOption = None,
     hermitian: HermitianOption = False,
@@ -56,7 +60,7 @@ def solve(
         check_destination(out)
         if out.resolve() == file.resolve():
             raise BadInput(f"--out {out} would overwrite the channel file")
-    offline = Offline(config, bits, solver, effort, noise_dbm)
+    offline = Offline(config, bits, solver, effort, noise_dbm, objective)
     decisions, summary = [], reports.Summary()
     for decision in offline.solve(Source(file, array or (), hermitian, conjugate or ())):
         _print(decision, reports.decision, as_json)
@@ -90,6 +94,8 @@ def send(
         for count, estimate in enumerate(source.estimates(Cell(), Device())):
             if count == 0:
                 client.status()  # says at once that no daemon is there, where `send` would wait
+                if not recorded:
+                    note(reports.channel_source(source.taken))
             own_noise_dbm = estimate.cell.noise_dbm if recorded else None
             try:
                 decision = client.send(
@@ -102,7 +108,7 @@ def send(
                 note(f"refused {refusal}")
                 refused = True
                 continue
-            _print(decision, reports.decision, as_json)
+            _print(decision | {"source": source.taken}, reports.decision, as_json)
             summary.add(decision)
             time.sleep(interval_s)
     (note if as_json else say)(str(summary))
@@ -110,18 +116,64 @@ def send(
         raise typer.Exit(FAILED)
 
 
+class Unit(StrEnum):
+    DBM = "dbm"
+    MW = "mw"
+    W = "w"
+    AMPLITUDE = "amplitude"
+
+
+class Form(StrEnum):
+    HEX = "hex"
+    BINARY = "binary"
+    STATES = "states"
+    DECIMAL = "decimal"
+
+
 def fit(
-    log: Annotated[Path, typer.Argument(help="A table with a hex pattern and dBm in each row.")],
-    bits: Annotated[int, typer.Option(help="Bits for each element or group in the hex word.")] = 1,
-    tx_power_dbm: Annotated[float, typer.Option(help="Turns powers into gains.")] = 0.0,
+    log: Annotated[Path, typer.Argument(help="A table with a pattern and a power in each row.")],
+    config: ConfigOption = None,
+    bits: Annotated[
+        int | None, typer.Option(help="Of each element. Default: the config's, or 1.")
+    ] = None,
+    tx_power_dbm: Annotated[float | None, typer.Option(help="Turns powers into gains.")] = None,
+    pattern: Annotated[
+        list[str] | None,
+        typer.Option(metavar="COLUMN", help="A name, or a number from 1; one a panel."),
+    ] = None,
+    power: Annotated[list[str] | None, typer.Option(metavar="COLUMN", help="One a device.")] = None,
+    pattern_format: Annotated[
+        Form | None, typer.Option(help="Where the log leaves it open.")
+    ] = None,
+    unit: Annotated[Unit | None, typer.Option(case_sensitive=False, help="Of the powers.")] = None,
+    codebook: Annotated[
+        Path | None, typer.Option(help="Patterns are numbers in this file.")
+    ] = None,
+    frequency_hz: Annotated[float | None, typer.Option(help="One frequency of several.")] = None,
+    where: Annotated[
+        list[str] | None, typer.Option(metavar="COLUMN=VALUE", help="Take only such rows.")
+    ] = None,
     out: Annotated[Path | None, typer.Option(help="Save the channel as .npz or .mat.")] = None,
     as_json: JsonOption = False,
 ) -> None:
     """Fit a channel to a log of (pattern, power) rows."""
     from irsd.cli import reports
-    from irsd.cli.offline import fit_log
+    from irsd.cli.fitting import fit_log
+    from irsd.config import load_config
+    from irsd.files.log_columns import Choices
 
-    report = fit_log(log, bits, tx_power_dbm, out)
+    loaded = None if config is None else load_config(config)
+    choices = Choices(pattern or (), power or (), unit and unit.value, where or (), frequency_hz)
+    report = fit_log(
+        log,
+        loaded,
+        bits,
+        tx_power_dbm,
+        pattern_format and pattern_format.value,
+        codebook,
+        choices,
+        out,
+    )
     _print(report, reports.fitted_log, as_json)
     if report["best_pattern"] is None:
         raise typer.Exit(FAILED)

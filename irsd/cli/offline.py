@@ -1,27 +1,23 @@
-"""Solving and fitting files, with no daemon."""
+"""Solving files, with no daemon."""
 
 import time
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from drivers import packing
+from irsd.cli import reports
 from irsd.cli.program import note
 from irsd.config import load_config
 from irsd.config.sections import SolverSection
 from irsd.errors import BadInput
-from irsd.files.channels import save_channel
-from irsd.files.power_log import read_power_log
-from irsd.files.results import check_destination
 from irsd.files.sources import Source
 from irsd.model.cell import Cell, Device, Tasks
 from irsd.model.codebook import Codebook
 from irsd.model.latency import allocate, doubt_about_units
-from irsd.solvers.solve import load_solver, solve
-from irsd.sounding import budget
-from irsd.sounding.fit import fit_channel
+from irsd.model.values import printable
+from irsd.solvers.solve import check_serves, load_solver, solve
 from irsd.wire.header import VERSION, Json
-from irsd.wire.inbound import Estimate
+from irsd.wire.inbound import Estimate, configured_devices
 from irsd.wire.outbound import DECISION, decision_body, solver_body
 
 
@@ -35,10 +31,15 @@ class Offline:
         solver: str | None,
         effort: int | None,
         noise_dbm: float | None,
+        objective: str | None,
     ) -> None:
         self._config = config = None if config_path is None else load_config(config_path)
         settings = SolverSection() if config is None else config.solver
         self._solver = solver or settings.name
+        self._objective = objective or settings.objective
+        check_serves(self._solver, self._objective)
+        for doubt in [] if config is None else config.doubts():
+            note(printable(f"warning: {doubt}"))
         self._effort = settings.effort if effort is None else effort
         self._seed = settings.seed
         self._doubt = False
@@ -62,13 +63,20 @@ class Offline:
                 )
             if defaults is not None:  # a recording keeps its noise, which came with the estimate
                 estimate.cell = replace(cell, noise_dbm=estimate.cell.noise_dbm)
+                if defaults.devices and source.taken["kind"] != "recording":
+                    estimate.devices = configured_devices(channel.devices, defaults)
             if self._noise_dbm is not None:
                 estimate.cell = replace(estimate.cell, noise_dbm=self._noise_dbm)
             decision = self._decide(estimate)
-            if sizes != (sizes := (channel.antennas, channel.devices, channel.elements)):
-                phases = ", continuous phases" if self._codebook is None else ""
-                note("M={} antennas, K={} devices, N={} elements".format(*sizes) + phases)
-            yield decision
+            if sizes is None:
+                note(reports.channel_source(source.taken))
+            if sizes != (
+                sizes := (channel.antennas, channel.devices, channel.elements, channel.subcarriers)
+            ):
+                more = f", F={channel.subcarriers} subcarriers" * channel.is_wideband
+                more += ", continuous phases" * (self._codebook is None)
+                note("M={} antennas, K={} devices, N={} elements".format(*sizes) + more)
+            yield decision | {"source": source.taken}
 
     def _decide(self, estimate: Estimate) -> Json:
         channel, devices, cell = estimate.channel, estimate.devices, estimate.cell
@@ -82,6 +90,7 @@ class Offline:
             self._solver,
             effort=self._effort,
             seed=self._seed,
+            objective=self._objective,
             fixed=None if self._surface is None else self._surface.dead,
         )
         solve_s = time.perf_counter() - began
@@ -99,43 +108,3 @@ class Offline:
             "solver": solver_body(self._solver, decision.iterations, decision.stop_reason),
             "timing_s": {"solve": solve_s, "push": 0.0, "total": solve_s},
         }
-
-
-def fit_log(path: Path, bits: int, tx_power_dbm: float, out: Path | None) -> Json:
-    """Return the report of `irsd fit`. Its best pattern is None if the fit explains nothing."""
-    if out is not None:
-        check_destination(out, (".npz", ".mat"))
-    codebook, cell = Codebook.uniform(bits), Cell(tx_power_dbm=tx_power_dbm)
-    states, power_dbm = read_power_log(path, bits)
-    rows, elements = states.shape
-    if elements > budget.MAX_GROUPS or rows > budget.MAX_READINGS:
-        raise BadInput(
-            f"{path} has {rows} rows of {elements} elements, past the limits of "
-            f"{budget.MAX_READINGS} and {budget.MAX_GROUPS}"
-        )
-    # Elements that always change together count once.
-    distinct = len({column.tobytes() for column in states.T})
-    if rows < budget.least_probes("power", distinct):
-        enough = budget.enough_readings("power", elements)
-        raise BadInput(f"{path} has {rows} rows, too few for {elements} elements: take {enough}")
-    fit = fit_channel("power", codebook.reflection(states), power_dbm, cell)
-    report = {
-        "rows": rows,
-        "elements": elements,
-        "held_out_error_db": fit.held_out_error_db,
-        "explained": fit.explained,
-        "shrinkage": fit.shrinkage,
-        "unresolved_elements": (fit.unresolved + 1).tolist(),
-        "best_pattern": None,
-    }
-    if fit.explains and len(fit.unresolved) < elements:
-        # The log says nothing of other states of an element that never changed.
-        fixed = {
-            n: int(states[0, n]) for n in fit.unresolved if (states[:, n] == states[0, n]).all()
-        }
-        best = solve(fit.channel, [Device()] * fit.channel.devices, cell, codebook, fixed=fixed)
-        assert best.states is not None
-        report["best_pattern"] = "0x" + packing.to_hex(bytes(best.states.tolist()), bits).upper()
-        if out is not None:
-            save_channel(out, fit.channel)
-    return report

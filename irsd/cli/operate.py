@@ -77,7 +77,7 @@ def set_pattern(
 ) -> None:
     """Apply a pattern, and hold it."""
     with connect(config, key) as client:
-        wanted = client.read_pattern(" ".join(pattern), pick)
+        wanted = client.read_pattern(" ".join(pattern), pick, say)
         state = apply_pattern(client, wanted)
     say("The pattern is on the surface, and held until `irsd resume`.")
     if stuck := int((wanted != state["states"]).sum()):

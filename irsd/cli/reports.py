@@ -13,6 +13,8 @@ from irsd.surface.trial import ProbeReport
 from irsd.wire.header import Json
 
 MAX_LISTED, MAX_POWERS = 16, 8
+ON_TRUST = "it acknowledges nothing, so its patterns are taken on trust"
+SCATTER_DB = 3.0
 NO_PATH_DBM = -350.0
 
 
@@ -63,14 +65,19 @@ class Summary:
 
 
 def panel_config(name: str, panel: PanelConfig, carrier_hz: float | None) -> str:
+    taken: list[str] = []
     states = ", ".join(
         f"{np.degrees(np.angle(r)):.0f}° at {20 * np.log10(max(abs(r), 1e-15)) + 1e-9:.1f} dB"
-        for r in panel.reflections(carrier_hz)
+        for r in panel.reflections(carrier_hz, taken.append)
     )
-    return (
-        printable(f"{name}: {panel.driver} on {panel.port}, {panel.shape}")
-        + f"\n  states: {states}"
-    )
+    at = f" at {carrier_hz / 1e9:g} GHz" if taken and carrier_hz else ""
+    lines = [
+        f"{name}: {panel.driver} on {panel.port}, {panel.shape}",
+        f"states{at}: {states}",
+        *taken,
+    ]
+    lines += [ON_TRUST] * panel.board().on_trust
+    return "\n  ".join(map(printable, lines))
 
 
 def probed_panel(report: ProbeReport) -> str:
@@ -100,7 +107,8 @@ def port(found: Port) -> str:
 
 def fit_quality(fit: Json) -> str:
     text = (
-        f"the fit predicts held-out readings within {fit['held_out_error_db']:.2f} dB RMS, "
+        f"the {'few-waves ' * (fit['kind'] == 'waves')}fit predicts held-out readings within "
+        f"{fit['held_out_error_db']:.2f} dB RMS, "
         f"and explains {fit['explained']:.0%} of their variation"
     )
     if unresolved := fit["unresolved_elements"]:
@@ -110,12 +118,66 @@ def fit_quality(fit: Json) -> str:
     return text
 
 
-def fitted_log(report: Json) -> str:
-    best = report["best_pattern"]
-    verdict = (
-        f"best pattern: {best}" if best else "that gives no best pattern, and nothing is saved"
+def channel_source(taken: Json) -> str:
+    if taken["kind"] == "recording":
+        return "this solves the recorded estimates anew. `irsd export` shows what the run achieved"
+    parts = [
+        f"{role} = {'conj ' * array['conjugated']}{array['name']} {array['shape']} as "
+        f"{array['axes'] or 'one number'}"
+        for role, array in taken["arrays"].items()
+    ]
+    turned = (
+        "NM" in taken["arrays"].get("G", {}).get("axes", "")
+        and not taken["arrays"]["h_r"]["conjugated"]
     )
-    return f"{report['rows']} rows, {report['elements']} elements\n{fit_quality(report)}\n{verdict}"
+    hint = "\nG is stored as [N, M]. If the file means h_rᴴ·Θ·G, add --hermitian" * turned
+    return printable(f"read {', '.join(parts)}; T={taken['realisations']}") + hint
+
+
+def _log_source(taken: Json) -> list[str]:
+    def listed(key: str) -> str:
+        return ", ".join(taken[key][:MAX_LISTED]) + ", …" * (len(taken[key]) > MAX_LISTED)
+
+    lines = [
+        f"patterns: column {listed('pattern_columns')}, as {taken['pattern_format']}; "
+        f"{taken['patterns']} distinct"
+        + f", of which {taken['patterns_fitted']} are fitted"
+        * (taken["patterns_fitted"] < taken["patterns"]),
+        f"powers: column {listed('power_columns')}, in "
+        f"{listed('units').replace('dbm', 'dBm').replace('w', 'W')}"
+        + (f", at {taken['frequency'] / 1e9:g} GHz" if taken["frequency"] else ""),
+    ]
+    lines += [f"other columns: {listed('other_columns')}"] * bool(taken["other_columns"])
+    lines += [f"left out by the flags: {taken['rows_filtered_out']} rows"] * bool(
+        taken["rows_filtered_out"]
+    )
+    for why, skipped in taken["skipped"].items():
+        count = skipped["rows"]
+        lines.append(
+            f"skipped {count} row{'s' * (count > 1)} {why}, the first at line "
+            f"{skipped['first_line']}"
+        )
+    if (taken["scatter_db"] or 0) > SCATTER_DB:
+        lines.append(
+            f"warning: repeats of a pattern scatter by {taken['scatter_db']:.1f} dB. "
+            "If the log mixes scenes, choose one with --where COLUMN=VALUE"
+        )
+    return lines
+
+
+def fitted_log(report: Json) -> str:
+    groups = f" in {report['groups']} groups" * (report["groups"] != report["elements"])
+    lines = [
+        f"{report['rows']} rows, {report['elements']} elements{groups}",
+        *_log_source(report["source"]),
+    ]
+    lines.append(fit_quality(report))
+    if best := report["best_pattern"]:
+        lit, bare = dbm(report["power_dbm"]), dbm(report["no_irs_power_dbm"])
+        lines += [f"predicted: {lit} with the IRS, {bare} without", f"best pattern: {best}"]
+    else:
+        lines.append("that gives no best pattern, and nothing is saved")
+    return "\n".join(map(printable, lines))
 
 
 def last_round(last: Json) -> str:

@@ -72,11 +72,8 @@ def check(
     loaded = load_config(config)
     loaded.check_for_daemon()
     say(f"{config} is valid: {loaded.elements} elements, solver {loaded.solver.name}")
-    if loaded.raw is not None and loaded.sockets.secret_key is not None:
-        say(
-            "warning: secret_key puts CURVE on the estimates socket, and GNU Radio's ZeroMQ blocks "
-            "have none, so they are shut out. Drop the keys and use loopback, or a tunnel"
-        )
+    for doubt in loaded.doubts():
+        say(printable(f"warning: {doubt}"))
     push_s, failed = [], False
     taken = _ports_of_daemon(loaded) if probe else set()
     for name, panel in zip(loaded.panel_names, loaded.panels, strict=True):

@@ -22,6 +22,13 @@ def _beside_config(value: object, info: ValidationInfo) -> Path:
     return folder_of(info) / Path(value).expanduser()
 
 
+def _one_or_many(value: object, info: ValidationInfo) -> Path | list[Path]:
+    if isinstance(value, list) and value:
+        return [_beside_config(each, info) for each in value]
+    return _beside_config(value, info)
+
+
+FilePaths = Annotated[Path | list[Path], BeforeValidator(_one_or_many)]
 FilePath = Annotated[Path, BeforeValidator(_beside_config)]
 
 

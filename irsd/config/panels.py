@@ -1,6 +1,7 @@
 """`[[panels]]`: one board, its wiring and its codebook."""
 
 import dataclasses
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -9,7 +10,7 @@ from pydantic import Field, TypeAdapter, ValidationInfo, field_validator, model_
 
 from drivers import Board, Geometry, Line
 from drivers.registry import find_driver
-from irsd.config.base import FilePath, Section, folder_of, refuse_unknown_keys
+from irsd.config.base import FilePaths, Section, folder_of, refuse_unknown_keys
 from irsd.config.wiring import Wiring, wire_order
 from irsd.errors import BadInput
 from irsd.files.calibration import MAX_GAIN_DB, read_calibration
@@ -48,7 +49,7 @@ class PanelConfig(Section):
 
     phases_deg: list[float] | None = None
     gains_db: list[Annotated[float, Field(le=MAX_GAIN_DB)]] | None = None
-    calibration: FilePath | None = None
+    calibration: FilePaths | None = None
 
     options: Any = None  # no key: it gathers the driver's own
 
@@ -136,12 +137,12 @@ class PanelConfig(Section):
             )
         return Wiring(order, np.array(words))
 
-    def reflections(self, carrier_hz: float | None) -> Complexes:
+    def reflections(
+        self, carrier_hz: float | None, say: Callable[[str], None] = lambda _: None
+    ) -> Complexes:
         """Return what each state reflects [S]."""
         if self.calibration is not None:
-            if carrier_hz is None:
-                raise BadInput("calibration needs carrier_hz in [cell]")
-            return read_calibration(self.calibration, self.states, carrier_hz)
+            return read_calibration(self.calibration, self.states, carrier_hz, say)
         phases = Codebook.uniform(self.bits).reflections
         if self.phases_deg is not None:
             phases = np.exp(1j * np.radians(self.phases_deg))

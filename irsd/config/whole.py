@@ -25,7 +25,7 @@ from irsd.errors import BadInput
 from irsd.files.patterns import read_pattern
 from irsd.model.cell import Tasks
 from irsd.model.channel import LIMITS
-from irsd.model.codebook import Codebook
+from irsd.model.codebook import Codebook, doubt_about_states
 from irsd.model.layout import Placement
 from irsd.model.values import Ints, quoted
 from irsd.sounding.plan import Plan, make_plan
@@ -153,6 +153,22 @@ class Config(Section):
         if readings is None and self.sounding.track:
             readings = round(TRACKED_READINGS * max(self.elements / 256, 1) ** 0.5)
         return make_plan(self.sounding.mode, readings, self.placements, (rows, cols), self.dead)
+
+    def doubts(self) -> list[str]:
+        """Return what is valid, but likely not meant."""
+        found = [
+            f"{name}: {doubt}"
+            for name, panel in zip(self.panel_names, self.panels, strict=True)
+            if (doubt := doubt_about_states(panel.reflections(self.cell.carrier_hz)))
+        ]
+        if self.solver.objective != "power" and any(device.suppress for device in self.devices):
+            found.append('suppress does nothing without objective = "power" in [solver]')
+        if self.raw is not None and self.sockets.secret_key is not None:
+            found.append(
+                "secret_key puts CURVE on the estimates socket, and GNU Radio's ZeroMQ blocks have "
+                "none, so they are shut out. Drop the keys and use loopback, or a tunnel"
+            )
+        return found
 
     def with_sections(self, sections: dict[str, object]) -> "Config":
         """Return a copy with other sections for the cell, the tasks or the solver."""

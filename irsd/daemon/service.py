@@ -42,6 +42,8 @@ def run(config_path: Path) -> None:
     signals, notifier = _catch_signals(), Notifier()
     config = load_config(config_path)
     config.check_for_daemon()
+    for doubt in config.doubts():
+        log.warning("%s", doubt)
     surface = Surface(config)
     intent = Intent(config.elements, config.safe_states)
     hearing = Hearing(config, intent)

@@ -1,10 +1,10 @@
-"""Works out which axis of each stored array is M, K, N and T, or says that it cannot."""
+"""Works out which axis of each stored array is F, M, K, N and T, or says that it cannot."""
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
-from irsd.model.channel import AXES
+from irsd.model.channel import AXES, LIMITS
 
 Shapes: TypeAlias = Mapping[str, Sequence[int]]
 
@@ -19,12 +19,54 @@ class Match(NamedTuple):
 Layout: TypeAlias = dict[str, Match]
 
 
-def likely_layouts(shapes: Shapes, stated: Mapping[str, str], transposed: set[str]) -> list[Layout]:
-    """Return the best readings with the usual axis orders, T first or last.
+def likely_layouts(
+    shapes: Shapes, stated: Mapping[str, str], transposed: set[str], cells: Mapping[str, str]
+) -> list[Layout]:
+    """Return the plausible readings. More than one means that the file is ambiguous.
 
-    More than one means that the file is ambiguous.
+    `transposed` roles are known to be so, and `cells` says which were MATLAB's cells of what.
     """
     usual = {role: AXES[role][:: -1 if role in transposed else 1] for role in shapes}
+    if "vector" in cells.values():  # one for each device
+        stated = {role: "MNK" if role == "cascade" else AXES[role] for role in cells} | dict(stated)
+    if any("F" in letters for letters in stated.values()):
+        return _best_layouts(shapes, stated, {role: "F" + usual[role] for role in usual})
+    found = _best_layouts(shapes, stated, usual)
+    others = []
+    for turned in ({"G"}, {"h_d", "h_r"}, {"h_d", "h_r", "G"}):
+        if turned <= set(shapes) - set(stated) - transposed:
+            orders = {role: order[:: -1 if role in turned else 1] for role, order in usual.items()}
+            others += [(turned, layout) for layout in _best_layouts(shapes, stated, orders)]
+    if not found:
+        found = [layout for turned, layout in others if turned == {"G"} and _is_plain(layout)]
+    elif any(_varying_count(layout) for layout in found) and max(map(len, shapes.values())) <= 2:
+        # Matrices alone may as well be one realisation, with an array the other way round.
+        found += [
+            layout
+            for _, layout in others
+            if not _varying_count(layout) and _has_few_devices(shapes, layout)
+        ]
+    wide = {role: "F" + usual[role] for role in usual}
+    return _distinct(found) or [
+        layout
+        for layout in _best_layouts(shapes, stated, wide)
+        if all(m.literal and "F" in m.letters for m in layout.values())
+    ]
+
+
+def _is_plain(layout: Layout) -> bool:
+    return all(match.literal or "T" not in match.letters for match in layout.values())
+
+
+def _has_few_devices(shapes: Shapes, layout: Layout) -> bool:
+    sizes = sizes_of("h_d", shapes["h_d"], layout["h_d"])
+    return sizes["K"] <= min(sizes["M"], LIMITS["K"]) and sizes["M"] <= LIMITS["M"]
+
+
+def _best_layouts(
+    shapes: Shapes, stated: Mapping[str, str], usual: Mapping[str, str]
+) -> list[Layout]:
+    """Return the best readings with those axis orders, and T first or last."""
     found = [
         layout
         for order in ("{}T", "T{}")
@@ -42,6 +84,15 @@ def likely_layouts(shapes: Shapes, stated: Mapping[str, str], transposed: set[st
     if any(0 < _varying_count(layout) < len(shapes) for layout in best):
         best += [layout for layout in found if _varying_count(layout) == len(shapes)]
     return _distinct(best)
+
+
+def fit_as_they_stand(shapes: Shapes) -> bool:
+    sizes: dict[str, int] = {}
+    for role, shape in shapes.items():
+        padded = (*shape, 1, 1, 1, 1)
+        if any(sizes.setdefault(a, n) != n for a, n in zip(AXES[role], padded, strict=False)):
+            return False
+    return sizes["N"] > 1
 
 
 def possible_layouts(shapes: Shapes) -> list[Layout]:
@@ -63,7 +114,7 @@ def possible_layouts(shapes: Shapes) -> list[Layout]:
 
 def sizes_of(role: str, shape: Sequence[int], match: Match) -> dict[str, int]:
     long = (size for size in shape if size != 1)
-    return dict.fromkeys(AXES[role] + "T", 1) | dict(zip(match.letters, long, strict=True))
+    return dict.fromkeys(AXES[role] + "FT", 1) | dict(zip(match.letters, long, strict=True))
 
 
 def _matches(shape: Sequence[int], order: str) -> Iterator[Match]:
@@ -83,7 +134,7 @@ def _consistent(shapes: Shapes, orders: Mapping[str, list[str]]) -> Iterator[Lay
     for matches in itertools.product(*choices):
         layout = dict(zip(shapes, matches, strict=True))
         sizes = [sizes_of(role, shapes[role], match) for role, match in layout.items()]
-        agree = all(len({each[a] for each in sizes if a in each}) == 1 for a in "MKN")
+        agree = all(len({each[a] for each in sizes if a in each}) == 1 for a in "FMKN")
         if agree and len({each["T"] for each in sizes} - {1}) <= 1:
             yield layout
 

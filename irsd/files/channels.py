@@ -1,5 +1,6 @@
 """Channel files: one realisation or many, under the names and axes that people use."""
 
+import itertools
 import math
 import re
 import shlex
@@ -16,11 +17,12 @@ from irsd.files.containers import Stored, open_arrays
 from irsd.files.results import save_arrays
 from irsd.model.channel import AXES, FORMS, Channel, check_shapes
 from irsd.model.values import numeric_array, quoted
+from irsd.wire.header import Json
 
 FORMAT_KEY = "irsd_channel_format"
-FORMAT_VERSION = 1
+NARROWBAND_VERSION, WIDEBAND_VERSION = 1, 2
 MAX_ARRAY_ENTRIES = 2**28
-MAX_SUGGESTIONS = 4
+MAX_SUGGESTIONS, MAX_LISTED, MAX_GUESSED = 4, 40, 12
 
 # In lower case, and without underscores.
 PLAIN_NAMES = {
@@ -36,6 +38,8 @@ class ChannelFile:
     """Arrays [T, ...] by role. One with T = 1 serves every realisation."""
 
     arrays: dict[str, NDArray[Any]]
+    wideband: bool
+    taken: Json
 
     def __len__(self) -> int:
         return max(len(array) for array in self.arrays.values())
@@ -44,9 +48,10 @@ class ChannelFile:
         for index in range(len(self)):
             try:
                 yield Channel.from_arrays(
-                    {role: array[index % len(array)] for role, array in self.arrays.items()}
+                    {role: array[index % len(array)] for role, array in self.arrays.items()},
+                    self.wideband,
                 )
-            except ValueError as error:
+            except BadInput as error:
                 raise BadInput(f"realisation {index + 1}: {error}") from error
 
 
@@ -59,32 +64,53 @@ def read_channels(
     `conjugate` names roles to conjugate, for any other convention.
     """
     chosen, stated = _parse_flags(flags)
-    with open_arrays(path) as stored:
+    with open_arrays(path, thorough=False) as stored:
+        thorough = not _forms(stored, chosen) or not set(chosen.values()) <= set(stored)
+    with open_arrays(path, thorough) as stored:
         try:
-            _check_version(stored)
-            names = _find_names(stored, chosen)
+            version, names = _version(stored), _find_names(stored, chosen)
+            if version is not None:
+                stated = {
+                    role: "F" * (version == WIDEBAND_VERSION) + AXES[role] + "T" for role in names
+                } | stated
             if hermitian and "cascade" in names:
                 raise BadInput("--hermitian is about h_r and G. For a cascade, use --conjugate")
             if unknown := set(conjugate) - set(names):
                 raise BadInput(f"--conjugate takes one of {list(names)}, not {sorted(unknown)}")
             transposed = {"G"} - set(stated) if hermitian else set()
             layout = _find_layout(stored, names, stated, transposed)
-            arrays = _load(stored, names, layout)
-        except ValueError as error:
+            wideband = "F" in "".join([*stated.values(), *(m.letters for m in layout.values())])
+            arrays = _load(stored, names, layout, wideband)
+        except BadInput as error:
             raise BadInput(f"{path}: {error}") from error
-    for role in set(conjugate) ^ ({"h_d", "h_r"} if hermitian else set()):
+    conjugated = set(conjugate) ^ ({"h_d", "h_r"} if hermitian else set())
+    for role in conjugated:
         arrays[role] = arrays[role].conj()
-    return ChannelFile(arrays)
+    taken = {
+        role: {
+            "name": name,
+            "shape": list(stored[name].shape),
+            "axes": layout[role].letters,
+            "conjugated": role in conjugated,
+        }
+        for role, name in names.items()
+    }
+    return ChannelFile(arrays, wideband, taken)
 
 
 def save_channel(path: Path, channel: Channel) -> None:
     """Write a .npz or .mat file that `read_channels` reads."""
-    save_arrays(path, {FORMAT_KEY: FORMAT_VERSION, **channel.arrays})
+    version = WIDEBAND_VERSION if channel.is_wideband else NARROWBAND_VERSION
+    save_arrays(path, {FORMAT_KEY: version, **channel.arrays})
 
 
-def _check_version(stored: Mapping[str, Stored]) -> None:
-    if FORMAT_KEY in stored and stored[FORMAT_KEY].load().ravel().tolist() != [FORMAT_VERSION]:
+def _version(stored: Mapping[str, Stored]) -> int | None:
+    if FORMAT_KEY not in stored:
+        return None
+    found = stored[FORMAT_KEY].load().ravel().tolist()
+    if found not in ([NARROWBAND_VERSION], [WIDEBAND_VERSION]):
         raise BadInput("a later irsd saved it, in a format that this one does not know")
+    return int(found[0])
 
 
 def _parse_flags(flags: Sequence[str]) -> tuple[dict[str, str], dict[str, str]]:
@@ -96,16 +122,50 @@ def _parse_flags(flags: Sequence[str]) -> tuple[dict[str, str], dict[str, str]]:
                 f"--array {quoted(flag)} is not ROLE=NAME[:AXES], with a role among {list(AXES)}"
             )
         role, chosen[match[1]], letters = match[1], match[2], (match[3] or "").upper()
-        if len(set(letters)) != len(letters) or not set(letters) <= set(AXES[role] + "T"):
-            raise BadInput(f"--array {flag}: the axes of {role} are {AXES[role]}T, each once")
+        if len(set(letters)) != len(letters) or not set(letters) <= set(AXES[role] + "FT"):
+            raise BadInput(f"--array {flag}: the axes of {role} are F{AXES[role]}T, each once")
         if letters:
             stated[role] = letters
     return chosen, stated
 
 
+def _not_scalars(stored: Mapping[str, Stored]) -> list[str]:
+    """Return their names, the largest first."""
+    sizes = {name: math.prod(array.shape) for name, array in stored.items()}
+    return sorted((name for name in sizes if sizes[name] > 1), key=lambda name: -sizes[name])
+
+
 def _contents(stored: Mapping[str, Stored]) -> str:
-    listed = ", ".join(f"{name} {list(array.shape)}" for name, array in list(stored.items())[:40])
-    return f"The file's numeric arrays are: {listed or 'none'}"
+    names = _not_scalars(stored)
+    listed = [f"{name} {list(stored[name].shape)}" for name in names[:MAX_LISTED]]
+    listed += [f"{len(names) - MAX_LISTED} smaller ones"] * (len(names) > MAX_LISTED)
+    rest = f", besides {len(stored) - len(names)} single or empty" * (len(stored) > len(names))
+    return f"The file's numeric arrays are: {', '.join(listed) or 'none'}{rest}"
+
+
+def _forms(stored: Mapping[str, Stored], chosen: Mapping[str, str]) -> list[tuple[str, ...]]:
+    return [
+        f for f in FORMS if set(chosen) <= set(f) and all(_candidates(r, stored, chosen) for r in f)
+    ]
+
+
+def _fitting_names(stored: Mapping[str, Stored], chosen: Mapping[str, str]) -> list[str]:
+    """Return flags for the arrays whose shapes, as they stand, would make a channel."""
+    found = []
+    for form in reversed(FORMS):
+        options = [
+            _candidates(r, stored, chosen) or _not_scalars(stored)[:MAX_GUESSED] for r in form
+        ]
+        for names in itertools.islice(itertools.product(*options), MAX_GUESSED**3):
+            shapes = {role: stored[name].shape for role, name in zip(form, names, strict=True)}
+            if len(set(names)) == len(names) and axes.fit_as_they_stand(shapes):
+                found.append(
+                    " ".join(
+                        "--array " + shlex.quote(f"{r}={n}")
+                        for r, n in zip(form, names, strict=True)
+                    )
+                )
+    return found[:MAX_SUGGESTIONS]
 
 
 def _find_names(stored: Mapping[str, Stored], chosen: Mapping[str, str]) -> dict[str, str]:
@@ -114,18 +174,23 @@ def _find_names(stored: Mapping[str, Stored], chosen: Mapping[str, str]) -> dict
         if name not in stored:
             raise BadInput(f"--array {role}={name} names no array. {_contents(stored)}")
     candidates = {role: _candidates(role, stored, chosen) for role in AXES}
-    forms = [f for f in FORMS if set(chosen) <= set(f) and all(candidates[role] for role in f)]
+    forms = _forms(stored, chosen)
     if len(forms) == 1 and all(len(candidates[role]) == 1 for role in forms[0]):
         return {role: candidates[role][0] for role in forms[0]}
     flags = {
         role: f"--array {role}={found[0] if len(found) == 1 else 'NAME'}"
         for role, found in candidates.items()
     }
+    templates = [" ".join(flags[role] for role in form) for form in reversed(FORMS)]
     raise BadInput(
         f"cannot tell which arrays are the channel. {_contents(stored)}.\nName them with\n  "
-        + "\nor\n  ".join(" ".join(flags[role] for role in form) for form in reversed(FORMS))
+        + "\nor\n  ".join(dict.fromkeys(_fitting_names(stored, chosen) + templates))
         + "\nwhere h_d is device to access point, h_r device to surface, G surface to access point"
-        + ("" if candidates["h_d"] else ". With no direct path, save zeros as h_d")
+        + (
+            ""
+            if candidates["h_d"] or not any(candidates.values())
+            else ". With no direct path, save zeros as h_d"
+        )
     )
 
 
@@ -150,7 +215,8 @@ def _find_layout(
     for role, shape in shapes.items():
         if 0 in shape:
             raise BadInput(f"{names[role]} is empty. {_contents(stored)}")
-    layouts = axes.likely_layouts(shapes, stated, transposed)
+    cells = {role: kind for role, name in names.items() if (kind := stored[name].of_cells)}
+    layouts = axes.likely_layouts(shapes, stated, transposed, cells)
     if len(layouts) == 1:
         return layouts[0]
     problem = "the axes can be read in more than one way" if layouts else "the shapes disagree"
@@ -164,7 +230,7 @@ def _find_layout(
     ]
     raise BadInput(
         f"{problem}. {_contents(stored)}.\nExpected {usual} for M antennas, K devices and "
-        "N elements, with T realisations first or last."
+        "N elements, with T realisations first or last, and any F subcarriers named by a flag."
         + (" But --hermitian makes G [N, M]: is it meant?" if transposed else "")
         + ("\nSay which axis is which, with one of\n  " if suggestions else "")
         + "\n  ".join(suggestions)
@@ -172,15 +238,18 @@ def _find_layout(
 
 
 def _load(
-    stored: Mapping[str, Stored], names: Mapping[str, str], layout: axes.Layout
+    stored: Mapping[str, Stored], names: Mapping[str, str], layout: axes.Layout, wideband: bool
 ) -> dict[str, NDArray[Any]]:
     sizes = {role: axes.sizes_of(role, stored[names[role]].shape, layout[role]) for role in names}
-    check_shapes({role: [sizes[role][axis] for axis in AXES[role]] for role in names})
+    band = "F" * wideband
+    check_shapes(
+        {role: [sizes[role][axis] for axis in band + AXES[role]] for role in names}, wideband
+    )
     arrays = {}
     for role, name in names.items():
         if math.prod(stored[name].shape) > MAX_ARRAY_ENTRIES:
             raise BadInput(f"{name} has more than {MAX_ARRAY_ENTRIES} entries: split the file")
-        wanted, letters = "T" + AXES[role], layout[role].letters
+        wanted, letters = "T" + band + AXES[role], layout[role].letters
         array = numeric_array(name, stored[name].load()).squeeze()
         array = array.transpose([letters.index(axis) for axis in wanted if axis in letters])
         arrays[role] = array.reshape([sizes[role][axis] for axis in wanted])

@@ -1,8 +1,10 @@
 """Patterns as labs write them: hex words, JSON lists, and grids of states."""
 
+import contextlib
 import json
+import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +13,10 @@ import numpy as np
 from drivers import packing
 from drivers.geometry import Geometry
 from irsd.errors import BadInput
+from irsd.files.foreign import holds_arrays
+from irsd.files.pattern_arrays import from_arrays, from_bits, from_c_arrays
 from irsd.files.tables import parse_number
-from irsd.files.text import read_text
+from irsd.files.text import read_start, read_text
 from irsd.model.codebook import check_states
 from irsd.model.values import Ints, quoted
 
@@ -23,7 +27,7 @@ _SEPARATORS = re.compile(r"""[\s,;|"'\[\]]+""")
 _COMMENT = re.compile(r"\s*(#(?!0x)|%|//)", re.IGNORECASE)
 
 
-def states_from_hex(word: str, elements: int, bits: int) -> Ints:
+def _states_from_hex(word: str, elements: int, bits: int) -> Ints:
     """Return `packing.from_hex` of a user's word, as states [N]."""
     try:
         return np.array(list(packing.from_hex(word, elements, bits)))
@@ -38,28 +42,93 @@ def as_words(states: Ints, panels: Sequence[Geometry]) -> str:
     return " ".join("0x" + packing.to_hex(part.tobytes(), p.bits).upper() for part, p in pairs)
 
 
-def read_pattern(source: str, panels: Sequence[Geometry], pick: int | None, base: Path) -> Ints:
+def read_pattern(
+    source: str,
+    panels: Sequence[Geometry],
+    pick: int | None,
+    base: Path,
+    say: Callable[[str], None] = lambda _: None,
+) -> Ints:
     """Return the states [N] that `source` spells out, or of one pattern in the file it names."""
     path = base / source
     spelled = _PREFIXED.match(source) or all(_HEX.fullmatch(word) for word in _tokens(source))
     is_file = not spelled or (len(source) < 256 and path.is_file())
-    try:
-        text = read_text(path, only_numbers_matter=True) if is_file else source
-    except ValueError as error:
-        raise BadInput(f"{error}. A pattern is a file, or hex words such as 0xFF00…") from error
-    try:
-        patterns = parse_patterns(text, panels)
+    if is_file and not os.path.exists(path):  # noqa: PTH110, as this takes any text
+        raise BadInput(
+            f"cannot read {path}: there is no such file. A pattern is a file, or hex words such "
+            "as 0xFF00…"
+        )
+    name = path if is_file else "the pattern"
+    with _about(name):
+        patterns = read_patterns(path, panels) if is_file else parse_patterns(source, panels)
         if pick is None and len(patterns) > 1:
             raise BadInput(f"it holds {len(patterns)} patterns: choose one with --pick N")
         if pick is not None and not 1 <= pick <= len(patterns):
             raise BadInput(f"--pick {pick} is not among its patterns, 1 to {len(patterns)}")
-    except ValueError as error:
-        raise BadInput(f"{path if is_file else 'the pattern'}: {error}") from error
-    return patterns[(pick or 1) - 1]
+    chosen = patterns[(pick or 1) - 1]
+    if is_file:
+        say(f"{path}: pattern {pick or 1} of {len(patterns)} is {as_words(chosen, panels)[:300]}")
+    return chosen
+
+
+def read_patterns(path: Path, panels: Sequence[Geometry]) -> list[Ints]:
+    """Return every pattern in a file of text or of arrays."""
+    with _about(path):
+        if path.is_file() and holds_arrays(read_start(path)):
+            return _checked(from_arrays(path, panels), panels)
+        return parse_patterns(read_text(path, only_numbers_matter=True), panels)
+
+
+def read_codebook(path: Path, surfaces: Sequence[Sequence[Geometry]], bits: int) -> list[bytes]:
+    """Return the patterns for the first surface that they fit. With none, the file says the size."""
+    failures = []
+    for panels in surfaces or _own_surfaces(path, bits):
+        try:
+            return [states.astype(np.uint8).tobytes() for states in read_patterns(path, panels)]
+        except BadInput as error:
+            failures.append(error)
+    raise (
+        failures[0]
+        if failures
+        else BadInput(f"{path} has no hex words that show its size: give -c CONFIG")
+    )
+
+
+def _own_surfaces(path: Path, bits: int) -> list[list[Geometry]]:
+    if holds_arrays(read_start(path)):
+        return []
+    lines = read_text(path, only_numbers_matter=True).split("\n")
+    found = (
+        [
+            m[1]
+            for token in _tokens(line)
+            if (m := _PREFIXED.fullmatch(token) or re.fullmatch("([0-9a-fA-F]{4,})", token))
+        ]
+        for line in lines
+        if not _COMMENT.match(line)
+    )
+    words = next(filter(None, found), [])
+    sizes = [[len(word) * 4 // bits for word in words], [len(word) // bits for word in words[-1:]]]
+    is_binary = bool(words) and len(words[-1]) >= 16 and set(words[-1]) == set("01")
+    return [
+        [Geometry(1, size, bits) for size in each]
+        for each in sizes[:: -1 if is_binary else 1]
+        if each and all(each)
+    ]
+
+
+@contextlib.contextmanager
+def _about(name: object) -> Iterator[None]:
+    try:
+        yield
+    except BadInput as error:
+        raise BadInput(str(error) if str(name) in str(error) else f"{name}: {error}") from error
 
 
 def parse_patterns(text: str, panels: Sequence[Geometry]) -> list[Ints]:
     """Return every pattern in a text, each as states [N] in reading order."""
+    if (listed := from_c_arrays(text, panels)) is not None:
+        return _checked(listed, panels)
     try:
         document = json.loads(text) if text.lstrip().startswith(("{", "[")) else None
     except (ValueError, RecursionError) as error:
@@ -67,6 +136,10 @@ def parse_patterns(text: str, panels: Sequence[Geometry]) -> list[Ints]:
             raise BadInput(f"it is not valid JSON: {error}") from error
         document = None  # a grid in brackets, or a line that starts with its label
     found = _from_lines(text, panels) if document is None else _from_json(document, panels)
+    return _checked(found, panels)
+
+
+def _checked(found: Iterable[Ints], panels: Sequence[Geometry]) -> list[Ints]:
     counts = np.concatenate([np.full(panel.elements, 2**panel.bits) for panel in panels])
     patterns = [
         check_states(f"pattern {number}", states, counts, len(counts))
@@ -86,17 +159,30 @@ def _from_lines(text: str, panels: Sequence[Geometry]) -> Iterator[Ints]:
     for number, line in enumerate(text.split("\n"), 1):
         tokens = [] if _COMMENT.match(line) else _tokens(line)
         try:
-            if words := _words(tokens, panels):
+            if (states := _from_bits(tokens, panels)) is not None:
+                yield states
+            elif words := _words(tokens, panels):
                 yield _from_words(words, panels)
             elif row := _grid_row(tokens, panels):
                 grid.append(row)
                 if (states := _from_grid(grid, panels)) is not None:
                     yield states
                     grid = []
-        except ValueError as error:
+        except BadInput as error:
             raise BadInput(f"line {number}: {error}") from error
     if grid:
         raise _misshapen(grid, panels)
+
+
+def _from_bits(tokens: list[str], panels: Sequence[Geometry]) -> Ints | None:
+    """Return the states of a string of all the bits, whatever numbers stand beside it."""
+    sizes = [panel.elements * panel.bits for panel in panels]
+    runs = [t.removeprefix("0b") for t in tokens if re.fullmatch("(0b)?[01]{8,}", t)]
+    if [len(run) for run in runs] not in (sizes, [sum(sizes)]) or any(
+        map(_PREFIXED.fullmatch, tokens)
+    ):
+        return None
+    return from_bits("".join(runs), panels)
 
 
 def _words(tokens: list[str], panels: Sequence[Geometry]) -> list[str]:
@@ -110,6 +196,9 @@ def _words(tokens: list[str], panels: Sequence[Geometry]) -> list[str]:
         could_be_row = len(tokens) == 1 and len(tokens[0]) in (panel.cols, panel.elements)
         if bare and could_be_row and panel.bits < 4 and max(bare[0]) < str(2**panel.bits):
             raise BadInput(f"{bare[0]} could be hex or a row of states: add 0x, or spaces")
+    numbers = [token for token in tokens if token not in bare and parse_number(token) is not None]
+    if bare and len(numbers) > 1 and all(word.isdecimal() and len(word) < 12 for word in bare):
+        raise BadInput(f"{bare[0]} could be a pattern, or a number like those beside it: add 0x")
     return bare
 
 
@@ -122,7 +211,7 @@ def _from_words(words: list[str], panels: Sequence[Geometry]) -> Ints:
         wanted, found = (" + ".join(map(str, sizes)) for sizes in (expected, lengths))
         raise BadInput(f"expected a hex word for each panel, of {wanted} digits, not {found}")
     return np.concatenate(
-        [states_from_hex(word, p.elements, p.bits) for word, p in zip(words, panels, strict=True)]
+        [_states_from_hex(word, p.elements, p.bits) for word, p in zip(words, panels, strict=True)]
     )
 
 

@@ -15,9 +15,10 @@ from irsd.errors import BadInput
 from irsd.model.values import printable
 from irsd.wire.header import Json
 
-FORMAT_VERSION = 1
+NARROWBAND_VERSION, WIDEBAND_VERSION = 1, 2  # in which the detector has a leading F
 SUFFIXES = (".mat", ".npz", ".csv")
 DEVICE_COLUMNS = ("offload_bits", "edge_hz", "rate_bps", "latency_s")
+POWER_COLUMNS = ("power_dbm", "no_irs_power_dbm")
 
 
 @contextlib.contextmanager
@@ -65,7 +66,15 @@ def _as_csv(decisions: Sequence[Json]) -> str:
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(
-        ["seq", "device", *DEVICE_COLUMNS, "mean_latency_s", "no_irs_latency_s", "states"]
+        [
+            "seq",
+            "device",
+            *DEVICE_COLUMNS,
+            "mean_latency_s",
+            "no_irs_latency_s",
+            "states",
+            *POWER_COLUMNS,
+        ]
     )
     for decision in decisions:
         # With spaces, or a spreadsheet would round the states as one long number.
@@ -73,33 +82,44 @@ def _as_csv(decisions: Sequence[Json]) -> str:
         shared = [decision["latency_s"], decision["no_irs_latency_s"], states]
         for device in decision["devices"]:
             own = [device[column] for column in DEVICE_COLUMNS]
-            writer.writerow([decision["seq"], _as_cell(device["id"]), *own, *shared])
+            writer.writerow(
+                [
+                    decision["seq"],
+                    as_cell(device["id"]),
+                    *own,
+                    *shared,
+                    *(device[c] for c in POWER_COLUMNS),
+                ]
+            )
     return text.getvalue()
 
 
-def _as_cell(text: str) -> str:
-    """Keep a spreadsheet from running a device's id as a formula."""
+def as_cell(text: str) -> str:
+    """Keep a spreadsheet from running a user's text as a formula."""
     text = printable(text)
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
 def _as_arrays(decisions: Sequence[Json]) -> dict[str, Any]:
-    arrays: dict[str, Any] = {"irsd_results_format": FORMAT_VERSION}
+    arrays: dict[str, Any] = {}
     for key in ("seq", "latency_s", "no_irs_latency_s", "states"):
         if decisions[0][key] is not None:
-            arrays[key] = _stack([decision[key] for decision in decisions])
+            arrays[key] = stack([decision[key] for decision in decisions])
     for key in ("reflection", "detector"):
         parts = [decision[key] for decision in decisions]
-        arrays[key] = _stack([np.array(part["re"]) + 1j * np.array(part["im"]) for part in parts])
-    for column in DEVICE_COLUMNS:
+        arrays[key] = stack([np.array(part["re"]) + 1j * np.array(part["im"]) for part in parts])
+    wideband = arrays["detector"].ndim == 4
+    arrays["irsd_results_format"] = WIDEBAND_VERSION if wideband else NARROWBAND_VERSION
+    for column in (*DEVICE_COLUMNS, *POWER_COLUMNS):
         key = "device_latency_s" if column == "latency_s" else column
-        arrays[key] = _stack([[d[column] for d in each["devices"]] for each in decisions])
+        arrays[key] = stack([[d[column] for d in each["devices"]] for each in decisions])
     return arrays
 
 
-def _stack(items: Sequence[Any]) -> NDArray[Any]:
+def stack(items: Sequence[Any]) -> NDArray[Any]:
     """Stack on a last axis. Where sizes change in a recording, NaN fills the gaps."""
-    arrays = [np.asarray(item) for item in items]
+    rank = max(np.ndim(item) for item in items)
+    arrays = [np.array(item, ndmin=rank) for item in items]
     if len({array.shape for array in arrays}) > 1:
         shape = np.max([array.shape for array in arrays], axis=0)
         arrays = [

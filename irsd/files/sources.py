@@ -1,14 +1,14 @@
 """A channel file or a recording, as a sequence of estimates."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from irsd.errors import BadInput
 from irsd.files.channels import read_channels
 from irsd.files.recording import is_recording, read_records
 from irsd.model.cell import Cell, Device
-from irsd.wire.header import decode_header
+from irsd.wire.header import Json, decode_header
 from irsd.wire.inbound import Defaults, Estimate, decode, default_devices
 
 
@@ -20,6 +20,7 @@ class Source:
     arrays: Sequence[str] = ()
     hermitian: bool = False
     conjugate: Sequence[str] = ()
+    taken: Json = field(default_factory=dict)  # filled in before the first estimate
 
     @property
     def is_recording(self) -> bool:
@@ -30,14 +31,16 @@ class Source:
         if self.is_recording:
             if self.arrays or self.hermitian or self.conjugate:
                 raise BadInput(f"{self.path} is a recording, which needs no flags to be read")
+            self.taken.update(kind="recording")
             yield from self._recorded()
             return
         channels = read_channels(self.path, self.arrays, self.hermitian, self.conjugate)
         try:
             for _ in channels:
                 pass  # a bad realisation is refused before any is acted on
-        except ValueError as error:
+        except BadInput as error:
             raise BadInput(f"{self.path}: {error}") from error
+        self.taken.update(kind="channels", realisations=len(channels), arrays=channels.taken)
         for seq, channel in enumerate(channels, 1):
             yield Estimate(seq, channel, default_devices(channel.devices, device), cell)
 

@@ -105,3 +105,21 @@ def check_states(name: str, states: ArrayLike, counts: Ints | int, elements: int
             f"{name}: element {index + 1} has state {pattern[index]}, expected 0 to {last}"
         )
     return pattern.astype(np.int64)
+
+
+def doubt_about_states(reflections: Complexes) -> str | None:
+    """Return a warning if no real element would have these states [S]."""
+    size = float(np.abs(reflections).max())
+    if size < 0.05:
+        return (
+            f"its states reflect {20 * np.log10(size + 1e-15):.0f} dB at most. Is that a path's "
+            "loss?"
+        )
+    if size > 2:
+        return (
+            f"a state reflects {20 * np.log10(size):.0f} dB more than it gets. Is a loss taken "
+            "for a gain?"
+        )
+    if np.abs(reflections[:, None] - reflections).max() < 0.25 * size:
+        return "its states are nearly alike, so it cannot steer. Are radians taken for degrees?"
+    return None

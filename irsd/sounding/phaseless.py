@@ -49,11 +49,11 @@ def fit_phaseless(reflections: Complexes, readings: Complexes, noise_in_db: bool
     clear = gains.mean() > SIGNIFICANCE * gains.std() / np.sqrt(len(held))
     significant = explained > 0.5 or (explained > 0 and clear)
 
-    ridge = Ridge(reflections, weights)
     starts = np.concatenate(
         [_search(reflections, readings, generator), *(trial[:, best, None] for trial in trials)],
         axis=1,
     )
+    ridge = Ridge(reflections, weights)
     fitted = _best_settled(ridge, readings, weights, starts, SHRINKAGES[best])
     fitted = _settle(ridge.smoother(SHRINKAGES[best]), readings, fitted, 4 * SETTLE_STEPS)
     targets = _align(readings, fitted)[:, 0]
@@ -110,8 +110,9 @@ def _try_fold(
 ) -> Complexes:
     """Fit without a fold, and return the predictions [T, shrinkages, M] of all readings."""
     used = np.setdiff1d(np.arange(len(readings)), fold)
-    ridge, known = Ridge(reflections[used], weights[used]), readings[used]
+    known = readings[used]
     candidates = _search(reflections[used], known, generator)
+    ridge = Ridge(reflections[used], weights[used])
     found = _best_settled(ridge, known, weights[used], candidates, SEARCH_SHRINKAGE)
     # Under a strong direct path, the search overfits and the gradual way in does better.
     gradual = _constant(known, weights[used])
@@ -120,7 +121,7 @@ def _try_fold(
         starts = np.concatenate([found, gradual], axis=1)
         gradual = _best_settled(ridge, known, weights[used], starts, shrinkage)
         direct, cascade = ridge.solve(_align(known, gradual)[:, 0], shrinkage)
-        predictions.append(direct + reflections @ cascade)
+        predictions.append(direct + reflections @ cascade.astype(reflections.dtype))
     return np.stack(predictions, axis=1).astype(np.complex64)
 
 

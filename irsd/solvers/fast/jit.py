@@ -3,9 +3,8 @@
 import contextlib
 import ctypes
 import logging
-import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
@@ -14,6 +13,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from irsd.solvers import cache
+from irsd.throttle import heartbeat
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +23,6 @@ F = TypeVar("F", bound=Callable[..., Any])
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
 # Only the entry is called from Python, and each way in takes long to compile.
 _INNER = {**_OPTIONS, "no_cfunc_wrapper": True, "no_cpython_wrapper": True}
-PROGRESS_EVERY_S = 5.0
 
 
 def kernel(function: F) -> F:
@@ -64,20 +63,9 @@ def compile_entry(function: F, signature: tuple[object, ...]) -> F:
         return cast(F, compiled or numba.njit(signature, **_OPTIONS)(function))
 
 
-@contextlib.contextmanager
-def _progress() -> Iterator[None]:
-    began, done = time.monotonic(), threading.Event()
-
-    def report() -> None:
-        while not done.wait(PROGRESS_EVERY_S):
-            log.warning("still compiling, after %.0f s", time.monotonic() - began)
-
-    log.warning("compiling the fast solver for this machine, which happens once: about a minute")
-    threading.Thread(target=report, daemon=True).start()
-    try:
-        yield
-    finally:
-        done.set()
+def _progress() -> contextlib.AbstractContextManager[None]:
+    log.warning("compiling the fast solver for this machine, which happens once: under a minute")
+    return heartbeat("compiling", log.warning)
 
 
 def _clock(_: object) -> tuple[object, Callable[..., object]]:

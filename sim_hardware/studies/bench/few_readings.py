@@ -17,7 +17,7 @@ LARGER = ((32, 32), (40, 64))
 def few_readings(
     count: int, seed: int, outside: Sequence[Channel], large: bool, pool: Workers
 ) -> Iterator[Json]:
-    cases = [("room", BOARD, count, (64, 128))]
+    cases: list[tuple[str, Placement, int, Sequence[int]]] = [("room", BOARD, count, (64, 128))]
     cases += [("file", BOARD, count, (64, 128))] * bool(outside)
     cases += [
         ("room", BOARD._replace(rows=r, cols=c), max(count // 5, 1), (64, 128, 256))

@@ -121,5 +121,8 @@ def test_a_bad_calibration_names_its_cause(saved, text, cause):
     "text", ["N,hex,power_dbm\n0,8,-45.5\n1,3,-50\n", "Run 4\nRSSI;Pattern\n-45,5;0x8\n-50;0x3\n"]
 )
 def test_a_power_log(saved, text):
-    states, powers = read_power_log(saved(text), 1)
-    assert (states.tolist(), powers.tolist()) == ([[1, 0, 0, 0], [0, 0, 1, 1]], [[-45.5], [-50]])
+    log = read_power_log(saved(text))
+    assert (log.states.tolist(), log.power_dbm.tolist()) == (
+        [[1, 0, 0, 0], [0, 0, 1, 1]],
+        [[-45.5], [-50]],
+    )
