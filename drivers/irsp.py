@@ -103,6 +103,4 @@ class IrspBoard(Board):
                 if ours and len(frame.payload) >= 2:
                     return frame.payload
         cause = "sends bytes, but no irsp reply" if heard else "is silent"
-        raise NoAnswer(
-            f"the board {cause}. Check its power, the driver and baud = {self.line.baud}"
-        )
+        raise NoAnswer(f"the board {cause}. Check its power, the driver and {self.line.setting}")

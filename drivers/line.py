@@ -24,12 +24,26 @@ _LOST = (OSError, termios.error)
 
 
 class Line:
-    """Describes a port. Nothing is opened until `open`."""
+    """Describes a port. Nothing is opened until `open`.
 
-    def __init__(self, url: str, baud: int = 115_200, timeout_s: float = 0.15) -> None:
+    What has been heard on it is kept here, since several boards may share it: `is_fresh` until
+    the first sure answer after opening, and `in_step` unless a reply may still be on its way.
+    """
+
+    def __init__(
+        self,
+        url: str,
+        baud: int = 115_200,
+        timeout_s: float = 0.15,
+        *,
+        dtr: bool | None = None,
+        rts: bool | None = None,
+    ) -> None:
         self.url = url
         self.baud = baud
         self.timeout_s = timeout_s
+        self.is_fresh = self.in_step = True
+        self._signals = {name: on for name, on in (("dtr", dtr), ("rts", rts)) if on is not None}
         self._port: serial.Serial | None = None
         self._descriptor: int | None = None  # where reads and writes can go round pyserial
         self._device = ""
@@ -41,6 +55,15 @@ class Line:
     @property
     def is_tty(self) -> bool:
         return "://" not in self.url
+
+    @property
+    def has_baud(self) -> bool:
+        return not self.url.lower().startswith("socket://")
+
+    @property
+    def setting(self) -> str:
+        """What to check of the line, when a board does not answer as it should."""
+        return f"baud = {self.baud}" if self.has_baud else "the address"
 
     def has_moved(self) -> bool:
         """Tell whether the port's name has come to mean another device since it was opened."""
@@ -72,10 +95,12 @@ class Line:
             )
             if not url.startswith("rfc2217://"):  # which has a time-out of its own
                 port.write_timeout = self.timeout_s
+            for name, on in self._signals.items():
+                setattr(port, name, on)
             port.open()
         except (*_LOST, ValueError) as error:
             raise PortError(_explain(self.url, error)) from error
-        self._port = port
+        self._port, self.is_fresh, self.in_step = port, True, True
         self._descriptor = port.fileno() if self.is_tty or url.startswith("socket://") else None
         # FTDI chips otherwise hold a reply for up to 16 ms. Other ports have no such mode.
         with contextlib.suppress(*_LOST, ValueError, AttributeError, NotImplementedError):

@@ -1,4 +1,4 @@
-"""The `text` driver: a lab's own line-based firmware, described by the config."""
+"""The `text` driver: a lab's own firmware, described by the config."""
 
 import time
 from collections import deque
@@ -9,9 +9,13 @@ from drivers.board import Board
 from drivers.errors import BoardReset, NoAnswer
 from drivers.geometry import Geometry
 from drivers.line import Line
-from drivers.text_codec import Dialect, LineSplitter, Sighting, Template
+from drivers.text_codec import PATTERN_FIELDS, Dialect, LineSplitter, Sighting, Step, Template
 
 T = TypeVar("T")
+
+GREETING_S = 0.15  # at most
+BYTE_ANSWER_S, MAX_UNFRAMED_BYTES = 0.025, 64
+SHOWN = 60  # characters
 
 
 class TextBoard(Board):
@@ -25,105 +29,178 @@ class TextBoard(Board):
 
     def __init__(self, line: Line, geometry: Geometry, options: Dialect) -> None:
         super().__init__(line, geometry)
-        self._dialect = options
-        self._ack = options.ack.strip()
-        if not self._ack:
-            raise ValueError("ack is empty: a decision needs a board that acknowledges")
+        self._dialect, separator = options, options.separator
+        self._steps = [
+            (s, Template("command", s.command, separator, geometry)) for s in options.push_steps()
+        ]
+        carriers = [template for _, template in self._steps if template.field]
+        if len(carriers) != 1:
+            fields = ", ".join(f"{{{name}}}" for name in PATTERN_FIELDS)
+            raise ValueError(f"command, or just one of the steps, must hold one of {fields}")
+        self._carrier, self._line_end = carriers[0], self._steps[0][1].line_end
         if options.read_reply is not None and options.read_command is None:
             raise ValueError("read_reply needs a read_command")
         self.can_read = options.read_command is not None
-        self._command = Template("command", options.command, options.separator, geometry)
-        reply = options.read_reply or f"{{{self._command.field}}}"
-        self._reply = Template("read_reply", reply, options.separator, geometry)
-        self._line_end = options.command[len(options.command.rstrip("\r\n")) :].encode()
+        self.on_trust = not self._steps[-1][0].expected
+        usual = "{hex}" if self._carrier.field == "bytes" else f"{{{self._carrier.field}}}"
+        self._reply = Template("read_reply", options.read_reply or usual, separator, geometry)
+        if self._reply.field in (None, "bytes"):
+            raise ValueError("read_reply must hold one of {hex}, {HEX}, {digits} or {bin}")
         self._reply_size = len(self._reply.render(bytes(geometry.elements)))
-        self._splitter = LineSplitter(self._reply_size + 256)
+        self._splitter = LineSplitter()
         self._lines: deque[str] = deque()
         self._banner = Sighting((options.banner or "").strip().encode())
-        self._in_step = True
+        self._ends_its_acks = self._took_bare_ack = False
 
     def hello(self) -> str:
         self.saw_reset = False
         try:
             self._discard_input()
+            if self.line.is_fresh and not self.can_read:
+                self._wait_out(min(self.line.timeout_s, GREETING_S))
         except BoardReset:
             self.saw_reset = True
         if not self.can_read:
-            return "text firmware with no read-back"
-        self._in_step = False
+            return "text firmware with no read-back" + ", taken on trust" * self.on_trust
+        self.line.in_step = False
         self.read()
         return "text firmware"
 
     def write(self, words: bytes) -> None:
-        recovering = not self._in_step
-        if recovering and self.can_read:
-            self.read()
-        elif recovering:
-            self.line.send(self._line_end)
-            self._wait_out(self.line.timeout_s / 2)
-        self._send(self._command.render(words), len(self._ack), self._acknowledges)()
-        if recovering and not self.can_read:
-            self._wait_out(self.line.timeout_s)
+        line, recovering = self.line, not self.line.in_step
+        if recovering:
+            self._get_in_step(words)
+        self._begin(words)()
+        if not (self.can_read or self.on_trust) and (recovering or line.is_fresh):
+            line.in_step = False
+            self._wait_out(line.timeout_s if recovering else min(line.timeout_s, GREETING_S))
+            line.in_step = True
+            if line.is_fresh:  # that may have been a greeting, from a board that was starting
+                self._begin(words)()
+        line.is_fresh = False
 
     def begin_write(self, words: bytes) -> Callable[[], object] | None:
-        if not self._in_step:
-            return None
-        return self._send(self._command.render(words), len(self._ack), self._acknowledges)
+        return self._begin(words) if self.line.in_step and not self.line.is_fresh else None
 
     def read(self) -> bytes:
         if self._dialect.read_command is None:
             return super().read()
         # A lone line end clears a half-sent command.
-        request = (b"" if self._in_step else self._line_end) + self._dialect.read_command.encode()
-        return self._send(request, self._reply_size, self._reply.parse)()
+        request = (
+            b"" if self.line.in_step else self._line_end
+        ) + self._dialect.read_command.encode()
+        expected = f"a pattern of {self.geometry}"
+        words = self._send(request, self._reply_size, self._reply.parse, expected)()
+        self.line.is_fresh = False
+        return words
 
     def holds(self, words: bytes) -> bool:
         self._discard_input()  # which shows a banner or a lost port, even with no read-back
         return super().holds(words)
 
     def push_s(self) -> float:
-        command = self._command.render(bytes(self.geometry.elements))
-        return self.line.transfer_s(len(command) + len(self._ack) + 1)
+        blank = bytes(self.geometry.elements)
+        size = sum(len(own.render(blank)) + len(step.expected) + 1 for step, own in self._steps)
+        return self.line.transfer_s(size) + (self._dialect.latch_s or 0.0)
 
-    def _acknowledges(self, line: str) -> bool | None:
-        return line == self._ack or None
+    def _begin(self, words: bytes) -> Callable[[], None]:
+        """Send the first step, and return what does the rest."""
+        await_first = self._step(*self._steps[0], words)
+
+        def finish() -> None:
+            await_first()
+            for step, template in self._steps[1:]:
+                self._step(step, template, words)()
+            if self._dialect.latch_s:
+                time.sleep(self._dialect.latch_s)
+
+        return finish
+
+    def _step(self, step: Step, template: Template, words: bytes) -> Callable[[], object]:
+        request = template.render(words)
+        if step.expected:
+            wanted = f"{step.expected!a}{'…' * bool(step.ack_prefix)}"
+            return self._send(
+                request,
+                len(step.expected),
+                lambda line: step.is_acknowledged_by(line) or None,
+                wanted,
+                step,
+            )
+        self.line.in_step = False
+        self._discard_input()
+        sent_at = time.monotonic() + self.line.transfer_s(len(request)) * self.line.has_baud
+        self.line.send(request)
+        self.line.in_step = True
+        return lambda: time.sleep(max(sent_at - time.monotonic(), 0))
+
+    def _get_in_step(self, words: bytes) -> None:
+        step, payload = self._steps[0][0], self._carrier.render(words)
+        is_raw = self._carrier.field == "bytes" and not self.on_trust
+        if is_raw and len(self._steps) > 1 and self._line_end:  # it may still be counting bytes
+            self.line.send(self._line_end * len(payload))
+            self._wait_out(self.line.transfer_s(len(payload) * len(self._line_end)))
+        elif is_raw and len(self._steps) == 1 and len(payload) <= MAX_UNFRAMED_BYTES:
+            # Only an acknowledgement shows where the board takes a pattern to end.
+            self._wait_out(self.line.timeout_s / 2)
+            for byte in payload:
+                self.line.send(bytes([byte]))
+                if any(map(step.is_acknowledged_by, self._wait_out(BYTE_ANSWER_S))):
+                    return
+            raise self._no_answer(payload, None, ascii(step.expected))
+        if self.can_read:
+            self.read()
+        else:
+            self.line.send(self._line_end)
+            self._wait_out(self.line.timeout_s / 2)
 
     def _send(
-        self, request: bytes, reply_size: int, accept: Callable[[str], T | None]
+        self,
+        request: bytes,
+        reply_size: int,
+        accept: Callable[[str], T | None],
+        expected: str,
+        step: Step | None = None,
     ) -> Callable[[], T]:
-        """Send one request, and return what waits for its reply."""
-        self._in_step = False
+        """Send one request, and return what skips lines until `accept` makes something of one."""
+        self.line.in_step = False
         self._discard_input()
         deadline = self.line.deadline(len(request) + reply_size)
         self.line.send(request)
-        return lambda: self._await(accept, deadline)
 
-    def _await(self, accept: Callable[[str], T | None], deadline: float) -> T:
-        """Skip lines until `accept` makes something of one."""
-        heard = None
-        while (line := self._next_line(deadline)) is not None:
-            if (answer := accept(line)) is not None:
-                self._in_step = True
-                return answer
-            heard = line
-        heard = heard or self._splitter.pending
+        def await_reply() -> T:
+            heard = None
+            while (line := self._next_line(deadline, step)) is not None:
+                if (answer := accept(line)) is not None:
+                    self._ends_its_acks |= step is not None and not self._took_bare_ack
+                    self.line.in_step = True
+                    return answer
+                heard = line
+            raise self._no_answer(request, heard or self._splitter.pending, expected)
+
+        return await_reply
+
+    def _no_answer(self, request: bytes, heard: str | None, expected: str) -> NoAnswer:
+        sent = ascii(request[:SHOWN])[1:] + "…" * (len(request) > SHOWN)
         if heard:
-            raise NoAnswer(
-                f"the board said {heard[:80]!a}, which is not the reply expected for "
-                f"{self.geometry}. Check the driver, the geometry and baud = {self.line.baud}"
+            return NoAnswer(
+                f"the board said {heard[: 2 * SHOWN]!a} to {sent}, where {expected} is expected. "
+                f"Check the driver, the geometry and {self.line.setting}"
             )
-        raise NoAnswer(
-            f"the board is silent. Check its power, the driver and baud = {self.line.baud}"
+        return NoAnswer(
+            f"the board is silent after {sent}. Check its power, the driver and {self.line.setting}"
         )
 
-    def _next_line(self, deadline: float) -> str | None:
+    def _next_line(self, deadline: float, step: Step | None = None) -> str | None:
         while not self._lines:
             # Read once more past the deadline: it may be this process that was held up.
             late = time.monotonic() >= deadline
-            data = self.line.receive(wait=not late)
-            if not data and self._splitter.pending == self._ack:
-                data = b"\n"  # some firmware does not end the line
-            self._take(data)
+            self._take(data := self.line.receive(wait=not late))
+            # Some firmware does not end the line. One that does might yet go on: "OK", "OK?"
+            unended = step is not None and step.is_acknowledged_by(self._splitter.pending)
+            if unended and not (data and self._ends_its_acks):
+                self._take(b"\n")
+                self._took_bare_ack = True
             if late and not self._lines:
                 return None
             if late and time.monotonic() >= deadline + self.line.timeout_s:
@@ -133,17 +210,23 @@ class TextBoard(Board):
     def _take(self, data: bytes) -> None:
         lines = self._splitter.feed(data)
         if self._banner.feed(data):
-            self._in_step = False
+            self.line.in_step = False
             raise BoardReset("the board announced a restart")
         self._lines.extend(lines)
 
     def _discard_input(self) -> None:
         if data := self.line.receive(wait=False):
+            self._ends_its_acks |= self._took_bare_ack and data[:1] in b"\r\n"
             self._take(data)
         self._lines.clear()
         self._splitter.clear()
+        self._took_bare_ack = False
 
-    def _wait_out(self, seconds: float) -> None:
-        deadline = time.monotonic() + seconds
-        while self._next_line(deadline) is not None:
-            pass
+    def _wait_out(self, seconds: float) -> list[str]:
+        """Return what was said meanwhile."""
+        deadline, said = time.monotonic() + seconds, []
+        while (line := self._next_line(deadline)) is not None:
+            said.append(line)
+        said.append(self._splitter.pending)
+        self._splitter.clear()
+        return said

@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from pathlib import Path
 from typing import Self
 
@@ -39,7 +39,7 @@ class Client(client.Client):
             return super().set(self.read_pattern(" ".join(map(str, words))))
         return super().set(states)
 
-    def sweep(self, patterns: Iterable[Ints]) -> Iterator[Json]:
+    def sweep(self, patterns: Iterable[Ints]) -> Generator[Json, None, None]:
         """Have the daemon's radio measure each pattern, and yield the `measured` messages.
 
         The daemon takes the surface back when this ends, or when this client goes away.

@@ -27,6 +27,8 @@ from irsd.cli.program import (
 from irsd.errors import BadInput
 from sim_hardware.studies import cli as studies
 
+TRACE_POINTS = 33
+
 app = make_app("Emulated boards, channel and radio for irsd, and the studies that run on them.")
 
 
@@ -119,28 +121,39 @@ def run(
         list[str] | None, typer.Option(help="A fault to inject again and again, or all.")
     ] = None,
     fault_every_s: Annotated[float, typer.Option(min=0.01)] = 3.0,
-    radio: Annotated[bool, typer.Option(help="Without it, only the boards are served.")] = True,
+    radio: Annotated[
+        bool, typer.Option(help="Without it, only boards and instruments are served.")
+    ] = True,
     seconds: Annotated[float, typer.Option(min=0, help="Stop after this long.")] = math.inf,
     seed: SeedOption = 0,
 ) -> None:
     """Serve the emulated boards and radio for a daemon in another terminal."""
     from irsd.config import load_config
+    from irsd.config.radios import ScpiRadio
     from irsd.model.values import printable
     from irsd.wire.inbound import configured_devices
     from sim_hardware.boards.surface import EmulatedSurface
     from sim_hardware.mischief import injecting
     from sim_hardware.serve import serve_radio
     from sim_hardware.world.choice import Choice
+    from sim_hardware.world.instruments import analysers
     from sim_hardware.world.radio import Radio
 
     loaded = load_config(one_config(file, config))
     sockets = loaded.sockets
-    if radio and (loaded.raw or sockets.estimates_connect or sockets.estimates_type != "pull"):
+    if (
+        radio
+        and not loaded.radios
+        and (loaded.raw or sockets.estimates_connect or sockets.estimates_type != "pull")
+    ):
         raise BadInput("the emulated radio needs a bound PULL socket, and no [raw]: use --no-radio")
     if coherence_s is None:
         coherence_s = 2.0 if loaded.sounding is None else math.inf
-    room = room or speed > 0
-    devices = devices or len(loaded.devices) or (1 if room else 3)
+    instruments = [each for each in loaded.radios if isinstance(each, ScpiRadio)]
+    room = room or speed > 0 or (bool(instruments) and channel is None)
+    devices = len(loaded.radios) or devices or len(loaded.devices) or (1 if room else 3)
+    if any(each.reply == "trace" for each in instruments):
+        subcarriers = subcarriers or TRACE_POINTS
     choice = Choice(loaded, devices, antennas or (1 if room else 5), subcarriers, seed)
     if channel is not None:
         world = choice.of_file(channel, array or [])
@@ -153,11 +166,14 @@ def run(
     ):
         for name, panel in zip(loaded.panel_names, loaded.panels, strict=True):
             say(printable(f"{name}: an emulated {panel.driver} board is at {panel.port}"))
-        if radio:
-            tasks = configured_devices(world.at(0).devices, loaded.defaults)
-            emulated = Radio(world, surface, tasks, seed, error_db, pilots)
+        tasks = configured_devices(world.at(0).devices, loaded.defaults)
+        emulated = Radio(world, surface, tasks, seed, error_db, pilots)
+        if radio and not loaded.radios:
             serve_radio(emulated, loaded, rate_hz, seconds, say)
-        else:
+            return
+        with analysers(loaded, emulated, seed):
+            for each in instruments:
+                say(printable(f"an emulated analyser and VNA is at {each.resource}"))
             time.sleep(min(seconds, 1e9))
 
 

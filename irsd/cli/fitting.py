@@ -99,10 +99,12 @@ def _group_shapes(config: Config) -> list[Geometry]:
 
 def _reading(config: Config | None, bits: int, form: str | None, codebook: Path | None) -> Reading:
     if config is None:
-        return Reading((bits,), ((),), form, codebook and read_codebook(codebook, [], bits))
+        return Reading(
+            (bits,), ((),), form, read_codebook(codebook, [], bits) if codebook else None
+        )
     shapes = [[panel.shape for panel in config.panels], _group_shapes(config)]
     sizes = [[whole.elements, grouped.elements] for whole, grouped in zip(*shapes, strict=True)]
-    listed = codebook and read_codebook(codebook, shapes, bits)
+    listed = read_codebook(codebook, shapes, bits) if codebook else None
     return Reading([panel.bits for panel in config.panels], sizes, form, listed)
 
 

@@ -82,6 +82,8 @@ def panel_config(name: str, panel: PanelConfig, carrier_hz: float | None) -> str
 
 def probed_panel(report: ProbeReport) -> str:
     tested = "write and read-back work" if report.read_back else "write works, and it is left at 0"
+    if report.on_trust:
+        tested = "patterns were sent, and only trust says that they latched"
     return f"  OK: {report.identity}; {tested}; round trip {milliseconds(report.round_trip_s)}"
 
 
@@ -206,7 +208,7 @@ def sounding(state: Json) -> str:
 def panel_state(panel: Json) -> str:
     if not panel["up"]:
         return f"DOWN: {panel['error'] or 'connecting'}"
-    return "up, " + ", ".join(
+    return ("up, on trust: it acknowledges nothing; " if panel["on_trust"] else "up, ") + ", ".join(
         f"{panel[key]} {key}" for key in ("pushes", "retries", "resets", "repairs", "outages")
     )
 

@@ -1,6 +1,7 @@
 """Commands that set a daemon up and run it."""
 
 import contextlib
+import time
 from dataclasses import asdict
 from enum import StrEnum
 from pathlib import Path
@@ -31,7 +32,13 @@ UnusedConfig = Annotated[Path | None, typer.Option("-c", "--config", hidden=True
 
 class Shipped(StrEnum):
     CONFIG = "config"
+    LAB = "lab"
+    OPENRIS = "openris"
+    METASURFACE_CONTROL = "metasurface-control"
+    LOW_COST_RIS = "low-cost-ris"
+    NEAR_FIELD_RIS = "near-field-ris"
     UNIT = "unit"
+    RADIO_UNIT = "radio-unit"
     RULES = "rules"
     DASHBOARD = "dashboard"
     ALERTS = "alerts"
@@ -40,6 +47,8 @@ class Shipped(StrEnum):
 
 SHIPPED_FILES = {
     Shipped.CONFIG: "configs/open-source-ris.toml",
+    Shipped.LAB: "configs/lab.toml",
+    Shipped.RADIO_UNIT: "systemd/irsd-radio.service",
     Shipped.UNIT: "systemd/irsd.service",
     Shipped.RULES: "systemd/60-irsd.rules",
     Shipped.DASHBOARD: "configs/grafana/dashboards/irsd.json",
@@ -59,7 +68,7 @@ def run(file: ConfigArgument = None, config: ConfigOption = None) -> None:
 def check(
     file: ConfigArgument = None,
     config: ConfigOption = None,
-    probe: Annotated[bool, typer.Option("--probe", help="Also talk to the boards.")] = False,
+    probe: Annotated[bool, typer.Option("--probe", help="Also try the boards and radios.")] = False,
 ) -> None:
     """Check a config, and say what it means."""
     from drivers import BoardError
@@ -91,10 +100,41 @@ def check(
                 say(reports.probed_panel(report))
                 push_s[-1] = report.round_trip_s
         push_s[-1] *= 1 + panel.read_back_every_push
+    if probe:
+        failed |= not _probe_radios(loaded)
     if loaded.sounding is not None and loaded.sounding_plan is not None:
         say(reports.sounding_plan(loaded.sounding_plan, max(push_s), loaded.sounding.settle_s))
     if failed:
         raise typer.Exit(FAILED)
+
+
+def _probe_radios(config: "Config") -> bool:
+    """Read each once, and tell whether all answered."""
+    from irsd.model.values import printable
+    from irsd.radios.instrument import NoReading
+    from irsd.radios.rack import receivers
+
+    answered, total_s = True, 0.0
+    for receiver in receivers(config):
+        with contextlib.closing(receiver):
+            try:
+                receiver.open()
+                began = time.perf_counter()
+                power_dbm, gains = receiver.read()
+            except NoReading as error:
+                note(
+                    printable(
+                        f"{receiver.name} FAILED: {str(error).removeprefix(receiver.name + ': ')}"
+                    )
+                )
+                answered = False
+                continue
+            total_s += (took_s := time.perf_counter() - began)
+            band = "" if gains is None else f" over {len(gains)} subcarriers"
+            say(f"{receiver.name}\n  OK: {power_dbm:.1f} dBm{band}, in {1e3 * took_s:.2f} ms")
+    if config.sounding is not None and total_s > config.sounding.timeout_s / 2:
+        say(f"warning: a reading takes {total_s:.2f} s, so raise timeout_s in [sounding]")
+    return answered
 
 
 def _ports_of_daemon(config: "Config") -> set[str]:
@@ -123,14 +163,14 @@ def write(
     folder: Annotated[Path | None, typer.Argument(help="Where `all` goes.")] = None,
     config: UnusedConfig = None,
 ) -> None:
-    """Write out the example config, systemd unit, udev rules, dashboard or alerts."""
+    """Write out an example or a board's config, a systemd unit, udev rules, dashboard or alerts."""
     package = Path(__file__).parent.parent
     # A wheel carries them inside the package; a checkout has them beside it.
     root = package / "_shipped" if (package / "_shipped").is_dir() else package.parent
     if (what is Shipped.ALL) != (folder is not None):
         raise BadInput("use `irsd write all FOLDER`, or `irsd write config > FILE` for one file")
     if folder is None:
-        emit((root / SHIPPED_FILES[what]).read_text("utf-8"))
+        emit((root / SHIPPED_FILES.get(what, f"configs/boards/{what}.toml")).read_text("utf-8"))
         return
     copies = {
         folder / source.relative_to(root): source.read_bytes()

@@ -1,20 +1,26 @@
 """The live view of a daemon's status: a picture on a terminal, plain lines in a pipe."""
 
+import math
 import time
-from typing import Self
+from collections.abc import Iterable, Iterator
+from typing import Self, TypeVar
 
 import numpy as np
 from rich.columns import Columns
 from rich.console import Console, Group, RenderableType
 from rich.live import Live
 from rich.panel import Panel
+from rich.progress import track
 from rich.table import Table
 from rich.text import Text
 
 from irsd.cli import reports
-from irsd.cli.program import say
+from irsd.cli.program import note, say
 from irsd.model.values import Ints, printable
+from irsd.throttle import HEARTBEAT_S
 from irsd.wire.header import Json
+
+T = TypeVar("T")
 
 PLAIN_EVERY_S = 1.0
 MAX_SIDE = 32  # a larger panel is shown by every nth element
@@ -119,3 +125,16 @@ def _devices(devices: list[Json]) -> Table:
     if len(devices) > MAX_DEVICES:
         table.add_row(f"+{len(devices) - MAX_DEVICES} more")
     return table
+
+
+def with_progress(items: Iterable[T], what: str, total: int) -> Iterator[T]:
+    """Show a bar on a terminal, and in a pipe a line now and then."""
+    console, told_at = Console(stderr=True), -math.inf
+    if console.is_terminal:
+        yield from track(items, what, total=total, console=console)
+        return
+    for done, item in enumerate(items):
+        if time.monotonic() > told_at + HEARTBEAT_S:
+            told_at = time.monotonic()
+            note(f"{what}: {done} of {total}")
+        yield item

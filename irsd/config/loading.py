@@ -4,11 +4,13 @@ import tomllib
 from pathlib import Path
 from typing import Any, TypeVar
 
-from pydantic import ValidationError
+from pydantic import Field, ValidationError
 from pydantic_core import ErrorDetails
 
 from irsd.config.base import Section
 from irsd.config.network import SocketsSection
+from irsd.config.radios import RadioConfig
+from irsd.config.sections import CellSection, DeviceSection
 from irsd.config.whole import LISTED, Config
 from irsd.errors import BadInput
 from irsd.files.text import read_text
@@ -23,6 +25,19 @@ class _SocketsOnly(Section):
     @classmethod
     def prepare(cls, table: dict[str, Any]) -> dict[str, Any]:
         return Config.prepare(table)
+
+
+class RadioSide(_SocketsOnly):
+    """What `irsd radio` needs. On its own machine, there may be no panels."""
+
+    cell: CellSection = CellSection()
+    devices: list[DeviceSection] = Field(default_factory=list)
+    radios: list[RadioConfig] = Field(min_length=1)
+    sounding: dict[str, Any] = Field(default_factory=dict)
+
+
+def load_radio_side(path: Path) -> RadioSide:
+    return _load(path, RadioSide)
 
 
 def load_config(path: Path) -> Config:

@@ -1,6 +1,7 @@
 """`[[panels]]`: one board, its wiring and its codebook."""
 
 import dataclasses
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -33,6 +34,8 @@ class PanelConfig(Section):
     name: str | None = Field(default=None, min_length=1, max_length=64)
     baud: int = Field(default=115_200, ge=300, le=100_000_000)
     timeout_s: float = Field(default=0.15, ge=0.005, le=2)
+    dtr: bool | None = None
+    rts: bool | None = None
     read_back_every_push: bool = False
     refresh_s: float | None = Field(default=None, ge=0.05)
 
@@ -115,9 +118,16 @@ class PanelConfig(Section):
         centre = (self.centre_m[0], self.centre_m[1]) if self.centre_m else None
         return Placement(self.rows, self.cols, (pitch[0], pitch[1]) if pitch else None, centre)
 
-    def board(self) -> Board:
-        line = Line(self.port, self.baud, self.timeout_s)
-        return find_driver(self.driver)(line, self.shape, self.options)
+    @property
+    def real_port(self) -> str:
+        """The same for all panels that share a connection."""
+        return self.port.lower() if "://" in self.port else os.path.realpath(self.port)
+
+    def line(self) -> Line:
+        return Line(self.port, self.baud, self.timeout_s, dtr=self.dtr, rts=self.rts)
+
+    def board(self, line: Line | None = None) -> Board:
+        return find_driver(self.driver)(line or self.line(), self.shape, self.options)
 
     def wiring(self) -> Wiring:
         if self.map is None:

@@ -1,6 +1,6 @@
 """The config as a whole, and what follows from several of its sections."""
 
-import os
+import itertools
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -11,6 +11,7 @@ from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
 from irsd.config.base import Section, folder_of
 from irsd.config.network import MetricsSection, SocketsSection
 from irsd.config.panels import PanelConfig
+from irsd.config.radios import RadioConfig, check_radios
 from irsd.config.sections import (
     CellSection,
     DeviceSection,
@@ -51,6 +52,7 @@ class Config(Section):
     raw: RawSection | None = None
     recording: RecordingSection | None = None
     sounding: SoundingSection | None = None
+    radios: list[RadioConfig] = Field(default_factory=list, max_length=LIMITS["K"])
 
     _folder: Path = PrivateAttr(Path())
 
@@ -71,14 +73,24 @@ class Config(Section):
         self._folder = folder_of(info)
         if self.elements > LIMITS["N"]:
             raise BadInput(f"{self.elements} elements are past the limit of {LIMITS['N']}")
-        ports = [p.port if "://" in p.port else os.path.realpath(p.port) for p in self.panels]
-        for what, values in (("name", self.panel_names), ("port", ports)):
-            if repeated := [value for value in values if values.count(value) > 1]:
-                raise BadInput(f"two panels have the {what} {repeated[0]!r}")
+        if repeated := [name for name in self.panel_names if self.panel_names.count(name) > 1]:
+            raise BadInput(f"two panels have the name {repeated[0]!r}")
+        self._check_shared_ports()
+        check_radios(self.radios, self.sounding.mode if self.sounding else None, len(self.devices))
         self._check_raw()
         for derived in ("codebook", "defaults", "safe_states", "sounding_plan"):
             getattr(self, derived)
         return self
+
+    def _check_shared_ports(self) -> None:
+        for first, second in itertools.combinations(self.panels, 2):
+            if first.real_port == second.real_port:
+                shared = f"two panels have the port {first.port!r}"
+                if (first.driver, first.options) == (second.driver, second.options):
+                    raise BadInput(f"{shared}, and no command that tells them apart")
+                for key in ("baud", "dtr", "rts"):
+                    if getattr(first, key) != getattr(second, key):
+                        raise BadInput(f"{shared}, but differ in {key}")
 
     def _check_raw(self) -> None:
         specs = {} if self.raw is None else self.raw.specs()

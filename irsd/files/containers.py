@@ -101,7 +101,8 @@ def _mat(path: Path, max_container_bytes: int) -> dict[str, Stored]:
             warnings.simplefilter("ignore")
             return loadmat(str(path), appendmat=False, variable_names=[name])[name]
 
-    stored, sizes = {}, _variable_bytes(path)
+    stored: dict[str, Stored] = {}
+    sizes = _variable_bytes(path)
     for name, shape, kind in whosmat(str(path), appendmat=False):
         size = next(sizes, 0)
         if kind in ("struct", "cell") and size <= max_container_bytes:

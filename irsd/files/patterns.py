@@ -80,7 +80,7 @@ def read_patterns(path: Path, panels: Sequence[Geometry]) -> list[Ints]:
 
 
 def read_codebook(path: Path, surfaces: Sequence[Sequence[Geometry]], bits: int) -> list[bytes]:
-    """Return the patterns for the first surface that they fit. With none, the file says the size."""
+    """Return the patterns for the first surface that they fit. With none, the file tells."""
     failures = []
     for panels in surfaces or _own_surfaces(path, bits):
         try:

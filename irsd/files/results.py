@@ -57,6 +57,11 @@ def save_arrays(path: Path, arrays: dict[str, Any]) -> None:
         if path.suffix.lower() == ".mat":
             from scipy.io import savemat
 
+            # As cells: a matrix of characters would pad the shorter texts.
+            arrays = {
+                k: v.astype(object) if np.asarray(v).dtype.kind == "U" else v
+                for k, v in arrays.items()
+            }
             savemat(file, arrays)  # type: ignore[arg-type]
         else:
             np.savez(file, **arrays)

@@ -1,10 +1,12 @@
 """One board's line, with the retries and read-backs that make it dependable."""
 
+import threading
 import time
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import dataclass, field
 
-from drivers import Board, BoardError, BoardReset, NoAnswer, PortError
+from drivers import Board, BoardError, BoardReset, Line, NoAnswer, PortError
 
 MAX_SILENCES = 3
 MAX_ATTEMPTS = 8
@@ -13,14 +15,25 @@ MAX_ATTEMPTS = 8
 FIRST_PATIENCE_S, MAX_PATIENCE_S = 3.0, 12.0
 
 
+@dataclass
+class Connection:
+    """A line, and what the panels on it share."""
+
+    line: Line
+    turn: threading.Lock = field(default_factory=threading.Lock)
+    restarts: int = 0  # as one panel has seen them, for the others
+    answered_at: float = 0.0
+
+
 class Link:
     """Every method raises a BoardError once it gives up.
 
     `in_doubt` is true from a failed exchange until the board is known to hold its pattern again.
     """
 
-    def __init__(self, board: Board, read_back_every_push: bool) -> None:
-        self.board = board
+    def __init__(self, board: Board, connection: Connection, read_back_every_push: bool) -> None:
+        self.board, self._connection = board, connection
+        self._restarts = 0
         self.events: Counter[str] = Counter(pushes=0, retries=0, resets=0, repairs=0)
         self.in_doubt = False
         self._read_back_every_push = read_back_every_push
@@ -32,6 +45,7 @@ class Link:
         """Open the port if it needs that, and return what the board says it is."""
         if not self.board.line.is_open:
             self.board.line.open()
+            self._note_restart()
         try:
             return self.board.hello()
         except BoardReset:
@@ -39,10 +53,12 @@ class Link:
             raise
         finally:
             self.events["resets"] += self.board.saw_reset and self._has_met
+            if self.board.saw_reset:
+                self._note_restart()
             self.board.saw_reset = False
 
     def recovered(self) -> None:
-        self.in_doubt, self._has_met = False, True
+        self.in_doubt, self._has_met, self._restarts = False, True, self._connection.restarts
         self._failing_since, self._patience_s = None, FIRST_PATIENCE_S
 
     def after_failure(self, error: Exception) -> None:
@@ -51,7 +67,7 @@ class Link:
         self._failing_since = self._failing_since or now
         port_works = isinstance(error, BoardError) and not isinstance(error, PortError)
         if port_works and not line.has_moved():
-            if now - self._failing_since < self._patience_s:
+            if now - max(self._failing_since, self._connection.answered_at) < self._patience_s:
                 return
             self._patience_s = min(2 * self._patience_s, MAX_PATIENCE_S)
         self._failing_since = None
@@ -91,7 +107,10 @@ class Link:
 
     def keep(self, words: bytes) -> None:
         """Check that the board still holds its pattern, and put it back if not."""
-        lost = False
+        lost, self._restarts = (
+            self._restarts != self._connection.restarts,
+            self._connection.restarts,
+        )
 
         def attempt(_: bool) -> None:
             nonlocal lost
@@ -106,6 +125,10 @@ class Link:
 
         self._persist(attempt)
 
+    def _note_restart(self) -> None:
+        self._connection.restarts += 1
+        self._restarts = self._connection.restarts
+
     def _verify(self, words: bytes) -> None:
         if not self.board.holds(words):
             self.events["repairs"] += 1
@@ -119,10 +142,13 @@ class Link:
             except BoardError as error:
                 self.in_doubt = True
                 silences += isinstance(error, NoAnswer)
-                self.events["resets"] += isinstance(error, BoardReset)
+                if isinstance(error, BoardReset):
+                    self.events["resets"] += 1
+                    self._note_restart()
                 gives_up = silences == MAX_SILENCES or number == MAX_ATTEMPTS
                 if gives_up or isinstance(error, PortError):
                     raise
                 self.events["retries"] += 1
             else:
+                self._connection.answered_at = time.monotonic()
                 return

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 from drivers import BoardError
 from irsd.config import PanelConfig
-from irsd.surface.link import Link
+from irsd.surface.link import Connection, Link
 from irsd.throttle import Throttle
 
 log = logging.getLogger(__name__)
@@ -42,17 +42,17 @@ class Held(NamedTuple):
 
 
 class Panel:
-    def __init__(self, name: str, config: PanelConfig) -> None:
+    def __init__(self, name: str, config: PanelConfig, connection: Connection) -> None:
         self.name = name
         self.config = config
-        self.link = Link(config.board(), config.read_back_every_push)
+        self.link = Link(config.board(connection.line), connection, config.read_back_every_push)
         self.state = State.DOWN
         self.error: str | None = None
         self.outages = 0
         self.tried = threading.Event()
         self._wanted: bytes | None = None
         self._acknowledged: bytes | None = None
-        self._turn = threading.Lock()  # on the line
+        self._turn = connection.turn
         self._changed = threading.Condition(threading.Lock())
         self._under_way: Callable[[], None] | None = None
         self._failed: Exception | None = None
@@ -73,6 +73,10 @@ class Panel:
     def join(self, timeout_s: float) -> None:
         if self._thread.is_alive():
             self._thread.join(timeout_s)
+
+    @property
+    def is_pushing(self) -> bool:
+        return self._under_way is not None
 
     def held(self) -> Held:
         with self._changed:
@@ -142,10 +146,12 @@ class Panel:
                         self._synchronize()
             except Exception as error:  # a plug-in's bug, too, is only an outage
                 self._go_down(error)
-                self.link.after_failure(error)
+                with self._turn:
+                    self.link.after_failure(error)
                 with self._changed:
                     self._changed.wait_for(lambda: self._stopping, RECONNECT_S)
-        self.link.board.line.close()
+        with self._turn:
+            self.link.board.line.close()
 
     def _synchronize(self) -> None:
         identity = self.link.connect()

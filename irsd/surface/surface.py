@@ -8,6 +8,7 @@ import numpy as np
 from irsd.config import Config
 from irsd.model.codebook import AS_FOUND
 from irsd.model.values import Ints
+from irsd.surface.link import Connection
 from irsd.surface.panel import Held, Panel
 from irsd.surface.wiring import SurfaceWiring
 
@@ -35,8 +36,11 @@ class Surface:
     """`changed_at` is when it last finished taking a new pattern."""
 
     def __init__(self, config: Config) -> None:
+        # Of panels that share a port, the most patient gives the line its time-out.
+        by_patience = sorted(config.panels, key=lambda panel: panel.timeout_s)
+        connections = {panel.real_port: Connection(panel.line()) for panel in by_patience}
         self.panels = [
-            Panel(name, panel)
+            Panel(name, panel, connections[panel.real_port])
             for name, panel in zip(config.panel_names, config.panels, strict=True)
         ]
         self.wiring = SurfaceWiring(config)
@@ -45,8 +49,9 @@ class Surface:
         self._aim: Ints | None = None
         self._aim_words: list[bytes | None] = []
         # Drivers keep their own time-outs. This only guards against one that hangs.
-        self._patience_s = max(
+        self._patience_s = (1 + len(self.panels) - len(connections)) * max(
             6 * (p.config.timeout_s + p.link.board.line.transfer_s(2 * p.config.elements))
+            + 2 * p.link.board.push_s()
             for p in self.panels
         )
 
@@ -109,7 +114,8 @@ class Surface:
 
     def settle(self) -> Snapshot:
         deadline = time.monotonic() + self._patience_s
-        for panel in self.panels:
+        # First those that hold a line, which others may be waiting for.
+        for panel in sorted(self.panels, key=lambda panel: not panel.is_pushing):
             panel.settle(deadline)
         self.changed_at = time.monotonic()
         return self.snapshot()

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from drivers import Board, BoardError, BoardReset, NoAnswer
+from drivers import Board, BoardError, BoardReset, NoAnswer, packing
 from irsd.config import PanelConfig
 
 BOOT_S = 3.0  # opening the port resets some boards
@@ -23,6 +23,7 @@ class ProbeReport:
     identity: str
     read_back: bool
     round_trip_s: float
+    on_trust: bool
 
 
 def probe_panel(config: PanelConfig) -> ProbeReport:
@@ -49,15 +50,16 @@ def probe_panel(config: PanelConfig) -> ProbeReport:
                 board.write(original)
             raise
         _timed_write(board, original)
-    return ProbeReport(identity, board.can_read, statistics.median(times))
+    return ProbeReport(identity, board.can_read, statistics.median(times), board.on_trust)
 
 
 def _timed_write(board: Board, words: bytes) -> float:
     began = time.perf_counter()
     board.write(words)
     elapsed_s = time.perf_counter() - began
-    if board.can_read and board.read() != words:
-        raise BoardError("the board acknowledged one pattern, and read back another")
+    if board.can_read and (found := board.read()) != words:
+        sent, back = (packing.to_hex(each, board.geometry.bits)[:128] for each in (words, found))
+        raise BoardError(f"the board acknowledged the pattern 0x{sent}, and read back 0x{back}")
     return elapsed_s
 
 

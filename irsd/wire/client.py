@@ -3,7 +3,7 @@
 import math
 import secrets
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Self
@@ -182,7 +182,7 @@ class Client:
         seconds: float = math.inf,
         reading_every_s: float = math.inf,
         until: Callable[[], bool] = lambda: False,
-    ) -> Iterator[Json]:
+    ) -> Generator[Json, None, None]:
         """Be the radio for every round that the daemon starts, and yield how each ends.
 
         That is a decision message, or a reject message; a tracker's decisions follow. Between
@@ -224,6 +224,8 @@ class Client:
         message = self._receive(seconds)
         if message is None or message["type"] != PROBE:
             return message
+        if self._subscriber is not None and self._subscriber.poll(0):
+            return message  # a slow radio must not lag, and a probe that stands is repeated
         # With its states, since a daemon that restarts numbers its probes anew.
         if self._answered != (probe := (message["probe"], message["states"])):
             self._answered = probe
@@ -284,7 +286,7 @@ class Client:
         A publisher drops what it sends before a subscription reaches it. Subscriptions
         arrive in order, so once the daemon has the mark, it has the topics.
         """
-        if self._subscriber is not None and not self._dropped():
+        if self._subscriber is not None and not self.was_cut_off():
             return self._subscriber
         self._unsubscribe()
         subscriber = self._subscriber = self._socket(zmq.SUB, self._decisions)
@@ -303,7 +305,8 @@ class Client:
             raise
         return subscriber
 
-    def _dropped(self) -> bool:
+    def was_cut_off(self) -> bool:
+        """Tell whether the daemon has gone away since this client subscribed."""
         return self._drops is not None and bool(self._drops.poll(0))
 
     def _unsubscribe(self) -> None:

@@ -3,11 +3,12 @@
 import re
 import zlib
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 from drivers import Geometry, packing
 from drivers import irsp_codec as irsp
 from drivers.irsp_codec import Command, Frame, FrameDecoder, Status
-from drivers.text_codec import Dialect, LineSplitter, Template
+from drivers.text_codec import MAX_LINE, Dialect, Step, Template
 from irsd.config import PanelConfig
 from irsd.errors import BadInput
 
@@ -131,34 +132,100 @@ class IrspFirmware(Firmware):
 
 
 class TextFirmware(Firmware):
-    """Speaks whatever dialect the config describes, and ends its lines as an Arduino does."""
+    """Speaks whatever dialect the config describes, with the habits of the boards that do.
+
+    Lines end as an Arduino's do, but an acknowledgement of one character stands alone. A board
+    that answers in JSON does so at length, and sends telemetry too.
+    """
+
+    JSON_ACK, TELEMETRY = 500, 1000  # characters
 
     def __init__(self, geometry: Geometry, dialect: Dialect) -> None:
-        self._dialect = dialect
-        self._command = Template("command", dialect.command, dialect.separator, geometry)
-        reply = dialect.read_reply or f"{{{self._command.field}}}"
-        self._reply = Template("read_reply", reply, dialect.separator, geometry)
+        self._dialect, separator = dialect, dialect.separator
+        self._steps = [
+            (s, Template("command", s.command, separator, geometry)) for s in dialect.push_steps()
+        ]
+        self._carrier = next(template for _, template in self._steps if template.field)
+        usual = "{hex}" if self._carrier.field == "bytes" else f"{{{self._carrier.field}}}"
+        self._reply = Template("read_reply", dialect.read_reply or usual, separator, geometry)
         super().__init__(geometry)
 
     def boot(self) -> bytes:
         super().boot()
-        self._splitter = LineSplitter(len(self._command.render(self.words)) + 256)
+        self._buffer, self._at, self._found = b"", 0, dict[str, bytes]()
         return b"" if self._dialect.banner is None else self._line(self._dialect.banner.encode())
 
     def feed(self, data: bytes) -> bytes:
-        return b"".join(map(self._execute, self._splitter.feed(data)))
+        self._buffer, replies = (self._buffer + data)[-MAX_LINE:], b""
+        while (reply := self._take()) is not None:
+            replies += reply
+        return replies
 
-    def _execute(self, line: str) -> bytes:
-        if (words := self._command.parse(line)) is not None:
-            self._latch(words)
-            return self._line(self._dialect.ack.encode())
-        if line == (self._dialect.read_command or "").strip():
+    def _take(self) -> bytes | None:
+        """Return the reply to the next whole command, or None if there is none yet."""
+        template, read_command = (
+            self._steps[self._at][1],
+            (self._dialect.read_command or "").strip().encode(),
+        )
+        match = None if template.is_line else template.exact.search(self._buffer)
+        if match is not None:
+            self._buffer = self._buffer[match.end() :]
+            return self._advance(match)
+        end = re.search(b"[\r\n]", self._buffer)
+        line = self._buffer[: end.start()].strip() if end else b""
+        if end is None or not (template.is_line or (line and line == read_command)):
+            return None
+        is_pair = self._buffer[end.start() :].startswith(b"\r\n")
+        self._buffer = self._buffer[end.end() + is_pair :]
+        if line and line == read_command:
             return self._line(self._reply.render(self.words))
-        return b""
+        match = template.trimmed.fullmatch(line)
+        if match is None and line:
+            self._at, match = 0, self._steps[0][1].trimmed.fullmatch(line)
+        return b"" if match is None else self._advance(match)
+
+    def _advance(self, match: re.Match[bytes]) -> bytes:
+        step, self._found = (
+            self._steps[self._at][0],
+            (self._found if self._at else {}) | match.groupdict(),
+        )
+        words = self._carrier.words_of(self._found) if "pattern" in self._found else b""
+        self._at = 0 if words is None else (self._at + 1) % len(self._steps)
+        if words is None:
+            return self._line(b"ERR") if "crc32" in self._found else b""
+        if self._at == 0:
+            self._latch(words)
+        return self._acknowledgement(step)
+
+    def _acknowledgement(self, step: Step) -> bytes:
+        text = step.expected.encode()
+        if step.ack_prefix and text.startswith(b"{"):
+            ack = (text + b',"message":"').ljust(self.JSON_ACK - 2, b".") + b'"}\n'
+            return b'{"type":"telemetry","data":"'.ljust(self.TELEMETRY - 2, b".") + b'"}\n' + ack
+        return text if len(text) <= 1 else self._line(text + b" 0" * bool(step.ack_prefix))
 
     @staticmethod
     def _line(text: bytes) -> bytes:
         return text.strip() + b"\r\n"
+
+
+class Tiles(Firmware):
+    """Several boards behind one port. `words` is all of theirs, one after another."""
+
+    def __init__(self, tiles: Sequence[Firmware]) -> None:
+        self._tiles = tiles
+        super().__init__(Geometry(1, sum(tile.geometry.elements for tile in tiles), 1))
+
+    def boot(self) -> bytes:
+        super().boot()
+        return max(tile.boot() for tile in self._tiles)
+
+    def feed(self, data: bytes) -> bytes:
+        latches = sum(tile.latches for tile in self._tiles)
+        replies = b"".join(tile.feed(data) for tile in self._tiles)
+        if sum(tile.latches for tile in self._tiles) != latches:
+            self._latch(b"".join(tile.words for tile in self._tiles))
+        return replies
 
 
 def firmware_for(panel: PanelConfig) -> Firmware:

@@ -2,20 +2,23 @@
 
 from typing import Self
 
-from irsd.config import Config
+from irsd.config import Config, PanelConfig
 from irsd.model.values import Complexes, Ints
 from irsd.surface.wiring import SurfaceWiring
 from sim_hardware.boards.board import EmulatedBoard
-from sim_hardware.boards.firmware import firmware_for
+from sim_hardware.boards.firmware import Tiles, firmware_for
 from sim_hardware.world.coupling import coupled
 
 
 class EmulatedSurface:
     def __init__(self, config: Config, seed: int = 0, coupling: bool = False) -> None:
         self.config, self.coupling = config, coupling
+        sharing: dict[str, list[int]] = {}
+        for index, panel in enumerate(config.panels):
+            sharing.setdefault(panel.real_port, []).append(index)
+        self._sharing = list(sharing.values())
         self.boards = [
-            EmulatedBoard(firmware_for(panel), panel.port, panel.baud, seed + index)
-            for index, panel in enumerate(config.panels)
+            _board([config.panels[i] for i in own], seed + own[0]) for own in self._sharing
         ]
         self.wiring = SurfaceWiring(config)
 
@@ -34,7 +37,13 @@ class EmulatedSurface:
 
     def states(self) -> Ints:
         """Return what the boards have latched [N]. Dead elements are stuck, whatever that is."""
-        return self.wiring.from_boards([board.words for board in self.boards])
+        words = {}
+        for board, own in zip(self.boards, self._sharing, strict=True):
+            rest = board.words
+            for index in own:
+                size = self.config.panels[index].elements
+                words[index], rest = rest[:size], rest[size:]
+        return self.wiring.from_boards([words[index] for index in sorted(words)])
 
     def reflection(self) -> Complexes:
         return self.reflection_of(self.states())
@@ -42,3 +51,11 @@ class EmulatedSurface:
     def reflection_of(self, states: Ints) -> Complexes:
         ideal = self.config.codebook.reflection(states)
         return coupled(ideal, states, self.config.placements) if self.coupling else ideal
+
+
+def _board(panels: list[PanelConfig], seed: int) -> EmulatedBoard:
+    first, firmwares = panels[0], list(map(firmware_for, panels))
+    # A socket has no pace of its own, unless the config says that a serial line is behind it.
+    paced = first.line().has_baud or "baud" in first.model_fields_set
+    firmware = Tiles(firmwares) if len(panels) > 1 else firmwares[0]
+    return EmulatedBoard(firmware, first.port, first.baud if paced else 10**10, seed)

@@ -1,26 +1,17 @@
 """Independent jobs on every core, with progress on standard error."""
 
 import multiprocessing
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-from rich.console import Console
-from rich.progress import track
 from threadpoolctl import threadpool_limits
 
+from irsd.cli.view import with_progress
 from irsd.solvers.solve import load_solver
 
 T = TypeVar("T")
-
-
-def with_progress(items: Iterable[T], what: str, total: int) -> Iterable[T]:
-    console = Console(stderr=True)
-    if console.is_terminal:
-        return track(items, what, total=total, console=console)
-    console.print(what, markup=False, highlight=False)
-    return items
 
 
 class Workers:

@@ -98,6 +98,12 @@ class Radio:
             combined = combined * self._tasks.boosts(self._cell)
         return probe_reading(sounding.mode, combined, self._cell, self._pilots, self._generator)
 
+    def gains(self, device: int) -> Complexes:
+        """Return a device's true gains [F] at antenna 1."""
+        return np.array(
+            self.channel().combined(self._surface.reflection())[..., 0, device], ndmin=1
+        )
+
     def measure(self, decision: Json, estimated_h_d: Complexes | None = None) -> Measurement:
         channel, tasks, cell = self.channel(), self._tasks, self._cell
         combined = channel.combined(self._surface.reflection())

@@ -116,6 +116,7 @@ class Sounder:
             "round": self._rounds.number,
             "probes": 0 if current is None else current.log.asked,
             "readings": self._plan.readings,
+            "group": self._plan.group,
             "drift_db": self._schedule.drift_db,
             "last": self._rounds.last,
             "tracking": tracking,

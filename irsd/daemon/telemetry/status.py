@@ -52,6 +52,7 @@ class Status:
                     **dataclasses.asdict(panel.config.shape),
                     "up": held.up,
                     "confirmed": held.confirmed,
+                    "on_trust": panel.link.board.on_trust,
                     "error": panel.error,
                     "outages": panel.outages,
                     **panel.link.events,

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.io import savemat
 
 from drivers import packing
+from irsd.cli.view import with_progress
 from irsd.wire.header import Json
-from sim_hardware.studies.parallel import with_progress
 from sim_hardware.world.scenario import Scenario, complex_normal
 
 # Rows, elements, and distinct patterns.

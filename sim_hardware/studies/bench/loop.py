@@ -10,13 +10,13 @@ from pathlib import Path
 import numpy as np
 import serial
 
+from irsd.cli.view import with_progress
 from irsd.config import load_config
 from irsd.wire.header import Json
 from sim_hardware.boards.board import EmulatedBoard
 from sim_hardware.boards.firmware import firmware_for
 from sim_hardware.boards.surface import EmulatedSurface
 from sim_hardware.daemon_process import OPEN_SOURCE_RIS, DaemonProcess, temporary_config
-from sim_hardware.studies.parallel import with_progress
 from sim_hardware.world.scenario import Scenario
 
 TURN = 25  # exchanges of one kind in a row

@@ -5,12 +5,12 @@ import time
 from collections.abc import Callable, Iterator
 
 from irsd import Client
+from irsd.cli.view import with_progress
 from irsd.config import load_config
 from irsd.wire.header import Json
 from sim_hardware.boards.faults import FAULTS
 from sim_hardware.boards.surface import EmulatedSurface
 from sim_hardware.daemon_process import OPEN_SOURCE_RIS, DaemonProcess, temporary_config
-from sim_hardware.studies.parallel import with_progress
 from sim_hardware.world.scenario import Scenario
 
 _BOARD = '[[panels]]\nport = "panel.tty"\nrows = 16\ncols = 16\nbits = 1\n'

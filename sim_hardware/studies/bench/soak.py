@@ -4,12 +4,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from irsd import Refused
+from irsd.cli.view import with_progress
 from irsd.config import load_config
 from irsd.wire.header import Json
 from sim_hardware.boards.surface import EmulatedSurface
 from sim_hardware.daemon_process import DaemonProcess, temporary_config
 from sim_hardware.mischief import injecting
-from sim_hardware.studies.parallel import with_progress
 from sim_hardware.world.scenario import Scenario
 
 # A quick line, so that 100,000 pushes take minutes.

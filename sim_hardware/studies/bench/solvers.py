@@ -13,12 +13,13 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from irsd import Cell, Channel, Codebook, Device, solve
+from irsd.cli.view import with_progress
 from irsd.model.cell import Tasks
 from irsd.model.latency import allocate_for
 from irsd.wire.header import Json
 from sim_hardware.studies.bench import peers
 from sim_hardware.studies.bench.annealing import annealed_latency_s
-from sim_hardware.studies.parallel import Workers, with_progress
+from sim_hardware.studies.parallel import Workers
 from sim_hardware.world.scenario import Scenario
 
 # K, M, N, bits, draws.

@@ -5,12 +5,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from irsd import Cell, Channel, Device, solve
+from irsd.cli.view import with_progress
 from irsd.config import load_config
 from irsd.wire.header import Json
 from sim_hardware.boards.surface import EmulatedSurface
 from sim_hardware.daemon_process import OPEN_SOURCE_RIS, DaemonProcess, temporary_config
 from sim_hardware.studies.bench import links
-from sim_hardware.studies.parallel import with_progress
 from sim_hardware.world.fading import Replay
 from sim_hardware.world.radio import Radio
 from sim_hardware.world.scenario import Scenario

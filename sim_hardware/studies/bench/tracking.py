@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from irsd.cli.view import with_progress
 from irsd.model.values import Floats, Ints
 from irsd.sounding.probing import Observation, Probe, drive
 from irsd.sounding.tracker import Tracker
@@ -13,7 +14,7 @@ from irsd.wire.header import Json
 from sim_hardware.studies.bench.links import ONE_BIT
 from sim_hardware.studies.bench.sounding_curves import PEERS
 from sim_hardware.studies.bench.stand import Stand, draw_room
-from sim_hardware.studies.parallel import Workers, with_progress
+from sim_hardware.studies.parallel import Workers
 from sim_hardware.walk import Scene, staged
 from sim_hardware.world.room import standing, walking
 

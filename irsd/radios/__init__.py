@@ -1,0 +1,1 @@
+"""Instruments that answer probes: clients of the daemon, as any radio is."""

@@ -1,0 +1,76 @@
+"""`irsd radio`: answer probes, for a daemon and instruments that may each come and go."""
+
+import contextlib
+import logging
+import math
+import time
+from collections.abc import Sequence
+from typing import NoReturn
+
+from irsd.client import Client
+from irsd.config.loading import RadioSide
+from irsd.config.radios import check_radios
+from irsd.errors import BadInput
+from irsd.model.values import Complexes, Floats, Ints
+from irsd.radios.instrument import NoReading
+from irsd.radios.rack import Receiver, read_all
+from irsd.throttle import Throttle
+from irsd.wire.outbound import DECISION
+
+log = logging.getLogger(__name__)
+
+RETRY_S = 0.3
+DRIFT_EVERY_S = 1.0
+
+
+def serve(config: RadioSide, rack: Sequence[Receiver], client: Client) -> NoReturn:
+    """It listens for probes only while its instruments work, so the daemon knows when to sound."""
+    complaints, trouble = Throttle(log, "failed readings", burst=10, window_s=60), None
+    while True:
+        try:
+            status = client.status()
+            if status["sounding"] is None:
+                raise BadInput("the daemon has no [sounding] in its config, so it sends no probes")
+            mode = status["sounding"]["mode"]
+            check_radios(config.radios, mode, len(config.devices))
+            read_all(rack, mode, len(status["states"]))
+            log.info("answering probes with %s", ", ".join(receiver.name for receiver in rack))
+            trouble = None
+            _answer(config, rack, client, mode, complaints)
+        except (NoReading, TimeoutError) as error:
+            if trouble != (trouble := str(error)):
+                complaints.warn(f"waiting: {error}")
+            time.sleep(RETRY_S)
+
+
+def _answer(
+    config: RadioSide, rack: Sequence[Receiver], client: Client, mode: str, complaints: Throttle
+) -> None:
+    patience_s = config.sounding.get("timeout_s", 1.0)
+
+    def measure(states: Ints) -> Complexes | Floats:
+        began = time.monotonic()
+        try:
+            values = read_all(rack, mode, len(states))
+        except NoReading as error:  # one slip is not worth leaving for
+            complaints.warn(f"{error}. Trying again")
+            return read_all(rack, mode, len(states))
+        if (took_s := time.monotonic() - began) > patience_s:
+            complaints.warn(
+                f"a reading took {took_s:.1f} s: raise timeout_s in [sounding] above that"
+            )
+        return values
+
+    every_s = DRIFT_EVERY_S if "drift_db" in config.sounding else math.inf
+    # A daemon that has restarted may have another mode.
+    ends = client.follow_rounds(measure, reading_every_s=every_s, until=client.was_cut_off)
+    with contextlib.closing(ends):
+        for end in ends:
+            if end["type"] != DECISION:
+                complaints.warn(end["reason"])
+            elif "measured_dbm" in end:
+                log.info(
+                    "round %d ended at %s dBm",
+                    end["round"],
+                    [round(v, 1) for v in end["measured_dbm"]["after"]],
+                )

@@ -1,0 +1,168 @@
+"""An emulated spectrum analyser and VNA in one, on a SCPI socket."""
+
+import contextlib
+import functools
+import re
+import socket
+import socketserver
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from irsd.config import Config
+from irsd.config.radios import ScpiRadio
+from irsd.errors import BadInput
+from irsd.model.values import Complexes
+from irsd.wire.addresses import is_loopback
+from sim_hardware.world.radio import POWER_NOISE_DB, Radio
+from sim_hardware.world.scenario import complex_normal
+
+SWEEP_S = 0.001
+NO_VALUE = b"9.91E37"
+TRACE_NOISE = 0.01  # of a trace's RMS
+_SETTINGS = re.compile(
+    r"(SENS\w*:)?(FREQ|BAND|BWID|SWE|AVER|DET|POW)|CALC|DISP|SOUR|OUTP|TRIG\w*:SOUR|INIT\w*:CONT|UNIT|INP|ABOR"
+)
+
+
+class Analyser:
+    """A query gives the last sweep that has ended, so a client must trigger one and wait.
+
+    `mishaps` replace the next replies to a query of a marker or a trace.
+    """
+
+    def __init__(
+        self,
+        gains: Callable[[], Complexes],
+        tx_power_dbm: float,
+        address: tuple[str, int],
+        seed: int = 0,
+    ) -> None:
+        self.sweep_s = SWEEP_S
+        self.mishaps: deque[bytes] = deque()
+        self.errors: deque[str] = deque(maxlen=20)
+        self._gains, self._tx_power_dbm, self._address = gains, tx_power_dbm, address
+        self._generator = np.random.default_rng(seed)
+        self._server: socketserver.ThreadingTCPServer | None = None
+        self._peers: set[socket.socket] = set()
+        self._preset()
+
+    def switch_on(self) -> None:
+        outer = self
+
+        class Handler(socketserver.StreamRequestHandler):
+            disable_nagle_algorithm = True
+
+            def handle(self) -> None:
+                outer._peers.add(self.request)
+                with contextlib.suppress(OSError):
+                    for line in self.rfile:
+                        replies = [
+                            outer.execute(part) for part in line.decode("latin-1").split(";")
+                        ]
+                        self.wfile.write(b"".join(replies))
+                outer._peers.discard(self.request)
+
+        class Server(socketserver.ThreadingTCPServer):
+            allow_reuse_address = daemon_threads = True
+
+        self._preset()
+        self._server = Server(self._address, Handler)
+        threading.Thread(target=self._server.serve_forever, args=(0.05,), daemon=True).start()
+
+    def switch_off(self) -> None:
+        server, self._server = self._server, None
+        if server is not None:
+            server.shutdown()
+            for peer in list(self._peers):
+                with contextlib.suppress(OSError):
+                    peer.shutdown(socket.SHUT_RDWR)
+            server.server_close()
+
+    def execute(self, text: str) -> bytes:
+        command = text.strip().upper().lstrip(":")
+        if command in ("*OPC?", "*WAI"):
+            time.sleep(max(self._ends_at - time.monotonic(), 0))
+            return b"1\n" * (command == "*OPC?")
+        if re.fullmatch(r"INIT\w*(:IMM\w*)?|TRIG\w*:SING\w*|\*TRG", command):
+            self._last, self._next = self._shown(), self._gains()
+            self._ends_at = time.monotonic() + self.sweep_s
+        elif re.fullmatch(r"CALC\w*:MARK\w*:Y\?|CALC\w*:DATA\? SDATA", command):
+            return (
+                self.mishaps.popleft()
+                if self.mishaps
+                else self._measurement("MARK" in command) + b"\n"
+            )
+        elif re.fullmatch(r"SYST\w*:ERR\w*(:NEXT)?\?", command):
+            return (self.errors.popleft() if self.errors else '+0,"No error"').encode() + b"\n"
+        elif command == "*IDN?":
+            return b"irsd-sim,analyser,0,1\n"
+        elif command.startswith("FORM") and "BORD" in command:
+            self._order = "<" if "SWAP" in command else ">"
+        elif command.startswith("FORM"):
+            self._size = 0 if "ASC" in command else 8 if "64" in command else 4
+        elif command == "*RST":
+            self._preset()
+        elif command == "*CLS":
+            self.errors.clear()
+        elif command and ("?" in command or not _SETTINGS.match(command)):
+            self.errors.append('-113,"Undefined header"')
+        return b""
+
+    def _preset(self) -> None:
+        self._last: Complexes | None = None
+        self._next: Complexes | None = None
+        self._ends_at, self._size, self._order = 0.0, 0, ">"
+
+    def _shown(self) -> Complexes | None:
+        return self._next if time.monotonic() >= self._ends_at else self._last
+
+    def _measurement(self, marker: bool) -> bytes:
+        if (gains := self._shown()) is None:
+            return NO_VALUE
+        power = np.mean(np.abs(gains) ** 2) + 1e-28
+        if marker:
+            noise_db = POWER_NOISE_DB * self._generator.standard_normal()
+            return b"%+.2f" % (self._tx_power_dbm + 10 * np.log10(power) + noise_db)
+        parts = (
+            gains + TRACE_NOISE * power**0.5 * complex_normal(self._generator, gains.shape)
+        ).view(float)
+        if not self._size:
+            return b",".join(b"%+.8E" % part for part in parts)
+        block = parts.astype(f"{self._order}f{self._size}").tobytes()
+        return b"#%d%d%b" % (len(str(len(block))), len(block), block)
+
+
+@contextlib.contextmanager
+def analysers(config: Config, radio: Radio, seed: int = 0) -> Iterator[list[Analyser]]:
+    """Serve each SCPI radio of the config, on what antenna 1 has of its device."""
+    with contextlib.ExitStack() as stack:
+        served = []
+        for index, own in enumerate(config.radios):
+            if isinstance(own, ScpiRadio):
+                dbm = radio.devices[index].tx_power_dbm
+                gains = functools.partial(radio.gains, index)
+                served.append(
+                    Analyser(
+                        gains,
+                        config.cell.tx_power_dbm if dbm is None else dbm,
+                        _address(own),
+                        seed + index,
+                    )
+                )
+                served[-1].switch_on()
+                stack.callback(served[-1].switch_off)
+        yield served
+
+
+def _address(radio: ScpiRadio) -> tuple[str, int]:
+    found = re.fullmatch(r"(?i)TCPIP\d*::([^:]+)::(\d{1,5})::SOCKET", radio.resource)
+    if found is None or not is_loopback(found[1]):
+        raise BadInput(
+            f"the emulator cannot stand in for {radio.resource}. "
+            'Use loopback, as in resource = "TCPIP::127.0.0.1::5025::SOCKET"'
+        )
+    return found[1], int(found[2])
