@@ -51,7 +51,9 @@ class Dialect:
     def push_steps(self) -> list[Step]:
         """Return the exchanges of a push, or raise a ValueError."""
         if (self.command is None) == (not self.steps):
-            raise ValueError("give either command or steps")
+            raise ValueError(
+                "command and steps exclude each other" if self.steps else "command is missing"
+            )
         if self.steps and (self.ack, self.ack_prefix) != (None, None):
             raise ValueError("with steps, each step has its own ack")
         steps = self.steps or [Step(self.command or "", self.ack, self.ack_prefix)]

@@ -103,6 +103,8 @@ def draw_run(path: Path, history: Iterable[tuple[str, Json]]) -> None:
     for kind, row in history:
         if kind == "mode":
             modes.append((row["time_s"], row["mode"]))
+            if row["mode"] not in ("steering", "tracking"):
+                series.interrupt(row["time_s"])
         else:
             series.add(kind, row)
             if not implied or implied[-1][1] != row["mode"]:
@@ -188,6 +190,12 @@ class _Series:
                     self._points[key if kind == "decision" else "read", device].extend(
                         (self.last_s, row[key][index])
                     )
+
+    def interrupt(self, time_s: float) -> None:
+        """From here the last decision no longer describes the surface."""
+        for key, points in self._points.items():
+            if key[0] != "read":
+                points.extend((time_s, points[-1], time_s, np.nan))
 
     def draw(
         self,

@@ -36,6 +36,8 @@ def read_calibration(
     paths, parts = [source] if isinstance(source, Path) else source, []
     if len(paths) not in (1, states):
         raise BadInput(f"calibration lists {len(paths)} files, but the panel has {states} states")
+    if carrier_hz is None:
+        raise BadInput("calibration needs carrier_hz in [cell]")
     for path in paths:
         text = read_text(path, only_numbers_matter=True)
         try:
@@ -60,13 +62,13 @@ def read_calibration(
     return np.concatenate(parts)
 
 
-def _from_touchstone(text: str, carrier_hz: float | None) -> Complexes:
+def _from_touchstone(text: str, carrier_hz: float) -> Complexes:
     frequency_hz, reflection = parse_touchstone(text)
     gains_db = 20 * np.log10(np.abs(reflection) + 1e-15)
     return _at_carrier(frequency_hz, np.angle(reflection)[:, None], gains_db[:, None], carrier_hz)
 
 
-def _from_table(rows: list[Row], states: int, carrier_hz: float | None) -> tuple[Complexes, str]:
+def _from_table(rows: list[Row], states: int, carrier_hz: float) -> tuple[Complexes, str]:
     header, table = _split(_without_remarks(rows))
     names = _column_names(header, table.shape[1])
     if len({found.groups() for name in names if (found := _PORTS.search(name))}) > 1:
@@ -93,21 +95,15 @@ def _from_table(rows: list[Row], states: int, carrier_hz: float | None) -> tuple
         taken = "a column for each state" + (
             f", as in {names}" if any(names) else ", taken as degrees"
         )
-    unit = _unit(header, unit_name, distinct, _needed(carrier_hz))
+    unit = _unit(header, unit_name, distinct, carrier_hz)
     span = f"{distinct[0] * unit / 1e9:g} to {distinct[-1] * unit / 1e9:g} GHz"
     return _at_carrier(frequency * unit, phases, gains_db, carrier_hz), f"{taken}; {span}"
 
 
-def _needed(carrier_hz: float | None) -> float:
-    if carrier_hz is None:
-        raise BadInput("calibration needs carrier_hz in [cell]")
-    return carrier_hz
-
-
 def _at_carrier(
-    frequency_hz: Floats, phases: Floats, gains_db: Floats, carrier_hz: float | None
+    frequency_hz: Floats, phases: Floats, gains_db: Floats, carrier_hz: float
 ) -> Complexes:
-    order, carrier_hz = np.argsort(frequency_hz), _needed(carrier_hz)
+    order = np.argsort(frequency_hz)
     frequency_hz = frequency_hz[order]
     if not np.diff(frequency_hz).all():
         raise BadInput("a frequency is listed twice. For a row a state, name the column of phases")

@@ -35,7 +35,7 @@ class Iq(Stream[memoryview]):
 
     def _receive(self) -> list[memoryview]:
         """Take all that is waiting at once, so that a backlog counts as one old item."""
-        frames = []
+        frames: list[memoryview] = []
         for socket, _ in self._poller.poll(50):
             with contextlib.suppress(zmq.Again):
                 while len(frames) < 10_000:

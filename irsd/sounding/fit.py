@@ -7,8 +7,8 @@ import numpy as np
 
 from irsd.model.cell import Cell
 from irsd.model.channel import Channel
-from irsd.model.values import Complexes, Floats, Ints
-from irsd.sounding.budget import Mode
+from irsd.model.values import Bools, Complexes, Floats, Ints
+from irsd.sounding.budget import Mode, least_probes
 from irsd.sounding.coherent import fit_coherent
 from irsd.sounding.device_fit import DeviceFit
 from irsd.sounding.outputs import MAX_OUTPUTS, align, align_together
@@ -16,6 +16,7 @@ from irsd.sounding.phaseless import fit_phaseless
 from irsd.sounding.ridge import Ridge
 
 REALIGNMENTS = 8
+SPIKE_DB, WILD = 10.0, 7.0  # the second in median misses
 
 
 @dataclass(frozen=True)
@@ -54,10 +55,43 @@ def by_device(values: Complexes | Floats, cell: Cell) -> Complexes:
 
 def fit_channel(mode: Mode, reflections: Complexes, values: Complexes | Floats, cell: Cell) -> Fit:
     """The dense fit, of H [T, ..., M, K] or powers in dBm [T, K], under reflections [T, G]."""
-    ridge = Ridge(reflections)
     readings = np.stack([by_device(each, cell) for each in values], axis=1)
-    fits = [_fit_device(mode, ridge, reflections, own) for own in readings]
+    least, kept = (
+        least_probes(mode, reflections.shape[1]),
+        ~np.any(list(map(_spikes, readings)), axis=0),
+    )
+    for attempt in range(2):
+        if least <= kept.sum() < len(kept):
+            reflections, readings = reflections[kept], readings[:, kept]
+        elif attempt:
+            break
+        ridge = Ridge(reflections)
+        fits = [_fit_device(mode, ridge, reflections, own) for own in readings]
+        kept = ~np.any(
+            [_misfits(mode, *pair, reflections) for pair in zip(fits, readings, strict=True)],
+            axis=0,
+        )
     return gather("dense", fits, values.shape[1:], ridge.unresolved())
+
+
+def _spikes(readings: Complexes) -> Bools:
+    """Find the few that stand far above all others, which would swamp a first fit."""
+    levels_db = 20 * np.log10(np.linalg.norm(readings, axis=(1, 2)) + 1e-300)
+    top = np.sort(levels_db)[-len(levels_db) // 8 - 1 :]
+    return np.asarray(levels_db > top[:-1][np.diff(top) > SPIKE_DB].min(initial=np.inf))
+
+
+def _misfits(mode: Mode, fit: DeviceFit, readings: Complexes, reflections: Complexes) -> Bools:
+    expected = (fit.direct + reflections @ fit.cascade.astype(reflections.dtype)).reshape(
+        readings.shape
+    )
+    aligned = readings if mode == "coherent" else align(readings, expected)
+    misses, sizes = (np.linalg.norm(each, axis=(1, 2)) for each in (aligned - expected, expected))
+    spread = WILD if mode != "coherent" and readings[0].size == 1 else WILD / 2
+    return np.asarray(
+        (misses > spread * np.median(misses))
+        & (misses > 0.25 * np.maximum(sizes, np.median(sizes)))
+    )
 
 
 def _fit_device(mode: Mode, ridge: Ridge, reflections: Complexes, readings: Complexes) -> DeviceFit:

@@ -10,6 +10,7 @@ import numpy as np
 
 from irsd.model.values import Complexes, Floats, Ints
 from irsd.sounding.grid import Grid
+from irsd.sounding.search import Wave
 
 PARTICLES = 300
 # Tilts are in radians a cell. A walk at 1 m/s, 3 m away, is about 0.8 a second.
@@ -20,7 +21,7 @@ WANDER_RAD, GAIN_DB = np.array([0.04, 0.25]), np.array([0.5, 4.0])
 PHASE_RAD = 0.9
 MISMATCH = np.array([0.035, 0.07])  # of the beam's amplitude
 NOISE_DB, TAILS = 0.45, 4.0
-DITHER_RAD = np.array([0.25, 0.4])  # RMS over the surface
+DITHER_RAD = np.array([0.25, 0.28])  # RMS over the surface
 # Of the weaker waves, the access point's own stay as the device moves.
 LASTING_SHARE, STALE_RAD = 0.5, 0.4
 PHASES = np.exp(2j * np.pi * np.arange(12) / 12)
@@ -37,11 +38,13 @@ class Follower:
         turns: Floats,
         generator: np.random.Generator,
         moving: float = 0.3,
+        is_whole: bool = True,
     ) -> None:
         self._grid, self._generator, self._direct = grid, generator, direct
         carrier = grid.wave(turns)
         self._main = carrier * np.vdot(carrier, cascade) / grid.size
-        self._rest, self._freshness = cascade - self._main, 1.0
+        self._rest, self._freshness = cascade - self._main, float(is_whole)
+        self._start = turns
         self.beam = float(abs(grid.swing(grid.toward(cascade)) @ cascade)) or 1e-30
         self._per_rad = np.where(grid.spreads > 1e-6, 1 / grid.spreads, 0)
         self._moving = (generator.random(PARTICLES) < moving).astype(int)
@@ -65,6 +68,16 @@ class Follower:
     @property
     def gain(self) -> float:
         return float(10 ** (self._weights @ self._gains_db / 20))
+
+    @property
+    def is_stale(self) -> bool:
+        """Whether the weaker waves are unknown, or were fitted at another place."""
+        return self._freshness < 0.5
+
+    def main_wave(self) -> Wave:
+        turns, (direct, cascade) = self._start + self._weights @ self._turns, self.estimate()
+        size = complex(np.vdot(self._grid.wave(turns), cascade) / self._grid.size) or 1e-30
+        return Wave(turns, abs(size), direct / size)
 
     def estimate(self, ahead_s: float = 0.0) -> tuple[complex, Complexes]:
         """Return the direct path, as far as its phase is known, and the cascade [G]."""
@@ -130,6 +143,9 @@ class Follower:
         twin = copy.copy(self)
         vars(twin).update({k: v.copy() for k, v in vars(self).items() if isinstance(v, np.ndarray)})
         return twin
+
+    def doubt_weaker_waves(self) -> None:
+        self._freshness = min(self._freshness, 0.49)
 
     def shift_gain(self, by_db: float) -> None:
         self._gains_db += by_db

@@ -11,7 +11,7 @@ from irsd.model.values import Floats
 from irsd.sounding.fit import as_channel_matrix
 from irsd.sounding.probing import Observation
 
-DROP_OUT_DB = 6.0
+WILD_DB = 6.0
 
 
 def power_dbm(seen: Observation) -> Floats:
@@ -24,29 +24,27 @@ def power_dbm(seen: Observation) -> Floats:
 
 
 def typical_dbm(readings: Sequence[Observation]) -> Floats:
-    return np.asarray(np.mean([power_dbm(seen) for seen in _sound(readings)], axis=0))
+    return np.asarray(np.mean([power_dbm(seen) for seen in readings], axis=0))
 
 
 def is_no_worse(new: Sequence[Observation], old: Sequence[Observation], objective: str) -> bool:
-    return _cost(_sound(new), objective) <= _cost(_sound(old), objective)
+    return _cost(new, objective) <= _cost(old, objective)
 
 
-def _sound(readings: Sequence[Observation]) -> list[Observation]:
-    """Leave out those far from the median. Of two that disagree, the lower is the drop-out."""
-    levels = np.array([power_dbm(seen).max() for seen in readings])
-    middle = np.sort(levels)[len(levels) // 2]
-    return [
-        seen
-        for seen, level in zip(readings, levels, strict=True)
-        if abs(level - middle) < DROP_OUT_DB
-    ]
+def tame(readings: Sequence[Observation], expected_dbm: Floats) -> list[Observation]:
+    """Of repeats, keep those near the median. What the fit expects breaks a tie."""
+    levels = [float(power_dbm(seen).max()) for seen in readings]
+    middle = np.median(levels + [expected_dbm.max()] * (len(levels) % 2 == 0))
+    nearest = min(levels, key=lambda level: abs(level - middle))
+    return [s for s, level in zip(readings, levels, strict=True) if abs(level - nearest) < WILD_DB]
 
 
 def _cost(readings: Sequence[Observation], objective: str) -> float:
     costs = []
     for seen in readings:
-        tasks = Tasks.of(seen.devices, len(seen.devices))
-        costs.append(
-            cost_of(objective, as_channel_matrix(seen.values, seen.cell), tasks, seen.cell)
+        tasks, matrix = (
+            Tasks.of(seen.devices, len(seen.devices)),
+            as_channel_matrix(seen.values, seen.cell),
         )
+        costs.append(cost_of(objective, matrix, tasks, seen.cell))
     return float(np.mean(costs))

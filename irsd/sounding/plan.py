@@ -86,24 +86,24 @@ def make_plan(
     enough = budget.enough_readings(mode, count)
     readings = readings or min(enough, budget.MAX_READINGS)
     advice = None
-    if budget.is_comfortable(mode, count, readings):
-        pass
-    elif readings >= budget.FEW_READINGS:
-        advice = (
-            f"readings = {readings} relies on a few waves across the grid. A rich channel, or a "
-            "wrong map, has none, and needs "
-            + (f"readings = {enough}" if count <= budget.MAX_GROUPS else "a group")
-        )
-    else:
+    if not budget.is_comfortable(mode, count, readings):
         grouping = suggest_group(mode, readings, panels)
-        remedies = [f"readings = {min(enough, budget.FEW_READINGS)} or more"]
-        remedy = "Use " + " or ".join(
-            remedies + [f"group = {list(grouping or ())}"] * bool(grouping)
-        )
+        remedies = [f"readings = {enough}"] if count <= budget.MAX_GROUPS else []
+        remedies += [f"group = {list(grouping)}"] if grouping else []
+        remedy = " or ".join(remedies or ["more readings and larger groups"])
         unknowns = f"for {count + 1} unknowns (the direct path and {count} groups) in mode {mode!r}"
-        if not budget.is_possible(mode, count, readings):
-            raise BadInput(f"[sounding] readings = {readings} is too few {unknowns}. {remedy}")
-        advice = f"readings = {readings} is tight {unknowns}. {remedy}"
+        if readings >= budget.FEW_READINGS:
+            advice = (
+                f"readings = {readings} relies on a few waves across the grid. "
+                f"A rich channel, or a wrong map, has none, and needs {remedy}"
+            )
+        elif budget.is_possible(mode, count, readings):
+            advice = f"readings = {readings} is tight {unknowns}. Use {remedy}"
+        else:
+            raise BadInput(
+                f"[sounding] readings = {readings} is too few {unknowns}. "
+                f"Use at least {budget.FEW_READINGS}, or {remedy}"
+            )
     resting = np.zeros(len(groups), np.int64)
     resting[list(fixed)] = list(fixed.values())
     return Plan(mode, readings, groups, resting, placed, group, advice)

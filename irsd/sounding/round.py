@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from irsd.model.cell import Tasks
 from irsd.model.channel import Channel
 from irsd.model.codebook import Codebook
+from irsd.model.latency import received_dbm
 from irsd.model.values import Complexes, Ints
 from irsd.sounding import budget, judging
 from irsd.sounding.fit import Fit, by_device, fit_channel, gather
@@ -26,7 +28,7 @@ SEARCH_SHARE = 0.6  # of the readings, at most
 STRUCTURE_BY = 72  # readings, for 256 groups
 LEAST_WAVE_READINGS = 12
 GOOD_ENOUGH_DB = 0.1
-CLEAR_GAIN_DB = 2.0
+CLEAR_GAIN_DB, LEAP_DB = 2.0, 7.0
 NULLING_SHARE = 0.35
 
 
@@ -94,6 +96,14 @@ class Round:
         old, new = ([s for on, s in checks if on is each] for each in (self._before, best))
         if not old or not new:
             raise ProbingFailed("no usable reading came to compare the new pattern with the old")
+        tasks = Tasks.of(last.devices, len(last.devices))
+        old, new = (
+            judging.tame(
+                own,
+                received_dbm(channel.combined(self._codebook.reflection(states)), last.cell, tasks),
+            )
+            for own, states in ((old, self._before), (new, best))
+        )
         if not dense:
             self._judge_waves(fit, new, probed)
         if judging.is_no_worse(new, old, self._objective):
@@ -131,9 +141,25 @@ class Round:
             patterns = yield from self._timed(self._next_probes)
             if not patterns:
                 break
-            for states in patterns[: self._left()]:
-                yield from self.log.take(Probe(states))
+            for states in patterns:
+                if self._left() > 0:
+                    yield from self._take_unless_wild(states)
         return False
+
+    def _take_unless_wild(self, states: Ints) -> Probing[None]:
+        """A spike looks like a beam that has hit, so a leap is measured again."""
+        entries = self.log.entries
+        seen = yield from self.log.take(Probe(states))
+        if len(entries) == 4:  # the first had nothing to leap from
+            levels = [judging.power_dbm(s).max() for _, s in entries]
+            del entries[: int(levels[0] > max(levels[1:]) + 2 * LEAP_DB)]
+        if seen is None or len(entries) < 2 or self._left() <= 0:
+            return
+        level = judging.power_dbm(seen).max()
+        if level > max(judging.power_dbm(s).max() for _, s in entries[-17:-1]) + LEAP_DB:
+            again = yield from self.log.take(Probe(states))
+            if again is not None and judging.power_dbm(again).max() < level - LEAP_DB:
+                entries[:] = [entry for entry in entries if entry[1] is not seen]
 
     def _next_probes(self) -> list[Ints]:
         """Return none once more readings would not help."""
@@ -195,8 +221,9 @@ class Round:
         self, fit: Fit, new: Sequence[Observation], probed: Sequence[Observation]
     ) -> None:
         """Few readings leave little to hold out, so a clear gain also vouches for a fit."""
-        usual = np.quantile([judging.power_dbm(seen) for seen in probed], 0.7, axis=0)
-        if not fit.explains and (judging.typical_dbm(new) - usual).max() < CLEAR_GAIN_DB:
+        low, high = np.quantile([judging.power_dbm(seen) for seen in probed], [0.3, 0.7], axis=0)
+        bar = np.minimum(high + CLEAR_GAIN_DB, low + 2 * CLEAR_GAIN_DB)
+        if not fit.explains and (judging.typical_dbm(new) < bar).all():
             raise _explains_nothing(fit)
 
 

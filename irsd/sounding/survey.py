@@ -49,6 +49,9 @@ class Survey:
         if self.lead is not None:
             self.lead.refit(states, outputs, steps)
             fits.append(self.lead)
+            if (rival := self.lead.rival()) is not None:
+                fits.append(Waves(self._grid, rival))
+                fits[-1].refit(states, outputs, FRESH_STEPS)
         wave = self._grid.wave(start.turns) / self._grid.size**0.5
         if not any(
             abs(side @ fit.cascade[:, 0]) > SAME_WAVE * np.linalg.norm(fit.cascade)

@@ -16,6 +16,8 @@ from irsd.sounding.trail import Trail
 
 DECIDE_EVERY_S = 0.1
 CALM_AFTER_S, CALM_DITHERS = 0.5, 2
+LESSON_PROBES = 3  # for each decision
+SOUND_FIT = 0.4
 MOVING = 0.5
 
 # Told of the channel as it is believed to be, and of a reading under the best pattern.
@@ -34,13 +36,16 @@ class Tracker:
         self._shares: Floats = np.ones(1)
         self._chosen: Ints | None = None  # by the solver, for several devices
         self._seen: Observation | None = None
-        self._step_s = 0.0
+        self._step_s, self._lessons = 0.0, 0
         self._stirred_at = -np.inf
 
     def adopt(self, finished: Round) -> None:
         """Start from what a round has found."""
         assert finished.fit is not None
         self._begin(finished.log.entries[-1][1])
+        if finished.fit.kind == "waves" and finished.fit.explained < SOUND_FIT:
+            self.state = "searching"  # the device moved meanwhile, most likely
+            return
         channel, leads = finished.fit.channel, [survey.lead for survey in finished.surveys]
         h_d, cascade = channel.h_d, channel.cascade
         for k, trail in enumerate(self._trails):
@@ -60,6 +65,8 @@ class Tracker:
     def run(self, report: Reporter) -> Probing[NoReturn]:
         while True:
             began = yield from self._decide(report)
+            if self.state == "still" and len(self._trails) == 1:
+                yield from self._learn(self._trails[0])
             for count in range(1, 1000):
                 now = yield from self._probe(self._aim(dithered=True))
                 calm = self.state == "still" and count >= CALM_DITHERS
@@ -73,12 +80,20 @@ class Tracker:
         if len(self._trails) > 1 and self.state != "searching":
             yield Work(self._share)
         best = self._aim(dithered=False)
-        rest_s = DECIDE_EVERY_S - (CALM_DITHERS + 1) * self._step_s
+        rest_s = DECIDE_EVERY_S - (CALM_DITHERS + self._lessons + 1) * self._step_s
         before = self._seen
         now = yield from self._probe(best, max(rest_s, 0.0) * (self.state == "still"))
         if self._seen is not None and self._seen is not before and self.state != "searching":
             report(self._plan.expand(self._channel()), best, self._seen)
         return now
+
+    def _learn(self, trail: Trail) -> Probing[None]:
+        if trail.needs_study():
+            yield Work(trail.study)
+        self._lessons = 0
+        while self._lessons < LESSON_PROBES and (field := trail.lesson_field()) is not None:
+            self._lessons += 1
+            yield from self._probe(self._plan.spread(self._grid.toward(field)))
 
     def _aim(self, dithered: bool) -> Ints:
         if not self._trails:
@@ -121,6 +136,8 @@ class Tracker:
         lost = any(trail.search for trail in trails)
         if lost or any(t.follower is None or t.follower.moving > MOVING for t in trails):
             self._stirred_at = seen.time_s
+            for trail in trails:
+                trail.stir()
         calm = seen.time_s - self._stirred_at > CALM_AFTER_S
         self.losses += lost and self.state != "searching"
         self.state = "searching" if lost else "still" if calm else "moving"

@@ -1,6 +1,7 @@
 """One device under tracking: followed, or lost and searched for."""
 
 from collections import deque
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from irsd.sounding.follower import Follower
 from irsd.sounding.grid import Grid
 from irsd.sounding.outputs import align
 from irsd.sounding.search import Search
+from irsd.sounding.waves import Waves
 
 LOST_DB, LOST_READINGS = 6.0, 4
 SAGGED_DB = 8.0  # under the level of late
@@ -16,6 +18,19 @@ LEVEL_FALL_DB_PER_S = 3.0
 SEARCH_MEMORY = 0.96
 GLANCE_EVERY, SEARCH_ANEW = 6, 60  # readings
 FOUND_DB = 5.0
+LESSON_READINGS, LESSON_BATCH = 96, 12
+LESSON_BEAM = 1.3  # over the doubt, in a probe
+
+
+@dataclass
+class Lesson:
+    """The weaker waves of a device that has come to rest, learnt from probes near its beam."""
+
+    fit: Waves
+    asked: bool = False  # the next reading is of one of its probes
+    states: list[Ints] = field(default_factory=list)
+    amplitudes: list[float] = field(default_factory=list)
+    fields: list[Complexes] = field(default_factory=list)
 
 
 class Trail:
@@ -31,18 +46,29 @@ class Trail:
         self._glance: Complexes | None = None  # the beam that last served it, and the filter then
         self._kept: Follower | None = None
         self._glancing = False
+        self._lesson: Lesson | None = None
         self._asked = 0
         self._strongest = 0.0
 
     def adopt(self, direct: Complexes, cascade: Complexes, turns: Floats | None) -> None:
         """Start from a round's direct path [F·M] and cascade [G, F·M] of reflections."""
-        grid = self._grid
         self._mix = mix = np.linalg.svd(cascade, full_matrices=False)[2][0]
-        own = cascade @ mix.conj()
-        centred = complex(direct @ mix.conj() + grid.centre @ own)
-        own = own * grid.radius * grid.size**0.5
-        self.follower = Follower(grid, centred, own, _strongest(grid, own, turns), self._generator)
-        self.search, self._level_db = None, 20 * np.log10(self.follower.beam)
+        follower = self._follow(complex(direct @ mix.conj()), cascade @ mix.conj(), turns, 0.3)
+        self.search, self._level_db, self._lesson = None, _db(follower.beam), None
+        self._recent.clear()
+
+    def _follow(
+        self, direct: complex, cascade: Complexes, turns: Floats | None, moving: float
+    ) -> Follower:
+        grid = self._grid
+        centred, own = (
+            complex(direct + grid.centre @ cascade),
+            cascade * grid.radius * grid.size**0.5,
+        )
+        self.follower = Follower(
+            grid, centred, own, _strongest(grid, own, turns), self._generator, moving
+        )
+        return self.follower
 
     def linear(self, outputs: int) -> tuple[Complexes, Complexes]:
         """Return the direct path [F·M] and the cascade [G, F·M] of reflections."""
@@ -57,12 +83,12 @@ class Trail:
         """Return a cascade [G] for `Grid.toward`."""
         if self.search is None:
             assert self.follower is not None
-            field = self.follower.aim(ahead_s, dithered)
+            aimed = self.follower.aim(ahead_s, dithered)
             if not dithered and (
                 not self._recent or self._recent[-1][1] > self._level_db - FOUND_DB
             ):
-                self._glance, self._kept = field, self.follower.copy()
-            return field
+                self._glance, self._kept = aimed, self.follower.copy()
+            return aimed
         self._asked += 1
         self._glancing = self._glance is not None and (
             not dithered or self._asked % GLANCE_EVERY == 0
@@ -72,6 +98,44 @@ class Trail:
             if self._glancing and self._glance is not None
             else self.search.field(self._generator)
         )
+
+    def needs_study(self) -> bool:
+        """Tell whether `study` must run before `lesson_field` has another."""
+        if self._lesson is None:
+            return self.follower is not None and self.follower.is_stale
+        return not self._lesson.fields
+
+    def study(self) -> None:
+        assert self.follower is not None
+        lesson = self._lesson = self._lesson or Lesson(Waves(self._grid, self.follower.main_wave()))
+        fit = lesson.fit
+        if not lesson.states:  # one reading as it is expected, for a posterior to draw from
+            lesson.states.append(self._grid.toward(self.follower.aim(0.0, dithered=False)))
+            lesson.amplitudes.append(10 ** (self._recent[-1][1] / 20))
+        fit.refit(
+            np.array(lesson.states),
+            np.array(lesson.amplitudes)[:, None],
+            4 if len(lesson.states) > 1 else 1,
+        )
+        if len(lesson.states) > 2 * LESSON_BATCH:
+            direct, cascade = fit.linear()
+            self._follow(complex(direct[0]), cascade[:, 0], fit.turns, moving=0.05)
+        if len(lesson.states) < LESSON_READINGS:
+            lesson.fields = list(fit.fields(LESSON_BATCH, self._generator, LESSON_BEAM))
+        else:
+            self._lesson = None
+
+    def lesson_field(self) -> Complexes | None:
+        if self._lesson is None or not self._lesson.fields:
+            return None
+        self._lesson.asked = True
+        return self._lesson.fields.pop()
+
+    def stir(self) -> None:
+        """The device has moved, so what was being learnt no longer holds."""
+        if self._lesson is not None and self.follower is not None:
+            self.follower.doubt_weaker_waves()
+        self._lesson = None
 
     def update(self, states: Ints, reading: Complexes, time_s: float) -> None:
         """Take a reading [F, M]."""
@@ -86,6 +150,10 @@ class Trail:
         )
         amplitude = float(abs(np.vdot(self._mix, aligned)))
         self._recent.append((self.follower.update(states, amplitude, time_s), _db(amplitude)))
+        if self._lesson is not None and self._lesson.asked:
+            self._lesson.asked = False
+            self._lesson.states.append(states)
+            self._lesson.amplitudes.append(amplitude)
         if len(self._recent) < LOST_READINGS:
             return
         surprises, levels = np.transpose(self._recent)
@@ -111,7 +179,13 @@ class Trail:
                 wave = search.best()
                 cascade = wave.gain * self._grid.wave(wave.turns)
                 self.follower = Follower(
-                    self._grid, wave.gain * wave.direct, cascade, wave.turns, self._generator, 0.7
+                    self._grid,
+                    wave.gain * wave.direct,
+                    cascade,
+                    wave.turns,
+                    self._generator,
+                    0.7,
+                    False,
                 )
                 self._mix, self._glance = self._heading, None
                 self._found(amplitude)

@@ -83,7 +83,9 @@ class Waves:
         swing, unlike = grid.swing(states).astype(np.complex64), grid.unlike(states)
         sizes = np.mean(np.abs(seen) ** 2, axis=1)
         # A receiver that is saturated gives its highest reading again and again.
-        at_ceiling = (sizes == sizes.max()) & ((sizes == sizes.max()).sum() > 2)
+        at_ceiling = sizes > 0.999 * sizes.max()
+        at_ceiling &= at_ceiling.sum() > 2
+        self._is_clipped = bool(at_ceiling.sum() > max(3, len(sizes) / 8))
         self.cascade, self.direct = self.cascade[:, :1], self.direct[:1]
         expected, discount = self.predict(states) / self.gain, np.zeros(len(seen))
         for step in range(steps):
@@ -126,7 +128,7 @@ class Waves:
             misses, usual = fit.misses(), fit.miss_variances() - discount
             self.misfit = float(np.mean(np.minimum(misses, WILD**2 * usual))) * self.gain**2
             wild = misses > WILD**2 * np.maximum(usual, np.median(misses))
-            wild |= at_ceiling & (np.mean(np.abs(expected) ** 2, axis=1) > 1.3 * sizes)
+            wild |= at_ceiling & (np.mean(np.abs(expected) ** 2, axis=1) > 1.15 * sizes)
             discount = np.where(wild & (step > 0), misses, 0)
         self.left_out = self.gain * expected
 
@@ -155,16 +157,21 @@ class Waves:
         )
         return doubts
 
-    def fields(self, count: int, generator: np.random.Generator) -> Complexes:
+    def fields(
+        self, count: int, generator: np.random.Generator, share: float | None = None
+    ) -> Complexes:
         """Return cascades [count, G] for `Grid.toward`, that would settle what is in doubt.
 
         Each has a little of the beam, which gives an amplitude a phase to be measured along.
         """
-        doubts = self.doubts(count, generator, white=0.3)
+        clipped = self._is_clipped and share is None  # so the probes must be weaker
+        doubts = self.doubts(count, generator, white=6 if clipped else 0.3)
         doubts /= np.linalg.norm(doubts, axis=1, keepdims=True) + 1e-30
         beam, size = self.cascade[:, 0], np.linalg.norm(self.cascade[:, 0]) + 1e-30
         lacking = np.clip(1 - abs(self.direct[0]) * self.grid.size**0.5 / size / 6, 0.2, 1)
-        share = REFERENCE * lacking * min((256 / self.grid.size) ** 0.5, 1.5)
+        share = share or REFERENCE * (1 - clipped / 2) * lacking * min(
+            (256 / self.grid.size) ** 0.5, 1.5
+        )
         return np.asarray((doubts + share * beam / size) * np.exp(-1j * self.best_phase()))
 
     def best_phase(self) -> float:
@@ -182,6 +189,18 @@ class Waves:
             for by in (turn * beam, truths)
         )
         return float(20 * np.log10(max(theirs, 1e-30) / max(ours, 1e-30)))
+
+    def rival(self) -> Wave | None:
+        """Return a fitted wave that is stronger than the one taken for the strongest."""
+        grid, fine = self.grid, self.grid.fine(3)
+        flat = self.cascade[:, 0] * grid.wave(self.turns).conj()
+        sizes = np.abs(grid.spectrum(flat.conj(), fine)) / grid.size
+        slopes = 2 * np.pi * np.array(np.unravel_index(sizes.argmax(), fine)) / fine
+        if sizes.max() < 1.3 * sizes[0] + 1e-30:
+            return None
+        turns = self.turns + np.append(slopes, 0)
+        size = complex(np.vdot(grid.wave(turns), self.cascade[:, 0]) / grid.size)
+        return Wave(turns, self.gain * abs(size), complex(self.direct[0] / size))
 
     def _smooth_shapes(self) -> tuple[Complexes, Floats]:
         """Return the strongest wave, its smooth changes, and each panel's part of it."""

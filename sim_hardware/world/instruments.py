@@ -50,6 +50,11 @@ class Analyser:
         self._peers: set[socket.socket] = set()
         self._preset()
 
+    def _preset(self) -> None:
+        self._last: Complexes | None = None
+        self._next: Complexes | None = None
+        self._ends_at, self._size, self._order = 0.0, 0, ">"
+
     def switch_on(self) -> None:
         outer = self
 
@@ -111,11 +116,6 @@ class Analyser:
         elif command and ("?" in command or not _SETTINGS.match(command)):
             self.errors.append('-113,"Undefined header"')
         return b""
-
-    def _preset(self) -> None:
-        self._last: Complexes | None = None
-        self._next: Complexes | None = None
-        self._ends_at, self._size, self._order = 0.0, 0, ">"
 
     def _shown(self) -> Complexes | None:
         return self._next if time.monotonic() >= self._ends_at else self._last

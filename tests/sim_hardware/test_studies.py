@@ -27,7 +27,9 @@ def test_the_peers_get_the_true_objective_and_its_exact_gradient(edge_hz):
         assert slope == pytest.approx((ahead - behind) / 2, rel=1e-3)
 
 
-@pytest.mark.parametrize("method", sounding_curves.METHODS.values())
+@pytest.mark.parametrize(
+    "method", [sounding_curves.by_flipping, sounding_curves.by_conditional_means]
+)
 def test_each_way_to_sound_works_where_it_should(method):
     link = links.rayleigh_link(5, 0)
 

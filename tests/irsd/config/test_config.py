@@ -54,7 +54,7 @@ def load(tmp_path):
         (panel() + '[sockets]\ncontrol = "tcp://0.0.0.0:1"', "allow_insecure"),
         (panel() + '[sockets]\nsecret_key = "a"', "allowed_clients"),
         (panel() + '[metrics]\nlisten = "0.0.0.0:1"', "allow_insecure"),
-        (panel() + '[sounding]\nmode = "power"\nreadings = 300', "group = [2, 2]"),
+        (panel() + '[sounding]\nmode = "power"\nreadings = 31', "at least 32"),
     ],
 )
 def test_a_mistake_is_named(load, text, cause):
@@ -108,4 +108,5 @@ def test_the_shipped_configs_load_and_show_the_defaults(load):
     bare = load(panel())
     for path in [*ROOT.glob("configs/*.toml"), *ROOT.glob("examples/*.toml")]:
         config = load_config(path)
-        assert (config.cell, config.tasks, config.metrics) == (bare.cell, bare.tasks, bare.metrics)
+        assert (config.defaults.cell, config.tasks) == (bare.defaults.cell, bare.tasks)
+        assert config.metrics == bare.metrics

@@ -47,6 +47,7 @@ FORMS = {
         {"h_d": np.moveaxis(H_D, 2, 0), "cascade": np.moveaxis(CASCADE, 3, 0)},
         {},
     ),
+    "G turned": ({"h_d": H_D, "h_r": H_R, "G": G.T}, {}),
     "hermitian": ({"h_d": H_D.conj(), "h_r": H_R.conj(), "G": G.T}, {"hermitian": True}),
     "conjugated": ({"h_d": H_D, "h_r": H_R, "G": G.conj()}, {"conjugate": ["G"]}),
 }
@@ -80,7 +81,7 @@ def test_other_names_and_axes_by_flag(tmp_path):
 
 
 def test_the_flags_that_an_error_suggests_work(tmp_path):
-    savemat(tmp_path / "a.mat", {"h_d": H_D, "h_r": H_R, "G": G.T})
+    savemat(tmp_path / "a.mat", {"h_d": H_D.swapaxes(0, 1), "h_r": H_R, "G": G.T})
     with pytest.raises(ValueError, match="shapes disagree") as caught:
         read_channels(tmp_path / "a.mat")
     suggestion = re.search("--array.*", str(caught.value))[0]
@@ -98,11 +99,12 @@ def test_dropped_axes_real_arrays_and_single_precision(tmp_path):
     [
         ({"h_d": np.ones((3, 3, 3)), "cascade": np.ones((3, 3, 3, 3))}, "more than one way"),
         ({"h_d": H_D, "h_r": H_R, "G": G, "cascade": CASCADE}, "cannot tell which"),
-        ({"h_d": H_D[..., 0], "h_r": H_R[..., 0], "G": G.T}, r"one of\n.*G=G:NM\n"),
+        ({"h_d": H_D[:, :1, 0].T, "h_r": H_R[:, :1, 0].T, "G": G.T}, r"one of(\n.*)*G=G:NM"),
+        ({"h_d": H_D[..., 0].T, "h_r": H_R[..., 0].T, "G": G}, r"one of(\n.*)*h_d=h_d:KM"),
         ({"Hd": H_D, "h_d": H_D, "cascade": CASCADE}, "cannot tell which"),
         ({"h_d": np.array([[{}]]), "cascade": np.ones((1, 1, 5))}, "pickle"),
         ({"h_d": np.ones((0, 1)), "cascade": np.ones((0, 1, 5))}, "empty"),
-        ({"h_d": H_D, "cascade": CASCADE, "irsd_channel_format": 2}, "later irsd"),
+        ({"h_d": H_D, "cascade": CASCADE, "irsd_channel_format": 3}, "later irsd"),
     ],
 )
 def test_nothing_is_guessed(tmp_path, arrays, cause):
