@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from irsd.errors import BadInput
-from irsd.model.values import Floats, number, quoted
+from irsd.model.values import Floats, number, quoted, truth
 
 MAX_ID_LENGTH = 128
 
@@ -25,7 +25,9 @@ _RANGES = {
 
 def _store_as_floats(record: object, *names: str) -> None:
     for name in names:
-        object.__setattr__(record, name, number(name, getattr(record, name), *_RANGES[name]))
+        value, (low, high) = getattr(record, name), _RANGES[name]
+        if type(value) is not float or not low <= value <= high:
+            object.__setattr__(record, name, number(name, value, low, high))
 
 
 @dataclass(frozen=True)
@@ -73,16 +75,15 @@ class Device:
         _store_as_floats(self, "task_bits", "cycles_per_bit", "local_hz", "weight")
         if self.tx_power_dbm is not None:
             _store_as_floats(self, "tx_power_dbm")
-        if not isinstance(self.suppress, bool | np.bool_):
-            raise BadInput(f"suppress must be true or false, not {quoted(self.suppress)}")
-        object.__setattr__(self, "suppress", bool(self.suppress))
+        if self.suppress is not False:
+            object.__setattr__(self, "suppress", truth("suppress", self.suppress))
         if self.id is None:
             return
         if not (isinstance(self.id, str) and 0 < len(self.id) <= MAX_ID_LENGTH):
             raise BadInput(
                 f"id must be text of 1 to {MAX_ID_LENGTH} characters, not {quoted(self.id)}"
             )
-        if any("\ud800" <= char <= "\udfff" for char in self.id):
+        if not self.id.isascii() and any("\ud800" <= char <= "\udfff" for char in self.id):
             raise BadInput(f"id {quoted(self.id)} is not valid Unicode")
 
 
@@ -113,13 +114,18 @@ class Tasks:
             has_own_power |= device.tx_power_dbm is not None
         if total == 0:
             raise BadInput("devices: every weight is 0")
-        rows = [
-            (d.task_bits, d.cycles_per_bit, d.local_hz, d.weight / total, 1 - 2 * d.suppress)
+        table = np.empty((5, count))
+        table.T[:] = [
+            (
+                d.task_bits,
+                d.cycles_per_bit,
+                d.local_hz,
+                d.weight / total,
+                -1.0 if d.suppress else 1.0,
+            )
             for d in devices
         ]
-        return cls(
-            np.array(rows).T.copy(), [d.tx_power_dbm for d in devices] if has_own_power else None
-        )
+        return cls(table, [d.tx_power_dbm for d in devices] if has_own_power else None)
 
     def boosts(self, cell: Cell) -> Floats | float:
         """Return each device's amplitude [K] over that of the cell's transmit power."""

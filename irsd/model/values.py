@@ -50,6 +50,12 @@ def integer(name: str, value: object, low: int, high: int) -> int:
     return int(whole)
 
 
+def truth(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise BadInput(f"{name} must be true or false, not {quoted(value)}")
+    return bool(value)
+
+
 def numeric_array(name: str, value: object) -> NDArray[Any]:
     """Return value as an array of numbers, without copying one that already is."""
     try:

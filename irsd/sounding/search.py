@@ -38,10 +38,8 @@ class Wave(NamedTuple):
 
 
 class Search:
-    """With `memory` under 1, old readings fade, as they must for a device that moves."""
-
-    def __init__(self, grid: Grid, memory: float = 1.0) -> None:
-        self._grid, self._memory = grid, memory
+    def __init__(self, grid: Grid) -> None:
+        self._grid = grid
         self._fine = grid.fine(OVERSAMPLING if grid.size <= 512 else 2 if grid.size <= 4096 else 1)
         slopes = self._fine[0] * self._fine[1]
         count = round(DEEPEST_BOWL * grid.spreads[2] / BOWL_STEP_RAD)
@@ -51,7 +49,7 @@ class Search:
         self._curves = np.exp(1j * np.outer(self._bowls, grid.shapes[2]))
         self._directs = DIRECTS.astype(np.complex64)[:, None]
         self._cross, self._own = np.zeros((2, len(DIRECTS), count * slopes), np.float32)
-        self._energy = self._unit = self._count = 0.0
+        self._energy = self._unit = 0.0
         self._weights: Floats | None = None
         self.readings = 0
 
@@ -64,13 +62,9 @@ class Search:
         expected **= COMPRESSION / 2
         self._unit = self._unit or amplitude or 1.0
         seen = min(amplitude / self._unit, 1e6) ** COMPRESSION
-        if self._memory < 1:
-            self._cross *= self._memory
-            self._own *= self._memory
         self._cross += np.float32(seen) * expected
         self._own += np.square(expected)
-        self._energy = self._memory * self._energy + seen**2
-        self._count = self._memory * self._count + 1
+        self._energy += seen**2
         self._weights, self.readings = None, self.readings + 1
 
     def field(self, generator: np.random.Generator) -> Complexes:
@@ -108,7 +102,7 @@ class Search:
             misfit = 1 - np.square(self._cross) / (self._own * np.float32(self._energy) + 1e-30)
             np.maximum(misfit, 0.004, out=misfit)
             misfit = np.log(misfit / misfit.min())
-            misfit *= -TEMPER * max(self._count - 1, 0) / 2
+            misfit *= -TEMPER * max(self.readings - 1, 0) / 2
             self._weights = np.exp(np.maximum(misfit, -40))
         return self._weights
 

@@ -19,8 +19,8 @@ ALIGNMENTS = 3
 class Survey:
     """Readings are [T, F, M]. Probes follow one mix of those outputs, which `lead` fits."""
 
-    def __init__(self, mode: Mode, grid: Grid, memory: float = 1.0) -> None:
-        self.search = Search(grid, memory)
+    def __init__(self, mode: Mode, grid: Grid) -> None:
+        self.search = Search(grid)
         self.lead: Waves | None = None
         self._mode, self._grid = mode, grid
         self._mix: Complexes | None = None

@@ -15,8 +15,7 @@ from irsd.sounding.waves import Waves
 LOST_DB, LOST_READINGS = 6.0, 4
 SAGGED_DB = 8.0  # under the level of late
 LEVEL_FALL_DB_PER_S = 3.0
-SEARCH_MEMORY = 0.96
-GLANCE_EVERY, SEARCH_ANEW = 6, 60  # readings
+GLANCE_EVERY, SEARCH_ANEW = 6, 48  # readings; old ones mislead, of a device that moves
 FOUND_DB = 5.0
 LESSON_READINGS, LESSON_BATCH = 96, 12
 LESSON_BEAM = 1.3  # over the doubt, in a probe
@@ -37,7 +36,7 @@ class Trail:
     """It follows one mix of a reading's outputs, and takes the others to go along."""
 
     def __init__(self, grid: Grid, generator: np.random.Generator) -> None:
-        self.search: Search | None = Search(grid, SEARCH_MEMORY)  # while it is lost
+        self.search: Search | None = Search(grid)  # while it is lost
         self.follower: Follower | None = None
         self._grid, self._generator = grid, generator
         self._mix: Complexes | None = None
@@ -163,7 +162,7 @@ class Trail:
             self._recent.clear()
             self._recent.append((0.0, levels[-1]))
         elif surprises.max() < -LOST_DB or levels.max() < self._level_db - SAGGED_DB:
-            self.search, self._strongest = Search(self._grid, SEARCH_MEMORY), 0.0
+            self.search, self._strongest = Search(self._grid), 0.0
 
     def _look(self, search: Search, states: Ints, reading: Complexes) -> None:
         amplitude = float(np.linalg.norm(reading))
@@ -190,8 +189,8 @@ class Trail:
                 self._mix, self._glance = self._heading, None
                 self._found(amplitude)
                 return
-        if search.readings >= SEARCH_ANEW * max(self._grid.size / 256, 1):
-            self.search = Search(self._grid, SEARCH_MEMORY)
+        if search.readings >= SEARCH_ANEW * max(self._grid.size / 256, 1) ** 0.5:
+            self.search = Search(self._grid)
 
     def _found(self, amplitude: float) -> None:
         self.search = None

@@ -23,7 +23,8 @@ from irsd.wire.outbound import DECISION, MARK, MEASURED, PROBE, REJECT, SUPERSED
 
 CONNECT_S = 0.7
 ROUND_CHECK_S = 0.25
-_SNDMORE = int(zmq.SNDMORE)  # pyzmq's enums cost more than the calls that they go into
+# pyzmq's enums cost more than the calls that they go into.
+_SNDMORE, _POLLIN = int(zmq.SNDMORE), int(zmq.POLLIN)
 
 
 class Refused(BadInput):
@@ -224,7 +225,7 @@ class Client:
         message = self._receive(seconds)
         if message is None or message["type"] != PROBE:
             return message
-        if self._subscriber is not None and self._subscriber.poll(0):
+        if self._subscriber is not None and _is_readable(self._subscriber, 0):
             return message  # a slow radio must not lag, and a probe that stands is repeated
         # With its states, since a daemon that restarts numbers its probes anew.
         if self._answered != (probe := (message["probe"], message["states"])):
@@ -307,7 +308,7 @@ class Client:
 
     def was_cut_off(self) -> bool:
         """Tell whether the daemon has gone away since this client subscribed."""
-        return self._drops is not None and bool(self._drops.poll(0))
+        return self._drops is not None and _is_readable(self._drops, 0)
 
     def _unsubscribe(self) -> None:
         if self._subscriber is not None and self._drops is not None:
@@ -317,7 +318,7 @@ class Client:
         self._subscriber = self._drops = None
 
     def _receive(self, seconds: float) -> Json | None:
-        if self._subscriber is None or not self._subscriber.poll(_milliseconds(seconds)):
+        if self._subscriber is None or not _is_readable(self._subscriber, seconds):
             return None
         self._subscriber.recv()  # the topic, which the message repeats
         message: Json = from_json(self._subscriber.recv())
@@ -332,3 +333,8 @@ class Client:
 
 def _milliseconds(seconds: float) -> int:
     return math.ceil(1000 * min(seconds, 2e6))
+
+
+def _is_readable(socket: zmq.Socket[bytes], seconds: float) -> bool:
+    """`socket.poll` builds a Poller each time."""
+    return bool(zmq.zmq_poll([(socket, _POLLIN)], _milliseconds(seconds)))

@@ -5,7 +5,7 @@ import re
 from itertools import accumulate
 from typing import Any, TypeAlias
 
-from pydantic_core import to_json
+from pydantic_core import from_json, to_json
 
 from irsd.errors import BadInput
 from irsd.model.values import quoted
@@ -34,13 +34,20 @@ def decode_header(frame: Frame, max_bytes: int = MAX_HEADER_BYTES) -> Json:
     if text.count(b"[") + text.count(b"{") > MAX_DEPTH and _depth(text) > MAX_DEPTH:
         raise BadInput(f"the header is nested more than {MAX_DEPTH} deep")
     try:
-        header = json.loads(text.decode())
+        header = _loads(text)
     except ValueError as error:
         hint = CUT_FRAME if len(text) == CUT_FRAME_BYTES else ""
         raise BadInput(f"the header is not valid JSON: {error}{hint}") from error
     if not isinstance(header, dict):
         raise BadInput(f"the header is not a JSON object, but {quoted(header)}")
     return header
+
+
+def _loads(text: bytes) -> Any:
+    try:
+        return from_json(text)  # several times as fast, but stricter, and with other messages
+    except ValueError:
+        return json.loads(text.decode())
 
 
 def check_version(header: Json) -> None:

@@ -1,10 +1,11 @@
 """Messages from the radio, estimates and readings, with no I/O."""
 
+import marshal
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -52,7 +53,7 @@ class Defaults:
     # Keys of devices that were not understood, in the order in which they came.
     unknown_keys: list[str] = field(default_factory=list, compare=False, repr=False)
     # Most estimates repeat the layout of the one before.
-    last_layout: dict[str, Layout] = field(default_factory=dict, compare=False, repr=False)
+    last_layout: dict[bytes, Layout] = field(default_factory=dict, compare=False, repr=False)
 
 
 @dataclass(slots=True)
@@ -141,8 +142,8 @@ def _estimate(
     return Estimate(seq, channel, devices, cell, time, sender, detector in (None, True))
 
 
-def _layout(arrays: object, devices: object, subcarriers: object, defaults: Defaults) -> Layout:
-    key = repr((arrays, devices, subcarriers))  # unlike ==, this tells true from 1
+def _layout(arrays: Any, devices: Any, subcarriers: Any, defaults: Defaults) -> Layout:
+    key = marshal.dumps((arrays, devices, subcarriers), 2)  # unlike ==, this tells true from 1
     if (layout := defaults.last_layout.get(key)) is None:
         specs = decode_specs(arrays, subcarriers)
         sizes = check_shapes(
@@ -225,7 +226,7 @@ def _devices(listed: object, count: int, defaults: Defaults) -> Sequence[Device]
         if type(given.get("id")) is int:
             given["id"] = str(given["id"])
         try:
-            devices.append(replace(defaults.device, **given))
+            devices.append(Device(**vars(defaults.device) | given))
         except BadInput as error:
             raise BadInput(f"device {index + 1}: {error}") from error
     Tasks.of(devices, count)
@@ -296,7 +297,7 @@ def _encode(
 
 def _device_entry(device: object) -> Json:
     if isinstance(device, Device):
-        return {key: getattr(device, key) for key in DEVICE_FIELDS}
+        return {key: value for key, value in vars(device).items() if value is not None}
     if not isinstance(device, Mapping):
         raise BadInput(f"devices must hold irsd.Device or dicts, not {quoted(device)}")
     return {key: v.item() if isinstance(v, np.generic) else v for key, v in device.items()}

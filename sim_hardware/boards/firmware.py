@@ -51,6 +51,8 @@ class OpenSourceRisFirmware(Firmware):
         return self.BANNER
 
     def feed(self, data: bytes) -> bytes:
+        if self._command is None and re.fullmatch(b"!0x[0-9A-Fa-f]{64}\n", data):
+            return self._execute(data[:-1].decode().lower())  # as quickly as a real one
         return b"".join(self._take(chr(byte)) for byte in data)
 
     def _take(self, char: str) -> bytes:
@@ -65,7 +67,9 @@ class OpenSourceRisFirmware(Firmware):
 
     def _execute(self, command: str) -> bytes:
         if re.fullmatch("!0x[0-9a-f]{64}", command):
-            self._latch(bytes(map(int, f"{int(command[3:], 16):0256b}")))
+            self._latch(
+                f"{int(command[3:], 16):0256b}".encode().translate(bytes.maketrans(b"01", b"\0\1"))
+            )
             return b"#OK\n"
         if command == "?pattern":
             return b"#0X%064X\n" % int("".join(map(str, self.words)), 2)

@@ -20,7 +20,7 @@ RATE, OFFLOAD, EDGE, LATENCY, POWER = range(5)
 def allocate(
     links: Links, reflection: Complexes, objective: Objective, tasks: Floats, tx_power_dbm: float
 ) -> tuple[Complexes, Floats, float, float]:
-    """Return the detector [F, M, K] times σ, the figures [5, K] named above, latency and cost."""
+    """Return the detector [F, M, K], the figures [5, K] named above, latency and cost."""
     subcarriers, antennas, devices = links.h_d.shape
     h, lit = np.empty((devices, antennas), np.complex128), np.empty(links.elements, np.complex128)
     basis = np.empty((devices, antennas + devices), np.complex128)
@@ -36,6 +36,11 @@ def allocate(
             figures[RATE, k] += math.log1p(_sinr(h, detector[f], k)) / subcarriers
             for m in range(antennas):
                 figures[POWER, k] += power(h[k, m]) / subcarriers
+    over_noise = links.snr_scale / 10 ** ((tx_power_dbm - 30) / 20)
+    for f in range(subcarriers):
+        for m in range(antennas):
+            for k in range(devices):
+                detector[f, m, k] = scaled(detector[f, m, k], over_noise)
     nats = power_nats = 0.0
     for k in range(devices):
         nats += objective.worth[k] * figures[RATE, k]

@@ -13,7 +13,7 @@ import numpy as np
 
 from irsd.model.values import Floats, Ints
 from irsd.solvers.fast.jit import kernel, now
-from irsd.solvers.fast.rows import dot
+from irsd.solvers.fast.rows import clear, dot
 from irsd.solvers.fast.workspace import Workspace, evaluate, find_pull
 
 # Found by a search over the paper's channels and low-rank ones, on other seeds than the
@@ -89,10 +89,27 @@ def soften(field: Floats, table: Floats, phasors: Floats, scratch: Floats) -> No
             shrink = one / np.sqrt(np.float32(2) + field[0, n] ** 2 + field[1, n] ** 2)
             phasors[0, n], phasors[1, n] = shrink * field[0, n], shrink * field[1, n]
         return
+    if len(table) == 2:  # as most boards have; one pass then does
+        first, second = table[0], table[1]
+        x, y = phasors[0], phasors[1]
+        for n in range(width):
+            lead = field[0, n] * (first[0, n] - second[0, n]) + field[1, n] * (
+                first[1, n] - second[1, n]
+            )
+            lead += first[2, n] - second[2, n]
+            weight = max(one - np.float32(0.25) * abs(lead), np.float32(0))
+            weight *= weight
+            weight *= weight
+            share = (one if lead >= 0 else weight) / (one + weight)
+            x[n] = second[0, n] + share * (first[0, n] - second[0, n])
+            y[n] = second[1, n] + share * (first[1, n] - second[1, n])
+        return
     top, total = scratch[0], scratch[1]
-    top.fill(-1e30)
-    total.fill(0)
-    phasors.fill(0)
+    for n in range(width):
+        top[n] = -1e30
+    clear(total)
+    clear(phasors[0])
+    clear(phasors[1])
     for s in range(len(table)):
         state = table[s]
         for n in range(width):

@@ -190,7 +190,7 @@ def combine(rows: Rows, phasors: Floats, h: Complexes) -> None:
                     lit_x, lit_y = a[n] * x[n] - b[n] * y[n], a[n] * y[n] + b[n] * x[n]
                     rows.lit[0, n], rows.lit[1, n] = lit_x, lit_y
                 x, y = rows.lit[0], rows.lit[1]
-            shared = k // rows.devices if factored else k
+            shared = np.int64(np.uint32(k) // np.uint32(rows.devices)) if factored else k
             for m in range(antennas):
                 row = shared * antennas + m
                 a, b = rows.cascade[row, 0, block], rows.cascade[row, 1, block]
@@ -212,7 +212,8 @@ def pull_back(rows: Rows, direction: Complexes, pull: Floats) -> float:
     for k in range(devices):
         for m in range(antennas):
             size = max(size, abs(direction[k, m].real), abs(direction[k, m].imag))
-    pull.fill(0)
+    clear(pull[0])
+    clear(pull[1])
     # Backwards, so as to start with the blocks that `combine` left in the cache.
     for first in range((pull.shape[1] - 1) // BLOCK * BLOCK, -1, -BLOCK):
         block = slice(first, first + BLOCK)
@@ -221,9 +222,9 @@ def pull_back(rows: Rows, direction: Complexes, pull: Floats) -> float:
             x, y = pull_x, pull_y
             if factored:
                 x, y = rows.lit[0, : len(x)], rows.lit[1, : len(x)]
-                x.fill(0)
-                y.fill(0)
-            shared = k // rows.devices if factored else k
+                clear(x)
+                clear(y)
+            shared = np.int64(np.uint32(k) // np.uint32(rows.devices)) if factored else k
             for m in range(antennas):
                 row = shared * antennas + m
                 a, b = rows.cascade[row, 0, block], rows.cascade[row, 1, block]
@@ -248,3 +249,10 @@ def dot(first: Floats, second: Floats) -> float:
     for n in range(first.shape[1]):
         total += first[0, n] * second[0, n] + first[1, n] * second[1, n]
     return float(np.float64(total))
+
+
+@kernel
+def clear(row: Floats) -> None:
+    """Numba's own `fill` does not vectorize."""
+    for n in range(len(row)):
+        row[n] = 0

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from irsd.model.cell import Cell, Device, Tasks, noise_amplitude, snr_scale
+from irsd.model.cell import Cell, Device, Tasks, snr_scale
 from irsd.model.channel import Channel
 from irsd.model.codebook import Codebook
 from irsd.model.latency import Allocation
@@ -37,7 +37,7 @@ def fast(problem: Problem) -> Solution:
     arrays = (
         channel.arrays if channel.is_wideband else {k: v[None] for k, v in channel.arrays.items()}
     )
-    coarse, fine = strides(channel)
+    coarse, fine = strides(channel) if channel.is_wideband else (1, 1)
     states, reflection, detector, figures, latency_s, trace, stop = run(
         arrays["h_d"],
         arrays.get("cascade", _NO_CASCADE),
@@ -60,7 +60,6 @@ def fast(problem: Problem) -> Solution:
         coarse,
         fine,
     )
-    detector *= 1 / noise_amplitude(cell)
     allocation = Allocation(
         detector if channel.is_wideband else detector[0],
         figures[RATE],

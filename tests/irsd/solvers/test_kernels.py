@@ -76,16 +76,17 @@ def test_rows_give_h_and_carry_a_gradient_back(factored, elements):
     assert unit * (pull[0] + 1j * pull[1])[:elements] == pytest.approx(expected, rel=1e-4)
 
 
-def test_soften_is_a_weighted_mean_of_the_states_that_exist():
+@pytest.mark.parametrize("count", [2, 3])
+def test_soften_is_a_weighted_mean_of_the_states_that_exist(count):
     states = np.array([1, 1j, -1, -1j])
     field = np.random.default_rng(0).normal(size=(2, 16)).astype(np.float32)
     table = np.array([states.real, states.imag, [0, 0, 0, rows.NO_STATE]], np.float32).T
-    table = np.repeat(table[:, :, None], 16, axis=2)
+    table = np.repeat(table[: 2 if count == 2 else 4, :, None], 16, axis=2)
     phasors, chosen = np.empty_like(field), np.empty(16, np.int64)
     relaxation.soften(field, table, phasors, np.empty_like(field))
     relaxation.harden(field, table, chosen)
-    scores = np.outer(states[:3].conj(), field[0] + 1j * field[1]).real
+    scores = np.outer(states[:count].conj(), field[0] + 1j * field[1]).real
     weights = np.maximum(1 + (scores - scores.max(axis=0)) / 4, 0) ** 4
-    expected = states[:3] @ weights / weights.sum(axis=0)
+    expected = states[:count] @ weights / weights.sum(axis=0)
     assert phasors[0] + 1j * phasors[1] == pytest.approx(expected, abs=1e-5)
     assert chosen.tolist() == scores.argmax(axis=0).tolist()
