@@ -90,7 +90,7 @@ class TextBoard(Board):
             b"" if self.line.in_step else self._line_end
         ) + self._dialect.read_command.encode()
         expected = f"a pattern of {self.geometry}"
-        words = self._send(request, self._reply_size, self._reply.parse, expected)()
+        words = self._send(request, self._reply_size, self._parse_reply, expected)()
         self.line.is_fresh = False
         return words
 
@@ -102,6 +102,11 @@ class TextBoard(Board):
         blank = bytes(self.geometry.elements)
         size = sum(len(own.render(blank)) + len(step.expected) + 1 for step, own in self._steps)
         return self.line.transfer_s(size) + (self._dialect.latch_s or 0.0)
+
+    def _parse_reply(self, line: str) -> bytes | None:
+        """A late acknowledgement with no line end stands before it, on the same line."""
+        words = self._reply.parse(line)
+        return words or self._reply.parse(line.removeprefix(self._steps[-1][0].expected))
 
     def _begin(self, words: bytes) -> Callable[[], None]:
         """Send the first step, and return what does the rest."""

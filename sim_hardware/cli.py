@@ -177,7 +177,7 @@ def run(
             time.sleep(min(seconds, 1e9))
 
 
-for study in (studies.paper, studies.bench, studies.soak):
+for study in (studies.paper, studies.bench, studies.soak, studies.chamber):
     app.command()(study)
 
 

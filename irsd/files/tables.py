@@ -50,8 +50,9 @@ def read_rows(path: Path, is_data: Callable[[list[str]], bool]) -> list[Row]:
 
 
 def find_delimiter(lines: Sequence[str], is_data: Callable[[list[str]], bool]) -> str:
-    """Return the one that finds the most data."""
-    return max(DELIMITERS, key=lambda d: sum(is_data(row.cells) for row in split_rows(lines, d)))
+    """Return the one that finds the most data. A space also cuts remarks, so it must do better."""
+    found = {d: sum(is_data(row.cells) for row in split_rows(lines, d)) for d in DELIMITERS}
+    return max(found, key=lambda d: found[d] * (0.9 if d == " " else 1))
 
 
 def split_rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:

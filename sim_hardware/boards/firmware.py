@@ -177,7 +177,9 @@ class TextFirmware(Firmware):
             return self._advance(match)
         end = re.search(b"[\r\n]", self._buffer)
         line = self._buffer[: end.start()].strip() if end else b""
-        if end is None or not (template.is_line or (line and line == read_command)):
+        if not template.is_line and read_command and line.endswith(read_command):
+            line = read_command  # after what is left of a broken command
+        if end is None or (template.field == "bytes" and not (line and line == read_command)):
             return None
         is_pair = self._buffer[end.start() :].startswith(b"\r\n")
         self._buffer = self._buffer[end.end() + is_pair :]

@@ -107,6 +107,17 @@ def soak(
         raise typer.Exit(FAILED)
 
 
+def chamber(
+    log: Annotated[Path, typer.Argument(help="Rows of turntable angle, pattern number and dBm.")],
+    patterns: Annotated[Path, typer.Argument(help="The patterns that those numbers name.")],
+) -> None:
+    """Set the emulated board beside a chamber's measurements of a real one."""
+    from sim_hardware.studies.chamber import compare
+    from sim_hardware.studies.tables import as_table
+
+    say(as_table(compare(log, patterns)))
+
+
 def _prepare(folder: Path) -> None:
     from sim_hardware.studies.figures import NO_PLOTS, can_plot
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from irsd import Cell, Channel, Device, solve
+from irsd.wire.inbound import Defaults, decode
 from tests.support.machine import ROOT, Background, lacks, program, run
 from tests.support.rig import panel
 
@@ -66,3 +67,14 @@ def test_the_gnu_radio_flowgraph(rig, key, tags):
     cascade = 5e-8 * np.exp(0.1j * np.arange(512) ** 2).reshape(2, 1, 256)
     expected = optimum_s(Channel(np.full((2, 1), 1e-6), cascade), bench)
     assert latencies[-1] == pytest.approx(expected, rel=1e-3)
+
+
+def test_octave_builds_a_wideband_estimate(tmp_path):
+    script = (
+        "f = irsd_estimate(1, ones(3, 2), reshape(1:12, 3, 4), 2i * ones(3, 2, 4), 3);"
+        "for i = 1:4, file = fopen(num2str(i), 'w'); fwrite(file, f{i}); fclose(file); end"
+    )
+    run(program("octave-cli"), "--path", EXAMPLES, "--eval", script, cwd=tmp_path)
+    frames = [(tmp_path / name).read_bytes() for name in "1234"]
+    channel = decode(frames, Defaults(Cell(), Device())).channel
+    assert channel.cascade[:, 1, 0].tolist() == (2j * np.arange(1, 13).reshape(4, 3).T).tolist()

@@ -15,6 +15,14 @@ def test_the_unit_verifies_alone_and_as_a_template(tmp_path, name):
     assert name not in done.stderr
 
 
+def test_the_radios_unit_verifies():
+    unit = UNIT.with_name("irsd-radio.service")
+    assert (
+        unit.name
+        not in run(program("systemd-analyze"), "verify", "--recursive-errors=no", unit).stderr
+    )
+
+
 def test_the_unit_is_hardened_but_can_reach_ports_and_compile():
     report = run(program("systemd-analyze"), "security", "--offline=true", UNIT).stdout
     assert float(re.search(r"Overall exposure level.*: ([\d.]+)", report)[1]) <= 2.0

@@ -9,7 +9,7 @@ from drivers import BoardError, Geometry, Line, NoAnswer, PortError
 from drivers.irsp import IrspBoard
 from drivers.open_source_ris import GEOMETRY, OpenSourceRis
 from drivers.text import TextBoard
-from drivers.text_codec import Dialect
+from drivers.text_codec import Dialect, Step
 from sim_hardware.boards.board import EmulatedBoard
 from sim_hardware.boards.firmware import IrspFirmware, OpenSourceRisFirmware, TextFirmware
 from sim_hardware.daemon_process import free_addresses
@@ -19,7 +19,17 @@ from tests.support.machine import own_loopback, wait_until
 BAUD = 921_600
 HEX = Dialect("SET {hex}\n", "OK", read_command="GET\n")
 DIGITS = Dialect("P={digits};\r\n", "done", ",", "P?\r\n", "is {digits}", "BOOT")
+TILE = Dialect("01{bin}", "a", " ", "?\n")
+JSON = Dialect('{"bits":"{bin}"}\n', ack_prefix='{"type":"ack"', read_command="?\n")
+UPLOAD = [
+    Step("B {length} {crc32}\n", "READY"),
+    Step("{bytes}", "OK"),
+    Step("A\n", ack_prefix="OK A"),
+]
 BOARDS = {
+    "text, bits with no line ends": (TextBoard, Geometry(4, 8, 2), TILE),
+    "text, JSON": (TextBoard, Geometry(4, 8, 1), JSON),
+    "text, three steps": (TextBoard, Geometry(8, 16, 1), Dialect(steps=UPLOAD, read_command="?\n")),
     "open-source-ris": (OpenSourceRis, GEOMETRY, None),
     "irsp, 1 bit": (IrspBoard, Geometry(16, 16, 1), None),
     "irsp, 3 bits, odd": (IrspBoard, Geometry(3, 7, 3), None),

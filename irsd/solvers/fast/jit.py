@@ -13,6 +13,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from irsd.solvers import cache
+from irsd.solvers.fast.pipeline import InnerCompiler
 from irsd.throttle import heartbeat
 
 log = logging.getLogger(__name__)
@@ -22,7 +23,12 @@ F = TypeVar("F", bound=Callable[..., Any])
 # Sums may be reordered, so that they vectorize. Infinity must still compare as itself.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
 # Only the entry is called from Python, and each way in takes long to compile.
-_INNER = {**_OPTIONS, "no_cfunc_wrapper": True, "no_cpython_wrapper": True}
+_INNER = {
+    **_OPTIONS,
+    "no_cfunc_wrapper": True,
+    "no_cpython_wrapper": True,
+    "pipeline_class": InnerCompiler,
+}
 
 
 def kernel(function: F) -> F:

@@ -1,9 +1,12 @@
 import re
 import shlex
+import zipfile
 
 import h5py
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.io import savemat
 
 from irsd.files.channels import read_channels, save_channel
@@ -130,3 +133,63 @@ def test_a_saved_channel_reads_back(tmp_path, name, sizes):
     save_channel(tmp_path / name, type(drawn)(drawn.h_d, drawn.cascade))
     (channel,) = read_channels(tmp_path / name)
     assert np.array_equal(channel.cascade, drawn.cascade)
+
+
+@pytest.mark.parametrize("kind", ["cells", "structs", "cascades"])
+def test_a_cell_or_a_struct_for_each_device(tmp_path, kind):
+    def cells(parts):
+        made = np.empty((1, K), object)
+        made[0, :] = list(parts)
+        return made
+
+    h_d, h_r = (cells(a[:, k, :1] for k in range(K)) for a in (H_D, H_R))
+    arrays = {
+        "cells": {"Hd": h_d, "Hr": h_r, "G": G},
+        "structs": {"ue": np.rec.fromarrays([h_d, h_r], names="hd,hr"), "G": G},
+        "cascades": {"Hd": h_d, "cascade": cells(CASCADE[:, k, :, 0] for k in range(K))},
+    }
+    savemat(tmp_path / "a.mat", arrays[kind])
+    (channel,) = read_channels(tmp_path / "a.mat")
+    assert channel.cascade == pytest.approx(CASCADE[..., 0])
+
+
+def test_a_workspace_lists_what_could_be_a_channel(tmp_path):
+    scalars = {f"s{n}": n for n in range(50)} | {"note": "text"}
+    savemat(tmp_path / "a.mat", scalars | {"a": H_D[..., 0], "b": H_R[..., 0], "c": G})
+    with pytest.raises(ValueError, match=r"(?s)besides 50 single.*h_d=a --array h_r=b --array G=c"):
+        read_channels(tmp_path / "a.mat")
+
+
+def test_text_and_empty_arrays_of_v73_are_no_numbers(tmp_path):
+    save_matlab_hdf5(tmp_path / "a.mat", {"x": G})
+    with h5py.File(tmp_path / "a.mat", "r+") as file:
+        file.create_dataset("note", data=np.ones((7, 1), "u2")).attrs["MATLAB_class"] = b"char"
+        file.create_dataset("unused", data=np.zeros(2, "u8")).attrs["MATLAB_empty"] = 1
+    with pytest.raises(ValueError, match=r"arrays are: x \[4, 6\]\."):
+        read_channels(tmp_path / "a.mat")
+
+
+def test_pytorchs_format_is_named(tmp_path):
+    with zipfile.ZipFile(tmp_path / "a.pt", "w") as archive:
+        archive.writestr("archive/data.pkl", b"")
+    with pytest.raises(ValueError, match=r"PyTorch.*numpy\.savez"):
+        read_channels(tmp_path / "a.pt")
+
+
+@settings(max_examples=40)
+@given(
+    sizes=st.lists(st.integers(1, 4), min_size=5, max_size=5),
+    order=st.permutations("FMKNT"),
+    name=st.sampled_from(list(SAVERS)),
+)
+def test_any_order_of_axes_reads_back_by_its_flags(tmp_path_factory, sizes, order, name):
+    cascade, letters = complex_normal(np.random.default_rng(0), tuple(sizes)), "".join(order)
+    direct = letters.replace("N", "")
+    arrays = {
+        "h_d": np.einsum(f"FMKNT->{direct}", cascade),
+        "cascade": np.einsum(f"FMKNT->{letters}", cascade),
+    }
+    SAVERS[name](path := tmp_path_factory.getbasetemp() / name, arrays)
+    prefix = {"struct.mat": "channels.", "a.h5": "run/"}.get(name, "")
+    found = read_channels(path, [f"h_d={prefix}h_d:{direct}", f"cascade={prefix}cascade:{letters}"])
+    assert np.stack([channel.cascade for channel in found], -1) == pytest.approx(cascade)

@@ -5,11 +5,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.io import savemat
 
 from drivers import Geometry
 from irsd.files.calibration import read_calibration
 from irsd.files.patterns import read_pattern
 from irsd.files.power_log import read_power_log
+from irsd.model.codebook import doubt_about_states
 from tests.support.machine import outside_data
 
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"]
@@ -126,3 +130,81 @@ def test_a_power_log(saved, text):
         [[1, 0, 0, 0], [0, 0, 1, 1]],
         [[-45.5], [-50]],
     )
+
+
+@settings(max_examples=60)
+@given(
+    states=st.lists(st.integers(0, 1), min_size=16, max_size=16),
+    form=st.sampled_from(["bytes", "hex bytes", "states", "after numbers", "cp932", "mat", "npy"]),
+)
+def test_a_pattern_in_any_form_reads_back(tmp_path_factory, states, form):
+    bits, path = "".join(map(str, states)), tmp_path_factory.getbasetemp() / "pattern"
+    texts = {
+        "bytes": f"//Mask 1\n{{0b{bits[:8]},0b{bits[8:]}}},",
+        "hex bytes": f"char p[2] = {{{int(bits[:8], 2):#04x}, /* x */ {int(bits[8:], 2):#04x}}};",
+        "states": "int p[16] = {" + ", ".join(bits) + "};",
+        "after numbers": f"3500 -12.5 20.25 {bits}",
+        "cp932": json.dumps({"名前": "表", "states": states}, ensure_ascii=False),
+    }
+    with path.open("wb") as file:
+        if form == "mat":
+            savemat(file, {"pattern": np.reshape(states, (2, 8)) > 0, "carrier": 5.5e9})
+        elif form == "npy":
+            np.save(file, np.array(states, float))
+        else:
+            file.write(texts[form].encode("cp932"))
+    assert read_pattern(str(path), [PANEL], None, Path()).tolist() == states
+
+
+@settings(max_examples=40)
+@given(
+    unit=st.sampled_from([("Hz", 1), ("kHz", 1e3), ("MHz", 1e6), ("GHz", 1e9)]),
+    form=st.sampled_from(["RI", "MA", "DB"]),
+    degrees=st.floats(-179, 179),
+)
+def test_touchstone_in_any_unit_and_format_reads_back(tmp_path_factory, unit, form, degrees):
+    expected = np.array([0.8, -0.5]) * np.exp(1j * np.radians(degrees))
+    paths = [tmp_path_factory.getbasetemp() / f"{state}.s1p" for state in range(2)]
+    for path, value in zip(paths, expected, strict=True):
+        size = abs(value) if form == "MA" else 20 * np.log10(abs(value))
+        pair = (value.real, value.imag) if form == "RI" else (size, np.degrees(np.angle(value)))
+        rows = "".join(f"{hz / unit[1]} {pair[0]:.9f} {pair[1]:.9f} ! x\n" for hz in (5e9, 6e9))
+        path.write_text(f"! a cell\n# {unit[0]} S {form} R 50\n{rows}")
+    assert read_calibration(paths, 2, 5.5e9) == pytest.approx(expected)
+    with pytest.raises(ValueError, match="is one state"):
+        read_calibration(paths[0], 2, 5.5e9)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "FreqGHz,Phase0Rad,Gain0dB,Phase1Rad,Gain1dB\n5,1.570796327,0,0,-20\n6,1.570796327,0,0,-20\n",
+        'Freq [GHz],C [pF],"mag(S(P:1,P:1)) []","ang_deg(S(P:1,P:1)) [deg]"\n'
+        "5.5,0.2,1,90\n5.5,0.9,0.1,0\n",
+        "state,phase_deg,gain_db\n1,0,-20\n0,90,0\n",
+        "f_MHz,Re 0,Im 0,Re 1,Im 1\n5000,0,1,0.1,0\n6000,0,1,0.1,0\n",
+    ],
+)
+def test_more_forms_of_a_table(saved, text):
+    assert read_calibration(saved(text), 2, 5.5e9) == pytest.approx([1j, 0.1])
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("Freq [GHz],Re(S11),Im(S11)\n5,0,1\n6,1,0\n", "parts of one number"),
+        ("Freq(GHz),S11(DEG),S21(DEG)\n5,0,100\n6,1,100\n", "ports, not states"),
+        ("# GHz S MA R 50\n5 1 2 3 4 5 6 7 8\n", "Ports are not states"),
+    ],
+)
+def test_parts_and_ports_are_never_states(saved, text, cause):
+    with pytest.raises(ValueError, match=cause):
+        read_calibration(saved(text), 2, 5.5e9)
+
+
+@pytest.mark.parametrize(
+    ("states", "doubt"), [([1, 1 + 0.07j], "radians"), ([0.01, -0.01], "-40 dB"), ([9, -1], "gain")]
+)
+def test_an_absurd_codebook_is_doubted(states, doubt):
+    assert doubt in doubt_about_states(np.array(states))
+    assert doubt_about_states(np.array([0.55, 0.9j])) is None

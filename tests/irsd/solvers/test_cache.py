@@ -5,16 +5,17 @@ import sys
 
 import pytest
 
-from irsd.solvers import cache
 from tests.support.machine import run
 
-SCRIPT = f"""
-import importlib.util, sys, numba
+SCRIPT = """
+import sys, types, numba
 from irsd.solvers import cache
 if "nowhere" in sys.argv:
     cache.find_folder = lambda: None
-spec = importlib.util.spec_from_file_location("jit", {str(cache.SOURCES / "jit.py")!r})
-spec.loader.exec_module(jit := importlib.util.module_from_spec(spec))
+# The package itself would compile the whole solver.
+package = sys.modules["irsd.solvers.fast"] = types.ModuleType("fast")
+package.__path__ = [str(cache.SOURCES)]
+from irsd.solvers.fast import jit
 def add_one(x):
     return x + 1
 print(jit.compile_entry(add_one, (numba.int64,))(1))

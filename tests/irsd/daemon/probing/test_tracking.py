@@ -1,0 +1,84 @@
+"""Tracking through the daemon, with everything that can interrupt it."""
+
+import threading
+
+import numpy as np
+import pytest
+
+from irsd import Device
+from irsd.daemon.background import in_background
+from sim_hardware.world.choice import Choice
+from sim_hardware.world.radio import Radio
+from tests.support.machine import irsd_cli, wait_until
+from tests.support.rig import panel
+
+BODY = panel("irsp", "baud = 921600", keys="rows = 12\ncols = 12\nbits = 1\n") + (
+    '[sounding]\nmode = "power"\nreadings = 64\ntrack = true\n'
+    f'[estimates]\nidle_after_s = 2\nsafe_pattern = "0x{"F" * 36}"\n'
+)
+
+
+def test_hold_set_outage_and_silence_interrupt_it_and_it_goes_on(rig):
+    bench, over, awake, ends = rig(BODY), threading.Event(), threading.Event(), []
+    radio = Radio(Choice(bench.config, 1, 1, None, 0).room(), bench.surface, [Device()])
+
+    def measure(states):
+        awake.wait()
+        return radio.read(states)
+
+    def answer():
+        with bench.daemon.client() as client:
+            for end in client.follow_rounds(measure, until=over.is_set):
+                ends.append(end)
+
+    def await_tracking():
+        count = len(ends)
+        wait_until(lambda: len(ends) > count + 2 and "tracking" in ends[-1])
+        assert ends[-1]["confirmed"]
+        assert ends[-1]["tracking"]["measured_dbm"][0] > after_dbm - 6
+
+    awake.set()
+    answering = in_background(answer)
+    try:
+        measured = wait_until(lambda: ends)[0]["measured_dbm"]
+        [after_dbm] = measured["after"]
+        assert after_dbm > measured["before"][0]
+        assert ends[0]["devices"][0]["power_dbm"] == pytest.approx(after_dbm, abs=2)
+        await_tracking()
+        assert bench.daemon.metric("irsd_mode", mode="tracking") == 1
+        assert bench.daemon.metric("irsd_tracking_probes_total") > 0
+        assert "tracker: " in irsd_cli("status", "-c", bench.path).stdout
+
+        held = bench.client.hold()
+        assert (held["mode"], held["sounding"]["tracking"]["state"]) == ("held", "paused")
+        assert bench.client.set([0, 1] * 72)["states"] == bench.latched() == [0, 1] * 72
+        bench.client.resume()
+        await_tracking()
+
+        bench.board.unplug()
+        wait_until(lambda: bench.client.status()["mode"] != "tracking")
+        bench.board.plug()
+        await_tracking()
+
+        awake.clear()
+        wait_until(lambda: bench.client.status()["mode"] == "idle")
+        bench.await_latched([1] * 144)
+        awake.set()
+        await_tracking()
+    finally:
+        over.set()
+        awake.set()
+        answering.result()
+
+
+def test_a_reading_of_nan_is_not_waited_out(rig):
+    bench = rig(panel("irsp") + '[sounding]\nmode = "power"\nreadings = 40\ntimeout_s = 600\n')
+    radio, draw = (
+        Radio(Choice(bench.config, 1, 1, None, 0).room(), bench.surface, [Device()]),
+        iter(range(99)),
+    )
+    decision = bench.client.answer_probes(
+        lambda s: [np.nan] if next(draw) % 9 == 4 else radio.read(s)
+    )
+    assert decision["confirmed"]
+    assert bench.daemon.metric("irsd_readings_total", outcome="rejected") >= 3
