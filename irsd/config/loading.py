@@ -1,5 +1,6 @@
 """From a TOML file to a Config, or to one plain message."""
 
+import re
 import tomllib
 from pathlib import Path
 from typing import Any, TypeVar
@@ -54,7 +55,7 @@ def _load(path: Path, model: type[S]) -> S:
     try:
         table = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise BadInput(f"{path} is not valid TOML: {error}") from error
+        raise BadInput(f"{path} is not valid TOML: {error}{_culprit(text, error)}") from error
     try:
         return model.model_validate(table, context={"folder": path.absolute().parent})
     except ValidationError as error:
@@ -72,3 +73,9 @@ def _describe(error: ErrorDetails) -> str:
         return f"{place}: {error['ctx']['error']}".removeprefix(": ")
     expected = "should be a table" if error["type"] == "model_type" else error["msg"]
     return f"{place} = {quoted(error['input'])}: {expected[0].lower()}{expected[1:]}"
+
+
+def _culprit(text: str, error: Exception) -> str:
+    """Show the line, with any character spelled out that only looks like TOML's own."""
+    found = re.search(r"at line (\d+)", str(error))
+    return f": {text.split(chr(10))[int(found[1]) - 1][:100]!a}" if found else ""

@@ -62,6 +62,7 @@ class Config(Section):
         if table.get("version", FORMAT_VERSION) != FORMAT_VERSION:
             raise BadInput(
                 f"version = {quoted(table['version'])}: this irsd reads version {FORMAT_VERSION}"
+                + ", as a number with no quotes" * isinstance(table["version"], str)
             )
         for key in LISTED:
             if isinstance(table.get(key), dict):

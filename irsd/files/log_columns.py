@@ -173,6 +173,12 @@ class Columns:
         found = named or [i for i in varied if self._looks_like_dbm(i)]
         if len(found) == 1:
             return found
+        for index in [] if found else filter(self._is_power, range(len(self.names))):
+            if self._cells[index] and index not in taken:
+                example = quoted(self._cells[index][0])
+                raise BadInput(
+                    f"column {quoted(self.label(index))} holds {example}, which is no plain number"
+                )
         if not (found or varied):
             raise BadInput("no column holds a received power. Name it with --power COLUMN")
         raise self._either(

@@ -129,6 +129,9 @@ def parse_patterns(text: str, panels: Sequence[Geometry]) -> list[Ints]:
     """Return every pattern in a text, each as states [N] in reading order."""
     if (listed := from_c_arrays(text, panels)) is not None:
         return _checked(listed, panels)
+    # JSON as people paste and edit it: in a fence, under remarks, or with a last comma.
+    text = re.sub(r"(?m)^[ \t]*(```|//).*$", "", text)
+    text = re.sub(r",(\s*[\]}])", r"\1", text) if text.lstrip().startswith(("{", "[")) else text
     try:
         document = json.loads(text) if text.lstrip().startswith(("{", "[")) else None
     except (ValueError, RecursionError) as error:

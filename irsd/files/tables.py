@@ -3,6 +3,7 @@
 import csv
 import itertools
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -25,7 +26,9 @@ class Row(NamedTuple):
 
 def parse_number(cell: str) -> float | None:
     """Return a cell's number, written with a decimal point or a decimal comma."""
-    text = (cell if cell.isascii() else cell.translate(_DASHES)).removeprefix("'")
+    text = (
+        cell if cell.isascii() else unicodedata.normalize("NFKC", cell).translate(_DASHES)
+    ).removeprefix("'")
     if len(text) >= 64:
         return None
     if _NUMBER.fullmatch(text):

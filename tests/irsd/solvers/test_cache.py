@@ -13,7 +13,7 @@ from irsd.solvers import cache
 if "nowhere" in sys.argv:
     cache.find_folder = lambda: None
 # The package itself would compile the whole solver.
-package = sys.modules["irsd.solvers.fast"] = types.ModuleType("fast")
+package = sys.modules["irsd.solvers.fast"] = types.ModuleType("irsd.solvers.fast")
 package.__path__ = [str(cache.SOURCES)]
 from irsd.solvers.fast import jit
 def add_one(x):
