@@ -134,7 +134,7 @@ class Round:
             count, scale = len(self.log.entries), max(groups / 256, 1) ** 0.5
             fitted = bool(self.surveys) and all(survey.lead for survey in self.surveys)
             if fitted and count >= STRUCTURE_BY * scale * len(self.surveys) ** 0.5:
-                if plan.allows_dense and not any(s.has_structure() for s in self.surveys):
+                if plan.allows_dense and not all(s.has_structure() for s in self.surveys):
                     return True
                 if count >= min(enough, budget.MAX_WAVE_READINGS):
                     return plan.allows_dense and count < enough

@@ -69,7 +69,8 @@ class Survey:
         if self.lead is None:
             return False
         white = self.lead.white
-        return bool(white < MAX_WHITE_SHARE * (white + np.mean(np.abs(self.lead.cascade) ** 2)))
+        in_waves = white < MAX_WHITE_SHARE * (white + np.mean(np.abs(self.lead.cascade) ** 2))
+        return bool(in_waves and self.search.is_sure())
 
     def fields(self, count: int, generator: np.random.Generator) -> Complexes:
         """Return cascades [count, G] of norm 1, for `Grid.toward`."""

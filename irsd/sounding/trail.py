@@ -17,6 +17,9 @@ SAGGED_DB = 8.0  # under the level of late
 LEVEL_FALL_DB_PER_S = 3.0
 GLANCE_EVERY, SEARCH_ANEW = 6, 48  # readings; old ones mislead, of a device that moves
 FOUND_DB = 5.0
+# A device that stays this far under its best level may be followed on a reflection, so the rest
+# of the room is searched once.
+AUDIT_DB, AUDIT_AFTER_S, PEAK_FALL_DB_PER_S = 4.5, 0.5, 0.3
 LESSON_READINGS, LESSON_BATCH = 96, 12
 LESSON_BEAM = 1.3  # over the doubt, in a probe
 
@@ -46,6 +49,8 @@ class Trail:
         self._kept: Follower | None = None
         self._glancing = False
         self._lesson: Lesson | None = None
+        self._peak_db, self._strong_at = -np.inf, 0.0
+        self._to_beat_db: float | None = None  # in an audit
         self._asked = 0
         self._strongest = 0.0
 
@@ -54,6 +59,7 @@ class Trail:
         self._mix = mix = np.linalg.svd(cascade, full_matrices=False)[2][0]
         follower = self._follow(complex(direct @ mix.conj()), cascade @ mix.conj(), turns, 0.3)
         self.search, self._level_db, self._lesson = None, _db(follower.beam), None
+        self._peak_db, self._to_beat_db = -np.inf, None
         self._recent.clear()
 
     def _follow(
@@ -139,6 +145,7 @@ class Trail:
     def update(self, states: Ints, reading: Complexes, time_s: float) -> None:
         """Take a reading [F, M]."""
         self._level_db -= LEVEL_FALL_DB_PER_S * min(max(time_s - self._time_s, 0), 0.3)
+        self._peak_db -= PEAK_FALL_DB_PER_S * min(max(time_s - self._time_s, 0), 0.3)
         self._time_s = time_s
         if self.search is not None:
             self._look(self.search, states, reading)
@@ -157,11 +164,17 @@ class Trail:
             return
         surprises, levels = np.transpose(self._recent)
         self._level_db = max(self._level_db, float(np.median(levels)))
+        self._peak_db = max(self._peak_db, float(levels.min()))
+        if np.median(levels) > self._peak_db - AUDIT_DB:
+            self._strong_at = time_s
         if surprises.min() > LOST_DB:
             self.follower.shift_gain(float(surprises.min()))
             self._recent.clear()
             self._recent.append((0.0, levels[-1]))
         elif surprises.max() < -LOST_DB or levels.max() < self._level_db - SAGGED_DB:
+            self.search, self._strongest = Search(self._grid), 0.0
+        elif time_s > self._strong_at + AUDIT_AFTER_S:
+            self._peak_db = self._to_beat_db = float(np.median(levels))
             self.search, self._strongest = Search(self._grid), 0.0
 
     def _look(self, search: Search, states: Ints, reading: Complexes) -> None:
@@ -169,8 +182,10 @@ class Trail:
         search.add(states, amplitude)
         if amplitude > self._strongest:
             self._strongest, self._heading = amplitude, reading.ravel() / amplitude
-        if _db(amplitude) > self._level_db - FOUND_DB:
-            if self._glancing and self._kept is not None:  # it was only blocked
+        auditing = self._to_beat_db is not None
+        bar_db = self._level_db - FOUND_DB if self._to_beat_db is None else self._to_beat_db + 1
+        if _db(amplitude) > bar_db:
+            if self._glancing and not auditing and self._kept is not None:  # it was only blocked
                 self.follower = self._kept.copy()
                 self._found(amplitude)
                 return
@@ -191,9 +206,11 @@ class Trail:
                 return
         if search.readings >= SEARCH_ANEW * max(self._grid.size / 256, 1) ** 0.5:
             self.search = Search(self._grid)
+            if self._to_beat_db is not None:
+                self._found(10 ** (self._to_beat_db / 20))
 
     def _found(self, amplitude: float) -> None:
-        self.search = None
+        self.search, self._to_beat_db, self._strong_at = None, None, self._time_s
         self._recent.clear()
         self._recent.append((0.0, _db(amplitude)))
 

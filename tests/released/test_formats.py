@@ -1,5 +1,6 @@
 """Files as each release stored them. They must open in every later one, so never change them."""
 
+import contextlib
 import tomllib
 from pathlib import Path
 
@@ -7,6 +8,8 @@ import pytest
 
 from irsd import Cell, Device
 from irsd.config import load_config
+from irsd.files.history import read_history
+from irsd.files.recording import RecordWriter, read_records
 from irsd.files.sources import Source
 
 HERE = Path(__file__).parent
@@ -31,3 +34,24 @@ def test_channel_1_and_recording_1(name):
     if "recording" in name:
         assert (estimate.seq, estimate.cell) == (7, Cell(noise_dbm=-110))
         assert estimate.devices == [Device(id="camera", task_bits=1000)]
+
+
+@pytest.mark.parametrize("name", ["channel-2.npz", "channel-2.mat", "recording-2.irsd"])
+def test_channel_2_and_recording_2(name):
+    (estimate,) = Source(HERE / name).estimates(Cell(), Device())
+    assert estimate.channel.h_d.tolist() == [[[1e-6]], [[2e-6]]]
+    assert estimate.channel.cascade.tolist() == [CASCADE] * 2
+    if "recording" in name:
+        assert estimate.devices == [Device(id="camera", tx_power_dbm=3)]
+        rows = list(read_history(HERE / name))
+        assert [kind for kind, _ in rows] == ["mode", "decision", "reading", "mode"]
+        assert (rows[2][1]["power_dbm"], len(rows[2][1]["states"])) == ([-61.0], 4)
+
+
+def test_a_daemon_may_append_to_a_recording_of_version_1(tmp_path):
+    (path := tmp_path / "r").write_bytes((HERE / "recording-1.irsd").read_bytes())
+    before = list(read_records(path))
+    with contextlib.closing(RecordWriter(path, 10**6)) as writer:
+        writer.append([b"{}"])
+    assert list(read_records(path)) == [*before, [b"{}"]]
+    assert path.read_bytes().startswith(b"irsd-recording 2\n")

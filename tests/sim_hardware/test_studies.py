@@ -61,6 +61,22 @@ def test_the_benchmark_runs_every_solver_and_the_loop():
     assert all(row["bare_median_s"] >= 0.00625 for row in results["loop"])
 
 
+def test_the_benchmark_of_sounding_and_files():
+    parts = ["--only=few", "--only=objectives", "--only=files"]
+    results = json.loads(sim_cli("bench", "--quick", *parts, "--json").stdout)
+    assert all(row["irsd"] < row["beam sweep"] for row in results["few"])
+    assert [row["status"] for row in results["files"]] == [0, 0]
+
+
+def test_the_demo_follows_a_walker_and_draws_it(tmp_path):
+    picture = tmp_path / "walk.png"
+    means = json.loads(
+        sim_cli("demo", "--scene=walk", "--seconds=2", "--picture", picture, "--json").stdout
+    )
+    assert means["best_dbm"] > means["tracked_dbm"] > means["best_dbm"] - 30
+    assert picture.read_bytes().startswith(b"\x89PNG")
+
+
 def test_a_short_soak_reports_its_resources():
     report = json.loads(sim_cli("soak", "--estimates", 300, "--json").stdout)
     assert report["counted"]["solved"] >= 300 - report["unanswered"]

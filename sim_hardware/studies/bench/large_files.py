@@ -1,6 +1,7 @@
 """Large files, each read by a command in a process of its own: its time and its memory."""
 
-import os
+import contextlib
+import re
 import subprocess
 import sys
 import tempfile
@@ -58,12 +59,16 @@ def _write_log(path: Path, rows: int, elements: int, distinct: int) -> None:
 def _run(case: str, command: str, path: Path) -> Json:
     began, arguments = time.monotonic(), [sys.executable, "-m", "irsd", command, str(path)]
     process = subprocess.Popen(arguments, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = os.waitstatus_to_exitcode(status)
+    peak_kib = 0
+    while process.poll() is None:  # getrusage would count this process too, as it forked
+        with contextlib.suppress(OSError):
+            found = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text())
+            peak_kib = int(found[1]) if found else peak_kib
+        time.sleep(0.02)
     return {
         "case": case,
         "file_bytes": path.stat().st_size,
         "status": process.returncode,
         "time_s": time.monotonic() - began,
-        "peak_bytes": usage.ru_maxrss * 1024,
+        "peak_bytes": peak_kib * 1024,
     }
