@@ -40,3 +40,14 @@ def main_directions(readings: Complexes) -> Complexes:
     """Return orthonormal rows [D, F·M] along which the readings vary most, the most first."""
     flat = readings.reshape(len(readings), -1)
     return np.asarray(np.linalg.svd(flat - flat.mean(axis=0), full_matrices=False)[2][:MAX_OUTPUTS])
+
+
+def unmixed_power(readings: Complexes) -> float:
+    """Return the power of a direct path that comes at another delay or angle than the surface's.
+
+    It adds to each reading's power, and hardly interferes. If all are along one line, it is 0.
+    """
+    powers = np.linalg.norm(readings, axis=(1, 2)) ** 2
+    _, weak = align_together(readings[np.argsort(powers)[: len(powers) // 2]])
+    beside = powers - np.abs(np.tensordot(align(readings, weak), weak.conj(), 2)) ** 2
+    return 0.9 * float(np.quantile(powers, 0.05)) if beside.std() > 0.2 * powers.std() else 0.0

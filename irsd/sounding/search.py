@@ -12,7 +12,7 @@ from irsd.model.values import Complexes, Floats, Ints
 from irsd.sounding.grid import Grid
 
 OVERSAMPLING = 2.5
-MAX_WAVES = 40_000
+MAX_WAVES = 70_000
 # Over the RMS of what the wave gives under random patterns.
 DIRECTS = np.array([0, *np.outer([0.7, 1.5, 3, 7], np.exp(2j * np.pi * np.arange(6) / 6)).ravel()])
 OTHER_WAVES = 0.6  # their power, over the strongest's
@@ -40,11 +40,19 @@ class Wave(NamedTuple):
 class Search:
     def __init__(self, grid: Grid) -> None:
         self._grid = grid
-        self._fine = grid.fine(OVERSAMPLING if grid.size <= 512 else 2 if grid.size <= 4096 else 1)
+        self._fine = grid.fine(
+            OVERSAMPLING
+            if grid.size <= 512
+            else 2
+            if grid.size <= 1500
+            else 1.5
+            if grid.size <= 6000
+            else 1
+        )
         slopes = self._fine[0] * self._fine[1]
         count = round(DEEPEST_BOWL * grid.spreads[2] / BOWL_STEP_RAD)
         count = int(np.clip(count, 1, max(MAX_WAVES // slopes, 1)))
-        step = min(DEEPEST_BOWL / count / 1.5, 1.5 * BOWL_STEP_RAD / grid.spreads[2])
+        step = min(DEEPEST_BOWL / count / 1.5, 1.3 * BOWL_STEP_RAD / grid.spreads[2])
         self._bowls = -step * (np.arange(count) + 0.5 * (count <= 2))
         self._curves = np.exp(1j * np.outer(self._bowls, grid.shapes[2]))
         self._directs = DIRECTS.astype(np.complex64)[:, None]

@@ -6,7 +6,7 @@ from irsd.model.values import Complexes, Floats, Ints
 from irsd.sounding.budget import Mode
 from irsd.sounding.device_fit import DeviceFit
 from irsd.sounding.grid import Grid
-from irsd.sounding.outputs import align, align_together, main_directions
+from irsd.sounding.outputs import align, align_together, main_directions, unmixed_power
 from irsd.sounding.search import Search
 from irsd.sounding.waves import Waves
 
@@ -14,6 +14,7 @@ FRESH_STEPS, WARM_STEPS = 8, 4
 SAME_WAVE = 0.4  # correlation
 MAX_WHITE_SHARE = 0.35
 ALIGNMENTS = 3
+FLOOR_AFTER = (6, 9, 12, 16, 20, 26, 34, 44, 60, 90)  # readings
 
 
 class Survey:
@@ -24,6 +25,7 @@ class Survey:
         self.lead: Waves | None = None
         self._mode, self._grid = mode, grid
         self._mix: Complexes | None = None
+        self._floor = 0.0  # see `unmixed_power`
         self._states: list[Ints] = []
         self._readings: list[Complexes] = []
         self._foretold: list[tuple[float, float]] = []  # amplitudes: predicted, and then read
@@ -31,17 +33,26 @@ class Survey:
     def add(self, states: Ints, reading: Complexes) -> None:
         self._states.append(states)
         self._readings.append(reading)
-        if self.lead is None or self.search.readings < 256:
-            self.search.add(states, float(np.linalg.norm(reading)))
+        count, unheard = len(self._states), [(states, reading)]
+        if self._mode == "unsynchronized" and reading.size > 1 and count in FLOOR_AFTER:
+            floor = unmixed_power(np.array(self._readings))
+            if abs(floor - self._floor) > 0.03 * floor:
+                self._floor, self.search = floor, Search(self._grid)
+                unheard = list(zip(self._states, self._readings, strict=True))
+        for own, heard in unheard if self.lead is None or count < 256 else ():
+            self.search.add(own, float(self._over_floor(heard[None])[0]))
         self.check(states, reading)
 
     def check(self, states: Ints, reading: Complexes) -> None:
         """Note how well the fit predicts a reading that it has not seen."""
         if self.lead is not None and self._mix is not None:
             aligned = reading if self._mode == "coherent" else align(reading[None], self._mix)[0]
-            self._foretold.append(
-                (abs(self.lead.predict(states)[0]), float(abs(np.vdot(self._mix, aligned))))
+            size = (
+                self._over_floor(reading[None])[0]
+                if self._floor
+                else abs(np.vdot(self._mix, aligned))
             )
+            self._foretold.append((abs(self.lead.predict(states)[0]), float(size)))
 
     def refit(self, steps: int = WARM_STEPS) -> Waves:
         states, (_, outputs) = np.array(self._states), self._mixed()
@@ -88,6 +99,15 @@ class Survey:
             return self.lead.linear()
         if self._mode == "coherent":
             return self._fit_all(self.lead, states, readings)[1]
+        if self._floor:  # no one delay aligns both paths, so they are kept apart
+            order = np.argsort(np.linalg.norm(readings, axis=(1, 2)))
+            weak, strong = (
+                align_together(readings[own])[1].ravel() for own in (order[:6], order[-6:])
+            )
+            beside = weak - strong * np.vdot(strong, weak)
+            direct, cascade = self.lead.linear()
+            beside *= self._floor**0.5 / (np.linalg.norm(beside) + 1e-30)
+            return direct * strong + beside, cascade * strong
         phases = np.exp(1j * np.angle(self.lead.predict(states)))[:, :, None]
         tried = []
         for lead, turn in ((self.lead, phases), (self.lead.mirrored(), phases.conj())):
@@ -112,6 +132,10 @@ class Survey:
             direct, cascade, self.lead.white, held_out, predicted, explained, explained > 0.5
         )
 
+    def _over_floor(self, readings: Complexes) -> Floats:
+        powers = np.linalg.norm(readings, axis=(1, 2)) ** 2
+        return np.asarray(np.sqrt(np.maximum(powers - self._floor, 0.01 * self._floor)))
+
     def _mixed(self) -> tuple[Complexes, Complexes | Floats]:
         """Return the readings, aligned if they need it, and the lead's output [T, 1]."""
         readings = np.array(self._readings)
@@ -119,6 +143,8 @@ class Survey:
             self._mix = main_directions(readings)[0].reshape(readings.shape[1:])
         else:
             readings, self._mix = align_together(readings)
+        if self._floor:
+            return readings, self._over_floor(readings)[:, None]
         outputs = np.tensordot(readings, self._mix.conj(), 2)[:, None]
         return readings, outputs if self._mode == "coherent" else np.abs(outputs)
 

@@ -25,7 +25,7 @@ PHASE_DOUBT = 0.12
 WILD = 3.0  # standard deviations
 REFERENCE = 0.35  # the beam's share in a probe
 COUPLING_VARIANCE = 0.1
-SHAPE_VARIANCE = 0.05
+SHAPE_VARIANCE, SKEW_VARIANCE = 0.05, 0.003
 MAX_COLUMNS = 8192
 
 
@@ -207,8 +207,12 @@ class Waves:
         grid = self.grid
         panels = np.unique(grid.panel)[:, None] == grid.panel
         shapes = [np.ones(grid.size), *(grid.shapes / grid.spreads[:, None])]
+        # Seen from aside, a wave curves less one way than the other, most on a large surface.
+        down, across = shapes[1:3]
+        shapes += [down * across, (down**2 - across**2) / 1.3]
         shapes += list(panels) if len(panels) > 1 else []
-        variances = [2.0, *[SHAPE_VARIANCE] * 3] + [0.5] * (len(shapes) - 4)
+        skew = min(SKEW_VARIANCE * (grid.size / 256) ** 2, 0.3)
+        variances = [2.0, *[SHAPE_VARIANCE] * 3, skew, skew] + [0.5] * (len(shapes) - 6)
         return np.array(shapes) * grid.wave(self.turns), np.array(variances)
 
     def _recentre(self) -> None:

@@ -72,7 +72,9 @@ def csi_gain_kept(link: Channel, seed: int) -> float:
     """The share of the best pattern's rise in power, over no surface, that a round reaches."""
     usual = np.mean(np.abs(link.h_d) ** 2) + np.mean(np.abs(link.cascade) ** 2) * link.elements
     cell = replace(Cell(), noise_dbm=10 * np.log10(usual) - CSI_SNR_DB)
-    stand = Stand(lambda _: link, seed, mode="unsynchronized", cell=cell, objective="power")
+    stand = Stand(
+        lambda _: link, seed, coupling=False, mode="unsynchronized", cell=cell, objective="power"
+    )
     best = solve(link, [Device()], cell, ONE_BIT, objective="power")
     assert best.states is not None
     own, most = (
