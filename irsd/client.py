@@ -7,6 +7,7 @@ from collections.abc import Callable, Generator, Iterable, Sequence
 from pathlib import Path
 from typing import Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from irsd.model.values import Ints
@@ -39,7 +40,7 @@ class Client(client.Client):
             return super().set(self.read_pattern(" ".join(map(str, words))))
         return super().set(states)
 
-    def sweep(self, patterns: Iterable[Ints]) -> Generator[Json, None, None]:
+    def sweep(self, patterns: Iterable[ArrayLike]) -> Generator[Json, None, None]:
         """Have the daemon's radio measure each pattern, and yield the `measured` messages.
 
         The daemon takes the surface back when this ends, or when this client goes away.
@@ -50,7 +51,9 @@ class Client(client.Client):
             time.sleep(SWEEP_POLL_S)
         size = max(SWEEP_STATES // len(self.status()["states"]), 1)
         try:
-            while batch := [states.tolist() for states in itertools.islice(remaining, size)]:
+            while batch := [
+                np.asarray(states).tolist() for states in itertools.islice(remaining, size)
+            ]:
                 self._command("sweep", mark=self._mark, patterns=batch)
                 for _ in batch:
                     yield self._next_measured()

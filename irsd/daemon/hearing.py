@@ -19,6 +19,11 @@ class Hearing:
         # A radio that only answers probes is not expected to speak between rounds.
         self._always_expected = config.sounding is None
         self._tracks = config.sounding is not None and config.sounding.track
+        self._patience_s = self._settings.idle_after_s
+        if config.sounding is not None and self._tracks:  # one slow probe is no silence
+            self._patience_s = config.sounding.settle_s + max(
+                self._patience_s, config.sounding.timeout_s
+            )
 
     @property
     def quiet_s(self) -> float:
@@ -43,9 +48,9 @@ class Hearing:
         if (
             (expected or self._tracks)
             and not self._intent.silent
-            and self.quiet_s > self._settings.idle_after_s
+            and self.quiet_s > self._patience_s
         ):
             self._intent.silence()
             safe = self._settings.safe_pattern is not None and self._intent.mode == "idle"
             action = "setting the safe pattern" if safe else "holding the pattern"
-            log.warning("no estimates for %g s: %s", self._settings.idle_after_s, action)
+            log.warning("no estimates for %g s: %s", self._patience_s, action)

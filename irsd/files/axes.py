@@ -30,7 +30,13 @@ def likely_layouts(
     if "vector" in cells.values():  # one for each device
         stated = {role: "MNK" if role == "cascade" else AXES[role] for role in cells} | dict(stated)
     if any("F" in letters for letters in stated.values()):
-        return _best_layouts(shapes, stated, {role: "F" + usual[role] for role in usual})
+        last = all(
+            letters.rstrip("T").endswith("F") for letters in stated.values() if "F" in letters
+        )
+        both = [{role: form.format(usual[role]) for role in usual} for form in ("F{}", "{}F")]
+        return _best_layouts(shapes, stated, both[last]) or _best_layouts(
+            shapes, stated, both[not last]
+        )
     found = _best_layouts(shapes, stated, usual)
     others = []
     for turned in ({"G"}, {"h_d", "h_r"}, {"h_d", "h_r", "G"}):
@@ -39,6 +45,12 @@ def likely_layouts(
             others += [(turned, layout) for layout in _best_layouts(shapes, stated, orders)]
     if not found:
         found = [layout for turned, layout in others if turned == {"G"} and _is_plain(layout)]
+        # Where G is turned, the others may be too.
+        found += [
+            layout
+            for turned, layout in others
+            if found and len(turned) == 3 and _is_literal(layout)
+        ]
     elif any(_varying_count(layout) for layout in found) and max(map(len, shapes.values())) <= 2:
         # Matrices alone may as well be one realisation, with an array the other way round.
         found += [
@@ -52,6 +64,10 @@ def likely_layouts(
         for layout in _best_layouts(shapes, stated, wide)
         if all(m.literal and "F" in m.letters for m in layout.values())
     ]
+
+
+def _is_literal(layout: Layout) -> bool:
+    return all(match.literal for match in layout.values())
 
 
 def _is_plain(layout: Layout) -> bool:

@@ -21,7 +21,7 @@ _FREQUENCY = re.compile(r"freq|hz")
 _PHASE = re.compile(r"phas|deg|°|\bang|\barg|(?<![a-z])rad(?:ians?)?(?![a-z])")
 _GAIN = re.compile(r"db|gain|mag|\babs|amp|loss|\|")
 _RADIANS = re.compile(r"(?<![a-z])rad(?:ians?)?(?![a-z])")
-_REAL, _IMAGINARY = re.compile(r"\bre(al)?\b"), re.compile(r"\bim(ag\w*)?\b")
+_REAL, _IMAGINARY = re.compile(r"\b(re|real)\b|^i\d?$"), re.compile(r"\bim(ag\w*)?\b|^q\d?$")
 _PORTS = re.compile(r"\bs\s*\(?(\d),?\s*(\d)\b")
 _STATE = re.compile(r"state[\s_]*(\d+)")
 
@@ -69,9 +69,10 @@ def _from_touchstone(text: str, carrier_hz: float) -> Complexes:
 
 
 def _from_table(rows: list[Row], states: int, carrier_hz: float) -> tuple[Complexes, str]:
-    header, table = _split(_without_remarks(rows))
+    header, table = _split(_without_remarks(_with_numbered_states(rows)))
     names = _column_names(header, table.shape[1])
-    if len({found.groups() for name in names if (found := _PORTS.search(name))}) > 1:
+    ports = {found.groups() for name in names if (found := _PORTS.search(name))}
+    if len(ports) > 1 and not any("0" in pair for pair in ports):
         raise BadInput(
             "its columns are ports, not states. Save S11 of each state as a .s1p, and list those"
         )
@@ -151,7 +152,9 @@ def _rows_of_states(
             "rows a frequency"
         )
     own = [i for i, name in enumerate(names) if _PHASE.search(name) or _GAIN.search(name)]
-    numbered = [i for i, name in enumerate(names) if "state" in name and i not in own]
+    numbered = [
+        i for i, name in enumerate(names) if re.search("state|code|mode", name) and i not in own
+    ]
     order = np.lexsort([*table.T[numbered], frequency])
     settings = np.delete(table[order], own, axis=1).reshape(len(counts), states, -1)
     if (settings != settings[0]).any():
@@ -172,6 +175,34 @@ def _is_mostly_data(cells: list[str]) -> bool:
     return _is_data(cells) or sum(parse_number(cell) is not None for cell in cells) >= max(
         len(cells) - 1, 3
     )
+
+
+def _with_numbered_states(rows: list[Row]) -> list[Row]:
+    """Number a column of states that have names: off before on, and else as they first come."""
+    header = next(
+        (r for r in rows if any(re.fullmatch("(?i)state|mode", c) for c in r.cells)), None
+    )
+    if header is None:
+        return rows
+    at = next(i for i, cell in enumerate(header.cells) if cell.lower() in ("state", "mode"))
+    named = {
+        r.line: r.cells[at].lower()
+        for r in rows
+        if r.line > header.line
+        and len(r.cells) == len(header.cells)
+        and any(parse_number(c) is not None for c in r.cells)
+        and parse_number(r.cells[at]) is None
+    }
+    order = sorted(dict.fromkeys(named.values()), key=lambda label: label != "off")
+    return [
+        Row(
+            line,
+            [*cells[:at], str(order.index(named[line])), *cells[at + 1 :]]
+            if line in named
+            else cells,
+        )
+        for line, cells in rows
+    ]
 
 
 def _without_remarks(rows: list[Row]) -> list[Row]:
@@ -234,6 +265,13 @@ def _columns(names: list[str], table: Floats, states: int) -> tuple[Floats, Floa
     """Return phases in radians and gains in dB, each [frequencies, S]."""
     gains = [i for i, name in enumerate(names) if _GAIN.search(name) and not _PHASE.search(name)]
     phases = [i for i in range(len(names)) if i not in gains]
+    # Beside named phases, a column that names neither a phase nor a state is something else.
+    if any(_PHASE.search(names[i]) for i in phases):
+        phases = [
+            i
+            for i in phases
+            if _PHASE.search(names[i]) or re.search(r"state|\bo(n|ff)\b", names[i])
+        ]
     if len(phases) != states or len(gains) not in (0, states):
         raise BadInput(
             f"the panel has {states} states, but the table has {len(phases)} phase and "

@@ -219,6 +219,8 @@ def _find_layout(
     layouts = axes.likely_layouts(shapes, stated, transposed, cells)
     if len(layouts) == 1:
         return layouts[0]
+    if not layouts and any("F" in letters for letters in stated.values()):
+        raise BadInput(f"the shapes disagree. {_contents(stored)}. Name the axes of each, F too")
     problem = "the axes can be read in more than one way" if layouts else "the shapes disagree"
     usual = ", ".join(f"{role} [{', '.join(AXES[role])}]" for role in names)
     suggestions = [

@@ -10,6 +10,7 @@ import numpy as np
 
 from irsd.errors import BadInput
 from irsd.files.tables import Row, parse_number, words_of
+from irsd.files.touchstone import UNITS as HERTZ
 from irsd.model.values import Floats, quoted
 
 UNITS = ("dbm", "mw", "w", "amplitude")
@@ -18,11 +19,12 @@ _MAYBE_PATTERN = re.compile(r"state|config|mask|code|\bbi(n|nary|ts?)\b|beam|\b(
 _POWER = re.compile(r"power|dbm|rss|\bpwr\b")
 _MAYBE_POWER = re.compile(r"\b(db|dbfs|s21|rsrp|level|mag\w*|ampl?\w*|gain|snr|prx|rx|mw|signal)\b")
 _NOT_POWER = re.compile(
-    r"\b(noise|floor|std\w*|sd|dev\w*|sigma|var|variance|err\w*|tx\w*|ptx|transmit\w*|gen\w*|source"
-    r"|ref\w*|base\w*|thresh\w*|delta|diff\w*|spread|range|target|supply|consum\w*)\b"
+    r"\b(noise|floor|std\w*|sd|deviation|sigma|var|variance|err\w*|tx\w*|ptx|transmit\w*|gen\w*|source"
+    r"|ref|reference|baseline|thresh\w*|delta|diff\w*|spread|range|supply|consum\w*)\b"
 )
 _STATISTIC = re.compile(
-    r"\b(mean|avg|average|median|min\w*|max\w*|peak|best|raw|filtered|smooth\w*)\b"
+    r"\b(mean|avg|average|median|min\w*|max\w*|peak|best|raw|filtered|smooth\w*"
+    r"|target|base)\b(?! station)"
 )
 _GENERIC = re.compile(r"\b(power|pwr|dbm|db|mw|w|lin\w*|rssi?|rx|received|measured|in)\b|\W")
 _FREQUENCY = re.compile(r"freq|^f\b|^[kmg]?hz$|^fc\b|carrier")
@@ -32,7 +34,9 @@ _CONDITION = re.compile(
 )
 _WORD = re.compile(r"(?i)[!#']?(0[xb][0-9a-f_]+|[0-9a-f]{2,})")
 _LIST = re.compile(r"[\[({]?\s*\d+(\.0*)?([\s,;|]+\d+(\.0*)?){3,}[\s,]*[\])}]?")
-_WITH_UNIT = re.compile(r"(?i)(.*?)\s*(dbm|dbfs|db|mw|w)?")
+_WITH_UNIT = re.compile(r"(?i)(.*?)\s*(dbm|dbfs|db|[muµ]?w)?")
+_HERTZ = re.compile(r"(?i)(.*?)\s*([kmg]?hz)")
+_NOT_CARRIER = re.compile(r"sampl|offset|span|err|shift|rate|step|bandw|\b(if|lo|cfo)\b")
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,16 @@ def split_unit(cell: str) -> tuple[float | None, str | None]:
         return value, None
     match = _WITH_UNIT.fullmatch(cell[:80])
     return (parse_number(match[1]), match[2]) if match else (None, None)
+
+
+def parse_frequency(cell: str) -> float | None:
+    """Return hertz. With no unit, the size shows it: the one that gives 0.3 to 300 GHz."""
+    match = _HERTZ.fullmatch(cell[:80])
+    if (value := parse_number(match[1] if match else cell)) is None or (value >= 1e8 and not match):
+        return value
+    if match:
+        return value * HERTZ[match[2].lower()]
+    return value * next((unit for unit in (1e3, 1e6) if value * unit >= 2.99e8), 1e9)
 
 
 def is_data(cells: list[str]) -> bool:
@@ -92,7 +106,11 @@ class Columns:
         self._words = list(map(words_of, self.names))
         self.first_line = header.line + 1 if header else first.line
         units = next((row for row in above if header and row.line > header.line), None)
-        if units and not any(map(_is_word, [c for c in units.cells if c.lower() != "db"])):
+        if (
+            units
+            and all(parse_number(c) is None for c in units.cells)
+            and not any(map(_is_word, [c for c in units.cells if c.lower() != "db"]))
+        ):
             self.first_line = units.line + 1
             for index, cell in enumerate(units.cells[: len(self._words)]):
                 self._words[index] += " " + words_of(cell)
@@ -137,9 +155,8 @@ class Columns:
             [i for i in self._named(kind) if not self._is_power(i)]
             for kind in (_PATTERN, _MAYBE_PATTERN)
         )
-        states = [i for i, cells in enumerate(self._cells) if cells and set(cells) <= set("0123")]
-        if len(states) >= 8 and not varied:
-            return states  # a column for each element
+        if len(states := self._element_columns()) >= 8 and not set(varied) - set(states):
+            return states
         if len(wordy) == panels > 1:
             return wordy
         tiers = (
@@ -188,20 +205,30 @@ class Columns:
     def unit(self, index: int) -> str | None:
         """Return the unit that the header or the cells state."""
         stated = {unit.lower() for cell in self._cells[index] if (unit := split_unit(cell)[1])}
-        words = set(re.findall("[a-z]+", self._words[index])) | stated
+        name = re.sub(r"\bw/o?|\bu w\b", lambda found: "uw" * (" " in found[0]), self._words[index])
+        words = set(re.findall("[a-zµ]+", name)) | stated
         for unit, spellings in (
-            ("dbm", {"dbm", "db", "dbfs", "rssi"}),
+            ("dbm", {"dbm", "db", "dbfs"}),
             ("mw", {"mw", "milliwatt", "milliwatts"}),
+            ("uw", {"uw", "µw", "microwatt", "microwatts"}),
             ("w", {"w", "watt", "watts"}),
         ):
-            if words & spellings and not (unit == "dbm" and words & {"mw", "w", "lin", "linear"}):
+            if words & spellings:
                 return unit
-        return "mw" if words & {"lin", "linear"} and "power" in words else None
+        if words & {"lin", "linear"}:
+            return "mw" if "power" in words else None
+        return "dbm" if "rssi" in words else None
 
     def frequency(self, taken: Sequence[int]) -> int | None:
-        free = [i for i in range(len(self.names)) if i not in taken and self._numbers(i).size]
-        for index in free:
-            values = self._numbers(index)
+        for index, cells in enumerate(self._cells):
+            read = (
+                self._numbers(index)
+                if not self.names[index]
+                else [parse_frequency(cell) for cell in cells]
+            )
+            values = np.array([value for value in read if value is not None])
+            if index in taken or not values.size or _NOT_CARRIER.search(self._words[index]):
+                continue
             # Unix time is as large, but moves by a far smaller share.
             unnamed = (
                 not self.names[index]
@@ -218,8 +245,19 @@ class Columns:
         return [
             i
             for i in named
-            if not (self._is_power(i) or re.search("noise|std|dev|time", self._words[i]))
+            if not (self._is_power(i) or re.search("noise|std|deviation|time", self._words[i]))
         ]
+
+    def _element_columns(self) -> list[int]:
+        """Return the largest family of columns, named alike, that hold nothing but states."""
+        small = [
+            i
+            for i, cells in enumerate(self._cells)
+            if cells and set(map(parse_number, set(cells))) <= {0, 1, 2, 3}
+        ]
+        stems = [re.sub(r"\d+", "", self.names[index]) for index in small]
+        usual = Counter(stems).most_common(1)
+        return [index for index, stem in zip(small, stems, strict=True) if stem == usual[0][0]]
 
     def _named(self, kind: re.Pattern[str]) -> list[int]:
         return [index for index, words in enumerate(self._words) if kind.search(words)]

@@ -42,8 +42,13 @@ def decode_words(
     length = Counter(map(len, valid)).most_common(1)[0][0] if valid else 1
     # As Python's hex() and a spreadsheet's numbers do.
     lost_zeros = not any(w[0] == "0" and len(w) > 1 for w in valid)
-    length = max(map(len, valid), default=1) if lost_zeros and form == "binary" else length
-    digit_bits = 4 if form == "hex" else 1
+    digit_bits, longest = 4 if form == "hex" else 1, max(map(len, valid), default=1)
+    lost_zeros &= sum(len(w) < longest for w in valid) > 1  # a lone one is as likely torn
+    if lost_zeros:
+        configured = (-(-n * bits // digit_bits) for n in sizes)
+        length = min(
+            (digits for digits in configured if longest <= digits < 2 * longest), default=longest
+        )
     fitting = [n for n in sizes if -(-n * bits // digit_bits) == length]
     size = fitting[0] if fitting else length * digit_bits // bits
     if size == 0:
@@ -61,12 +66,12 @@ def decode_words(
     return Decoded(form + ", with leading zeros put back" * padded, list(map(states, bare)))
 
 
-def look_up(words: Sequence[str], codebook: Sequence[bytes]) -> Decoded:
+def look_up(words: Sequence[str], codebook: Sequence[bytes], has_zero: bool) -> Decoded:
     numbers = [
         int(found[1]) if (found := re.fullmatch(r"(\d{1,9})([.,]0*)?", w, re.ASCII)) else None
         for w in words
     ]
-    first = 0 if 0 in numbers else 1
+    first = 0 if has_zero or 0 in numbers else 1
     if (last := max((n for n in numbers if n is not None), default=None)) is None:
         raise BadInput("with --codebook the pattern column must hold whole numbers")
     if last - first >= len(codebook):

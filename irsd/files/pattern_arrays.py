@@ -14,7 +14,7 @@ from irsd.files.containers import open_arrays
 from irsd.model.values import Ints
 
 MAX_STATES = 2**26
-_C_COMMENT = re.compile(r"//[^\n]*|/\*.*?\*/", re.DOTALL)
+_C_COMMENT = re.compile(r"(?://|^\s*[#%])[^\n]*|/\*.*?\*/", re.DOTALL | re.MULTILINE)
 _C_NUMBER = re.compile(r"(0x[0-9a-f]+|0?b[01]+|\d{1,20})[ul]*", re.IGNORECASE | re.ASCII)
 
 
@@ -76,7 +76,10 @@ def from_c_arrays(text: str, panels: Sequence[Geometry]) -> list[Ints] | None:
 
     Each number is a state, or a word of bits with the first element highest.
     """
-    bodies = re.findall(r"\{([^{}]*)\}", _C_COMMENT.sub("", text)) if "{" in text else []
+    code = _C_COMMENT.sub("", text) if "{" in text else ""
+    if '":' in code or not re.search(r"(^|=)\s*\{", code, re.MULTILINE):  # JSON, or only a remark
+        return None
+    bodies = re.findall(r"\{([^{}]*)\}", code)
     lists = [re.findall(r"[^\s,]+", body) for body in bodies]
     lists = [items for items in lists if items and all(map(_C_NUMBER.fullmatch, items))]
     if not lists:
@@ -89,11 +92,7 @@ def from_c_arrays(text: str, panels: Sequence[Geometry]) -> list[Ints] | None:
         for item in items
     ]
     elements, bits = sum(p.elements for p in panels), sum(p.elements * p.bits for p in panels)
-    if (
-        all(item.isdecimal() for item in items)
-        and max(values) < 2 ** max(p.bits for p in panels)
-        and len(values) % elements == 0
-    ):
+    if max(values) < 2 ** max(p.bits for p in panels) and len(values) % elements == 0:
         return list(np.reshape(values, (-1, elements)))
     written = max(
         len(item.partition("b")[2])
@@ -104,7 +103,12 @@ def from_c_arrays(text: str, panels: Sequence[Geometry]) -> list[Ints] | None:
         for item in items
     )
     needed = max(written, max(values).bit_length(), 1)
+    declared = re.search(r"int(8|16|32|64)_t", code)
     width = written if written == needed >= 8 else max(8, 1 << (needed - 1).bit_length())
+    if declared and int(declared[1]) >= needed:
+        width = int(declared[1])
+    if needed == written and len(lists[0]) * written == bits:  # such as a row in each
+        width = written
     stream = "".join(f"{value:0{width}b}" for value in values)
     own = width * len(lists[0])
     if len(stream) % bits or (own % bits and bits % own):

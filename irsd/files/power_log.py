@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from irsd.errors import BadInput
-from irsd.files.log_columns import UNITS, Choices, Columns, is_data, split_unit
+from irsd.files.log_columns import UNITS, Choices, Columns, is_data, parse_frequency, split_unit
 from irsd.files.log_patterns import Decoded, decode_words, look_up
 from irsd.files.tables import Row, find_delimiter, parse_number, split_rows
 from irsd.files.text import read_lines
@@ -25,6 +25,7 @@ MAX_ROWS = 4_000_000
 SAMPLE_LINES, SAMPLE_CHARACTERS = 1500, 2**20
 RECURRING_SHARE = 0.25  # of the patterns, under more than one value of a column
 MAX_SHOWN = 8
+SAME_FREQUENCY = 2e-5
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ class _Table:
         self._word_of, self._lines, self._values = array("i"), array("i"), array("d")
         self._skipped: Counter[str] = Counter()
         self._first_skipped: dict[str, int] = {}
-        self._left_out = 0
+        self._left_out, self._has_zero = 0, False
 
     def watch(self, lines: Iterable[str]) -> Iterator[str]:
         for line in lines:
@@ -105,6 +106,12 @@ class _Table:
         if row.line < columns.first_line or is_comment or cells == columns.header:
             return None
         last = len(cells) - 1
+        # Whether numbers start at 0 must not depend on which rows are kept.
+        self._has_zero |= self._patterns[0] <= last and cells[self._patterns[0]] in (
+            "0",
+            "0.0",
+            "00",
+        )
         cut = last == self._last_used and len(cells[last]) < columns.shortest[last]
         if last < self._last_used or (
             cut and (not self._line_ended or last < len(columns.names) - 1)
@@ -125,9 +132,11 @@ class _Table:
         words = tuple(cells[index] for index in self._patterns)
         self._word_of.append(self._words.setdefault(words, len(self._words)))
         self._lines.append(row.line)
-        self._values.extend(value or 0.0 for value in values)
+        self._values.extend(each or 0.0 for each in values)
         for index, (numbers, of_row) in self._watched.items():
-            of_row.append(numbers.setdefault(_value(cells, index), len(numbers)))
+            is_frequency = index == self._frequency and index < len(cells)
+            value = parse_frequency(cells[index]) if is_frequency else _value(cells, index)
+            of_row.append(numbers.setdefault(value, len(numbers)))
         return None
 
     def pooled(self, reading: Reading) -> PowerLog:
@@ -203,9 +212,15 @@ class _Table:
         words = list(self._words)
         self._words.clear()
         if reading.codebook is not None:
-            return look_up([" ".join(each) for each in words], reading.codebook)
+            return look_up([" ".join(each) for each in words], reading.codebook, self._has_zero)
         count, says_hex = len(self._patterns), self._columns.says_hex(self._patterns[0])
-        if count >= 8 and all(len(word) <= 2 for word in words[0]):
+        if count >= 8 and all(
+            parse_number(word) in range(16) and len(word) != 4 for word in words[0]
+        ):
+            words = [
+                tuple(f"{parse_number(w):g}" if parse_number(w) else w[:1] for w in each)
+                for each in words
+            ]
             return decode_words(
                 [" ".join(w) for w in words], max(reading.bits), "states", False, ()
             )
@@ -238,9 +253,10 @@ class _Table:
                 )
             if unit not in (None, "dbm"):
                 with np.errstate(all="ignore"):
-                    column[:] = (20 if unit == "amplitude" else 10) * np.log10(column) + 30 * (
-                        unit == "w"
-                    )
+                    column[:] = (20 if unit == "amplitude" else 10) * np.log10(column) + {
+                        "w": 30,
+                        "uw": -30,
+                    }.get(unit or "", 0)
         return [unit or "dbm" for unit in units], values
 
     def _one_frequency(self, kept: NDArray[np.bool_]) -> tuple[float | None, NDArray[np.bool_]]:
@@ -251,23 +267,30 @@ class _Table:
         found = {
             value: n for value, n in numbers.items() if isinstance(value, float) and n in present
         }
-        in_hz = {_as_hz(value): value for value in found}
+        # A marker's frequency jitters, so those that are close count as one.
+        bands: dict[float, list[int]] = {}
+        for hz in sorted(found):
+            last = next(reversed(bands), -math.inf)
+            bands.setdefault(last if hz - last < SAME_FREQUENCY * abs(hz) else hz, []).append(
+                found[hz]
+            )
         wanted = self._choices.frequency_hz
         chosen = [
-            v for hz, v in in_hz.items() if wanted is None or math.isclose(hz, wanted, rel_tol=1e-6)
+            hz for hz in bands if wanted is None or math.isclose(hz, wanted, rel_tol=SAME_FREQUENCY)
         ]
+        chosen = chosen if wanted is None else sorted(chosen, key=lambda hz: abs(hz - wanted))[:1]
         if len(chosen) != 1 and (found or wanted):
-            flags = "\n  ".join(f"--frequency-hz {hz:.10g}" for hz in sorted(in_hz)[:MAX_SHOWN])
-            more = f"\nand {len(found) - MAX_SHOWN} more" * (len(found) > MAX_SHOWN)
+            flags = "\n  ".join(f"--frequency-hz {hz:.10g}" for hz in list(bands)[:MAX_SHOWN])
+            more = f"\nand {len(bands) - MAX_SHOWN} more" * (len(bands) > MAX_SHOWN)
             problem = (
-                f"it holds {len(found)} frequencies" if chosen else f"no row is at {wanted:g} Hz"
+                f"it holds {len(bands)} frequencies" if chosen else f"no row is at {wanted:g} Hz"
             )
             raise BadInput(f"{problem}. Choose with one of\n  {flags}{more}")
         if not chosen:
             return None, kept
-        own = kept & (np.asarray(of_row) == found[chosen[0]])
+        own = kept & np.isin(of_row, bands[chosen[0]])
         self._left_out += int(kept.sum() - own.sum())
-        return _as_hz(chosen[0]), own
+        return chosen[0], own
 
     def _refuse_mixed_scenes(self, pattern_of: Ints, kept: NDArray[np.bool_]) -> None:
         """A column that only labels the patterns, such as a beam's angle, is harmless."""
@@ -289,12 +312,3 @@ class _Table:
 def _value(cells: list[str], index: int) -> object:
     cell = cells[index] if index < len(cells) else ""
     return cell if (number := parse_number(cell)) is None else number
-
-
-def _as_hz(frequency: float) -> float:
-    """The size shows the unit: it is the one that gives 0.3 to 300 GHz, or else hertz."""
-    if frequency >= 1e8:
-        return frequency
-    return frequency * next(
-        (unit for unit in (1, 1e3, 1e6) if frequency * unit >= 3e8 * 0.999), 1e9
-    )

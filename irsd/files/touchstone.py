@@ -9,7 +9,9 @@ from irsd.files.tables import parse_number
 from irsd.model.values import Complexes, Floats, quoted
 
 UNITS = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
-_OPTIONS = re.compile(r"(?im)^\s*#(\s+([kmg]?hz|[syzgh]|db|ma|ri|r\s+[\d.e+]+)\b)+\s*(!.*)?$")
+_OPTIONS = re.compile(
+    r"(?im)^\s*#(?=.*\b(?:s|ma|ri)\b)(\s+([kmg]?hz|[syzgh]|db|ma|ri|r\s+[\d.e+]+)\b)+\s*(!.*)?$"
+)
 
 
 def is_touchstone(name: str, text: str) -> bool:

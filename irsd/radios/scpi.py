@@ -33,8 +33,8 @@ class Scpi(Instrument):
         self._resource: Any = None
         self._error_query = config.error_query
         self._has_error_queue = False  # until it has shown one
-        # A query would otherwise return the sweep before.
-        waits = not config.trigger or any("*OPC?" in command.upper() for command in config.trigger)
+        # A query would otherwise return the sweep before, or a stray line its reply before.
+        waits = any("*OPC?" in command.upper() for command in config.trigger)
         self._trigger = config.trigger + ["*OPC?"] * (not waits)
 
     def open(self) -> None:

@@ -6,7 +6,7 @@ from irsd.model.cell import Tasks
 from irsd.model.channel import Channel
 from irsd.model.codebook import Codebook
 from irsd.model.latency import received_dbm
-from irsd.model.values import Floats, Ints
+from irsd.model.values import Bools, Complexes, Floats, Ints
 from irsd.sounding.judging import power_dbm
 from irsd.sounding.plan import Plan
 from irsd.sounding.probing import Log, Observation, Probe, Probing
@@ -40,10 +40,17 @@ def finish_nulls(
                 tried = yield from log.take(Probe(states))
             if tried is not None and _leak_db(tried) < _leak_db(seen):
                 best, seen = states, tried
-    tasks, combined = _tasks(seen), channel.combined(codebook.reflection(best))
-    excess_db = (power_dbm(seen) - received_dbm(combined, seen.cell, tasks)) * (tasks.signs < 0)
+    return best, as_measured(channel, codebook.reflection(best), seen, _tasks(seen).signs < 0)
+
+
+def as_measured(
+    channel: Channel, reflection: Complexes, seen: Observation, devices: Bools
+) -> Channel:
+    """Return the channel, changed so that it predicts the powers that those devices have read."""
+    combined = channel.combined(reflection)
+    excess_db = (power_dbm(seen) - received_dbm(combined, seen.cell, _tasks(seen))) * devices
     h_d = channel.h_d + combined * (10 ** (np.minimum(excess_db, 100) / 20) - 1)
-    return best, channel.like(h_d=h_d, cascade=channel.cascade)
+    return channel.like(h_d=h_d, cascade=channel.cascade)
 
 
 def _tasks(seen: Observation) -> Tasks:

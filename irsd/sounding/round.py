@@ -57,6 +57,7 @@ class Round:
         self.fit: Fit | None = None
         self.fit_s = 0.0
         self.log = Log()
+        self.null: Ints | None = None  # the pattern that it ended with, if that nulls a device
         self.surveys: list[Survey] = []
         self._plan, self._codebook, self._before = plan, codebook, before
         self._choose, self._seed, self._objective = choose, seed, objective
@@ -106,7 +107,10 @@ class Round:
         )
         if not dense:
             self._judge_waves(fit, new, probed)
-        if judging.is_no_worse(new, old, self._objective):
+        improved = judging.is_no_worse(new, old, self._objective)
+        if self._has_nulls():
+            self.null = best if improved else self._before
+        if improved:
             return Outcome(channel, True, best, old, new)
         return Outcome(channel, False, self._before, old, old)
 

@@ -9,6 +9,8 @@ from irsd.model.channel import Channel
 from irsd.model.codebook import Codebook
 from irsd.model.values import Complexes, Floats, Ints
 from irsd.sounding.fit import as_channel, by_device
+from irsd.sounding.judging import power_dbm
+from irsd.sounding.nulling import as_measured
 from irsd.sounding.plan import Plan
 from irsd.sounding.probing import Answer, Observation, Probe, Probing, Work
 from irsd.sounding.round import Chooser, Round
@@ -17,7 +19,9 @@ from irsd.sounding.trail import Trail
 DECIDE_EVERY_S = 0.1
 CALM_AFTER_S, CALM_DITHERS = 0.5, 2
 LESSON_PROBES = 3  # for each decision
+FADED_DB, FADED_READINGS = 3.0, 2
 SOUND_FIT = 0.4
+FOLLOWED_SHARE = 0.3
 MOVING = 0.5
 
 # Told of the channel as it is believed to be, and of a reading under the best pattern.
@@ -35,6 +39,8 @@ class Tracker:
         self._trails: list[Trail] = []
         self._shares: Floats = np.ones(1)
         self._chosen: Ints | None = None  # by the solver, for several devices
+        self._null: tuple[Ints, Channel] | None = None
+        self._codebook = codebook
         self._seen: Observation | None = None
         self._step_s, self._lessons = 0.0, 0
         self._stirred_at = -np.inf
@@ -43,6 +49,11 @@ class Tracker:
         """Start from what a round has found."""
         assert finished.fit is not None
         self._begin(finished.log.entries[-1][1])
+        self._null = (
+            None
+            if finished.null is None
+            else (finished.null, self._plan.expand(finished.fit.channel))
+        )
         if finished.fit.kind == "waves" and finished.fit.explained < SOUND_FIT:
             self.state = "searching"  # the device moved meanwhile, most likely
             return
@@ -63,6 +74,9 @@ class Tracker:
         self.state = "moving"
 
     def run(self, report: Reporter) -> Probing[NoReturn]:
+        if self._null is not None:
+            yield from self._guard(*self._null, report)
+            self._null = None
         while True:
             began = yield from self._decide(report)
             if self.state == "still" and len(self._trails) == 1:
@@ -75,6 +89,23 @@ class Tracker:
                 ):
                     break
 
+    def _guard(self, states: Ints, channel: Channel, report: Reporter) -> Probing[None]:
+        """Any probe would spoil a measured null, so only watch until a served device fades."""
+        self.state, reflection, faded = "still", self._codebook.reflection(states), 0
+        first_dbm: Floats | None = None
+        while faded < FADED_READINGS:
+            answer: Answer = yield Probe(states, pause_s=DECIDE_EVERY_S)
+            self.probes += 1
+            if (seen := answer.seen) is None:
+                continue
+            if len(seen.devices) != channel.devices:
+                break
+            served = np.array([not device.suppress for device in seen.devices])
+            first_dbm = power_dbm(seen) if first_dbm is None else first_dbm
+            faded = (faded + 1) * bool(((first_dbm - power_dbm(seen))[served] > FADED_DB).any())
+            report(as_measured(channel, reflection, seen, np.ones_like(served)), states, seen)
+        self.state = "moving"
+
     def _decide(self, report: Reporter) -> Probing[float]:
         """Put the best pattern on, and rest on it if nothing moves."""
         if len(self._trails) > 1 and self.state != "searching":
@@ -84,7 +115,14 @@ class Tracker:
         before = self._seen
         now = yield from self._probe(best, max(rest_s, 0.0) * (self.state == "still"))
         if self._seen is not None and self._seen is not before and self.state != "searching":
-            report(self._plan.expand(self._channel()), best, self._seen)
+            unfollowed = self._shares < FOLLOWED_SHARE * self._shares.max()
+            channel, reflection = (
+                self._plan.expand(self._channel()),
+                self._codebook.reflection(best),
+            )
+            if unfollowed.any():
+                channel = as_measured(channel, reflection, self._seen, unfollowed)
+            report(channel, best, self._seen)
         return now
 
     def _learn(self, trail: Trail) -> Probing[None]:
@@ -129,7 +167,7 @@ class Tracker:
     def _take(self, states: Ints, seen: Observation) -> None:
         readings = by_device(seen.values, seen.cell)
         # One that is given no share of the surface says little, and is not lost for that.
-        served = np.flatnonzero(self._shares >= 0.3 * self._shares.max())
+        served = np.flatnonzero(self._shares >= FOLLOWED_SHARE * self._shares.max())
         trails = [self._trails[k] for k in served]
         for trail, reading in zip(trails, readings[served], strict=True):
             trail.update(states[self._plan.leaders], reading, seen.time_s)

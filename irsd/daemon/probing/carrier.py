@@ -22,7 +22,7 @@ from irsd.wire.outbound import PROBE
 REPEAT_PROBE_S = 0.05
 MAX_UNANSWERED = 5  # in a row
 PANEL_RETURN_S = 2.0
-POLL_S = 0.02
+POLL_S, CALL_AGAIN_S = 0.02, 0.2
 
 T = TypeVar("T")
 # Yields how long the loop may sleep before the next step.
@@ -36,6 +36,7 @@ class Carrier:
         self._settings, self._intent = settings, intent
         self._surface, self._sockets = surface, sockets
         self._numbers = itertools.count(1)
+        self._radio_numbers_readings = False
         self._begin(0)
 
     def _begin(self, round_number: int) -> None:
@@ -45,7 +46,8 @@ class Carrier:
         self._answers: list[Reading] = []
         self._shape: tuple[int, ...] | None = None
         self._of_that_shape = self._unnumbered = self._unanswered = self._retracts = 0
-        self._radio_numbers_readings = self._last_was_read = False
+        self._radio_numbers_readings &= self._sockets.has_probe_listener()  # it is the same radio
+        self._last_was_read = False
         self._disturbances = self._surface.disturbances()
 
     def carry(self, probing: Probing[T], round_number: int) -> Steps[T]:
@@ -74,6 +76,10 @@ class Carrier:
                 yield POLL_S
             elif (yield from self._ask(snapshot.states)) is not None:
                 return
+            else:
+                self._radio_numbers_readings, again_at = False, time.monotonic() + CALL_AGAIN_S
+                while (left_s := again_at - time.monotonic()) > 0:
+                    yield left_s
 
     def skip(self, probe: int | None) -> None:
         """Wait no longer for a probe's reading: the radio has said that it has none."""
@@ -161,6 +167,7 @@ class Carrier:
         self._unnumbered += answer is not None and answer.probe is None
         self._unanswered = 0 if answer else self._unanswered + 1
         if self._unanswered == MAX_UNANSWERED:
+            self._radio_numbers_readings = False
             raise ProbingFailed(
                 f"the radio left {MAX_UNANSWERED} probes in a row without a usable reading, "
                 f"for timeout_s = {self._settings.timeout_s:g} each"

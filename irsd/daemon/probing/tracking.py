@@ -10,6 +10,7 @@ from irsd.model.channel import Channel
 from irsd.model.values import Ints
 from irsd.sounding.judging import power_dbm
 from irsd.sounding.probing import Observation
+from irsd.sounding.round import Round
 from irsd.sounding.tracker import Tracker
 from irsd.throttle import Throttle
 from irsd.wire.header import Json
@@ -32,9 +33,8 @@ class Tracking:
     def begin(self) -> Steps[None]:
         finished, self._rounds.finished = self._rounds.finished, None
         if finished is not None:
-            self._tracker.adopt(finished)
             self._take_surface()
-        return self._run(needs_calling=finished is None)
+        return self._run(finished)
 
     def fail(self, reason: str) -> None:
         self._log.warn(f"tracking pauses: {reason}")
@@ -51,8 +51,10 @@ class Tracking:
     def _take_surface(self) -> None:
         self._steering.intent.probing_began("tracking", self._steering.surface.present())
 
-    def _run(self, needs_calling: bool) -> Steps[None]:
-        if needs_calling:  # and until the radio answers, the pattern that is next in line stays on
+    def _run(self, finished: Round | None) -> Steps[None]:
+        if finished is not None:
+            self._tracker.adopt(finished)
+        else:  # until the radio answers, the pattern that is next in line stays on
             yield from self._carrier.call()
             self._take_surface()
         yield from self._carrier.carry(self._tracker.run(self._decide), self._rounds.number)

@@ -193,3 +193,9 @@ def test_any_order_of_axes_reads_back_by_its_flags(tmp_path_factory, sizes, orde
     prefix = {"struct.mat": "channels.", "a.h5": "run/"}.get(name, "")
     found = read_channels(path, [f"h_d={prefix}h_d:{direct}", f"cascade={prefix}cascade:{letters}"])
     assert np.stack([channel.cascade for channel in found], -1) == pytest.approx(cascade)
+
+
+def test_one_flag_says_where_all_arrays_have_their_subcarriers(tmp_path):
+    np.savez(tmp_path / "a.npz", h_d=H_D, cascade=CASCADE)
+    (channel,) = read_channels(tmp_path / "a.npz", ["h_d=h_d:MKF"])
+    assert channel.cascade == pytest.approx(np.moveaxis(CASCADE, 3, 0))

@@ -98,6 +98,10 @@ def test_any_form_reads_back(read, form, columns, delimiter, unit, above, encodi
         (lines("hex,power_mW", "{n:04X},{mw!r}"), 0),
         (lines(",".join(f"e{n}" for n in range(16)) + ",rssi", "{bits},{p}"), 0),
         (lines() + lines(), 0),
+        (lines("hex,device_power_dbm,snr_db", "{n:04X},{p},{i}"), 0),
+        (lines("hex,Power w/ RIS (dB),freq_offset_hz", "{n:04X},{p},-{i}"), 0),
+        (lines("hex,dbm,marker_freq", "{n:04X},{p},55000000{i:02}"), 0),
+        (lines("run," + ",".join(f"e{n}" for n in range(16)) + ",dbm", "1,{bits},{p}"), 0),
         (lines() + "AAAA,NaN\nBBBB,\n,-50\nCC\nTotal,-3011.5\nDDDD,-inf\n", 6),
         (lines() + "AAAA,-5", 1),
         (lines("hex,power_dbm,note", "{n:04X},{p},x") + 'AAAA,-5\nBBBB,"torn\n', 2),
@@ -146,6 +150,18 @@ def test_numbers_in_a_codebook(read, first):
     with pytest.raises(BadInput, match="--codebook"):
         read(text)
     assert_is_the_log(read(text, Reading(codebook=list(map(bytes, STATES)))))
+
+
+def test_numbers_start_at_0_even_if_that_row_is_lost(read):
+    text = "pattern;power\n0;NaN\n" + "".join(f"{i};{p}\n" for i, p in enumerate(POWERS, 1))
+    assert_is_the_log(read(text, Reading(codebook=[bytes(16), *map(bytes, STATES)])), 1)
+
+
+def test_frequencies_with_units_are_told_apart(read):
+    text = lines("hex,sampling_freq,freq,dbm", "{n:04X},1e6,5.2 GHz,{p}") + lines(
+        "", "{n:04X},1e6,5500 MHz,-{i}"
+    )
+    assert_is_the_log(read(text, frequency_hz=5.2e9))
 
 
 def test_what_fit_prints_set_takes_for_a_log_of_groups(rig, tmp_path):

@@ -38,6 +38,12 @@ def saved(request, tmp_path):
         "0xF00A\n",
         "# tried on Monday\n\n!0xf00a [1]\n",
         "f00a best so far\n",
+        "# rx at {3, 4} m\n0xF00A\n",
+        '{"hex": "0xF00A", "note": "pos {1,2}"}',
+        '```json\n{"hex": ["0xF00A",],}\n```',
+        "uint16_t p[] = {61450};",
+        "{0b1111, 0b0000, 0b0000, 0b1010}",
+        "uint8_t p[16] = {" + ", ".join(f"0x0{state}" for state in STATES) + "};",
         json.dumps({"PATTERNS": [{"Id": "1", "heX": "0xF00A"}]}),
         json.dumps(STATES),
         json.dumps({"states": GRID}),
@@ -92,6 +98,7 @@ def test_the_forms_that_labs_keep():
         "Frequenz;Phase 0;Phase 1\nGHz;deg;deg\n5,4;170,0;10,0\n5,6;-170,0;30,0\n",
         "Phase 0,Phase 1,Freq [GHz],Note\n170,10,5.4,first try\n-170,30,5.6,\n",
         "5.6e9 190 30\n5.4e9 170 10\n",
+        "# GHz\n5.4 170 10\n5.6 190 30\n",
         "Freq [Hz],Phase state 1,Phase state 0\n5.4e9,10,170\n5.6e9,30,-170\n",
     ],
 )
@@ -182,6 +189,7 @@ def test_touchstone_in_any_unit_and_format_reads_back(tmp_path_factory, unit, fo
         'Freq [GHz],C [pF],"mag(S(P:1,P:1)) []","ang_deg(S(P:1,P:1)) [deg]"\n'
         "5.5,0.2,1,90\n5.5,0.9,0.1,0\n",
         "state,phase_deg,gain_db\n1,0,-20\n0,90,0\n",
+        "state,freq_ghz,phase_deg,mag_db\nON,5,0,-20\nOFF,5,90,0\nOFF,6,90,0\nON,6,0,-20\n",
         "f_MHz,Re 0,Im 0,Re 1,Im 1\n5000,0,1,0.1,0\n6000,0,1,0.1,0\n",
     ],
 )
@@ -193,6 +201,8 @@ def test_more_forms_of_a_table(saved, text):
     ("text", "cause"),
     [
         ("Freq [GHz],Re(S11),Im(S11)\n5,0,1\n6,1,0\n", "parts of one number"),
+        ("Freq GHz,I,Q\n5,0,1\n6,1,0\n", "parts of one number"),
+        ("freq_ghz,bias_v,phase_deg\n5,3,100\n6,3,100\n", "has 1 phase"),
         ("Freq(GHz),S11(DEG),S21(DEG)\n5,0,100\n6,1,100\n", "ports, not states"),
         ("# GHz S MA R 50\n5 1 2 3 4 5 6 7 8\n", "Ports are not states"),
     ],

@@ -80,3 +80,15 @@ def test_several_devices_and_csi_are_followed_too(scene):
     found_db = np.mean([stand.gains_db(states, at) for at, _, states in stand.shown[-40:]], axis=0)
     assert (found_db > before_db - 5).all()
     assert found_db[0] > stand.gains_db(held)[0] + 3
+
+
+@pytest.mark.parametrize("served", [0, 1])
+def test_a_measured_null_is_left_alone(served):
+    devices = [Device()] * served + [Device(suppress=True)]
+    stand = Stand(draw_room((12, 4), devices=len(devices)).at, devices=devices, objective="power")
+    states, finished = stand.sound(128)
+    tracker = Tracker(stand.plan(128), ONE_BIT, stand.choose, 0)
+    tracker.adopt(finished)
+    stand.shown.clear()
+    track(stand, tracker, 1)
+    assert [shown.tolist() for _, _, shown in stand.shown] == [states.tolist()] * 10
