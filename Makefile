@@ -8,14 +8,14 @@ demo: .venv/.runs
 	@$(BIN)/irsd-sim demo --scene walk
 
 test: .venv/.tests
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 3
 
 # The oldest versions that pyproject.toml allows, on the tests that lean on them most.
 test-oldest: .venv/.tests
 	$(PYTHON) -m venv --without-pip .venv/oldest
 	$(BIN)/python tools/oldest_versions.py > .venv/oldest/pins.txt
 	$(BIN)/pip --python .venv/oldest install --quiet -r .venv/oldest/pins.txt -e . pytest pytest-timeout pytest-xdist hypothesis
-	.venv/oldest/bin/pytest -q -n 2 tests/irsd/cli tests/irsd/config tests/irsd/wire tests/released
+	.venv/oldest/bin/pytest -q -n 3 tests/irsd/cli tests/irsd/config tests/irsd/wire tests/released
 
 lint: .venv/.tests
 	$(BIN)/ruff check .

@@ -4,4 +4,6 @@ import tomllib
 from pathlib import Path
 
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
-print("\n".join(needed.replace(">=", "==") for needed in project["dependencies"]))
+extras = project["optional-dependencies"]
+for needed in (*project["dependencies"], *extras["plots"], *extras["radios"]):
+    print(needed.replace(">=", "=="))
