@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -71,6 +72,11 @@ class Warmup:
     def _change_over(self, compiler: subprocess.Popen[str]) -> None:
         began, said = time.monotonic(), compiler.communicate()[1]
         if self._is_closed:
+            return
+        if -compiler.returncode in (signal.SIGINT, signal.SIGTERM):
+            # Ctrl-C and systemd signal the whole group, so the compiler may end before we do.
+            log.info("compiling %s was stopped. SIGHUP starts it again", COMPILED)
+            self._compiler = None
             return
         try:
             if compiler.returncode:
