@@ -1,9 +1,12 @@
 """Files as each release stored them. They must open in every later one, so never change them."""
 
 import contextlib
+import subprocess
+import sys
 import tomllib
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from irsd import Cell, Device
@@ -55,3 +58,13 @@ def test_a_daemon_may_append_to_a_recording_of_version_1(tmp_path):
         writer.append([b"{}"])
     assert list(read_records(path)) == [*before, [b"{}"]]
     assert path.read_bytes().startswith(b"irsd-recording 2\n")
+
+
+def test_wideband_results_keep_the_layout_of_results_2(tmp_path):
+    command = ["solve", HERE / "channel-2.npz", "--bits", "1", "--solver", "bcd"]
+    out = tmp_path / "results.npz"
+    subprocess.run([sys.executable, "-m", "irsd", *command, "--out", out], check=True)
+    with np.load(HERE / "results-2.npz") as released, np.load(out) as written:
+        assert written["irsd_results_format"] == released["irsd_results_format"] == 2
+        for name, array in released.items():
+            assert (written[name].shape, written[name].dtype) == (array.shape, array.dtype)
