@@ -4,8 +4,6 @@ import math
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from drivers import Geometry
 from irsd.cli.program import note
 from irsd.config import Config
@@ -55,7 +53,6 @@ def fit_log(
     rows = worth_fitting(len(states), len(plan.leaders))
     with heartbeat("fitting", note):
         fit = fit_logged(plan.grid(codebook), states[rows], log.power_dbm[rows], cell)
-    unresolved = np.flatnonzero(np.isin(plan.groups, fit.unresolved))
     report = {
         "rows": log.taken["rows"],
         "elements": len(plan.groups),
@@ -65,7 +62,7 @@ def fit_log(
         "held_out_error_db": fit.held_out_error_db,
         "explained": fit.explained,
         "shrinkage": fit.shrinkage,
-        "unresolved_elements": (unresolved + 1).tolist(),
+        "unresolved_elements": plan.element_numbers(fit.unresolved).tolist(),
         "best_pattern": None,
     }
     if not fit.explains or len(fit.unresolved) == len(plan.leaders):

@@ -22,6 +22,10 @@ def _beside_config(value: object, info: ValidationInfo) -> Path:
     return folder_of(info) / Path(value).expanduser()
 
 
+def port_beside_config(port: str, info: ValidationInfo) -> str:
+    return port if "://" in port else str(folder_of(info) / Path(port).expanduser())
+
+
 def _one_or_many(value: object, info: ValidationInfo) -> Path | list[Path]:
     if isinstance(value, list) and value:
         return [_beside_config(each, info) for each in value]

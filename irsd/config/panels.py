@@ -3,7 +3,6 @@
 import dataclasses
 import os
 from collections.abc import Callable
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -11,7 +10,7 @@ from pydantic import Field, TypeAdapter, ValidationInfo, field_validator, model_
 
 from drivers import Board, Geometry, Line
 from drivers.registry import find_driver
-from irsd.config.base import FilePaths, Section, folder_of, refuse_unknown_keys
+from irsd.config.base import FilePaths, Section, port_beside_config, refuse_unknown_keys
 from irsd.config.wiring import Wiring, wire_order
 from irsd.errors import BadInput
 from irsd.files.calibration import MAX_GAIN_DB, read_calibration
@@ -75,7 +74,7 @@ class PanelConfig(Section):
     def _port_beside_config(cls, port: str, info: ValidationInfo) -> str:
         if "\0" in port:
             raise BadInput("a port's name cannot hold a zero byte")
-        return port if "://" in port else str(folder_of(info) / Path(port).expanduser())
+        return port_beside_config(port, info)
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -2,12 +2,11 @@
 
 import re
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, ValidationInfo, field_validator
 
-from irsd.config.base import Section, folder_of
+from irsd.config.base import Section, folder_of, port_beside_config
 from irsd.errors import BadInput
 from irsd.model.values import quoted
 from irsd.wire import addresses
@@ -89,7 +88,7 @@ class Esp32Radio(_WifiRadio):
     @field_validator("port")
     @classmethod
     def _port_beside_config(cls, port: str, info: ValidationInfo) -> str:
-        return port if "://" in port else str(folder_of(info) / Path(port).expanduser())
+        return port_beside_config(port, info)
 
 
 class NexmonRadio(_WifiRadio):

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from irsd.errors import BadInput
-from irsd.files.tables import Row, parse_number, read_rows, words_of
+from irsd.files.tables import Row, parse_number, parse_rows, words_of
 from irsd.files.text import read_text
 from irsd.files.touchstone import UNITS, is_touchstone, parse_touchstone
 from irsd.model.values import Complexes, Floats, quoted
@@ -53,7 +53,7 @@ def read_calibration(
                 raise BadInput("each file of a list must be a one-port Touchstone file")
             else:
                 reflections, taken = _from_table(
-                    read_rows(path, _is_mostly_data), states, carrier_hz
+                    parse_rows(text, _is_mostly_data), states, carrier_hz
                 )
                 parts.append(reflections)
                 say(f"{path.name}: {taken}")

@@ -1,5 +1,6 @@
 """Channel files: one realisation or many, under the names and axes that people use."""
 
+import contextlib
 import itertools
 import math
 import re
@@ -64,9 +65,10 @@ def read_channels(
     `conjugate` names roles to conjugate, for any other convention.
     """
     chosen, stated = _parse_flags(flags)
-    with open_arrays(path, thorough=False) as stored:
-        thorough = not _forms(stored, chosen) or not set(chosen.values()) <= set(stored)
-    with open_arrays(path, thorough) as stored:
+    with contextlib.ExitStack() as stack:
+        stored = stack.enter_context(open_arrays(path, thorough=False))
+        if not _forms(stored, chosen) or not set(chosen.values()) <= set(stored):
+            stored = stack.enter_context(open_arrays(path, thorough=True))
         try:
             version, names = _version(stored), _find_names(stored, chosen)
             if version is not None:

@@ -5,10 +5,7 @@ import itertools
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from pathlib import Path
 from typing import NamedTuple
-
-from irsd.files.text import read_text
 
 DELIMITERS = "\t;,| "
 MAX_LINES_IN_CELL = 20
@@ -46,9 +43,9 @@ def words_of(name: str) -> str:
     return " ".join(spaced.replace("_", " ").lower().split())
 
 
-def read_rows(path: Path, is_data: Callable[[list[str]], bool]) -> list[Row]:
+def parse_rows(text: str, is_data: Callable[[list[str]], bool]) -> list[Row]:
     """Return the rows that are not empty."""
-    lines = read_text(path, only_numbers_matter=True).split("\n")
+    lines = text.split("\n")
     return list(split_rows(lines, find_delimiter(lines[:5000], is_data)))
 
 

@@ -45,6 +45,10 @@ class Grid:
         states: Ints = (self._table * cascade[..., None]).real.argmax(axis=-1)
         return states
 
+    def drawn(self, generator: np.random.Generator) -> Ints:
+        """Return random states [G]."""
+        return np.asarray(generator.integers(self.codebook.state_counts(self.size)))
+
     def wave(self, turns: Floats) -> Complexes:
         """Return the waves [..., G] with those amounts [..., 3] of each shape."""
         return np.asarray(np.exp(1j * (turns @ self.shapes)))

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from irsd.model.cell import Tasks
 from irsd.model.latency import received_dbm
 from irsd.model.objectives import cost_of
 from irsd.model.values import Floats
@@ -19,7 +18,7 @@ def power_dbm(seen: Observation) -> Floats:
     return (
         seen.values.real
         if seen.values.ndim == 1
-        else received_dbm(seen.values + 0j, seen.cell, Tasks.of(seen.devices, len(seen.devices)))
+        else received_dbm(seen.values + 0j, seen.cell, seen.tasks)
     )
 
 
@@ -42,9 +41,6 @@ def tame(readings: Sequence[Observation], expected_dbm: Floats) -> list[Observat
 def _cost(readings: Sequence[Observation], objective: str) -> float:
     costs = []
     for seen in readings:
-        tasks, matrix = (
-            Tasks.of(seen.devices, len(seen.devices)),
-            as_channel_matrix(seen.values, seen.cell),
-        )
-        costs.append(cost_of(objective, matrix, tasks, seen.cell))
+        matrix = as_channel_matrix(seen.values, seen.cell)
+        costs.append(cost_of(objective, matrix, seen.tasks, seen.cell))
     return float(np.mean(costs))

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from irsd.model.cell import Tasks
 from irsd.model.channel import Channel
 from irsd.model.codebook import Codebook
 from irsd.model.latency import received_dbm
@@ -40,7 +39,7 @@ def finish_nulls(
                 tried = yield from log.take(Probe(states))
             if tried is not None and _leak_db(tried) < _leak_db(seen):
                 best, seen = states, tried
-    return best, as_measured(channel, codebook.reflection(best), seen, _tasks(seen).signs < 0)
+    return best, as_measured(channel, codebook.reflection(best), seen, seen.tasks.signs < 0)
 
 
 def as_measured(
@@ -48,18 +47,14 @@ def as_measured(
 ) -> Channel:
     """Return the channel, changed so that it predicts the powers that those devices have read."""
     combined = channel.combined(reflection)
-    excess_db = (power_dbm(seen) - received_dbm(combined, seen.cell, _tasks(seen))) * devices
+    excess_db = (power_dbm(seen) - received_dbm(combined, seen.cell, seen.tasks)) * devices
     h_d = channel.h_d + combined * (10 ** (np.minimum(excess_db, 100) / 20) - 1)
     return channel.like(h_d=h_d, cascade=channel.cascade)
 
 
-def _tasks(seen: Observation) -> Tasks:
-    return Tasks.of(seen.devices, len(seen.devices))
-
-
 def _leak_db(seen: Observation) -> float:
     """Return the weighted mean of 1 + SNR, in dB, of the devices to suppress."""
-    tasks = _tasks(seen)
+    tasks = seen.tasks
     weights = tasks.weights * (tasks.signs < 0)
     over_noise_db = 10 * np.log10(1 + 10 ** ((power_dbm(seen) - seen.cell.noise_dbm) / 10))
     return float(weights @ over_noise_db / (weights.sum() + 1e-300))
@@ -69,7 +64,7 @@ def _cheap_changes(
     plan: Plan, codebook: Codebook, channel: Channel, start: Ints, seen: Observation
 ) -> Ints:
     """Return rows of a group and another state for it."""
-    tasks, own = _tasks(seen), codebook.select(plan.leaders)
+    tasks, own = seen.tasks, codebook.select(plan.leaders)
     combined = channel.combined(codebook.reflection(start))
     gains = (np.abs(combined) ** 2).reshape(-1, channel.devices).sum(axis=0)
     worth = combined.conj() * tasks.weights * (tasks.signs > 0) / (gains + 1e-300)

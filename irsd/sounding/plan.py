@@ -57,6 +57,10 @@ class Plan:
         """Return the pattern [N] for the groups' states [G]."""
         return np.where(self.groups < 0, self.resting, states[self.groups])
 
+    def element_numbers(self, groups: Ints) -> Ints:
+        """Return the elements of those groups, counted from 1."""
+        return np.flatnonzero(np.isin(self.groups, groups)) + 1
+
     def probes(self, codebook: Codebook, seed: int, spent: int = 0) -> Iterator[Ints]:
         """Yield the patterns [N] that the dense fit is made from."""
         count = self.readings - 2 * self.checks - spent

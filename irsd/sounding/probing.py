@@ -8,7 +8,7 @@ from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
-from irsd.model.cell import Cell, Device
+from irsd.model.cell import Cell, Device, Tasks
 from irsd.model.values import Complexes, Floats, Ints
 
 T = TypeVar("T")
@@ -26,6 +26,10 @@ class Observation:
     devices: Sequence[Device]
     cell: Cell
     time_s: float = 0.0
+
+    @property
+    def tasks(self) -> Tasks:
+        return Tasks.of(self.devices, len(self.devices))
 
 
 class Probe(NamedTuple):

@@ -170,11 +170,7 @@ class Round:
         self._catch_up()
         generator, count = self._generator, len(self.log.entries)
         if not self.surveys:
-            return [
-                self._plan.spread(
-                    generator.integers(self._grid.codebook.state_counts(self._grid.size))
-                )
-            ]
+            return [self._plan.spread(self._grid.drawn(generator))]
         patience = 48 * max(self._grid.size / 256, 1) ** 0.5 * len(self.surveys) ** 0.5
         overdue = count >= min(SEARCH_SHARE * (count + self._left()), patience)
         losses = [

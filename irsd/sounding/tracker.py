@@ -135,8 +135,7 @@ class Tracker:
 
     def _aim(self, dithered: bool) -> Ints:
         if not self._trails:
-            counts = self._grid.codebook.state_counts(self._grid.size)
-            return self._plan.spread(self._generator.integers(counts))
+            return self._plan.spread(self._grid.drawn(self._generator))
         fields = np.array([trail.aim(self._step_s, dithered) for trail in self._trails])
         if self._chosen is not None and not dithered and self.state != "searching":
             return self._chosen

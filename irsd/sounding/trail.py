@@ -144,8 +144,9 @@ class Trail:
 
     def update(self, states: Ints, reading: Complexes, time_s: float) -> None:
         """Take a reading [F, M]."""
-        self._level_db -= LEVEL_FALL_DB_PER_S * min(max(time_s - self._time_s, 0), 0.3)
-        self._peak_db -= PEAK_FALL_DB_PER_S * min(max(time_s - self._time_s, 0), 0.3)
+        elapsed_s = min(max(time_s - self._time_s, 0), 0.3)
+        self._level_db -= LEVEL_FALL_DB_PER_S * elapsed_s
+        self._peak_db -= PEAK_FALL_DB_PER_S * elapsed_s
         self._time_s = time_s
         if self.search is not None:
             self._look(self.search, states, reading)

@@ -3,8 +3,6 @@
 import logging
 import time
 
-import numpy as np
-
 from irsd.daemon.probing.carrier import Carrier, Steps
 from irsd.daemon.probing.schedule import Schedule
 from irsd.daemon.steering import Steering
@@ -115,7 +113,7 @@ class Rounds:
     def _report_fit(self, current: Round) -> Json | None:
         if (fit := current.fit) is None:
             return None
-        unresolved = np.flatnonzero(np.isin(self._plan.groups, fit.unresolved)) + 1
+        unresolved = self._plan.element_numbers(fit.unresolved)
         for name, meaning, value in (
             ("explained_ratio", "Share of held-out variation that the fit explains", fit.explained),
             ("held_out_error_db", "Error of the fit on held-out readings", fit.held_out_error_db),
