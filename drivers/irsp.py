@@ -27,7 +27,9 @@ class IrspBoard(Board):
         if reply[:1] != bytes([codec.VERSION]) or len(reply) < codec.HELLO_REPLY.size:
             raise BoardError(f"the board does not speak version {codec.VERSION} of irsp")
         _, rows, cols, bits, chunk = codec.HELLO_REPLY.unpack_from(reply)
-        if (actual := Geometry(rows, cols, bits)) != self.geometry:
+        actual = Geometry(rows, cols, bits)
+        # A wire with unused places is one row.
+        if self.geometry not in (actual, Geometry(1, actual.elements, bits)):
             raise BoardError(
                 f"geometry mismatch: the board has {actual}, but the config says {self.geometry}"
             )

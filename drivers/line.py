@@ -1,26 +1,40 @@
 """A serial port, or any pyserial URL, on which nothing blocks for ever."""
 
 import contextlib
-import errno
 import importlib.util
 import os
 import select
 import socket
-import termios
 import threading
 import time
 from urllib.parse import urlsplit
 
 import serial
 
+from drivers import system
 from drivers.errors import NoAnswer, PortError
+from drivers.system import PORT_ERRORS
 
 BITS_PER_BYTE = 10  # 8N1
 POLL_S = 0.02
 MAX_READ = 65_536
+_REFUSED: tuple[type[Exception], ...] = (*PORT_ERRORS, ValueError)
 
-# termios.error is no OSError.
-_LOST = (OSError, termios.error)
+
+class _Tty:
+    """A descriptor, with the methods of a socket."""
+
+    def __init__(self, descriptor: int) -> None:
+        self._descriptor = descriptor
+
+    def fileno(self) -> int:
+        return self._descriptor
+
+    def send(self, data: bytes) -> int:
+        return os.write(self._descriptor, data)
+
+    def recv(self, size: int) -> bytes:
+        return os.read(self._descriptor, size)
 
 
 class Line:
@@ -43,9 +57,9 @@ class Line:
         self.baud = baud
         self.timeout_s = timeout_s
         self.is_fresh = self.in_step = True
-        self._signals = {name: on for name, on in (("dtr", dtr), ("rts", rts)) if on is not None}
+        self._signals = (dtr, rts)
         self._port: serial.Serial | None = None
-        self._descriptor: int | None = None  # where reads and writes can go round pyserial
+        self._direct: socket.socket | _Tty | None = None  # to go round pyserial
         self._device = ""
 
     @property
@@ -67,7 +81,7 @@ class Line:
 
     def has_moved(self) -> bool:
         """Tell whether the port's name has come to mean another device since it was opened."""
-        return self.is_tty and os.path.realpath(self.url) != self._device
+        return self.is_tty and system.device_of(self.url) != self._device
 
     def transfer_s(self, size: int) -> float:
         return size * BITS_PER_BYTE / self.baud
@@ -86,7 +100,7 @@ class Line:
             raise ValueError(f"port {self.url!r} needs a number, as in {scheme}://HOST:7000")
 
     def open(self) -> None:
-        self._device = os.path.realpath(self.url)
+        self._device = system.device_of(self.url)
         scheme, mark, rest = self.url.partition("://")
         url = scheme.lower() + mark + rest if mark else self.url
         try:
@@ -95,19 +109,20 @@ class Line:
             )
             if not url.startswith("rfc2217://"):  # which has a time-out of its own
                 port.write_timeout = self.timeout_s
-            for name, on in self._signals.items():
-                setattr(port, name, on)
-            port.open()
-        except (*_LOST, ValueError) as error:
-            raise PortError(_explain(self.url, error)) from error
+            system.open_port(port, *self._signals)
+        except _REFUSED as error:
+            raise PortError(system.explain(self.url, error)) from error
         self._port, self.is_fresh, self.in_step = port, True, True
-        self._descriptor = port.fileno() if self.is_tty or url.startswith("socket://") else None
+        descriptor = system.own_descriptor(port) if self.is_tty else None
+        self._direct = None if descriptor is None else _Tty(descriptor)
+        if url.startswith("socket://"):
+            self._direct = _connection(port)
         # FTDI chips otherwise hold a reply for up to 16 ms. Other ports have no such mode.
-        with contextlib.suppress(*_LOST, ValueError, AttributeError, NotImplementedError):
+        with contextlib.suppress(*PORT_ERRORS, ValueError, AttributeError, NotImplementedError):
             port.set_low_latency_mode(True)
-        with contextlib.suppress(*_LOST):
-            if self.is_tty:
-                _keep_dtr_on_closing(port.fileno())
+        with contextlib.suppress(*PORT_ERRORS):
+            if descriptor is not None:
+                system.keep_dtr_on_closing(descriptor)
             elif connection := _connection(port):
                 connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
@@ -121,16 +136,16 @@ class Line:
                 connection.shutdown(socket.SHUT_RDWR)
             threading.Thread(target=_close, args=(port,), daemon=True).start()
             return
-        with contextlib.suppress(*_LOST):
+        with contextlib.suppress(*PORT_ERRORS):
             port.reset_output_buffer()  # or closing waits for bytes that cannot leave
         _close(port)
 
     def send(self, data: bytes) -> None:
         port = self._opened()
         try:
-            if self._descriptor is not None:
+            if self._direct is not None:
                 with contextlib.suppress(BlockingIOError):
-                    data = data[os.write(self._descriptor, data) :]
+                    data = data[self._direct.send(data) :]
             if not data:
                 return
             needed_s = self.timeout_s + self.transfer_s(len(data))
@@ -138,22 +153,22 @@ class Line:
                 port.write_timeout = needed_s
             port.write(data)
         except serial.SerialTimeoutException as error:
-            with contextlib.suppress(*_LOST):
+            with contextlib.suppress(*PORT_ERRORS):
                 port.reset_output_buffer()
             raise NoAnswer("the port takes no more bytes") from error
-        except _LOST as error:
+        except PORT_ERRORS as error:
             raise PortError(f"the port is gone ({error})") from error
 
     def receive(self, wait: bool = True) -> bytes:
         """Return what has arrived. With `wait`, give a first byte up to 20 ms to come."""
         port = self._opened()
         try:
-            if self._descriptor is not None:
-                return _read_waiting(self._descriptor, POLL_S * wait)
+            if self._direct is not None:
+                return _read_waiting(self._direct, POLL_S * wait)
             data = bytearray(port.read(1) if wait else b"")
             while len(data) < MAX_READ and (waiting := port.in_waiting):
                 data += port.read(waiting)
-        except _LOST as error:
+        except PORT_ERRORS as error:
             raise PortError(f"the port is gone ({error})") from error
         return bytes(data)
 
@@ -169,39 +184,18 @@ def _connection(port: serial.Serial) -> socket.socket | None:
 
 
 def _close(port: serial.Serial) -> None:
-    with contextlib.suppress(*_LOST):
+    with contextlib.suppress(*PORT_ERRORS):
         port.close()
 
 
-def _keep_dtr_on_closing(descriptor: int) -> None:
-    """With HUPCL, closing drops DTR, and the next daemon's open then resets an Arduino."""
-    settings = termios.tcgetattr(descriptor)
-    settings[2] &= ~termios.HUPCL
-    termios.tcsetattr(descriptor, termios.TCSANOW, settings)
-
-
-def _read_waiting(descriptor: int, wait_s: float) -> bytes:
+def _read_waiting(source: socket.socket | _Tty, wait_s: float) -> bytes:
     """Read all that is there at once, which pyserial does only a byte and a poll later."""
-    if not select.select([descriptor], [], [], wait_s)[0]:
+    if not select.select([source], [], [], wait_s)[0]:
         return b""
     try:
-        data = os.read(descriptor, MAX_READ)
+        data = source.recv(MAX_READ)
     except BlockingIOError:
         return b""
     if not data:
         raise OSError("it is unplugged or has hung up, or another program reads it")
     return data
-
-
-def _explain(url: str, error: BaseException) -> str:
-    code = getattr(error, "errno", None)
-    if code == errno.ENOENT:
-        return f"{url} does not exist. Is the board plugged in? `irsd ports` lists the ports"
-    if code in (errno.EACCES, errno.EPERM):
-        return (
-            f"permission denied on {url}. Join the group that owns it "
-            "(sudo usermod -aG dialout $USER), and log in again"
-        )
-    if code in (errno.EBUSY, errno.EAGAIN):
-        return f"{url} is busy: a running irsd, a serial terminal or ModemManager has it open"
-    return f"cannot open {url}: {error}"

@@ -1,5 +1,7 @@
 """Patterns as numbers, hex and bytes. Element 1 is always the highest."""
 
+from decimal import Decimal
+
 _DIGITS = b"0123456789abcdef"
 _TO_DIGIT = bytes.maketrans(bytes(range(16)), _DIGITS)
 _FROM_DIGIT = bytes.maketrans(_DIGITS, bytes(range(16)))
@@ -27,6 +29,14 @@ def from_hex(text: str, elements: int, bits: int) -> bytes:
     if not text or text.lower().strip(_DIGITS.decode()):
         raise ValueError("it is not a hex word")
     return _from_number(int(text, 16), elements, bits)
+
+
+def to_decimal(words: bytes, bits: int) -> str:
+    return f"{Decimal(_to_number(words, bits)):f}"  # `str` refuses over 4,300 digits
+
+
+def from_decimal(text: str, elements: int, bits: int) -> bytes:
+    return _from_number(int(Decimal(text)), elements, bits)
 
 
 def to_bytes(words: bytes, bits: int) -> bytes:

@@ -1,6 +1,5 @@
 """The serial ports of this machine, under names that survive a replug."""
 
-import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +8,7 @@ from serial.tools.list_ports import comports
 from serial.tools.list_ports_common import ListPortInfo
 
 from drivers.open_source_ris import USB_ID, USB_PRODUCT
+from drivers.system import device_of
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ def _describe(info: ListPortInfo, links: Path) -> Port:
         str(link)
         for folder in folders
         for link in sorted((links / folder).glob("*"))
-        if os.path.realpath(link) == os.path.realpath(info.device)
+        if device_of(str(link)) == device_of(info.device)
     )
     # The USB id alone is that of every FT231X.
     recognised = (info.vid, info.pid) == USB_ID and info.product == USB_PRODUCT

@@ -10,14 +10,14 @@ from drivers.errors import BoardReset, NoAnswer
 from drivers.geometry import Geometry
 from drivers.line import Line
 from drivers.text_codec import (
-    PATTERN_FIELDS,
-    STORED_FIELDS,
     Beams,
     Dialect,
+    Echo,
+    Exchange,
     LineSplitter,
+    Script,
     Sighting,
     Step,
-    Template,
 )
 
 T = TypeVar("T")
@@ -38,36 +38,21 @@ class TextBoard(Board):
 
     def __init__(self, line: Line, geometry: Geometry, options: Dialect) -> None:
         super().__init__(line, geometry)
-        self._dialect, separator = options, options.separator
-        self._steps = [
-            (s, Template("command", s.command, separator, geometry)) for s in options.push_steps()
-        ]
-        carriers = [template for _, template in self._steps if template.field]
-        if len(carriers) != 1:
-            fields = ", ".join(f"{{{name}}}" for name in PATTERN_FIELDS)
-            raise ValueError(f"command, or just one of the steps, must hold one of {fields}")
-        self._carrier, self._line_end = carriers[0], self._steps[0][1].line_end
-        if options.read_reply is not None and options.read_command is None:
-            raise ValueError("read_reply needs a read_command")
+        self._dialect, self._script = options, Script(options, geometry)
+        self._steps, self._reply = self._script.steps, self._script.reply
+        self._line_end = self._steps[0].command.line_end
         self.can_read = options.read_command is not None
-        self.on_trust = not self._steps[-1][0].expected
-        usual = "{hex}" if self._carrier.field == "bytes" else f"{{{self._carrier.field}}}"
-        self._reply = Template("read_reply", options.read_reply or usual, separator, geometry)
-        if self._reply.field in (None, "bytes"):
-            raise ValueError("read_reply must hold one of {hex}, {HEX}, {digits} or {bin}")
-        self.stores_beams = self._carrier.field in STORED_FIELDS
-        if self._reply.field in STORED_FIELDS and not self.stores_beams:
-            raise ValueError("{index} or {name} in read_reply needs one of them in the command")
-        if self._reply.field == "name" and (options.read_reply or usual) == usual and self.can_read:
-            raise ValueError('any line could be a name: give read_reply, as in "BEAM {name}"')
-        self._reply_size = len(self._reply.render(bytes(geometry.elements)))
+        self.on_trust = not self._steps[-1].step.expected
+        self.stores_beams = self._script.stores_beams
+        self._raw_ack: tuple[Sighting, str] | None = None  # and the line that stands for it
+        self._reply_size = len(self._reply.render(b"\1" * geometry.elements))
         self._splitter = LineSplitter()
         self._lines: deque[str] = deque()
         self._banner = Sighting((options.banner or "").strip().encode())
         self._ends_its_acks = self._took_bare_ack = False
 
     def know_beams(self, patterns: Sequence[bytes], names: Sequence[str]) -> None:
-        if "name" in (self._carrier.field, self._reply.field):
+        if "name" in self._script.names:
             counts = Counter(names)
             for number, name in enumerate(names, 1):
                 if not name or not name.isprintable() or counts[name] > 1:
@@ -75,7 +60,7 @@ class TextBoard(Board):
                         f"{{name}} needs a printable name of its own for each pattern, and pattern "
                         f"{number} has {name[:SHOWN]!a}"
                     )
-        self._carrier.beams = self._reply.beams = Beams(patterns, names, self._dialect.first_index)
+        self._script.know(Beams(patterns, names, self._dialect.first_index))
 
     def hello(self) -> str:
         self.saw_reset = False
@@ -124,40 +109,43 @@ class TextBoard(Board):
         return super().holds(words)
 
     def push_s(self) -> float:
-        blank = bytes(self.geometry.elements)
-        size = sum(len(own.render(blank)) + len(step.expected) + 1 for step, own in self._steps)
+        ones = b"\1" * self.geometry.elements
+        size = sum(len(own.command.render(ones)) + len(own.ack(ones)) + 1 for own in self._steps)
         return self.line.transfer_s(size) + (self._dialect.latch_s or 0.0)
 
     def _parse_reply(self, line: str) -> bytes | None:
         """A late acknowledgement with no line end stands before it, on the same line."""
         words = self._reply.parse(line)
-        late = line.removeprefix(self._steps[-1][0].expected)
+        late = line.removeprefix(self._steps[-1].step.expected)
         return self._reply.parse(late) if words is None else words
 
     def _begin(self, words: bytes) -> Callable[[], None]:
         """Send the first step, and return what does the rest."""
-        await_first = self._step(*self._steps[0], words)
+        await_first = self._step(self._steps[0], words)
 
         def finish() -> None:
             await_first()
-            for step, template in self._steps[1:]:
-                self._step(step, template, words)()
+            for exchange in self._steps[1:]:
+                self._step(exchange, words)()
             if self._dialect.latch_s:
                 time.sleep(self._dialect.latch_s)
 
         return finish
 
-    def _step(self, step: Step, template: Template, words: bytes) -> Callable[[], object]:
-        request = template.render(words)
+    def _step(self, exchange: Exchange, words: bytes) -> Callable[[], object]:
+        step, request, ack = exchange.step, exchange.command.render(words), exchange.ack(words)
         if step.expected:
-            wanted = f"{step.expected!a}{'…' * bool(step.ack_prefix)}"
-            return self._send(
-                request,
-                len(step.expected),
-                lambda line: step.is_acknowledged_by(line) or None,
-                wanted,
-                step,
+            wanted = f"{ascii(ack[: 2 * SHOWN])[1:]}{'…' * bool(step.ack_prefix)}"
+            is_raw = exchange.echo is not None and exchange.echo.is_raw
+            if exchange.echo is not None:
+                text = (ascii(ack) if is_raw else ack.decode()).lower()
+                step = Echo(step.command, *((None, text) if step.ack_prefix else (text, None)))
+            await_ack = self._send(
+                request, len(ack), lambda line: step.is_acknowledged_by(line) or None, wanted, step
             )
+            # Raw bytes may hold line ends, so they are spotted before lines are cut.
+            self._raw_ack = (Sighting(ack), step.expected) if is_raw else None
+            return await_ack
         self.line.in_step = False
         self._discard_input()
         sent_at = time.monotonic() + self.line.transfer_s(len(request)) * self.line.has_baud
@@ -166,8 +154,8 @@ class TextBoard(Board):
         return lambda: time.sleep(max(sent_at - time.monotonic(), 0))
 
     def _get_in_step(self, words: bytes) -> None:
-        step, payload = self._steps[0][0], self._carrier.render(words)
-        is_raw = self._carrier.field == "bytes" and not self.on_trust
+        (step, _, echo), carrier = self._steps[0], self._script.carrier
+        payload, is_raw = carrier.render(words), "bytes" in carrier.names and not self.on_trust
         if is_raw and len(self._steps) > 1 and self._line_end:  # it may still be counting bytes
             self.line.send(self._line_end * len(payload))
             self._wait_out(self.line.transfer_s(len(payload) * len(self._line_end)))
@@ -176,7 +164,8 @@ class TextBoard(Board):
             self._wait_out(self.line.timeout_s / 2)
             for byte in payload:
                 self.line.send(bytes([byte]))
-                if any(map(step.is_acknowledged_by, self._wait_out(BYTE_ANSWER_S))):
+                said = self._wait_out(BYTE_ANSWER_S)
+                if any(said if echo else map(step.is_acknowledged_by, said)):
                     return
             raise self._no_answer(payload, None, ascii(step.expected))
         if self.can_read:
@@ -244,8 +233,11 @@ class TextBoard(Board):
             self.line.in_step = False
             raise BoardReset("the board announced a restart")
         self._lines.extend(lines)
+        if self._raw_ack is not None and self._raw_ack[0].feed(data):
+            self._lines.append(self._raw_ack[1])
 
     def _discard_input(self) -> None:
+        self._raw_ack = None
         if data := self.line.receive(wait=False):
             self._ends_its_acks |= self._took_bare_ack and data[:1] in b"\r\n"
             self._take(data)

@@ -2,9 +2,9 @@
 
 import re
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 from drivers import packing
 from drivers.geometry import Geometry
@@ -12,7 +12,7 @@ from drivers.geometry import Geometry
 _FIELD = re.compile(r"\{(\w+)\}")
 _BYTE = re.compile("0x[0-9a-fA-F]{2}")
 STORED_FIELDS = ("index", "name")
-PATTERN_FIELDS = ("hex", "HEX", "digits", "bin", "bytes", *STORED_FIELDS)
+PATTERN_FIELDS = ("hex", "HEX", "dec", "digits", "bin", "bytes", *STORED_FIELDS)
 FIELDS = (*PATTERN_FIELDS, "length", "crc32")
 MAX_LINE = 2**17
 
@@ -33,6 +33,13 @@ class Step:
 
     def is_acknowledged_by(self, line: str) -> bool:
         return line.startswith(self.expected) if self.ack_prefix else line == self.expected
+
+
+class Echo(Step):
+    """A step whose acknowledgement has been filled in with the pattern, in either letter case."""
+
+    def is_acknowledged_by(self, line: str) -> bool:
+        return super().is_acknowledged_by(line[: len(self.expected) + 1].lower())
 
 
 @dataclass(frozen=True)
@@ -93,24 +100,34 @@ class Beams:
 
 
 class Template:
-    """Text with places for a pattern, its length and its CRC, or for a byte such as `{0xAA}`."""
+    """Text with places for a pattern, its length and its CRC, or for a byte such as `{0xAA}`.
+
+    `field` is the first place for the pattern, which may stand more than once.
+    """
 
     def __init__(self, key: str, text: str, separator: str, geometry: Geometry) -> None:
         self._parts, self._separator, self._geometry = _FIELD.split(text), separator, geometry
         self.beams = Beams((), (), 0)
-        names = [name for name in self._parts[1::2] if not _BYTE.fullmatch(name)]
-        patterns = [name for name in names if name in PATTERN_FIELDS]
-        if set(names) - set(FIELDS) or len(patterns) > 1 or not text:
+        self.names = [name for name in self._parts[1::2] if not _BYTE.fullmatch(name)]
+        if set(self.names) - set(FIELDS) or not text:
             fields = ", ".join(f"{{{name}}}" for name in PATTERN_FIELDS)
             raise ValueError(
                 f"{key} = {text!r} must hold one of {fields}, and may hold {{length}} and {{crc32}}"
             )
-        self.field = patterns[0] if patterns else None
+        self.field = next((name for name in self.names if name in PATTERN_FIELDS), None)
+        self.is_raw = "bytes" in self.names or len(self.names) < len(self._parts) // 2
         self.line_end = text[len(text.rstrip("\r\n")) :].encode()
-        self.is_line = bool(self.line_end) and self.field != "bytes"
+        self.is_line = bool(self.line_end) and "bytes" not in self.names
         self.exact = self._expression(self._parts)
         trimmed = [self._parts[0].lstrip(), *self._parts[1:]]
         self.trimmed = self._expression([*trimmed[:-1], trimmed[-1].rstrip()])
+
+    @classmethod
+    def of_ack(cls, step: Step, separator: str, geometry: Geometry) -> "Template | None":
+        """Return None for an acknowledgement that is plain text."""
+        names = _FIELD.findall(step.expected)
+        has_places = any(name in FIELDS or _BYTE.fullmatch(name) for name in names)
+        return cls("ack", step.expected, separator, geometry) if has_places else None
 
     def render(self, words: bytes) -> bytes:
         return b"".join(
@@ -121,33 +138,34 @@ class Template:
     def parse(self, line: str) -> bytes | None:
         """Return the pattern in a line, or None if it is some other line."""
         match = self.trimmed.fullmatch(line.encode())
-        return None if match is None else self.words_of(match.groupdict())
+        return None if match is None else self.words_of(self.places_in(match))
 
-    def words_of(self, found: Mapping[str, bytes]) -> bytes | None:
-        """Return the pattern in what an expression has found, if it is whole."""
-        elements, bits, body = self._geometry.elements, self._geometry.bits, found["pattern"]
-        if self.field in STORED_FIELDS:
-            return self.beams.pattern(self.field, body)
-        gap = len(self._separator.encode())
+    def places_in(self, match: re.Match[bytes]) -> list[tuple[str, bytes]]:
+        return list(zip(self.names, match.groups(), strict=True))
+
+    def words_of(self, places: Sequence[tuple[str, bytes]]) -> bytes | None:
+        """Return the pattern, if each of its copies is whole and they and their CRCs agree."""
         try:
-            if self.field == "bytes":
-                words = packing.from_bytes(body, elements, bits)
-            elif self.field == "digits":
-                words = packing.from_digits(body[:: gap + 1].decode())
-            elif self.field == "bin":
-                words = bytes(
-                    int(body[at : at + bits], 2) for at in range(0, len(body), bits + gap)
-                )
-            else:
-                words = packing.from_hex(body.decode(), elements, bits)
+            [words] = {self._decode(name, body) for name, body in places if name in PATTERN_FIELDS}
         except ValueError:
             return None
-        if max(words) >= 2**bits or found.get("crc32", b"").lower() not in (
-            b"",
-            self._fill("crc32", words),
-        ):
-            return None
-        return words
+        crcs = {body.lower() for name, body in places if name == "crc32"}
+        is_whole = max(words, default=0) < 2**self._geometry.bits
+        return words if is_whole and all(c == self._fill("crc32", words) for c in crcs) else None
+
+    def _decode(self, name: str, body: bytes) -> bytes:
+        elements, bits = self._geometry.elements, self._geometry.bits
+        gap = len(self._separator.encode())
+        if name in STORED_FIELDS:
+            return self.beams.pattern(name, body)
+        if name == "bytes":
+            return packing.from_bytes(body, elements, bits)
+        if name == "digits":
+            return packing.from_digits(body[:: gap + 1].decode())
+        if name == "bin":
+            return bytes(int(body[at : at + bits], 2) for at in range(0, len(body), bits + gap))
+        decode = packing.from_decimal if name == "dec" else packing.from_hex
+        return decode(body.decode(), elements, bits)
 
     def _fill(self, name: str, words: bytes) -> bytes:
         bits = self._geometry.bits
@@ -156,6 +174,8 @@ class Template:
         if name in ("hex", "HEX"):
             digits = packing.to_hex(words, bits)
             return (digits.upper() if name == "HEX" else digits).encode()
+        if name == "dec":
+            return packing.to_decimal(words, bits).encode()
         if name == "digits":
             return self._separator.join(packing.to_digits(words)).encode()
         if name == "bin":
@@ -171,29 +191,76 @@ class Template:
 
     def _expression(self, parts: list[str]) -> re.Pattern[bytes]:
         size, gap = self._geometry, re.escape(self._separator.encode())
-        one = b"[01]{%d}" % size.bits if self.field == "bin" else b"[0-9a-f]"
-        body = b"%b(?:%b%b){%d}" % (one, gap, one, size.elements - 1)
-        if self.field == "bytes":
-            body = b".{%d}" % packing.byte_length(size.elements, size.bits)
-        elif self.field in ("hex", "HEX"):
-            body = b"[0-9a-f]{%d}" % size.hex_digits
-        elif self.field in STORED_FIELDS:
-            body = b"[0-9]{1,10}" if self.field == "index" else b".+?"
+        places = {
+            "hex": b"[0-9a-f]{%d}" % size.hex_digits,
+            "dec": b"[0-9]{1,%d}" % (size.hex_digits * 5 // 4 + 2),
+            "digits": b"[0-9a-f](?:%b[0-9a-f]){%d}" % (gap, size.elements - 1),
+            "bin": b"[01]{%d}(?:%b[01]{%d}){%d}" % (size.bits, gap, size.bits, size.elements - 1),
+            "bytes": b".{%d}" % packing.byte_length(size.elements, size.bits),
+            "index": b"[0-9]{1,10}",
+            "name": b".+?",
+            "length": b"%d" % packing.byte_length(size.elements, size.bits),
+            "crc32": b"[0-9a-f]{8}",
+        }
         pieces = []
         for index, part in enumerate(parts):
-            if index % 2 and part in PATTERN_FIELDS:
-                pieces.append(b"(?P<pattern>%b)" % body)
-            elif index % 2 and part == "crc32":
-                pieces.append(
-                    b"[0-9a-f]{8}" if part in parts[1:index:2] else b"(?P<crc32>[0-9a-f]{8})"
-                )
+            if index % 2 and part in FIELDS:
+                pieces.append(b"(%b)" % places[part.lower()])
             else:
-                pieces.append(
-                    re.escape(
-                        self._fill(part, bytes(size.elements)) if index % 2 else part.encode()
-                    )
-                )
+                pieces.append(re.escape(bytes([int(part, 16)]) if index % 2 else part.encode()))
         return re.compile(b"".join(pieces), re.IGNORECASE | re.DOTALL)
+
+
+class Script:
+    """A dialect's templates for one geometry. Raises a ValueError if they do not go together."""
+
+    def __init__(self, dialect: Dialect, geometry: Geometry) -> None:
+        separator = dialect.separator
+        self.steps = [
+            Exchange(
+                step,
+                Template("command", step.command, separator, geometry),
+                Template.of_ack(step, separator, geometry),
+            )
+            for step in dialect.push_steps()
+        ]
+        carriers = [step.command for step in self.steps if step.command.field]
+        if not carriers:
+            fields = ", ".join(f"{{{name}}}" for name in PATTERN_FIELDS)
+            raise ValueError(f"command, or one of the steps, must hold one of {fields}")
+        self.carrier = carriers[0]
+        if dialect.read_reply is not None and dialect.read_command is None:
+            raise ValueError("read_reply needs a read_command")
+        usual = "{hex}" if self.carrier.field == "bytes" else f"{{{self.carrier.field}}}"
+        self.reply = Template("read_reply", dialect.read_reply or usual, separator, geometry)
+        if self.reply.field is None or "bytes" in self.reply.names:
+            raise ValueError("read_reply must hold one of {hex}, {HEX}, {dec}, {digits} or {bin}")
+        answers = [self.reply, *(step.echo for step in self.steps if step.echo)]
+        self._templates = [*carriers, *answers]
+        self.names = {name for template in self._templates for name in template.names}
+        self.stores_beams = any(set(each.names) & set(STORED_FIELDS) for each in carriers)
+        if self.names & set(STORED_FIELDS) and not self.stores_beams:
+            raise ValueError(
+                "{index} or {name} in read_reply or ack needs one of them in the command"
+            )
+        is_bare = (dialect.read_reply or usual) == usual
+        if self.reply.field == "name" and is_bare and dialect.read_command is not None:
+            raise ValueError('any line could be a name: give read_reply, as in "BEAM {name}"')
+
+    def know(self, beams: Beams) -> None:
+        for template in self._templates:
+            template.beams = beams
+
+
+class Exchange(NamedTuple):
+    """`echo` is the acknowledgement, if it has places to fill."""
+
+    step: Step
+    command: Template
+    echo: Template | None
+
+    def ack(self, words: bytes) -> bytes:
+        return self.step.expected.encode() if self.echo is None else self.echo.render(words)
 
 
 class LineSplitter:

@@ -7,4 +7,6 @@ class BadInput(ValueError):
 
 def lacking(package: str, extra: str) -> OSError:
     """Return the error for an optional library that is not installed."""
-    return OSError(f'this needs {package}: pip install "irsd[{extra}]"')
+    return OSError(
+        f'this needs {package}, of the extra irsd[{extra}]. In a clone: pip install ".[{extra}]"'
+    )

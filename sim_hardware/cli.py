@@ -148,15 +148,14 @@ def run(
 ) -> None:
     """Serve the emulated boards and radio for a daemon in another terminal."""
     from irsd.config import load_config
-    from irsd.config.radios import ScpiRadio
     from irsd.model.values import printable
     from irsd.wire.inbound import configured_devices
     from sim_hardware.boards.surface import EmulatedSurface
+    from sim_hardware.instruments.serving import instruments, played
     from sim_hardware.mischief import injecting
     from sim_hardware.serve import serve_radio
     from sim_hardware.world.benches import find_bench
     from sim_hardware.world.choice import Choice
-    from sim_hardware.world.instruments import analysers
     from sim_hardware.world.radio import Radio
     from sim_hardware.world.table import Table, TableRadio
 
@@ -173,12 +172,16 @@ def run(
         raise BadInput(f"--table takes --column 1 to {replayed.scenes}, and no room or channel")
     if coherence_s is None:
         coherence_s = 2.0 if loaded.sounding is None else math.inf
-    instruments = [each for each in loaded.radios if isinstance(each, ScpiRadio)]
     own = find_bench(bench or "ideal", seed)
     furnishing = own.room if direct is None else replace(own.room, direct=direct)
-    room = room or bench is not None or speed > 0 or (bool(instruments) and channel is None)
+    room = (
+        room
+        or bench is not None
+        or speed > 0
+        or (any(map(played, loaded.radios)) and channel is None)
+    )
     devices = len(loaded.radios) or devices or len(loaded.devices) or (1 if room else 3)
-    if any(each.reply == "trace" for each in instruments):
+    if any(each.kind == "scpi" and each.reply == "trace" for each in loaded.radios):
         subcarriers = subcarriers or TRACE_POINTS
     choice = Choice(loaded, devices, antennas or (1 if room else 5), subcarriers, seed)
     if channel is not None:
@@ -201,9 +204,9 @@ def run(
         if radio and not loaded.radios:
             serve_radio(emulated, loaded, rate_hz, seconds, say)
             return
-        with analysers(loaded, emulated, seed):
-            for each in instruments:
-                say(printable(f"an emulated analyser and VNA is at {each.resource}"))
+        with instruments(loaded, emulated, seed) as places:
+            for place in places:
+                say(printable(f"an emulated {place}"))
             time.sleep(min(seconds, 1e9))
 
 

@@ -18,6 +18,7 @@ from irsd import Client
 from irsd.config import load_config
 from irsd.daemon.background import in_background
 from irsd.model.values import Ints
+from sim_hardware.system import HAS_PTYS
 
 START_S = 60.0
 STOP_S = 10.0
@@ -33,8 +34,10 @@ def free_addresses(count: int, host: str = "127.0.0.1") -> list[str]:
 
 def write_config(folder: Path, body: str, sockets: str = "", host: str = "127.0.0.1") -> Path:
     """Write `body` as a config, with addresses that nothing else uses."""
-    estimates, decisions, control, metrics = free_addresses(4, host)
+    estimates, decisions, control, metrics, board = free_addresses(5, host)
     path = folder / "irsd.toml"
+    if not HAS_PTYS:
+        body = body.replace('"panel.tty"', f'"socket://{board}"\nbaud = 115200')
     path.write_text(
         f'{body}\n[sockets]\nestimates = "tcp://{estimates}"\ndecisions = "tcp://{decisions}"\n'
         f'control = "tcp://{control}"\n{sockets}\n[metrics]\nlisten = "{metrics}"\n',

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationInfo, model_validator
 
+from drivers.system import is_path
 from irsd.errors import BadInput
 from irsd.model.values import quoted
 
@@ -23,7 +24,7 @@ def _beside_config(value: object, info: ValidationInfo) -> Path:
 
 
 def port_beside_config(port: str, info: ValidationInfo) -> str:
-    return port if "://" in port else str(folder_of(info) / Path(port).expanduser())
+    return str(folder_of(info) / Path(port).expanduser()) if is_path(port) else port
 
 
 def _one_or_many(value: object, info: ValidationInfo) -> Path | list[Path]:

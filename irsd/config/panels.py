@@ -1,34 +1,30 @@
 """`[[panels]]`: one board, its wiring and its codebook."""
 
 import dataclasses
-import os
 from collections.abc import Callable
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import Field, TypeAdapter, ValidationInfo, field_validator, model_validator
 
 from drivers import Board, Geometry, Line
 from drivers.registry import find_driver
-from irsd.config.base import FilePaths, Section, port_beside_config, refuse_unknown_keys
-from irsd.config.wiring import Wiring
+from drivers.system import device_of
+from irsd.config.base import FilePaths, port_beside_config, refuse_unknown_keys
+from irsd.config.wiring import ORDER_KEYS, Grid, Wiring, nested_places
 from irsd.errors import BadInput
 from irsd.files.calibration import MAX_GAIN_DB, read_calibration
-from irsd.model.channel import LIMITS
 from irsd.model.codebook import MAX_BITS, Codebook
-from irsd.model.layout import Placement, WireLayout
-from irsd.model.values import Complexes
+from irsd.model.layout import Placement
+from irsd.model.values import Complexes, Ints
 
-Side = Annotated[int, Field(ge=1, le=LIMITS["N"])]
 Pitch = Annotated[list[Annotated[float, Field(ge=1e-6, le=10)]], Field(min_length=2, max_length=2)]
 Point = Annotated[list[Annotated[float, Field(ge=-1e3, le=1e3)]], Field(min_length=2, max_length=2)]
 
 
-class PanelConfig(Section):
+class PanelConfig(Grid):
     driver: str
     port: str = Field(min_length=1)
-    rows: Side
-    cols: Side
     bits: int = Field(ge=1, le=MAX_BITS)
     name: str | None = Field(default=None, min_length=1, max_length=64)
     baud: int = Field(default=115_200, ge=300, le=100_000_000)
@@ -41,10 +37,7 @@ class PanelConfig(Section):
     pitch_m: Pitch | None = None
     centre_m: Point | None = None
 
-    order: Literal["row-major", "column-major"] = "row-major"
-    mirror: Literal["none", "horizontal", "vertical", "both"] = "none"
-    serpentine: bool = False
-    map: list[int] | None = None
+    tiles: list[Grid] = Field(default_factory=list, max_length=8)
     words: Any = "binary"
     dead: list[int] = Field(default_factory=list)
     dead_state: int = Field(default=0, ge=0)
@@ -78,16 +71,14 @@ class PanelConfig(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.elements > LIMITS["N"]:
-            raise BadInput(f"{self.elements} elements are past the limit of {LIMITS['N']}")
         for key in ("phases_deg", "gains_db"):
             values = getattr(self, key)
             if values is not None and len(values) != self.states:
                 raise BadInput(f"{key} lists {len(values)} states, expected {self.states}")
             if values is not None and self.calibration is not None:
                 raise BadInput(f"give either {key} or calibration, not both")
-        if self.map is not None and {"order", "mirror", "serpentine"} & self.model_fields_set:
-            raise BadInput("map gives the whole wiring: drop order, mirror and serpentine")
+        if self.tiles and {*ORDER_KEYS, "map"} & self.model_fields_set:
+            raise BadInput("tiles give the whole wiring: drop order, mirror, serpentine and map")
         if wrong := [number for number in self.dead if not 1 <= number <= self.elements]:
             raise BadInput(f"dead lists {wrong[0]}, but elements are 1 to {self.elements}")
         if self.dead_state >= self.states:
@@ -112,6 +103,16 @@ class PanelConfig(Section):
         return Geometry(self.rows, self.cols, self.bits)
 
     @property
+    def wire_shape(self) -> Geometry:
+        """What the driver is told. A wire with more places than elements is one row."""
+        places, usual = len(self.places()), find_driver(self.driver).default_geometry
+        if places == self.elements:
+            return self.shape
+        if usual is not None and usual.elements == places:
+            return dataclasses.replace(usual, bits=self.bits)
+        return Geometry(1, places, self.bits)
+
+    @property
     def placement(self) -> Placement:
         pitch = self.pitch_m or find_driver(self.driver).default_pitch_m
         centre = (self.centre_m[0], self.centre_m[1]) if self.centre_m else None
@@ -120,23 +121,18 @@ class PanelConfig(Section):
     @property
     def real_port(self) -> str:
         """The same for all panels that share a connection."""
-        return self.port.lower() if "://" in self.port else os.path.realpath(self.port)
+        return device_of(self.port)
 
     def line(self) -> Line:
         return Line(self.port, self.baud, self.timeout_s, dtr=self.dtr, rts=self.rts)
 
     def board(self, line: Line | None = None) -> Board:
-        return find_driver(self.driver)(line or self.line(), self.shape, self.options)
+        return find_driver(self.driver)(line or self.line(), self.wire_shape, self.options)
+
+    def places(self) -> Ints:
+        return nested_places(self.tiles, self.rows, self.cols) if self.tiles else super().places()
 
     def wiring(self) -> Wiring:
-        if self.map is None:
-            order = WireLayout(self.order, self.mirror, self.serpentine).wire_order(
-                self.rows, self.cols
-            )
-        elif sorted(self.map) == list(range(1, self.elements + 1)):
-            order = np.array(self.map) - 1
-        else:
-            raise BadInput(f"map must list each element from 1 to {self.elements} once")
         states = list(range(self.states))
         words = self.words
         if words in ("binary", "gray"):
@@ -146,7 +142,7 @@ class PanelConfig(Section):
             raise BadInput(
                 f"words must be 'binary', 'gray', or list each of 0 to {self.states - 1} once"
             )
-        return Wiring(order, np.array(words))
+        return Wiring(self.places(), np.array(words))
 
     def reflections(
         self, carrier_hz: float | None, say: Callable[[str], None] = lambda _: None

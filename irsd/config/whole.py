@@ -13,7 +13,7 @@ from irsd.config import units
 from irsd.config.base import Section, folder_of
 from irsd.config.network import MetricsSection, SocketsSection
 from irsd.config.panels import PanelConfig
-from irsd.config.radios import RadioConfig, check_radios
+from irsd.config.radios import RadioConfig, check_radios, patience_s
 from irsd.config.sections import (
     CellSection,
     DeviceSection,
@@ -229,6 +229,11 @@ class Config(Section):
         if readings is None and self.sounding.track:
             readings = round(TRACKED_READINGS * search_scale(self.elements))
         return make_plan(self.sounding.mode, readings, self.placements, (rows, cols), self.dead)
+
+    @property
+    def patience_s(self) -> float:
+        """How long a probe waits for its reading."""
+        return 0.0 if self.sounding is None else patience_s(self.sounding.timeout_s, self.radios)
 
     def doubts(self) -> list[str]:
         """Return what is valid, but likely not meant."""

@@ -21,9 +21,7 @@ class Hearing:
         self._tracks = config.sounding is not None and config.sounding.track
         self._patience_s = self._settings.idle_after_s
         if config.sounding is not None and self._tracks:  # one slow probe is no silence
-            self._patience_s = config.sounding.settle_s + max(
-                self._patience_s, config.sounding.timeout_s
-            )
+            self._patience_s = config.sounding.settle_s + max(self._patience_s, config.patience_s)
 
     @property
     def quiet_s(self) -> float:

@@ -2,8 +2,6 @@
 
 import contextlib
 import logging
-import os
-import select
 import socket
 import struct
 import threading
@@ -13,6 +11,7 @@ from dataclasses import dataclass
 
 import zmq
 
+from irsd import system
 from irsd.throttle import Throttle
 
 log = logging.getLogger(__name__)
@@ -26,7 +25,6 @@ _FAILED = (
     zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL,
     zmq.EVENT_HANDSHAKE_FAILED_AUTH,
 )
-_GONE = select.POLLHUP | select.POLLERR | getattr(select, "POLLRDHUP", 0)
 
 
 @dataclass
@@ -98,7 +96,7 @@ class PeerWatch:
     def _take(self, key: str, event: int, value: int) -> None:
         watched, copies = self._watched[key], self._copies[key]
         if event in _JOINED:
-            copies[value] = _copy(value)
+            copies[value] = system.copy_connection(value)
             self._greeting[key] += 1
         elif event in (zmq.EVENT_HANDSHAKE_SUCCEEDED, *_FAILED):
             self._greeting[key] = max(self._greeting[key] - 1, 0)
@@ -113,13 +111,13 @@ class PeerWatch:
 
     def _explain_end(self, key: str, copy: socket.socket | None) -> None:
         watched, failure = self._watched[key], self._failure.pop(key, None)
-        we_hung_up = copy is not None and not _has_left(copy)
+        we_hung_up = copy is not None and not system.has_hung_up(copy)
         # A wrong socket type ends a handshake with no event of its own.
         greeting = self._greeting[key]
         ungreeted = greeting > len(self._copies[key]) or (greeting > 0 and we_hung_up)
         if failure is None and ungreeted:
             self._greeting[key] -= 1
-        if failure is None and not ungreeted and copy is None:
+        if failure is None and not ungreeted and copy is None and system.SEES_HANG_UPS:
             watched.vanished_at = time.monotonic()
         if failure is not None or ungreeted:
             kind, cause = "handshake", self._likely_cause(watched, failure)
@@ -149,25 +147,6 @@ class PeerWatch:
 
 def _oversize(watched: Watched) -> str:
     return f"it sent a frame of over {watched.max_frame_bytes} bytes, or a broken one"
-
-
-def _copy(descriptor: int) -> socket.socket | None:
-    """Return None if the connection has ended already."""
-    try:
-        duplicate = os.dup(descriptor)
-    except OSError:
-        return None
-    try:
-        return socket.socket(fileno=duplicate)
-    except OSError:
-        os.close(duplicate)
-        return None
-
-
-def _has_left(copy: socket.socket) -> bool:
-    poller = select.poll()
-    poller.register(copy, _GONE)
-    return bool(poller.poll(0))
 
 
 def _name(copy: socket.socket | None) -> str:

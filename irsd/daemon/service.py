@@ -32,6 +32,7 @@ from irsd.daemon.telemetry.status import Status
 from irsd.daemon.telemetry.systemd import Notifier
 from irsd.daemon.warmup import Warmup
 from irsd.surface.surface import Surface
+from irsd.system import RELOAD_SIGNAL, STOP_SIGNALS
 
 log = logging.getLogger(__name__)
 
@@ -131,12 +132,12 @@ def _catch_signals() -> Signals:
     signals = Signals()
 
     def note(number: int, _: FrameType | None) -> None:
-        if number == signal.SIGHUP:
+        if number == RELOAD_SIGNAL:
             signals.reload = True
         else:
             signals.stop = True
 
-    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+    for number in filter(None, (*STOP_SIGNALS, RELOAD_SIGNAL)):
         signal.signal(number, note)
     return signals
 

@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 COMPILED = "fast"
 # Niced, so that the loop keeps the processor.
-_COMPILE = "import os; os.nice(10); import irsd.solvers.fast"
+_COMPILE = "import irsd.system; irsd.system.give_way(); import irsd.solvers.fast"
 
 
 class Warmup:

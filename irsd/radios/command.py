@@ -1,17 +1,13 @@
 """A program that prints a power, such as `iw`."""
 
-import contextlib
-import os
 import re
-import signal
-import subprocess
-import tempfile
+import time
 
 from irsd.config.radios import CommandRadio
-from irsd.model.values import quoted
-from irsd.radios.instrument import Instrument, Measured, NoReading, as_dbm
+from irsd.programs import ProgramFailed, run_program
+from irsd.radios.instrument import Instrument, Measured, NoReading, as_dbm, with_fields
 
-MAX_OUTPUT_BYTES = 2**20
+AGAIN_S = 0.01
 
 
 class Program(Instrument):
@@ -26,32 +22,27 @@ class Program(Instrument):
 
     def read(self) -> Measured:
         config = self._config
-        with tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as errors:
-            try:
-                process = subprocess.Popen(
-                    config.run,
-                    stdin=subprocess.DEVNULL,
-                    stdout=out,
-                    stderr=errors,
-                    start_new_session=True,
+        deadline, said = time.monotonic() + config.timeout_s, self._run()
+        if (before := self._count(said)) is None and config.counter:
+            raise NoReading(f"counter finds nothing in {with_fields(said.strip())}")
+        while before is not None and self._count(said) == before:
+            if time.monotonic() > deadline:
+                raise NoReading(
+                    f"no frame came within timeout_s = {config.timeout_s:g}, so its level is that "
+                    "of an old one. Keep traffic going, as with `ping -i 0.02`"
                 )
-            except OSError as error:
-                raise NoReading(f"cannot run it: {error.strerror}") from error
-            try:
-                status = process.wait(config.timeout_s)
-            except subprocess.TimeoutExpired:
-                raise NoReading(f"it did not end within timeout_s = {config.timeout_s:g}") from None
-            finally:
-                if process.returncode is None:
-                    with contextlib.suppress(ProcessLookupError):
-                        os.killpg(process.pid, signal.SIGKILL)
-                    process.wait()
-            said, complaint = (
-                os.pread(f.fileno(), MAX_OUTPUT_BYTES, 0).decode(errors="replace")
-                for f in (out, errors)
-            )
-        if status != 0:
-            raise NoReading(f"it ended with status {status}: {quoted(complaint.strip())}")
+            time.sleep(AGAIN_S)
+            said = self._run()
         if (found := re.search(config.match, said, re.MULTILINE)) is None or found[1] is None:
-            raise NoReading(f"match finds nothing in what it printed: {quoted(said.strip())}")
-        return Measured(as_dbm(found[1]))
+            raise NoReading(f"match finds nothing in what it printed: {with_fields(said.strip())}")
+        return Measured(as_dbm(found[1], "have the program print dBm"))
+
+    def _count(self, said: str) -> tuple[str, ...] | None:
+        found = re.search(self._config.frame_counter, said, re.MULTILINE)
+        return found.groups() if found and self._config.frame_counter else None
+
+    def _run(self) -> str:
+        try:
+            return run_program(self._config.run, self._config.timeout_s)
+        except ProgramFailed as error:
+            raise NoReading(str(error)) from error

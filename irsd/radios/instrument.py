@@ -1,29 +1,36 @@
 """What every instrument does, and how it fails."""
 
-import contextlib
 import math
-import queue
-import threading
-import time
+import re
 from abc import ABC, abstractmethod
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
-from irsd.model.values import Complexes, quoted
+from irsd.model.values import Complexes, Floats
 
-T = TypeVar("T")
+SHOWN = 200  # characters
+MAX_DB = 300
+MOST_WATTS = 0.01  # a level this near to 0 is in watts or volts, and not in dBm
 
 
 class NoReading(Exception):
     """The instrument gave nothing that can be trusted. The text says why."""
 
 
+class NothingFits(NoReading):
+    """The connection works, so opening it anew would not help, and might reset the instrument."""
+
+
 class Measured(NamedTuple):
-    """A power in dBm, or gains [F]. With both, the power gives the gains their scale."""
+    """A power in dBm, or gains [F]. With both, the power gives the gains their scale.
+
+    Gains of which only the size is known are real.
+    """
 
     power_dbm: float | None = None
-    gains: Complexes | None = None
+    gains: Complexes | Floats | None = None
+    frequencies_hz: Floats | None = None
 
 
 class Instrument(ABC):
@@ -40,79 +47,40 @@ class Instrument(ABC):
     def close(self) -> None: ...
 
 
-def as_dbm(text: str) -> float:
+def shown(text: str) -> str:
+    return ascii(text[:SHOWN]) + "…" * (len(text) > SHOWN)
+
+
+def with_fields(text: str) -> str:
+    """Show what an instrument said, and the numbers in it, for the user to choose from."""
+    numbers = re.findall(r"(?<![\w.])[-+]?\d+(?:\.\d*)?(?:[eE][-+]?\d+)?(?![\w.])", text[:2000])
+    return shown(text) + f", whose numbers are {', '.join(numbers[:16])[:SHOWN]}" * bool(numbers)
+
+
+def as_number(value: object) -> float:
+    """Return NaN for what is none."""
     try:
-        value = float(text.strip().lower().removesuffix("dbm"))
+        return float(str(value).strip().lower().removesuffix("dbm").replace("_", "?"))
     except ValueError:
-        value = math.nan
-    if not abs(value) <= 300:
+        return math.nan
+
+
+def as_dbm(text: str, if_watts: str) -> float:
+    """`if_watts` is the way out for a level that looks like watts."""
+    if not abs(value := as_number(text)) <= MAX_DB:
         meaning = "means that it has no value" if abs(value) > 9e37 else "is not a power in dBm"
-        raise NoReading(f"it said {quoted(text.strip())}, which {meaning}")
+        raise NoReading(f"it said {shown(text.strip())}, which {meaning}")
+    if 0 < value < MOST_WATTS:
+        raise NoReading(f"it said {shown(text.strip())}, which looks like watts: {if_watts}")
     return value
 
 
-def power_of(gains: Complexes) -> float:
+def power_of(gains: Complexes | Floats) -> float:
     """Return their mean power in dB."""
     return float(10 * np.log10(np.mean(np.abs(gains) ** 2) + 1e-300))
 
 
-class Stream(Instrument, Generic[T]):
-    """An instrument that never stops talking. A thread listens, so that nothing old piles up."""
-
-    def __init__(self, timeout_s: float) -> None:
-        self._timeout_s = timeout_s
-        self._wanted: queue.SimpleQueue[T] | None = None
-        self._thread: threading.Thread | None = None
-        self._stopping = False
-        self._failure: Exception | None = None
-
-    @abstractmethod
-    def _connect(self, cleanup: contextlib.ExitStack) -> None: ...
-
-    @abstractmethod
-    def _receive(self) -> list[T]:
-        """Return what comes within some tens of milliseconds."""
-
-    @abstractmethod
-    def _measure(self) -> Measured:
-        """Make a measurement of what `_next` gives."""
-
-    def open(self) -> None:
-        with contextlib.ExitStack() as cleanup:
-            self._connect(cleanup)
-            self._stopping, self._failure = False, None
-            self._thread = threading.Thread(
-                target=self._listen, args=(cleanup.pop_all(),), daemon=True
-            )
-        self._thread.start()
-
-    def close(self) -> None:
-        self._stopping = True
-        if self._thread is not None:
-            self._thread.join()
-
-    def read(self) -> Measured:
-        self._deadline, self._wanted = time.monotonic() + self._timeout_s, queue.SimpleQueue()
-        try:
-            return self._measure()
-        finally:
-            self._wanted = None
-
-    def _next(self, missing: str) -> T:
-        assert self._wanted is not None
-        while time.monotonic() < self._deadline and self._failure is None:
-            with contextlib.suppress(queue.Empty):
-                return self._wanted.get(timeout=0.05)
-        raise NoReading(str(self._failure or f"{missing} within timeout_s = {self._timeout_s:g}"))
-
-    def _listen(self, cleanup: contextlib.ExitStack) -> None:
-        with cleanup:
-            try:
-                while not self._stopping:
-                    # What was under way as the reading was asked for is older than that.
-                    wanted = self._wanted
-                    for item in self._receive():
-                        if wanted is not None:
-                            wanted.put(item)
-            except Exception as error:  # the reader reports it
-                self._failure = error
+def of_levels(levels_dbm: Floats, frequencies_hz: Floats | None = None) -> Measured:
+    """Return an analyser's trace, at its mean power."""
+    sizes = 10 ** (levels_dbm / 20)
+    return Measured(power_of(sizes), sizes, frequencies_hz)

@@ -1,6 +1,8 @@
 """All of a config's instruments, as one radio."""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,19 +12,36 @@ from irsd.config.loading import RadioSide
 from irsd.model.channel import LIMITS, MAX_ENTRIES
 from irsd.model.values import Complexes, Floats, printable
 from irsd.radios.command import Program
-from irsd.radios.instrument import Instrument, NoReading, power_of
+from irsd.radios.instrument import Instrument, NoReading, NothingFits, power_of
 from irsd.radios.iq import Iq
 from irsd.radios.scpi import Scpi
+from irsd.radios.stream import Listeners, stream_radio
 from irsd.radios.wifi import Esp32, Nexmon
+
+SANE_DBM = (-220.0, 30.0)  # from far under any noise, to the watt that destroys most receivers
+
+
+class Level(NamedTuple):
+    """The power in dBm, and the amplitude gains [F] and their frequencies if there are any."""
+
+    power_dbm: float
+    gains: Complexes | Floats | None
+    frequencies_hz: Floats | None
 
 
 class Receiver:
     """One device's instrument, which is opened when it is needed, and again after a failure."""
 
-    def __init__(self, number: int, config: kinds.AnyRadio, tx_power_dbm: float) -> None:
-        self._instrument, where = _build(config)
-        self.name = printable(f"radio {number} ({config.kind}, {where})")
-        self._offset_db, self._tx_power_dbm, self._is_open = config.offset_db, tx_power_dbm, False
+    def __init__(
+        self,
+        number: int,
+        config: kinds.AnyRadio,
+        tx_power_dbm: float,
+        shared: Listeners | None = None,
+    ) -> None:
+        self._instrument = _build(config, {} if shared is None else shared)
+        self.config, self.name = config, name_of(number, config)
+        self._tx_power_dbm, self._is_open = tx_power_dbm, False
 
     def open(self) -> None:
         if not self._is_open:
@@ -33,46 +52,68 @@ class Receiver:
         self._is_open = False
         self._instrument.close()
 
-    def read(self) -> tuple[float, Complexes | None]:
-        """Return the power in dBm, and the amplitude gains [F] if it has them."""
+    def read(self) -> Level:
         try:
             self.open()
-            power_dbm, gains = self._instrument.read()
+            power_dbm, gains, frequencies_hz = self._instrument.read()
         except NoReading as error:
-            self.close()
-            raise NoReading(f"{self.name}: {error}") from error
+            if not isinstance(error, NothingFits):
+                self.close()
+            raise NoReading(printable(f"{self.name}: {error}")) from error
         own_db = 0.0 if gains is None else power_of(gains) + self._tx_power_dbm
-        power_dbm = (own_db if power_dbm is None else power_dbm) + self._offset_db
-        return power_dbm, None if gains is None else gains * 10 ** ((power_dbm - own_db) / 20)
+        power_dbm = (own_db if power_dbm is None else power_dbm) + self.config.offset_db
+        if self.config.level_unit == "dbm" and not SANE_DBM[0] < power_dbm < SANE_DBM[1]:
+            raise NoReading(
+                f"{self.name}: {power_dbm:+.1f} dBm is absurd. Check what is read, and offset_db. "
+                'For a level that is no dBm, give unit = "snr" or "dbfs"'
+            )
+        scaled = None if gains is None else gains * 10 ** ((power_dbm - own_db) / 20)
+        return Level(power_dbm, scaled, frequencies_hz)
+
+
+def name_of(number: int, config: kinds.AnyRadio) -> str:
+    keys = ("resource", "address", "port", "listen", "source")
+    where = (
+        config.run[0]
+        if config.kind == "command"
+        else next(filter(None, map(vars(config).get, keys)))
+    )
+    return printable(f"radio {number} ({config.kind}, {where})")
 
 
 def receivers(config: Config | RadioSide) -> list[Receiver]:
     own = [device.tx_power_dbm for device in config.devices] or [None] * len(config.radios)
+    shared: Listeners = {}
     return [
-        Receiver(number, radio, config.cell.tx_power_dbm if dbm is None else dbm)
+        Receiver(number, radio, config.cell.tx_power_dbm if dbm is None else dbm, shared)
         for number, (radio, dbm) in enumerate(zip(config.radios, own, strict=True), 1)
     ]
 
 
 def read_all(rack: Sequence[Receiver], mode: str, elements: int) -> Complexes | Floats:
     """Return powers [K], or H [F, 1, K] with every nth subcarrier if there are too many."""
-    powers, gains = zip(*(receiver.read() for receiver in rack), strict=True)
+    with ThreadPoolExecutor(len(rack)) as pool:
+        begun = {r: pool.submit(r.read) for r in rack[1:] if r.config.is_passive}
+        levels = [begun[r].result() if r in begun else r.read() for r in rack]
     if mode == "power":
-        return np.array(powers)
+        return np.array([level.power_dbm for level in levels])
+    gains = [np.asarray(level.gains) for level in levels]
     if len({len(each) for each in gains}) > 1:
         raise NoReading(f"the radios differ in their subcarriers: {[len(each) for each in gains]}")
     most = max(min(LIMITS["F"], MAX_ENTRIES // (len(rack) * elements)), 1)
     return np.stack(gains, axis=1)[:: -(-len(gains[0]) // most), None]
 
 
-def _build(config: kinds.AnyRadio) -> tuple[Instrument, str]:
+def _build(config: kinds.AnyRadio, shared: Listeners) -> Instrument:
     match config:
+        case kinds.StreamRadio():
+            return stream_radio(config, shared)
         case kinds.ScpiRadio():
-            return Scpi(config), config.resource
+            return Scpi(config)
         case kinds.IqRadio():
-            return Iq(config), config.address
+            return Iq(config)
         case kinds.CommandRadio():
-            return Program(config), config.run[0]
+            return Program(config)
         case kinds.Esp32Radio():
-            return Esp32(config), config.port
-    return Nexmon(config), config.listen
+            return Esp32(config)
+    return Nexmon(config)

@@ -9,7 +9,7 @@ from typing import NoReturn
 
 from irsd.client import Client
 from irsd.config.loading import RadioSide
-from irsd.config.radios import check_radios
+from irsd.config.radios import check_radios, patience_s
 from irsd.errors import BadInput
 from irsd.model.values import Complexes, Floats, Ints
 from irsd.radios.instrument import NoReading
@@ -46,7 +46,7 @@ def serve(config: RadioSide, rack: Sequence[Receiver], client: Client) -> NoRetu
 def _answer(
     config: RadioSide, rack: Sequence[Receiver], client: Client, mode: str, complaints: Throttle
 ) -> None:
-    patience_s = config.sounding.get("timeout_s", 1.0)
+    most_s = patience_s(config.sounding.get("timeout_s", 1.0), config.radios)
 
     def measure(states: Ints) -> Complexes | Floats:
         began = time.monotonic()
@@ -55,7 +55,7 @@ def _answer(
         except NoReading as error:  # one slip is not worth leaving for
             complaints.warn(f"{error}. Trying again")
             return read_all(rack, mode, len(states))
-        if (took_s := time.monotonic() - began) > patience_s:
+        if (took_s := time.monotonic() - began) > most_s:
             complaints.warn(
                 f"a reading took {took_s:.1f} s: raise timeout_s in [sounding] above that"
             )

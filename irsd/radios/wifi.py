@@ -1,49 +1,82 @@
 """Wi-Fi cards that report CSI: an ESP32 on a serial port, and Nexmon over UDP."""
 
-import contextlib
 import logging
 import socket
+from abc import abstractmethod
+from collections import Counter, deque
+from typing import TypeVar
 
-from drivers import Line, PortError
-from drivers.text_codec import LineSplitter
+from drivers import Line
 from irsd.config.radios import Esp32Radio, NexmonRadio
 from irsd.radios import csi
-from irsd.radios.instrument import Measured, NoReading, Stream, power_of
-from irsd.wire.addresses import split_host
+from irsd.radios.framing import Framed, Lines, Report
+from irsd.radios.instrument import Measured, NothingFits, power_of, shown
+from irsd.radios.listening import Listener, Listening, Source
+from irsd.radios.sources import Chunk, Port, Socket
+from irsd.wire.addresses import is_loopback, split_host
 
 log = logging.getLogger(__name__)
 
-MAX_SENDERS = 8
+T = TypeVar("T")
+
+# A sender is regular with so many of the last packets. One that passes by is not.
+RECENT_PACKETS, REGULAR_PACKETS = 24, 6
 UNSCALED_DB = -110.0  # brings a chip's own units near to dBm
 
 
-class _Wifi(Stream[csi.Packet]):
-    def __init__(self, config: Esp32Radio | NexmonRadio) -> None:
-        super().__init__(config.timeout_s)
-        self._sender = config.sender and config.sender.lower()
-        self._heard: list[str] = []
+class _Wifi(Listening[T]):
+    def __init__(self, config: Esp32Radio | NexmonRadio, source: Source[T], silence: str) -> None:
+        super().__init__(Listener(source))
+        self._given, self._silence = config.sender and config.sender.lower(), silence
+        self._timeout_s, self._wait_s = config.timeout_s, config.wait_s
+        self._sender = self._given
+        self._recent: deque[str] = deque(maxlen=RECENT_PACKETS)
         self._subcarriers: int | None = None
         self._warned = False
 
-    def _of_sender(self, packets: list[csi.Packet | None]) -> list[csi.Packet]:
-        for packet in filter(None, packets):
-            if packet.sender not in self._heard and len(self._heard) < MAX_SENDERS:
-                self._heard.append(packet.sender)
-        return [packet for packet in packets if packet and self._sender in (None, packet.sender)]
+    @abstractmethod
+    def _parse(self, item: T) -> csi.Packet:
+        """Raises a Misfit that shows the item."""
 
-    def _measure(self) -> Measured:
-        try:
-            self._next("no CSI came")  # it may have been in the air before the latch
-            while self._subcarriers not in (None, len((packet := self._next("no CSI came")).gains)):
-                pass
-        except NoReading as error:
-            self._subcarriers = None
-            heard = f" from {self._sender}, but from {', '.join(self._heard)}"
-            raise NoReading(f"{error}{heard if self._sender and self._heard else ''}") from None
-        if self._sender is None and len(self._heard) > 1:
-            raise NoReading(
-                f'it hears {", ".join(self._heard)}: choose one, as sender = "{self._heard[0]}"'
-            )
+    def read(self) -> Measured:
+        misfit, heard, count = "", set[str](), 0
+        with self._listener.watch(self._timeout_s + self._wait_s) as watch:
+            while items := watch.next(after=watch.since + self._wait_s):
+                for item in items:
+                    try:
+                        packet = self._parse(item)
+                    except csi.Misfit as error:
+                        misfit = max(str(error), misfit, key=lambda m: ("give" in m, "DATA," in m))
+                        continue
+                    heard.add(packet.sender)
+                    count += (is_own := self._is_own(packet.sender))
+                    # The first may have been in the air before the latch.
+                    if is_own and count > 1 and self._subcarriers in (None, len(packet.gains)):
+                        return self._measured(packet)
+        self._subcarriers, cause = None, f"no CSI came within timeout_s = {self._timeout_s:g}"
+        if heard and self._sender not in (None, *heard):
+            cause += f" from {self._sender}, but from {', '.join(sorted(heard)[:8])}"
+        elif heard:
+            cause = f"too few packets of one sender and width came within {self._timeout_s:g} s"
+        else:
+            cause += f": {misfit}" if misfit else self._silence
+        raise self._nothing(cause, bool(heard or misfit))
+
+    def _is_own(self, sender: str) -> bool:
+        """With no `sender` in the config, it is the only regular one, and stays that."""
+        if self._given is None:
+            self._recent.append(sender)
+            counts = Counter(self._recent)
+            regular = sorted(each for each in counts if counts[each] >= REGULAR_PACKETS)
+            if len(regular) > 1:
+                raise NothingFits(
+                    f'it hears {", ".join(regular)}: choose one, as sender = "{regular[0]}"'
+                )
+            if self._sender is None and regular and counts[regular[0]] > 0.75 * len(self._recent):
+                self._sender = regular[0]
+        return sender == self._sender
+
+    def _measured(self, packet: csi.Packet) -> Measured:
         self._subcarriers = len(packet.gains)
         if packet.rssi_dbm is not None:
             return Measured(packet.rssi_dbm, packet.gains)
@@ -56,48 +89,41 @@ class _Wifi(Stream[csi.Packet]):
         return Measured(power_of(packet.gains) + UNSCALED_DB, packet.gains)
 
 
-class Esp32(_Wifi):
+class Esp32(_Wifi[Report]):
     def __init__(self, config: Esp32Radio) -> None:
-        super().__init__(config)
         # DTR and RTS would hold some boards in reset.
-        self._line, self._splitter = (
-            Line(config.port, config.baud, dtr=False, rts=False),
-            LineSplitter(),
-        )
+        port = Port(Line(config.port, config.baud, dtr=False, rts=False))
+        super().__init__(config, Framed(port, Lines()), "")
+        self._given_bits = config.csi_bits
 
-    def _connect(self, cleanup: contextlib.ExitStack) -> None:
+    def open(self) -> None:
+        self._bits: int | None = self._given_bits
+        super().open()
+
+    def _parse(self, item: Report) -> csi.Packet:
         try:
-            self._line.open()
-        except PortError as error:
-            raise NoReading(str(error)) from error
-        cleanup.callback(self._line.close)
-        self._splitter.clear()
-
-    def _receive(self) -> list[csi.Packet]:
-        return self._of_sender(
-            list(map(csi.parse_esp32, self._splitter.feed(self._line.receive())))
-        )
+            packet = csi.parse_esp32(line := str(item.items[0]), self._bits)
+        except csi.Misfit as error:
+            fields = line.partition("[")[0].count(",") + 1
+            raise csi.Misfit(f"{error}. It said {shown(line)}, in {fields} fields") from error
+        self._bits = self._bits or packet.bits
+        return packet
 
 
-class Nexmon(_Wifi):
+class Nexmon(_Wifi[Chunk]):
     def __init__(self, config: NexmonRadio) -> None:
-        super().__init__(config)
-        csi.require_csiread()
+        host, port = split_host(config.listen)
+        hint = f'. Nexmon broadcasts, which loopback does not hear: give listen = "0.0.0.0:{port}"'
+        source = Socket(config.listen, socket.SOCK_DGRAM, config.timeout_s, speaks=False)
+        super().__init__(config, source, hint * is_loopback(host))
         self._config = config
 
-    def _connect(self, cleanup: contextlib.ExitStack) -> None:
-        host, port = split_host(self._config.listen)
-        family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        self._socket = cleanup.enter_context(socket.socket(family, socket.SOCK_DGRAM))
-        self._socket.settimeout(0.05)
+    def _parse(self, item: Chunk) -> csi.Packet:
         try:
-            self._socket.bind((host, port))
-        except OSError as error:
-            raise NoReading(f"cannot listen: {error.strerror}") from error
-
-    def _receive(self) -> list[csi.Packet]:
-        try:
-            packet = csi.parse_nexmon(self._socket.recv(4096), self._config.chip)
-        except TimeoutError:
-            return []
-        return self._of_sender([packet if packet and packet.core == self._config.core else None])
+            packet = csi.parse_nexmon(item.data, self._config.chip)
+        except csi.Misfit as error:
+            said = f"It sent {len(item.data)} bytes, from {item.data[:24]!a}"
+            raise csi.Misfit(f"{error}. {said}") from error
+        if packet.core != self._config.core:
+            raise csi.Misfit(f"a packet is of another core: give core = {packet.core}")
+        return packet

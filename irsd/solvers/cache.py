@@ -5,7 +5,6 @@ checksum of its files and of all that they were compiled from.
 """
 
 import contextlib
-import fcntl
 import hashlib
 import os
 import platform
@@ -15,6 +14,8 @@ from collections.abc import Iterator
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
+
+from irsd import system
 
 SOURCES = Path(__file__).parent / "fast"
 
@@ -44,7 +45,7 @@ def is_whole(folder: Path) -> bool:
 def building(folder: Path) -> Iterator[None]:
     """Let one process at a time fill the folder, from empty unless it is whole."""
     with (folder / "lock").open("a") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
+        system.lock(lock, wait=True)
         if not is_whole(folder):
             shutil.rmtree(folder / "code", ignore_errors=True)
         yield

@@ -53,7 +53,7 @@ class Surface:
         self._aim_words: list[bytes | None] = []
         # Drivers keep their own time-outs. This only guards against one that hangs.
         self._patience_s = (1 + len(self.panels) - len(connections)) * max(
-            6 * (p.config.timeout_s + p.link.board.line.transfer_s(2 * p.config.elements))
+            6 * (p.config.timeout_s + p.link.board.line.transfer_s(2 * len(p.config.places())))
             + 2 * p.link.board.push_s()
             for p in self.panels
         )

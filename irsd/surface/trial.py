@@ -33,11 +33,11 @@ def probe_panel(whole: Config, number: int) -> ProbeReport:
     with contextlib.closing(board.line):
         identity = _once_booted(board.hello)
         original = board.read() if board.can_read else b""
-        original = original or (beams[0] if beams else bytes(config.elements))
+        original = original or (beams[0] if beams else bytes(board.geometry.elements))
         _once_booted(lambda: board.write(original))
         generator = np.random.default_rng(0)
         drawn = generator.integers(config.states, size=(TEST_PATTERNS, config.elements))
-        patterns = beams[-TEST_PATTERNS:] if beams else list(map(bytes, drawn.tolist()))
+        patterns = beams[-TEST_PATTERNS:] if beams else list(map(config.wiring().to_wire, drawn))
         try:
             times = [_timed_write(board, words) for words in patterns]
         except BoardError:

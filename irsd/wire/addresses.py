@@ -4,6 +4,7 @@ import ipaddress
 import re
 
 from irsd.errors import BadInput
+from irsd.system import HAS_UNIX_SOCKETS
 
 ESTIMATES = "tcp://127.0.0.1:5570"
 DECISIONS = "tcp://127.0.0.1:5571"
@@ -33,6 +34,8 @@ def is_local(address: str) -> bool:
     scheme, _, rest = address.partition("://")
     if scheme not in ("tcp", "ipc") or not rest or "\0" in rest:
         raise BadInput(f"{address!r} is not tcp://HOST:PORT or ipc://PATH")
+    if scheme == "ipc" and not HAS_UNIX_SOCKETS:
+        raise BadInput(f"{address!r}: this system has no ipc://, so use tcp://127.0.0.1:PORT")
     return scheme == "ipc" or is_loopback(split_host(rest)[0])
 
 

@@ -4,8 +4,6 @@ import contextlib
 import os
 import select
 import socket
-import termios
-import tty
 from collections.abc import Callable
 from pathlib import Path
 from types import SimpleNamespace
@@ -16,6 +14,7 @@ from serial import rfc2217
 
 from irsd.errors import BadInput
 from irsd.wire.addresses import is_loopback, split_host
+from sim_hardware.system import HAS_PTYS, PtyCable
 
 
 class Cable(Protocol):
@@ -30,52 +29,17 @@ def open_cable(port: str, on_connect: Callable[[], None]) -> Cable:
     if scheme.lower() in ("socket", "rfc2217"):
         kind = TcpCable if scheme.lower() == "socket" else Rfc2217Cable
         return kind(address.partition("?")[0], on_connect)
+    if not HAS_PTYS:
+        raise BadInput(
+            f"this system has no pseudo-terminals, so the emulator cannot stand in for {port}. "
+            'Use port = "socket://127.0.0.1:7000"'
+        )
     if "://" in port or Path(os.path.realpath(Path(port).parent)).is_relative_to("/dev"):
         raise BadInput(
             f"the emulator cannot stand in for {port}. "
-            'Give the panel a port of your own, such as port = "panel.tty"'
+            'Give it a port of your own, such as port = "panel.tty"'
         )
     return PtyCable(Path(port))
-
-
-class PtyCable:
-    def __init__(self, link: Path) -> None:
-        if link.exists() and not _was_left_behind(link):
-            raise BadInput(f"{link} exists, and would be replaced. Is another emulator running?")
-        link.parent.mkdir(parents=True, exist_ok=True)
-        # The slave stays open here too, or the master would read EIO between hosts.
-        self._master, self._slave = os.openpty()
-        tty.setraw(self._slave)
-        os.set_blocking(self._master, False)
-        self._link, self._device = link, Path(os.ttyname(self._slave))
-        link.unlink(missing_ok=True)
-        link.symlink_to(self._device)
-
-    def read(self, timeout_s: float) -> bytes:
-        if select.select([self._master], [], [], timeout_s)[0]:
-            with contextlib.suppress(BlockingIOError):
-                return os.read(self._master, 4096)
-        return b""
-
-    def write(self, data: bytes) -> None:
-        while data and select.select([], [self._master], [], 0.05)[1]:  # else nobody listens
-            with contextlib.suppress(BlockingIOError):
-                data = data[os.write(self._master, data) :]
-
-    def block(self, blocked: bool) -> None:
-        termios.tcflow(self._slave, termios.TCOOFF if blocked else termios.TCOON)
-
-    def close(self) -> None:
-        if self._link.is_symlink() and self._link.readlink() == self._device:
-            self._link.unlink()
-        os.close(self._master)
-        os.close(self._slave)
-
-
-def _was_left_behind(link: Path) -> bool:
-    """Tell whether a link is older than its pseudo-terminal, whose number has been used again."""
-    is_ours = link.is_symlink() and link.readlink().is_relative_to("/dev/pts")
-    return is_ours and link.lstat().st_ctime_ns < link.stat().st_ctime_ns
 
 
 class TcpCable:

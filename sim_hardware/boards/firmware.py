@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from drivers import Geometry, packing
 from drivers import irsp_codec as irsp
 from drivers.irsp_codec import Command, Frame, FrameDecoder, Status
-from drivers.text_codec import MAX_LINE, Beams, Dialect, Step, Template
+from drivers.text_codec import MAX_LINE, Beams, Dialect, Exchange, Script
 from irsd.config import Config
 from irsd.errors import BadInput
 
@@ -147,21 +147,16 @@ class TextFirmware(Firmware):
     def __init__(
         self, geometry: Geometry, dialect: Dialect, beams: Beams | None = None, at_boot: bytes = b""
     ) -> None:
-        self._dialect, separator, self._at_boot = dialect, dialect.separator, at_boot
-        self._steps = [
-            (s, Template("command", s.command, separator, geometry)) for s in dialect.push_steps()
-        ]
-        self._carrier = next(template for _, template in self._steps if template.field)
-        usual = "{hex}" if self._carrier.field == "bytes" else f"{{{self._carrier.field}}}"
-        self._reply = Template("read_reply", dialect.read_reply or usual, separator, geometry)
+        self._dialect, self._script, self._at_boot = dialect, Script(dialect, geometry), at_boot
+        self._steps = self._script.steps
         if beams is not None:
-            self._carrier.beams = self._reply.beams = beams
+            self._script.know(beams)
         super().__init__(geometry)
 
     def boot(self) -> bytes:
         super().boot()
         self.words = self._at_boot or self.words
-        self._buffer, self._at, self._found = b"", 0, dict[str, bytes]()
+        self._buffer, self._at, self._found = b"", 0, list[tuple[str, bytes]]()
         return b"" if self._dialect.banner is None else self._line(self._dialect.banner.encode())
 
     def feed(self, data: bytes) -> bytes:
@@ -173,7 +168,7 @@ class TextFirmware(Firmware):
     def _take(self) -> bytes | None:
         """Return the reply to the next whole command, or None if there is none yet."""
         template, read_command = (
-            self._steps[self._at][1],
+            self._steps[self._at].command,
             (self._dialect.read_command or "").strip().encode(),
         )
         match = None if template.is_line else template.exact.search(self._buffer)
@@ -184,32 +179,33 @@ class TextFirmware(Firmware):
         line = self._buffer[: end.start()].strip() if end else b""
         if not template.is_line and read_command and line.endswith(read_command):
             line = read_command  # after what is left of a broken command
-        if end is None or (template.field == "bytes" and not (line and line == read_command)):
+        if end is None or ("bytes" in template.names and not (line and line == read_command)):
             return None
         is_pair = self._buffer[end.start() :].startswith(b"\r\n")
         self._buffer = self._buffer[end.end() + is_pair :]
         if line and line == read_command:
-            return self._line(self._reply.render(self.words))
+            return self._line(self._script.reply.render(self.words))
         match = template.trimmed.fullmatch(line)
         if match is None and line:
-            self._at, match = 0, self._steps[0][1].trimmed.fullmatch(line)
+            self._at, match = 0, self._steps[0].command.trimmed.fullmatch(line)
         return b"" if match is None else self._advance(match)
 
     def _advance(self, match: re.Match[bytes]) -> bytes:
-        step, self._found = (
-            self._steps[self._at][0],
-            (self._found if self._at else {}) | match.groupdict(),
-        )
-        words = self._carrier.words_of(self._found) or None if "pattern" in self._found else b""
+        exchange = self._steps[self._at]
+        self._found = (self._found if self._at else []) + exchange.command.places_in(match)
+        has_pattern = any(own.command.field for own in self._steps[: self._at + 1])
+        words = self._script.carrier.words_of(self._found) or None if has_pattern else self.words
         self._at = 0 if words is None else (self._at + 1) % len(self._steps)
         if words is None:
-            return self._line(b"ERR") if "crc32" in self._found else b""
+            return self._line(b"ERR") if "crc32" in dict(self._found) else b""
         if self._at == 0:
             self._latch(words)
-        return self._acknowledgement(step)
+        return self._acknowledgement(exchange, words)
 
-    def _acknowledgement(self, step: Step) -> bytes:
-        text = step.expected.encode()
+    def _acknowledgement(self, exchange: Exchange, words: bytes) -> bytes:
+        step, text = exchange.step, exchange.ack(words)
+        if exchange.echo is not None:
+            return text if exchange.echo.is_raw else self._line(text)
         if step.ack_prefix and text.startswith(b"{"):
             ack = (text + b',"message":"').ljust(self.JSON_ACK - 2, b".") + b'"}\n'
             return b'{"type":"telemetry","data":"'.ljust(self.TELEMETRY - 2, b".") + b'"}\n' + ack
@@ -241,7 +237,7 @@ class Tiles(Firmware):
 
 def firmware_for(config: Config, number: int) -> Firmware:
     panel, words = config.panels[number], config.beams[number]
-    geometry = panel.shape
+    geometry = panel.wire_shape
     match panel.driver:
         case "open-source-ris":
             return OpenSourceRisFirmware(geometry)

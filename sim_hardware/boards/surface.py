@@ -10,6 +10,7 @@ from irsd.model.values import Complexes, Ints
 from irsd.surface.wiring import SurfaceWiring
 from sim_hardware.boards.board import EmulatedBoard
 from sim_hardware.boards.firmware import Tiles, firmware_for
+from sim_hardware.boards.public import true_places
 from sim_hardware.world.benches import BENCHES, Bench
 from sim_hardware.world.coupling import coupled
 
@@ -24,11 +25,8 @@ class EmulatedSurface:
             sharing.setdefault(panel.real_port, []).append(index)
         self._sharing = list(sharing.values())
         self.boards = [_board(config, own, seed + own[0]) for own in self._sharing]
-        if bench.wiring is not None:
-            config = config.model_copy(
-                update={"panels": [_rewired(p, bench.wiring) for p in config.panels]}
-            )
-        self.wiring = SurfaceWiring(config)
+        truly = [_rewired(panel, bench.wiring) for panel in config.panels]
+        self.wiring = SurfaceWiring(config.model_copy(update={"panels": truly}))
 
     def __enter__(self) -> Self:
         try:
@@ -49,7 +47,7 @@ class EmulatedSurface:
         for board, own in zip(self.boards, self._sharing, strict=True):
             rest = board.words_at(at)
             for index in own:
-                size = self.config.panels[index].elements
+                size = len(self.wiring.panels[index].places)
                 words[index], rest = rest[:size], rest[size:]
         return self.wiring.from_boards([words[index] for index in sorted(words)])
 
@@ -61,10 +59,14 @@ class EmulatedSurface:
         return coupled(ideal, states, self.config.placements) if self.coupling else ideal
 
 
-def _rewired(panel: PanelConfig, layout: WireLayout) -> PanelConfig:
-    if panel.rows % layout.tiles[0] or panel.cols % layout.tiles[1]:
+def _rewired(panel: PanelConfig, layout: WireLayout | None) -> PanelConfig:
+    if layout is None:
+        places = true_places(panel)
+    elif panel.rows % layout.tiles[0] or panel.cols % layout.tiles[1]:
         raise BadInput(f"this bench cannot cut a panel of {panel.shape} into its tiles")
-    return panel.model_copy(update={"map": list(layout.wire_order(panel.rows, panel.cols) + 1)})
+    else:
+        places = panel.wiring().reordered(layout.wire_order(panel.rows, panel.cols))
+    return panel if places is None else panel.model_copy(update={"map": list(places), "tiles": []})
 
 
 def _board(config: Config, numbers: list[int], seed: int) -> EmulatedBoard:

@@ -2,8 +2,9 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -17,6 +18,12 @@ from sim_hardware.world.fading import World
 from sim_hardware.world.meter import EmulatedMeter, Flaws
 from sim_hardware.world.scenario import complex_normal
 from sim_hardware.world.truth import random_dbm
+
+SAMPLES = 6  # of a mean over time
+
+
+class Gains(Protocol):
+    def __call__(self, over_s: float = 0.0) -> Complexes: ...
 
 
 @dataclass(frozen=True)
@@ -78,7 +85,7 @@ class Radio:
         boosts = self._tasks.boosts(self._cell) if self._mode == "power" else 1.0
         return self.meter.read(self.now_s(), lambda time_s: self._combined(time_s) * boosts)
 
-    def instrument(self, device: int) -> Callable[[], Complexes]:
+    def instrument(self, device: int) -> Gains:
         """Return what gives a device's gains [F] at antenna 1, as its meter reads them."""
         flaws = self.meter.flaws
         # An analyser adds its own noise, and does not round.
@@ -87,10 +94,10 @@ class Radio:
         flaws = replace(flaws, noise_db=noise_db, step_db=1e-6)
         meter = self._new_meter(flaws, "coherent" if is_vector else "power", math.inf)
 
-        def read() -> Complexes:
+        def read(over_s: float = 0.0) -> Complexes:
             time.sleep(flaws.reading_s)
             now_s = self.now_s()
-            values = meter.read(now_s, lambda time_s: self._combined(time_s)[..., :1, :])
+            values = meter.read(now_s, lambda time_s: self._combined(time_s, over_s)[..., :1, :])
             gains = np.array(
                 (values if is_vector else self._combined(now_s))[..., 0, device], ndmin=1
             )
@@ -105,9 +112,12 @@ class Radio:
         level_dbm = random_dbm(self._world.at(0), self._cell)
         return EmulatedMeter(flaws, mode, self._cell, self._generator, level_dbm, pilots)
 
-    def _combined(self, time_s: float) -> Complexes:
-        states = self._surface.states(self._began + time_s)
-        return self._world.at(max(time_s, 0)).combined(self._surface.reflection_of(states))
+    def _combined(self, time_s: float, over_s: float = 0.0) -> Complexes:
+        """Over a span of time, the sizes are the RMS under all the patterns that were on."""
+        channel, surface = self._world.at(max(time_s, 0)), self._surface
+        moments = self._began + time_s - np.linspace(0, over_s, SAMPLES if over_s else 1)
+        each = [channel.combined(surface.reflection_of(surface.states(at))) for at in moments]
+        return np.asarray(np.mean(np.abs(each) ** 2, axis=0) ** 0.5 + 0j) if over_s else each[0]
 
     def measure(self, decision: Json, estimated_h_d: Complexes | None = None) -> Measurement:
         channel, tasks, cell = self.channel(), self._tasks, self._cell

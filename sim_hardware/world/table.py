@@ -93,7 +93,7 @@ class TableRadio(Radio):
         if surface.bench.meter == Flaws():
             self.meter = self._new_meter(Flaws(noise_db=0, step_db=1e-3), "power", 1)
 
-    def _combined(self, time_s: float) -> Complexes:
+    def _combined(self, time_s: float, over_s: float = 0.0) -> Complexes:
         level_dbm = self._table.read(
             self._surface.states(self._began + time_s), self._scene_at(time_s)
         )

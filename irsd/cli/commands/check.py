@@ -50,41 +50,42 @@ def check(
                 say(reports.probed_panel(report))
                 push_s[-1] = report.round_trip_s
         push_s[-1] *= 1 + panel.read_back_every_push
-    if probe:
-        failed |= not _probe_radios(loaded)
+    answered, radios_s = _check_radios(loaded, probe)
     if loaded.sounding is not None and loaded.sounding_plan is not None:
-        say(reports.sounding_plan(loaded.sounding_plan, max(push_s), loaded.sounding.settle_s))
-    if failed:
+        probe_s = max(push_s) + loaded.sounding.settle_s
+        say(reports.sounding_plan(loaded.sounding_plan, probe_s, radios_s))
+    if failed or not answered:
         raise typer.Exit(FAILED)
 
 
-def _probe_radios(config: "Config") -> bool:
-    """Read each once, and tell whether all answered."""
-    from irsd.model.values import printable
+def _check_radios(config: "Config", probe: bool) -> tuple[bool, float]:
+    """Tell whether all answered, and how long a reading of them all takes, if that is known."""
+    from irsd.cli.output import reports
+    from irsd.config.radios import reading_s
     from irsd.radios.instrument import NoReading
-    from irsd.radios.rack import receivers
+    from irsd.radios.rack import name_of, receivers
 
-    answered, total_s = True, 0.0
-    for receiver in receivers(config):
-        with contextlib.closing(receiver):
+    answered, times_s = True, [radio.wait_s for radio in config.radios]
+    rack = receivers(config) if probe else []
+    for index, radio in enumerate(config.radios):
+        say(reports.radio_config(name := name_of(index + 1, radio), radio))
+        if not probe:
+            continue
+        with contextlib.closing(receiver := rack[index]):
             try:
-                receiver.open()
+                receiver.read()  # the first also opens it, and finds the form of its replies
                 began = time.perf_counter()
-                power_dbm, gains = receiver.read()
+                level = receiver.read()
             except NoReading as error:
-                note(
-                    printable(
-                        f"{receiver.name} FAILED: {str(error).removeprefix(receiver.name + ': ')}"
-                    )
-                )
+                note(f"{name} FAILED: {str(error).removeprefix(name + ': ')}")
                 answered = False
-                continue
-            total_s += (took_s := time.perf_counter() - began)
-            band = "" if gains is None else f" over {len(gains)} subcarriers"
-            say(f"{receiver.name}\n  OK: {power_dbm:.1f} dBm{band}, in {1e3 * took_s:.2f} ms")
-    if config.sounding is not None and total_s > config.sounding.timeout_s / 2:
+            else:
+                times_s[index] = time.perf_counter() - began
+                say(reports.probed_radio(radio, level.power_dbm, level.gains, times_s[index]))
+    total_s = reading_s(config.radios, times_s)
+    if config.sounding is not None and total_s > config.patience_s / 2:
         say(f"warning: a reading takes {total_s:.2f} s, so raise timeout_s in [sounding]")
-    return answered
+    return answered, total_s
 
 
 def _ports_of_daemon(config: "Config") -> set[str]:

@@ -18,6 +18,12 @@ class Shipped(StrEnum):
     METASURFACE_CONTROL = "metasurface-control"
     LOW_COST_RIS = "low-cost-ris"
     NEAR_FIELD_RIS = "near-field-ris"
+    SRSRAN = "srsran"
+    SRSRAN_WEBSOCKET = "srsran-websocket"
+    OAI = "oai"
+    QUECTEL = "quectel"
+    TINYSA = "tinysa"
+    NANOVNA = "nanovna"
     UNIT = "unit"
     RADIO_UNIT = "radio-unit"
     RULES = "rules"
@@ -42,14 +48,15 @@ def write(
     folder: Annotated[Path | None, typer.Argument(help="Where `all` goes.")] = None,
     config: UnusedConfig = None,
 ) -> None:
-    """Write out an example or a board's config, a systemd unit, udev rules, dashboard or alerts."""
+    """Write out a config, a radio's entry, a systemd unit, udev rules, dashboard or alerts."""
     package = Path(__file__).parents[2]
     # A wheel carries them inside the package; a checkout has them beside it.
     root = package / "_shipped" if (package / "_shipped").is_dir() else package.parent
     if (what is Shipped.ALL) != (folder is not None):
         raise BadInput("use `irsd write all FOLDER`, or `irsd write config > FILE` for one file")
     if folder is None:
-        emit((root / SHIPPED_FILES.get(what, f"configs/boards/{what}.toml")).read_text("utf-8"))
+        [source] = root.glob(SHIPPED_FILES.get(what, f"configs/*/{what}.toml"))
+        emit(source.read_text("utf-8"))
         return
     copies = {
         folder / source.relative_to(root): source.read_bytes()

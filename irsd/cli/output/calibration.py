@@ -131,6 +131,8 @@ class PanelWiring:
             return None
         rows, cols = self.best[0].shape
         swapped = {"rows": rows, "cols": cols} if rows != self.config.rows else {}
+        if len((wiring := self.config.wiring()).places) > self.config.elements:
+            return swapped | {"map": wiring.reordered(self.best[0].order).tolist()}
         return swapped | wiring_keys(self.best[0])
 
     def grids(self) -> dict[str, Complexes]:
@@ -161,10 +163,10 @@ class PanelWiring:
         elif (keys := self.keys) is not None:
             lines.append(f"It is {self._described(self.best[0])}.")
             if not self._is_configured(self.best[0]):
-                lines += [
-                    "To paste into its [[panels]], in place of any order, mirror, serpentine "
-                ]
-                lines[-1] += f"and map:\n\n{_toml(keys)}"
+                lines.append(
+                    "To paste into its [[panels]], in place of any order, mirror, serpentine, "
+                    f"tiles and map:\n\n{_toml(keys)}"
+                )
         else:
             lines.append(f"The readings cannot tell these {len(self.best)} wirings apart:")
             lines += [f"  {self._described(each)}" for each in self.best[:MOST_ALIKE]]

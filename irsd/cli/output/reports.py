@@ -1,11 +1,12 @@
 """Plain text for people."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 
 import numpy as np
 
 from drivers.ports import Port
 from irsd.config import PanelConfig
+from irsd.config.radios import AnyRadio
 from irsd.model.stored import StoredPatterns
 from irsd.model.values import printable, quoted
 from irsd.sounding.plan import FEW_READINGS, Plan
@@ -14,6 +15,8 @@ from irsd.wire.header import Json
 
 MAX_LISTED, MAX_POWERS = 16, 8
 ON_TRUST = "it acknowledges nothing, so its patterns are taken on trust"
+UNITS = {"dbfs": "in dB of full scale", "snr": "an SNR"}
+STRONGEST_DBM = 5.0
 NO_PATH_DBM = -350.0
 POWER_KEYS = ("power_dbm", "no_irs_power_dbm")
 
@@ -107,13 +110,37 @@ def probed_panel(report: ProbeReport) -> str:
     return f"  OK: {report.identity}; {tested}; round trip {milliseconds(report.round_trip_s)}"
 
 
-def sounding_plan(plan: Plan, push_s: float, settle_s: float) -> str:
+def radio_config(name: str, radio: AnyRadio) -> str:
+    lines = [name]
+    if (unit := radio.level_unit) != "dbm":
+        own = f"offset_db = {radio.offset_db:g}" if radio.offset_db else "offset_db"
+        lines.append(
+            f"note: its level is {UNITS[unit]}, which is no dBm. That finds the best pattern all "
+            f"the same, but irsd's dBm and latencies are true only if {own} makes it dBm"
+        )
+    if radio.wait_s:
+        lines.append(f"a reading that surely follows the probe takes {duration(radio.wait_s)}")
+    return "\n  ".join(lines)
+
+
+def probed_radio(radio: AnyRadio, level: float, gains: Sized | None, took_s: float) -> str:
+    band = "" if gains is None else f" over {len(gains)} subcarriers"
+    is_dbm = radio.level_unit == "dbm" or radio.offset_db
+    text = f"{level:.1f} {'dBm' if is_dbm else 'dB'}{band}, in {milliseconds(took_s)}"
+    if is_dbm and level > STRONGEST_DBM:
+        return f"  warning: {text}. That is more than reaches a receiver through the air"
+    return f"  OK: {text}"
+
+
+def sounding_plan(plan: Plan, boards_s: float, radios_s: float) -> str:
     among = f"{len(plan.stored)} patterns" if plan.stored else f"{len(plan.leaders)} groups"
-    text = (
-        f"sounding: {plan.mode}, {among}, up to {plan.readings} readings. "
-        f"A round takes {plan.readings * (push_s + settle_s):.1f} s on these boards, "
-        "plus the radio's time to measure and the fit"
-    )
+    round_s = plan.readings * (boards_s + radios_s)
+    text = f"sounding: {plan.mode}, {among}, up to {plan.readings} readings. "
+    text += f"A round takes {round_s:.1f} s" + f" ({duration(round_s)})" * (round_s >= 120)
+    if radios_s:
+        text += " on these boards and radios, plus the fit"
+    else:
+        text += " on these boards, plus the radio's time to measure and the fit"
     return text + (
         f"\n{'note' if plan.readings >= FEW_READINGS else 'warning'}: {plan.advice}"
         if plan.advice

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from irsd.config.sections import SoundingSection
+from irsd.config import Config
 from irsd.daemon.background import in_background
 from irsd.daemon.intent import Intent
 from irsd.daemon.sockets import Sockets
@@ -32,10 +32,10 @@ Steps: TypeAlias = Generator[float, None, T]
 
 
 class Carrier:
-    def __init__(
-        self, settings: SoundingSection, intent: Intent, surface: Surface, sockets: Sockets
-    ) -> None:
-        self._settings, self._intent = settings, intent
+    def __init__(self, config: Config, intent: Intent, surface: Surface, sockets: Sockets) -> None:
+        assert config.sounding is not None
+        self._settle_s, self._patience_s = config.sounding.settle_s, config.patience_s
+        self._intent = intent
         self._surface, self._sockets = surface, sockets
         self._numbers = itertools.count(1)
         self._radio_numbers_readings = False
@@ -136,7 +136,7 @@ class Carrier:
             self._on, self._on_since = probe.states, time.monotonic()
         seen = None
         if probe.listen:
-            ready_at = time.monotonic() + max(self._settings.settle_s, probe.pause_s)
+            ready_at = time.monotonic() + max(self._settle_s, probe.pause_s)
             while (left_s := ready_at - time.monotonic()) > 0:
                 yield left_s
             if (reading := (yield from self._ask(probe.states))) is not None:
@@ -164,7 +164,7 @@ class Carrier:
             yield 0.0  # the loop drains what was measured before now
         self._probe, self._answers = next(self._numbers), []
         self._asked_at = repeat_at = time.monotonic()
-        self._deadline = self._asked_at + self._settings.timeout_s
+        self._deadline = self._asked_at + self._patience_s
         body = {"probe": self._probe, "round": self._round, "states": states.tolist()}
         while not self._answers and (now := time.monotonic()) < self._deadline:
             if now >= repeat_at:
@@ -183,6 +183,6 @@ class Carrier:
                 )
             raise ProbingFailed(
                 f"the radio left {MAX_UNANSWERED} probes in a row without a usable reading, "
-                f"for timeout_s = {self._settings.timeout_s:g} each"
+                f"for {self._patience_s:g} s each (timeout_s in [sounding])"
             )
         return answer

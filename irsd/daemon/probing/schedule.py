@@ -41,7 +41,7 @@ class Schedule:
         return None if self._drift is None else self._drift[1].level_db
 
     def has_radio(self) -> bool:
-        streaming = time.monotonic() - self._streamed_at < self._settings.timeout_s
+        streaming = time.monotonic() - self._streamed_at < self._steering.config.patience_s
         return streaming or self._sockets.has_probe_listener()
 
     def is_due(self, is_searching: bool) -> bool:

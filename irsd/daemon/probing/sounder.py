@@ -31,7 +31,7 @@ class Sounder:
         assert settings is not None and plan is not None
         self._steering, self._intent, self._plan = steering, steering.intent, plan
         surface, sockets = steering.surface, steering.sockets
-        self.carrier = Carrier(settings, self._intent, surface, sockets)
+        self.carrier = Carrier(steering.config, self._intent, surface, sockets)
         self._schedule = Schedule(settings, steering)
         self._rounds = Rounds(steering, self.carrier, self._schedule)
         self._tracking: Tracking | None = None

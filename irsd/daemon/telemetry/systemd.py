@@ -6,6 +6,7 @@ import socket
 import time
 
 from irsd.model.values import printable
+from irsd.system import HAS_UNIX_SOCKETS
 
 STATUS_EVERY_S = 1.0
 
@@ -14,7 +15,7 @@ class Notifier:
     """Does nothing where systemd is not listening."""
 
     def __init__(self) -> None:
-        address = os.environ.get("NOTIFY_SOCKET", "")
+        address = os.environ.get("NOTIFY_SOCKET", "") if HAS_UNIX_SOCKETS else ""
         self._address = "\0" + address[1:] if address.startswith("@") else address
         self._every_s = STATUS_EVERY_S
         self._due = 0.0

@@ -1,7 +1,6 @@
 """Recordings: an append-only file of checksummed records. docs/files.md gives the format."""
 
 import contextlib
-import fcntl
 import os
 import struct
 import zlib
@@ -9,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import BinaryIO
 
+from irsd import system
 from irsd.errors import BadInput
 from irsd.files.common.text import unreadable
 
@@ -77,7 +77,7 @@ class RecordWriter:
 
     def _lock(self, path: Path) -> None:
         try:
-            fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            system.lock(self._file, wait=False)
         except BlockingIOError as error:
             raise BadInput(f"another irsd is recording to {path}") from error
 
@@ -93,7 +93,8 @@ class RecordWriter:
         if last is None:
             return len(HEADER)
         at, size, crc = last
-        intact = zlib.crc32(os.pread(self._file.fileno(), size, at)) == crc
+        self._file.seek(at)
+        intact = zlib.crc32(self._file.read(size)) == crc
         return at + size if intact else at - _RECORD_HEAD.size
 
     def _write(self, data: bytes) -> None:

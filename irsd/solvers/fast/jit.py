@@ -3,12 +3,12 @@
 import contextlib
 import ctypes
 import logging
-import time
+import sys
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
@@ -74,23 +74,27 @@ def _progress() -> contextlib.AbstractContextManager[None]:
     return heartbeat("compiling", log.warning)
 
 
+# The interpreter's own clock, in nanoseconds. It needs no lock, and is on every system.
+_FILLS_IN = sys.version_info >= (3, 13)
+_CLOCK = getattr(
+    ctypes.pythonapi, "PyTime_PerfCounterRaw" if _FILLS_IN else "_PyTime_GetPerfCounter"
+)
+binding.add_symbol("irsd_clock", ctypes.cast(_CLOCK, ctypes.c_void_p).value)
+
+
 def _clock(_: object) -> tuple[object, Callable[..., object]]:
     def generate(context: object, builder: Any, signature: object, arguments: object) -> object:
-        # This symbol's timespec is two C longs, which are 32 bits on 32-bit ARM.
-        word, status = ir.IntType(8 * ctypes.sizeof(ctypes.c_long)), ir.IntType(32)
-        timespec = cgutils.alloca_once(builder, ir.LiteralStructType([word, word]))
-        function = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(status, [status, timespec.type]), "clock_gettime"
+        whole = ir.IntType(64)
+        places = [cgutils.alloca_once(builder, whole)] if _FILLS_IN else []
+        kind = ir.FunctionType(ir.IntType(32) if _FILLS_IN else whole, [p.type for p in places])
+        result = builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, "irsd_clock"), places
         )
-        builder.call(function, [status(time.CLOCK_MONOTONIC), timespec])
-        seconds, nanoseconds = (
-            builder.sitofp(builder.extract_value(builder.load(timespec), field), ir.DoubleType())
-            for field in (0, 1)
-        )
-        return builder.fadd(seconds, builder.fmul(nanoseconds, ir.DoubleType()(1e-9)))
+        nanoseconds = builder.load(places[0]) if _FILLS_IN else result
+        return builder.fmul(builder.sitofp(nanoseconds, ir.DoubleType()), ir.DoubleType()(1e-9))
 
     return numba.float64(), generate
 
 
-# Seconds on a monotonic clock. Python's own clock would need the interpreter's lock.
+# Seconds on a monotonic clock.
 now: Callable[[], float] = intrinsic(_clock)

@@ -84,6 +84,15 @@ def test_a_config_from_windows_reads_as_the_clean_one(load, encoding):
         ("serpentine = true", [1, 2, 3, 6, 5, 4]),
         ('order = "column-major"\nserpentine = true', [1, 4, 5, 2, 3, 6]),
         ("map = [2, 3, 1, 4, 6, 5]", [2, 3, 1, 4, 6, 5]),
+        ("map = [0, 2, 3, 1, 0, 4, 6, 5]", [0, 2, 3, 1, 0, 4, 6, 5]),
+        (
+            "tiles = [{rows = 1, cols = 3, map = [3, 0, 2, 1]}, {rows = 2, cols = 1}]",
+            [3, 6, 0, 0, 2, 5, 1, 4],
+        ),
+        (
+            "tiles = [{rows = 2, cols = 3, serpentine = true}, {rows = 1, cols = 1, map = [1, 1]}]",
+            [1, 1, 2, 2, 3, 3, 6, 6, 5, 5, 4, 4],
+        ),
     ],
 )
 def test_wiring_order(load, keys, elements):
@@ -92,6 +101,21 @@ def test_wiring_order(load, keys, elements):
     )
     assert list(wiring.to_wire(np.arange(1, 7))) == elements
     assert wiring.from_wire(bytes(elements)).tolist() == [1, 2, 3, 4, 5, 6]
+
+
+@pytest.mark.parametrize(
+    ("keys", "cause"),
+    [
+        ("map = [1, 2, 3, 4, 5, 0]", "lacks 6"),
+        ("map = [1, 2, 3, 4, 5, 6, 6]", "6 more often"),
+        ("map = [1, 2, 3, 4, 5, 6, 7]", "but has 7"),
+        ("tiles = [{rows = 2, cols = 2}]", "multiply to 2 × 2"),
+        ("serpentine = true\ntiles = [{rows = 2, cols = 3}]", "drop order"),
+    ],
+)
+def test_a_wiring_that_cannot_be_is_refused(load, keys, cause):
+    with pytest.raises(ValueError, match=cause):
+        load(panel("irsp", keys, keys=SMALL))
 
 
 def test_gray_words(load):

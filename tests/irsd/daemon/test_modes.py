@@ -100,9 +100,15 @@ def test_dropped_peers_are_counted_with_their_cause(rig):
     wrong = bench.socket(zmq.REQ, "estimates")
     wait_until(lambda: bench.daemon.metric("irsd_dropped_peers_total", cause="handshake"))
     wrong.close(linger=0)
-    bench.socket(zmq.REQ, "control").send(bytes(2**21))
-    # Not by status: a peer that vanishes is blamed only while its socket is otherwise quiet.
-    wait_until(lambda: bench.daemon.metric("irsd_dropped_peers_total", cause="oversize"))
+
+    def is_counted():
+        """A peer that vanishes is blamed only once its socket is otherwise quiet."""
+        with bench.socket(zmq.REQ, "control") as peer:
+            peer.send(bytes(2**21))
+            peer.poll(300)
+        return bench.daemon.metric("irsd_dropped_peers_total", cause="oversize")
+
+    wait_until(is_counted)
     assert bench.client.status()["dropped_peers"]["oversize"]
     for cause in ("wrong socket type (this takes PUSH)", "a frame of over"):
         wait_until(lambda cause=cause: cause in bench.daemon.log(), cause)

@@ -1,6 +1,7 @@
 """The four public boards, from the configs that irsd writes out, and the rest of `text`."""
 
 import contextlib
+import json
 import re
 import socket
 import threading
@@ -14,6 +15,8 @@ from drivers.text import TextBoard
 from drivers.text_codec import Dialect, Template
 from irsd.config import load_config
 from irsd.surface.surface import Surface
+from irsd.surface.wiring import SurfaceWiring
+from sim_hardware.boards.public import true_places
 from sim_hardware.boards.surface import EmulatedSurface
 from sim_hardware.daemon_process import free_addresses
 from tests.support.machine import ROOT, irsd_cli, own_loopback, wait_until
@@ -89,6 +92,7 @@ def test_each_field_is_what_the_manual_says():
             bytes([3, 0, 1, 2, 3])
         )
 
+    assert render("+{dec}@{hex}") == b"+795@31b"
     assert render("{bin}", " ") == b"11 00 01 10 11"
     assert render("{0xAA}{bytes}") == b"\xaa\xc6\xc0"
     assert render('{"n":{length},"crc":"{crc32}"}') == b'{"n":2,"crc":"%08x"}' % zlib.crc32(
@@ -150,3 +154,67 @@ def test_a_board_that_says_nothing_is_taken_on_trust(rig):
     bench.await_latched(decision["states"])
     assert "on trust" in irsd_cli("status", "-c", bench.path).stdout
     assert "on trust" in irsd_cli("check", bench.path).stdout
+
+
+@pytest.mark.parametrize("name", BOARDS)
+def test_an_aimed_beam_is_the_best_on_the_boards_true_wiring(tmp_path, name):
+    text = (ROOT / f"configs/boards/{name}.toml").read_text()
+    if "\n[cell]" not in text:
+        text += "pitch_m = [0.005, 0.005]\n[cell]\ncarrier_hz = 28e9\n"
+    (tmp_path / "c.toml").write_text(text)
+    config = load_config(tmp_path / "c.toml")
+    aim = ("aim", "-c", tmp_path / "c.toml", "--from", "-20,10", "--to", "45,-25")
+    states = np.array(json.loads(irsd_cli(*aim, "--dry-run", "--json").stdout)["states"])
+    emulated, words = EmulatedSurface(config), SurfaceWiring(config).to_boards(states)
+    for own, sent, wiring in zip(config.panels, words, emulated.wiring.panels, strict=True):
+        assert (true_places(own) == wiring.places).all()
+        assert name == "openris" or not np.frombuffer(sent, np.uint8)[wiring.places == 0].any()
+    assert (emulated.wiring.from_boards(words) == states).all()
+
+
+def test_the_emulator_keeps_a_boards_wiring_whatever_the_config_says(tmp_path):
+    text = (ROOT / "configs/boards/metasurface-control.toml").read_text().partition("tiles =")[0]
+    (tmp_path / "c.toml").write_text(text)
+    wiring = EmulatedSurface(load_config(tmp_path / "c.toml")).wiring.panels[0]
+    assert wiring.order[[0, 1, 16, 17, 95]].tolist() == [1, 0, 12, 13, 92]
+
+
+DIALECTS = {
+    "a decimal number, echoed raw": 'command = "+{dec}@"\nack = "{bytes}"',
+    "echoed in a line": 'command = "S{dec}\\n"\nack = "OK {HEX}"',
+    "twice in a frame": 'command = "{0x02}{bytes}{bytes}"\nack = "{0x06}"',
+    "in two frames": 'steps = [{command = "A{hex}\\n", ack = "a{hex}"}, '
+    '{command = "B{bin}\\n", ack = "b"}]',
+}
+
+
+@pytest.mark.parametrize("name", DIALECTS)
+def test_numbers_echoes_and_copies(tmp_path, name):
+    wire = "map = [0, 3, 2, 1, " + ", ".join(map(str, range(4, 31))) + ", 0]"
+    keys = f"rows = 5\ncols = 6\nbits = 1\n{wire}\n{DIALECTS[name]}"
+    (tmp_path / "c.toml").write_text(panel("text", keys=keys, timeout_s=0.3))
+    config = load_config(tmp_path / "c.toml")
+    with EmulatedSurface(config) as emulated:
+        (surface := Surface(config)).start()
+        try:
+            bench = Bench(emulated, surface)
+            for noise in ("lose", "lose", "add"):
+                bench.push()
+                assert bench.board.words[0] == bench.board.words[-1] == 0
+                bench.board.garble(noise, toward_board=False)
+        finally:
+            surface.stop()
+
+
+def test_an_echo_may_hold_line_ends_and_must_be_the_pattern():
+    dialect, words = Dialect("+{dec}@", "{bytes}"), bytes([0, 0, 0, 0, 1, 0, 1, 0])
+    with scripted(dialect, b"", b"\n") as board:
+        board.write(words)
+        with pytest.raises(NoAnswer):
+            board.write(words[::-1])
+    with scripted(Dialect("{hex}\n", "OK {hex}"), b"", b"OK 0A\r\n") as board:
+        board.write(words)
+        with pytest.raises(NoAnswer, match=r"said 'OK 0A'.*'OK 50' is expected"):
+            board.write(words[::-1])
+    huge = Template("command", "{dec}", "", Geometry(128, 128, 4))
+    assert huge.parse(huge.render(b"\17" * 128**2).decode()) == b"\17" * 128**2

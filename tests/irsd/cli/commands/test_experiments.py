@@ -14,8 +14,8 @@ from scipy.io import loadmat
 from irsd import Device
 from irsd.wire.keys import write_pair
 from sim_hardware.daemon_process import free_addresses
+from sim_hardware.instruments.serving import instruments
 from sim_hardware.world.choice import Choice
-from sim_hardware.world.instruments import analysers
 from sim_hardware.world.radio import Radio
 from tests.support.machine import ROOT, Background, irsd_cli, own_loopback, wait_until
 from tests.support.rig import panel
@@ -54,7 +54,7 @@ def lab(rig, tmp_path, mode="power", reply="dbm"):
     # The radio starts first, and must pick its instrument up.
     with Background(*command, stderr=subprocess.PIPE) as process:
         assert "waiting: radio 1 (scpi" in process.stderr.readline()
-        with analysers(bench.config, radio):
+        with instruments(bench.config, radio):
             bench.last = wait_until(lambda: bench.client.status()["sounding"]["last"])
             yield bench
 

@@ -7,17 +7,12 @@ import socketserver
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from irsd.config import Config
-from irsd.config.radios import ScpiRadio
-from irsd.errors import BadInput
 from irsd.model.values import Complexes
-from irsd.wire.addresses import is_loopback
 from sim_hardware.world.meter import POWER_NOISE_DB
-from sim_hardware.world.radio import Radio
 from sim_hardware.world.scenario import complex_normal
 
 SWEEP_S = 0.001
@@ -40,8 +35,10 @@ class Analyser:
         tx_power_dbm: float,
         address: tuple[str, int],
         seed: int = 0,
+        frequencies_hz: Sequence[float] = (),
     ) -> None:
-        self.sweep_s = SWEEP_S
+        self.sweep_s, self.waits = SWEEP_S, True
+        self.identity, self._frequencies_hz = b"irsd-sim,analyser,0,1", frequencies_hz
         self.mishaps: deque[bytes] = deque()
         self.errors: deque[str] = deque(maxlen=20)
         self._gains, self._tx_power_dbm, self._address = gains, tx_power_dbm, address
@@ -90,21 +87,21 @@ class Analyser:
     def execute(self, text: str) -> bytes:
         command = text.strip().upper().lstrip(":")
         if command in ("*OPC?", "*WAI"):
-            time.sleep(max(self._ends_at - time.monotonic(), 0))
+            time.sleep(max(self._ends_at - time.monotonic(), 0) * self.waits)
             return b"1\n" * (command == "*OPC?")
         if re.fullmatch(r"INIT\w*(:IMM\w*)?|TRIG\w*:SING\w*|\*TRG", command):
             self._last, self._next = self._shown(), self._gains()
             self._ends_at = time.monotonic() + self.sweep_s
-        elif re.fullmatch(r"CALC\w*:MARK\w*:Y\?|CALC\w*:DATA\? SDATA", command):
-            return (
-                self.mishaps.popleft()
-                if self.mishaps
-                else self._measurement("MARK" in command) + b"\n"
-            )
+        elif re.fullmatch(
+            r"CALC\w*:MARK\w*:Y\?|CALC\w*:DATA\? [SF]DATA|TRAC\w*(:DATA)?\?.*", command
+        ):
+            return self.mishaps.popleft() if self.mishaps else self._measurement(command) + b"\n"
         elif re.fullmatch(r"SYST\w*:ERR\w*(:NEXT)?\?", command):
             return (self.errors.popleft() if self.errors else '+0,"No error"').encode() + b"\n"
         elif command == "*IDN?":
-            return b"irsd-sim,analyser,0,1\n"
+            return self.identity + b"\n"
+        elif re.fullmatch(r"SENS\w*:FREQ\w*:DATA\?", command):
+            return ",".join(map(str, self._frequencies_hz)).encode() + b"\n"
         elif command.startswith("FORM") and "BORD" in command:
             self._order = "<" if "SWAP" in command else ">"
         elif command.startswith("FORM"):
@@ -120,48 +117,21 @@ class Analyser:
     def _shown(self) -> Complexes | None:
         return self._next if time.monotonic() >= self._ends_at else self._last
 
-    def _measurement(self, marker: bool) -> bytes:
+    def _measurement(self, query: str) -> bytes:
         if (gains := self._shown()) is None:
             return NO_VALUE
         power = np.mean(np.abs(gains) ** 2) + 1e-28
-        if marker:
+        if "MARK" in query:
             noise_db = POWER_NOISE_DB * self._generator.standard_normal()
             return b"%+.2f" % (self._tx_power_dbm + 10 * np.log10(power) + noise_db)
-        parts = (
-            gains + TRACE_NOISE * power**0.5 * complex_normal(self._generator, gains.shape)
-        ).view(float)
+        gains = gains + TRACE_NOISE * power**0.5 * complex_normal(self._generator, gains.shape)
+        if "SDATA" in query:
+            parts = gains.view(float)
+        elif "FDATA" in query:
+            parts = (20 * np.log10(np.abs(gains)) + 0j).view(float)
+        else:
+            parts = self._tx_power_dbm + 20 * np.log10(np.abs(gains))
         if not self._size:
             return b",".join(b"%+.8E" % part for part in parts)
         block = parts.astype(f"{self._order}f{self._size}").tobytes()
         return b"#%d%d%b" % (len(str(len(block))), len(block), block)
-
-
-@contextlib.contextmanager
-def analysers(config: Config, radio: Radio, seed: int = 0) -> Iterator[list[Analyser]]:
-    """Serve each SCPI radio of the config, on what antenna 1 has of its device."""
-    with contextlib.ExitStack() as stack:
-        served = []
-        for index, own in enumerate(config.radios):
-            if isinstance(own, ScpiRadio):
-                dbm = radio.devices[index].tx_power_dbm
-                served.append(
-                    Analyser(
-                        radio.instrument(index),
-                        config.cell.tx_power_dbm if dbm is None else dbm,
-                        _address(own),
-                        seed + index,
-                    )
-                )
-                served[-1].switch_on()
-                stack.callback(served[-1].switch_off)
-        yield served
-
-
-def _address(radio: ScpiRadio) -> tuple[str, int]:
-    found = re.fullmatch(r"(?i)TCPIP\d*::([^:]+)::(\d{1,5})::SOCKET", radio.resource)
-    if found is None or not is_loopback(found[1]):
-        raise BadInput(
-            f"the emulator cannot stand in for {radio.resource}. "
-            'Use loopback, as in resource = "TCPIP::127.0.0.1::5025::SOCKET"'
-        )
-    return found[1], int(found[2])

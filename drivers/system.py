@@ -1,0 +1,69 @@
+"""What differs between systems in how a serial port is named, opened and read."""
+
+import contextlib
+import errno
+import os
+import re
+
+import serial
+
+try:
+    import termios
+except ImportError:
+    HAS_TTYS = False
+else:
+    HAS_TTYS = True
+
+# termios.error is no OSError.
+PORT_ERRORS: tuple[type[Exception], ...] = (OSError, termios.error) if HAS_TTYS else (OSError,)
+_COM_PORT = re.compile(r"(?:\\\\\.\\)?(COM\d+)", re.IGNORECASE)
+
+
+def is_path(port: str) -> bool:
+    """Tell a file's name from a URL, and from the name of a COM port."""
+    return "://" not in port and (HAS_TTYS or not _COM_PORT.fullmatch(port))
+
+
+def device_of(port: str) -> str:
+    """Return one name for all of a port's. Resolving a COM port would open it."""
+    return os.path.realpath(port) if is_path(port) else port.lower().removeprefix("\\\\.\\")
+
+
+def open_port(port: serial.Serial, dtr: bool | None, rts: bool | None) -> None:
+    """Unix raises DTR and RTS on opening, and pyserial drops DTR first, which resets an ESP32."""
+    drops_dtr_last = HAS_TTYS and dtr is False and rts is False
+    if rts is not None:
+        port.rts = rts
+    if dtr is not None and not drops_dtr_last:
+        port.dtr = dtr
+    port.open()
+    if drops_dtr_last:
+        with contextlib.suppress(*PORT_ERRORS):  # a pty has no such line
+            port.dtr = False
+
+
+def own_descriptor(port: serial.Serial) -> int | None:
+    """Return a tty's descriptor, by which reads and writes can go round pyserial, or None."""
+    return port.fileno() if HAS_TTYS else None
+
+
+def keep_dtr_on_closing(descriptor: int) -> None:
+    """With HUPCL, closing drops DTR, and the next daemon's open then resets an Arduino."""
+    settings = termios.tcgetattr(descriptor)
+    settings[2] &= ~termios.HUPCL
+    termios.tcsetattr(descriptor, termios.TCSANOW, settings)
+
+
+def explain(url: str, error: BaseException) -> str:
+    """Say why a port did not open. On Windows, pyserial keeps only the text of the cause."""
+    code, text = getattr(error, "errno", None), str(error)
+    if code == errno.ENOENT or "FileNotFoundError" in text:
+        return f"{url} does not exist. Is the board plugged in? `irsd ports` lists the ports"
+    if code in (errno.EACCES, errno.EPERM):
+        return (
+            f"permission denied on {url}. Join the group that owns it "
+            "(sudo usermod -aG dialout $USER), and log in again"
+        )
+    if code in (errno.EBUSY, errno.EAGAIN) or "PermissionError" in text:
+        return f"{url} is busy: a running irsd, a serial terminal or ModemManager has it open"
+    return f"cannot open {url}: {error}"

@@ -1,0 +1,147 @@
+"""What a report says of one device, by a `stream` radio's `field`, `match` and `where`. No I/O."""
+
+import json
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from irsd.config.radios import StreamRadio
+from irsd.radios.instrument import (
+    MAX_DB,
+    Measured,
+    NothingFits,
+    as_dbm,
+    as_number,
+    of_levels,
+    shown,
+    with_fields,
+)
+
+DEVICE_KEYS = ("rnti", "ue", "ue_id", "imsi", "mac")
+MAX_FIELDS = 80
+_RNTI = re.compile(r"\brnti\W{1,3}(?:0x)?([0-9a-f]{1,5})\b\W*\w*", re.IGNORECASE)
+
+
+class Entry(NamedTuple):
+    """A device's part of a report. `whose` tells it from others, and `keys` is all beside it."""
+
+    values: Sequence[object]
+    keys: Mapping[str, object]
+    whose: str
+
+
+class NoValue(Exception):
+    """This report has no reading, but the next may."""
+
+
+class Picker:
+    def __init__(self, config: StreamRadio) -> None:
+        self._config, self._groups = config, config.value_groups
+        self._pattern = None if config.match is None else re.compile(config.match)
+        self._path = re.findall(r"\[\d*\]|[^.\[\]]+", config.field or "")
+
+    def entries(self, items: Sequence[object]) -> list[Entry]:
+        if self._pattern is None:
+            return [entry for item in items for entry in _walk(item, self._path, {})]
+        found, starts = [], set()
+        for line in map(str, items):
+            keys: dict[str, object] = {}
+            if rnti := _RNTI.search(line):
+                if (start := line[: rnti.end()]) in starts:
+                    continue  # it is in the old tail of a file
+                starts.add(start)
+                keys["rnti"] = rnti[1]
+            if match := self._pattern.search(line):
+                named = self._pattern.groupindex.items()
+                keys |= {name: match[n] for name, n in named if n not in self._groups}
+                whose = _spelled({key: value for key, value in keys.items() if key != "hz"})
+                found.append(Entry([match[n] for n in self._groups], keys, whose))
+        return found
+
+    def is_own(self, entry: Entry) -> bool:
+        return all(_is(key, entry.keys.get(key), own) for key, own in self._config.where.items())
+
+    def measured(self, entries: Sequence[Entry]) -> Measured:
+        """Raises NoValue, or NothingFits where only the config can help."""
+        config = self._config
+        if config.reply == "dbm" and len(entries) > 1:
+            raise NothingFits(
+                f"{len(entries)} values fit at once: choose one with where, or give "
+                'reply = "dbm-trace" for their mean power'
+            )
+        values = np.array([list(map(as_number, entry.values[:2])) for entry in entries])
+        used = values if config.reply == "trace" else values[:, 0]
+        is_none = config.reply == "dbm" and any(abs(used[0] - own) < 1e-4 for own in config.none)
+        if is_none or not (np.abs(used) <= MAX_DB).all() or (len(used) > 1 and not used.any()):
+            raise NoValue
+        if config.reply == "dbm":
+            is_dbm = config.level_unit == "dbm"
+            return Measured(as_dbm(str(used[0]), "irsd needs dB") if is_dbm else float(used[0]))
+        hz = np.array([as_number(entry.keys.get("hz")) for entry in entries])
+        frequencies_hz = hz if np.isfinite(hz).all() else None
+        if config.reply == "dbm-trace":
+            return of_levels(used, frequencies_hz)
+        return Measured(None, used[:, 0] + 1j * used[:, 1], frequencies_hz)
+
+    def complaint(self, item: object, entries: Sequence[Entry]) -> str:
+        """Say why a report gave no reading, and show it."""
+        own, config = list(filter(self.is_own, entries)), self._config
+        if own and own[0].values[0] is not None:
+            cause = f"its value is {shown(str(own[0].values[0]))}, which means none"
+        elif entries and not own:
+            heard = {_spelled({k: entry.keys.get(k) for k in config.where}) for entry in entries}
+            cause = f"where = {{ {_spelled(config.where)} }} is none of: " + "; ".join(
+                sorted(heard)[:8]
+            )
+        else:
+            cause = "match fits no line" if config.field is None else f"none has {config.field}"
+        if isinstance(item, str):
+            return f"{cause}. It said {with_fields(item)}" + ", which is no JSON" * bool(self._path)
+        fields = list(dict.fromkeys(_fields(item, "")))
+        listed = ", ".join(fields[:MAX_FIELDS]) + ", …" * (len(fields) > MAX_FIELDS)
+        return f"{cause}. It said {shown(json.dumps(item))}, whose fields are {listed or 'none'}"
+
+
+def _walk(node: object, path: Sequence[str], keys: Mapping[str, object]) -> Iterator[Entry]:
+    """A device that lacks the last key has an entry too, since it is there."""
+    if isinstance(node, dict):
+        keys = {**keys, **{k: v for k, v in node.items() if not isinstance(v, dict | list)}}
+    whose = _spelled({key: keys[key] for key in DEVICE_KEYS if key in keys})
+    if not path:
+        if not isinstance(node, dict | list | bool):
+            yield Entry([node], keys, whose)
+    elif path[0].startswith("["):
+        items, index = node if isinstance(node, list) else [], path[0][1:-1]
+        for item in items[int(index) : int(index) + 1] if index else items:
+            yield from _walk(item, path[1:], keys)
+    elif isinstance(node, dict) and path[0] in node:
+        yield from _walk(node[path[0]], path[1:], keys)
+    elif isinstance(node, dict) and len(path) == 1 and whose:
+        yield Entry([None], keys, whose)
+
+
+def _fields(node: object, path: str, depth: int = 0) -> Iterator[str]:
+    if isinstance(node, dict) and depth < 16:
+        for key, value in node.items():
+            yield from _fields(value, f"{path}.{key[:40]}".lstrip("."), depth + 1)
+    elif isinstance(node, list) and node and depth < 16:
+        for value in node[:4]:
+            yield from _fields(value, f"{path}[]", depth + 1)
+    else:
+        yield path
+
+
+def _is(key: str, found: object, wanted: object) -> bool:
+    """Logs spell an RNTI in hex."""
+    if key == "rnti" and isinstance(found, str) and isinstance(wanted, int):
+        return found.lower().removeprefix("0x").lstrip("0") in (f"{wanted:x}", str(wanted))
+    return str(found).lower() == str(wanted).lower() or (
+        not isinstance(wanted, str) and math.isclose(as_number(found), as_number(wanted), rel_tol=0)
+    )
+
+
+def _spelled(keys: Mapping[str, object]) -> str:
+    return ", ".join(f"{key} = {json.dumps(value)[:40]}" for key, value in keys.items())

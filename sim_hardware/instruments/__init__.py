@@ -1,0 +1,1 @@
+"""What a config's [[radios]] talk to: an analyser, 5G stacks, and serial shells."""

@@ -1,0 +1,76 @@
+"""A Quectel modem, a tinySA and a NanoVNA on a serial line, from their manuals."""
+
+import contextlib
+import itertools
+import re
+import threading
+import time
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from irsd.model.values import Complexes
+from sim_hardware.boards.cables import open_cable
+from sim_hardware.instruments.stacks import Level
+
+# The reply to one command, after its echo.
+Shell = Callable[[str], str]
+
+POLL_S, SWEEP_S = 0.02, 0.002
+NO_READING_EVERY = 11  # replies
+
+
+@contextlib.contextmanager
+def serving(port: str, shell: Shell) -> Iterator[None]:
+    """Only a carriage return ends a command."""
+    over = threading.Event()
+
+    def run() -> None:
+        pending = b""
+        while not over.is_set():
+            *commands, pending = (pending[-256:] + cable.read(POLL_S)).split(b"\r")
+            for command in commands:
+                cable.write(command.strip() + b"\r\n")
+                cable.write(shell(command.decode("latin-1").strip()).encode())
+
+    with contextlib.closing(open_cable(port, lambda: None)) as cable:
+        (thread := threading.Thread(target=run, daemon=True)).start()
+        try:
+            yield
+        finally:
+            over.set()
+            thread.join()
+
+
+def quectel(level: Level, period_s: float) -> Shell:
+    """It is on LTE as well, and its level is a mean that reaches back one or two periods."""
+    numbers = itertools.count(1)
+
+    def reply(command: str) -> str:
+        if command.upper() != "AT+QRSRP":
+            return "OK\r\n" if command.upper() in ("AT", "ATE1") else "ERROR\r\n"
+        over_s = period_s and period_s + time.monotonic() % period_s
+        dbm = round(level(over_s)) if next(numbers) % NO_READING_EVERY else -32768
+        return f"+QRSRP: -91,-88,-140,-140,LTE\r\n+QRSRP: {dbm},-97,-140,-140,NR5G\r\n\r\nOK\r\n"
+
+    return reply
+
+
+def scanner(level: Level, gains: Callable[[], Complexes]) -> Shell:
+    """Bit 1 of the mask prints the frequency, 2 a tinySA's level, and 4 a NanoVNA's S21."""
+
+    def reply(command: str) -> str:
+        scan = re.fullmatch(r"scan (\d+) (\d+) (\d{1,3}) (\d)", command)
+        if scan is None:
+            return ("" if command in ("", "pause", "resume") else f"{command}?\r\n") + "ch> "
+        start, stop, points, mask = map(int, scan.groups())
+        lines, gain = [], gains().mean()
+        for hz in np.linspace(start, stop, points):
+            parts = [f"{hz:.0f} "] if mask & 1 else []
+            parts += [f"{level(0):e} 0.000000000 "] if mask & 2 else []
+            parts += [f"{gain.real:.9f} {gain.imag:.9f} "] if mask & 4 else []
+            lines.append("".join(parts) + "\r\n")
+        time.sleep(SWEEP_S)
+        return "".join(lines) + "ch> "
+
+    return reply

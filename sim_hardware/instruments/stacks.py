@@ -1,0 +1,132 @@
+"""The reports of srsRAN and OpenAirInterface, from their sources, and with their traps."""
+
+import contextlib
+import itertools
+import json
+import socket
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from irsd.errors import lacking
+
+# A device's mean dBm over so many of the last seconds.
+Level = Callable[[float], float]
+
+FULL_SCALE_DBM = -20.0
+NO_KEY_EVERY, NO_LIST_EVERY, NO_MEASUREMENT_EVERY = 13, 29, 17  # reports
+OAI_MARK = b"irsd-sim: 0.000 us\n"  # among its timers, so that a real log is never overwritten
+OAI_WRITES_EVERY = 1 / 1.28  # of the time that its mean is reset after
+
+
+@contextlib.contextmanager
+def _every(period_s: float, action: Callable[[int], None]) -> Iterator[None]:
+    over = threading.Event()
+
+    def run() -> None:
+        for number in itertools.count(1):
+            if over.wait(period_s - time.monotonic() % period_s):
+                return
+            action(number)
+
+    (thread := threading.Thread(target=run, daemon=True)).start()
+    try:
+        yield
+    finally:
+        over.set()
+        thread.join()
+
+
+def _ue_list(
+    levels: Mapping[int, Level], period_s: float, noise_dbm: float, number: int
+) -> list[dict[str, Any]]:
+    entries: list[dict[str, Any]] = []
+    for rnti, level in levels.items():
+        entries.append({"pci": 1, "rnti": rnti, "cqi": 15, "dl_mcs": 27, "ul_brate": 1e6})
+        if number % NO_KEY_EVERY:  # else it had no uplink traffic
+            dbm = level(period_s)
+            entries[-1]["pusch_snr_db"] = min(max(dbm - noise_dbm, -99.9), 99.9)
+            entries[-1]["pusch_rsrp_db"] = min(max(dbm - FULL_SCALE_DBM, -99.9), 0.0)
+    return entries if number % NO_LIST_EVERY else []
+
+
+@contextlib.contextmanager
+def srsran_udp(
+    address: tuple[str, int], levels: Mapping[int, Level], period_s: float, noise_dbm: float
+) -> Iterator[None]:
+    """A report is indented, and may be cut into several datagrams."""
+
+    def report(number: int) -> None:
+        listed = [{"ue_container": ue} for ue in _ue_list(levels, period_s, noise_dbm, number)]
+        body = {"timestamp": time.time(), "cell_metrics": {"average_latency": 9}}
+        data = json.dumps(body | ({"ue_list": listed} if listed else {}), indent=2).encode()
+        cut = len(data) // 2 if number % 3 == 0 else 0
+        for part in filter(None, (data[:cut], data[cut:])):
+            with contextlib.suppress(OSError):
+                sender.sendto(part, address)
+
+    with socket.socket(type=socket.SOCK_DGRAM) as sender, _every(period_s, report):
+        yield
+
+
+@contextlib.contextmanager
+def srsran_websocket(
+    address: tuple[str, int], levels: Mapping[int, Level], period_s: float, noise_dbm: float
+) -> Iterator[None]:
+    """Only subscribers get reports, among those of other layers."""
+    try:
+        from websockets.exceptions import ConnectionClosed
+        from websockets.sync.server import ServerConnection, serve
+    except ImportError as error:
+        raise lacking("websockets", "radios") from error
+    subscribers: set[ServerConnection] = set()
+
+    def greet(peer: ServerConnection) -> None:
+        with contextlib.suppress(ConnectionClosed):
+            for message in peer:
+                is_known = "metrics_subscribe" in str(message)
+                reply = {"cmd": "metrics_subscribe"} if is_known else {"error": "unknown command"}
+                peer.send(json.dumps(reply | {"timestamp": time.time()}))
+                subscribers.update([peer] * is_known)
+        subscribers.discard(peer)
+
+    def report(number: int) -> None:
+        listed = _ue_list(levels, period_s, noise_dbm, number)
+        cell = {"cell_metrics": {"average_latency": 9}} | ({"ue_list": listed} if listed else {})
+        for body in ({"du": {"du_high": {"mac": {"dl": [{"pci": 1}]}}}}, {"cells": [cell]}):
+            for peer in list(subscribers):
+                with contextlib.suppress(ConnectionClosed):
+                    peer.send(json.dumps({"timestamp": time.time(), **body}))
+
+    with serve(greet, *address) as server, _every(period_s, report):
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield
+        for peer in list(subscribers):
+            peer.close()
+
+
+@contextlib.contextmanager
+def oai(path: Path, levels: Mapping[int, Level], period_s: float) -> Iterator[None]:
+    """The file is empty for a moment at each rewrite, and ends in an old report."""
+
+    def lines(number: int, rnti: int, level: Level) -> str:
+        covered_s = time.monotonic() % period_s or period_s
+        count = int(1 + 15 * covered_s / period_s) * bool(number % NO_MEASUREMENT_EVERY)
+        return (
+            f"UE RNTI {rnti:04x} CU-UE-ID 1 in-sync PH 28 dB PCMAX 24 dBm, "
+            f"average RSRP {round(level(covered_s)) if count else 0} ({count} meas)\n"
+            f"UE {rnti:04x}: dlsch_rounds {997 * number}/12/1/0, dlsch_errors 0, BLER 0.01000\n"
+        )
+
+    def rewrite(number: int) -> None:
+        text = "".join(lines(number, *each) for each in levels.items())
+        file.seek(0)
+        file.truncate()
+        time.sleep(period_s / 50)
+        file.write(text.encode() + OAI_MARK + tail.encode())
+
+    tail = lines(1, next(iter(levels)), lambda _: -44.0)
+    with path.open("wb", buffering=0) as file, _every(period_s * OAI_WRITES_EVERY, rewrite):
+        yield

@@ -1,0 +1,46 @@
+"""One radio by its keys, and an instrument that keeps talking."""
+
+import contextlib
+import os
+import threading
+import tty
+
+from irsd.config.radios import KINDS
+from irsd.radios.rack import Receiver
+
+
+def receiver(kind, timeout_s=20, **keys):
+    return contextlib.closing(Receiver(1, KINDS[kind](kind=kind, timeout_s=timeout_s, **keys), 0.0))
+
+
+@contextlib.contextmanager
+def repeating(action):
+    over = threading.Event()
+
+    def run():
+        while not over.wait(0.002):
+            action()
+
+    (thread := threading.Thread(target=run)).start()
+    try:
+        yield
+    finally:
+        over.set()
+        thread.join()
+
+
+@contextlib.contextmanager
+def talking_port(lines):
+    """Yield a pty on which whatever is in that list is said again and again."""
+    master, slave = os.openpty()
+    tty.setraw(slave)
+    os.set_blocking(master, False)
+
+    def talk():
+        with contextlib.suppress(BlockingIOError):
+            os.write(master, "\r\n".join([*lines, ""]).encode())
+
+    with repeating(talk):
+        yield os.ttyname(slave)
+    os.close(master)
+    os.close(slave)

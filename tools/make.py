@@ -1,0 +1,81 @@
+"""Sets up .venv and runs a job, with no `make`, as in: python tools/make.py demo"""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+VENV = ROOT / ".venv"
+WORKERS = "4"  # on two cores: many tests wait for a process or a serial line
+# The tests that lean most on the libraries' versions.
+LEANING = ["tests/irsd/cli", "tests/irsd/config", "tests/irsd/wire", "tests/released"]
+
+
+def python_of(venv: Path) -> Path:
+    return venv / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+
+
+def run(*arguments: object, venv: Path = VENV) -> None:
+    if status := subprocess.call([python_of(venv), *map(str, arguments)], cwd=ROOT):
+        sys.exit(status)
+
+
+def install(extra: str = "") -> None:
+    """Each extra is installed once for each version of pyproject.toml."""
+    if not python_of(VENV).exists() and subprocess.call([sys.executable, "-m", "venv", VENV]):
+        sys.exit(1)
+    done = VENV / f".has-{extra or 'core'}"
+    if not done.exists() or done.stat().st_mtime < (ROOT / "pyproject.toml").stat().st_mtime:
+        run("-m", "pip", "install", "--quiet", "--editable", f".[{extra}]" if extra else ".")
+        done.touch()
+
+
+def demo() -> None:
+    install()
+    run("-m", "sim_hardware", "demo", "--seconds", 5)
+    run("-m", "sim_hardware", "demo", "--scene", "walk")
+
+
+def test() -> None:
+    install("dev")
+    if sys.platform == "linux":
+        run("-m", "pytest", "-n", WORKERS)
+    else:
+        print("Most tests need Linux's pseudo-terminals, so these are the others.")
+        run("-m", "pytest", "tests/portable", "tests/released", "tests/irsd/model")
+
+
+def lint() -> None:
+    install("dev")
+    run("-m", "ruff", "check", ".")
+    run("-m", "ruff", "format", "--check", ".")
+    run("-m", "mypy")
+    run("-c", "import importlinter.cli; importlinter.cli.lint_imports_command()")
+
+
+def test_oldest() -> None:
+    """On the oldest versions that pyproject.toml allows."""
+    import tomllib
+
+    install("dev")
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    extras = [project["optional-dependencies"][name] for name in ("plots", "radios")]
+    pins = [each.replace(">=", "==") for own in (project["dependencies"], *extras) for each in own]
+    tools = ["pytest", "pytest-timeout", "pytest-xdist", "hypothesis"]
+    run("-m", "venv", "--without-pip", oldest := VENV / "oldest")
+    run("-m", "pip", "--python", oldest, "install", "--quiet", *pins, *tools, "-e", ".")
+    slow = "--ignore=tests/irsd/cli/commands/test_calibrate.py"
+    run("-m", "pytest", "-q", "-n", WORKERS, *LEANING, slow, venv=oldest)
+
+
+if __name__ == "__main__":
+    if sys.version_info < (3, 11):  # noqa: UP036
+        sys.exit("irsd needs Python 3.11 or later: run this with one, or `make PYTHON=python3.11`")
+    jobs = {job.__name__.replace("_", "-"): job for job in (demo, test, lint, test_oldest)}
+    if len(sys.argv) != 2 or sys.argv[1] not in jobs:
+        sys.exit(f"give one job: {', '.join(jobs)}")
+    try:
+        jobs[sys.argv[1]]()
+    except KeyboardInterrupt:
+        sys.exit(130)
