@@ -4,11 +4,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from serial.tools.list_ports import comports
 from serial.tools.list_ports_common import ListPortInfo
 
 from drivers.open_source_ris import USB_ID, USB_PRODUCT
-from drivers.system import device_of
+from drivers.system import device_of, found_ports
 
 
 @dataclass(frozen=True)
@@ -23,7 +22,7 @@ class Port:
 def list_ports(
     found: Iterable[ListPortInfo] | None = None, links: Path = Path("/dev/serial")
 ) -> list[Port]:
-    return [_describe(info, links) for info in sorted(comports() if found is None else found)]
+    return [_describe(info, links) for info in sorted(found_ports() if found is None else found)]
 
 
 def _describe(info: ListPortInfo, links: Path) -> Port:

@@ -6,6 +6,7 @@ import os
 import re
 
 import serial
+from serial.tools.list_ports_common import ListPortInfo
 
 try:
     import termios
@@ -27,6 +28,14 @@ def is_path(port: str) -> bool:
 def device_of(port: str) -> str:
     """Return one name for all of a port's. Resolving a COM port would open it."""
     return os.path.realpath(port) if is_path(port) else port.lower().removeprefix("\\\\.\\")
+
+
+def found_ports() -> list[ListPortInfo]:
+    try:
+        from serial.tools.list_ports import comports
+    except (ImportError, AttributeError) as error:  # as under Wine
+        raise OSError(f"pyserial cannot list this system's ports: {error}") from error
+    return list(comports())
 
 
 def open_port(port: serial.Serial, dtr: bool | None, rts: bool | None) -> None:

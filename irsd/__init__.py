@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from irsd.beams import beam_db
     from irsd.client import Client
     from irsd.model.cell import Cell, Device
     from irsd.model.channel import Channel
@@ -23,6 +24,7 @@ __all__ = [
     "Device",
     "Refused",
     "Superseded",
+    "beam_db",
     "solve",
 ]
 
@@ -36,6 +38,7 @@ _HOMES = {
     "Device": "irsd.model.cell",
     "Refused": "irsd.wire.client",
     "Superseded": "irsd.wire.client",
+    "beam_db": "irsd.beams",
     "solve": "irsd.solvers.solve",
 }
 

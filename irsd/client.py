@@ -2,24 +2,27 @@
 
 import contextlib
 import itertools
+import logging
 import os
 import time
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from irsd.errors import BadInput
+from irsd.model.pattern import Pattern, as_states
 from irsd.model.stored import picked
-from irsd.model.values import Ints
+from irsd.model.values import Floats, Ints
 from irsd.wire import client
 from irsd.wire.header import Json
 from irsd.wire.outbound import MEASURED, REJECT
 
 if TYPE_CHECKING:
     from drivers import Geometry
+
+log = logging.getLogger(__name__)
 
 SWEEP_STATES = 2**16  # in one command
 SWEEP_POLL_S = 0.2
@@ -28,6 +31,9 @@ ROUND_STATES = ("probing", "fitting", "comparing")
 
 class Client(client.Client):
     __doc__ = client.Client.__doc__
+
+    _request = 0  # what the daemon says of earlier ones is passed over
+    _experiment: "list[Geometry] | None" = None  # its panels, while one lasts
 
     @classmethod
     def from_config(
@@ -39,31 +45,76 @@ class Client(client.Client):
         sockets = load_sockets(None if config is None else Path(config))
         return sockets.client_as(cls, None if key is None else Path(key), timeout_s)
 
-    def set(self, states: ArrayLike | str | Sequence[str]) -> Json:
-        """Apply a pattern and hold it: states [N], or a hex word for each panel."""
-        words = [states] if isinstance(states, str) else states
-        if isinstance(words, list | tuple) and words and all(isinstance(w, str) for w in words):
-            return super().set(self.read_pattern(" ".join(map(str, words))))
-        return super().set(states)
+    def set(self, states: Pattern) -> Json:
+        """Apply a pattern and hold it, and return the status.
 
-    def sweep(self, patterns: Iterable[ArrayLike]) -> Generator[Json, None, None]:
+        Here and in each other method, a pattern is states [N] or a grid of them, a hex word for
+        each panel, or the path of a file with one.
+        """
+        self._request += 1
+        return self._command("set", states=self._states(states))
+
+    def hold(self) -> Json:
+        self._request += 1
+        return super().hold()
+
+    def sound(self, *, fresh: bool = False, wait: bool = False, under_hold: bool = False) -> Json:
+        if self._experiment is not None:
+            self._give_back()
+        return super().sound(fresh=fresh, wait=wait, under_hold=under_hold)
+
+    def measure(self, pattern: Pattern | None = None, repeats: int = 1) -> Floats:
+        """Return each device's dBm [K], as the mean of so many readings of the daemon's radio.
+
+        A pattern is on only for that long, unless this is within `experiment`.
+        """
+        states: list[int] | str = "present" if pattern is None else self._states(pattern)
+        if self._experiment is None:
+            with self._borrowing():
+                self._ask([states], repeats=repeats)
+                message = self._next_measured()
+        else:
+            if ended := [m for m in self._catch_up() if self._is_own(m)]:
+                raise client.Unfinished(ended[0]["reason"])
+            self._ask([states], repeats=repeats, keep=True)
+            message = self._next_measured()
+        if message.get("doubts_last"):
+            log.warning("a board was disturbed, so the reading before this one may be wrong")
+        if message["power_dbm"] is None:
+            raise client.Unfinished("the radio gave no usable reading, or a board keeps resetting")
+        return np.array(message["power_dbm"])
+
+    @contextlib.contextmanager
+    def experiment(self) -> Iterator[Self]:
+        """Keep the surface from one `measure` to the next, and then give it back.
+
+        The daemon also takes it back if this program dies, or at an operator's `irsd hold`.
+        """
+        if self._experiment is not None:
+            yield self
+            return
+        with self._borrowing() as status:
+            self._ask([], keep=True)
+            self._experiment = shapes_of(status)
+            try:
+                yield self
+            finally:
+                self._experiment = None
+
+    def sweep(
+        self, patterns: Iterable[Pattern], *, traces: bool = False
+    ) -> Generator[Json, None, None]:
         """Have the daemon's radio measure each pattern, and yield the `measured` messages.
 
         The daemon takes the surface back when this ends, or when this client goes away.
         """
-        self._await_round()
-        remaining = iter(patterns)
-        size = max(SWEEP_STATES // len(self.status()["states"]), 1)
-        try:
-            while batch := [
-                np.asarray(states).tolist() for states in itertools.islice(remaining, size)
-            ]:
-                self._command("sweep", mark=self._mark, patterns=batch)
+        with self._borrowing() as status:
+            remaining = (self._states(pattern, shapes_of(status)) for pattern in patterns)
+            size = max(SWEEP_STATES // len(status["states"]), 1)
+            while batch := list(itertools.islice(remaining, size)):
+                self._ask(batch, traces=traces, keep=self._experiment is not None)
                 for _ in batch:
                     yield self._next_measured()
-        finally:
-            with contextlib.suppress(TimeoutError, client.Refused):
-                self._command("sweep", mark=self._mark, patterns=[])
 
     def calibrate(
         self, *, wiring: bool = False, tell: Callable[[str], None] = lambda _: None
@@ -80,10 +131,40 @@ class Client(client.Client):
         report: Json = message["calibration"]
         return report
 
-    def _await_round(self) -> None:
-        self._subscribe()
-        while (sounding := self.status()["sounding"]) and sounding["state"] in ROUND_STATES:
+    def _states(self, pattern: Pattern, shapes: "list[Geometry] | None" = None) -> list[int]:
+        def read(source: str) -> Ints:
+            return self._read(source, None, lambda _: None, shapes or self._experiment)
+
+        states: list[int] = as_states(pattern, read).tolist()
+        return states
+
+    @contextlib.contextmanager
+    def _borrowing(self) -> Iterator[Json]:
+        status = self._await_round()
+        try:
+            yield status
+        finally:
+            if self._experiment is None:
+                with contextlib.suppress(TimeoutError, client.Refused):
+                    self._give_back()
+
+    def _give_back(self) -> None:
+        self._ask([])
+
+    def _ask(self, patterns: Sequence[list[int] | str], **options: Any) -> None:
+        self._request += 1
+        self._command("sweep", mark=self._mark, request=self._request, patterns=patterns, **options)
+
+    def _await_round(self) -> Json:
+        while (sounding := (status := self.status())["sounding"]) and sounding[
+            "state"
+        ] in ROUND_STATES:
             time.sleep(SWEEP_POLL_S)
+        self._catch_up()
+        return status
+
+    def _is_own(self, message: Json) -> bool:
+        return message.get("mark") == self._mark and message.get("request") in (None, self._request)
 
     def _next_measured(self) -> Json:
         while True:
@@ -92,9 +173,9 @@ class Client(client.Client):
                 message = self._receive(SWEEP_POLL_S)
                 if message is None:
                     raise TimeoutError("the daemon has dropped the sweep")
-            if message is not None and message.get("mark") == self._mark:
+            if message is not None and self._is_own(message):
                 if message["type"] == REJECT:
-                    raise client.Refused(message["reason"])
+                    raise client.Unfinished(message["reason"])
                 if message["type"] == MEASURED:
                     return message
 
@@ -108,12 +189,21 @@ class Client(client.Client):
 
         With no `source`, `pick` is among the daemon's stored patterns.
         """
+        return self._read(source, pick, say, None)
+
+    def _read(
+        self,
+        source: str,
+        pick: int | str | None,
+        say: Callable[[str], None],
+        shapes: "list[Geometry] | None",
+    ) -> Ints:
         from irsd.files.patterns import read_pattern
 
         if not source and pick is not None:
             return np.array(self._command("stored", pick=pick)["states"])
         try:
-            return read_pattern(source, shapes_of(self.status()), pick, Path(), say)
+            return read_pattern(source, shapes or shapes_of(self.status()), pick, Path(), say)
         except BadInput:
             if (names := self._names_in(Path(source))) is None:
                 raise
@@ -121,14 +211,18 @@ class Client(client.Client):
 
     def read_patterns(self, path: Path) -> list[Ints]:
         """Return all the patterns of a file, which may also name the daemon's stored beams."""
-        from irsd.files.patterns import read_patterns
+        return [states for states, _ in self.read_named(path)]
+
+    def read_named(self, path: Path) -> list[tuple[Ints, str]]:
+        """Return the same, each with its name or an empty text."""
+        from irsd.files.patterns.pattern_file import read_named
 
         try:
-            return read_patterns(path, shapes_of(self.status()))
+            return list(read_named(path, shapes_of(self.status())))
         except BadInput:
             if (names := self._names_in(path)) is None:
                 raise
-        return [self.read_pattern("", f"name:{name}") for name in names]
+        return [(self.read_pattern("", f"name:{name}"), name) for name in names]
 
     def _names_in(self, path: Path) -> list[str] | None:
         from irsd.files.patterns import read_names

@@ -6,6 +6,7 @@ Each function asks for what it needs, and not for the system's name.
 import contextlib
 import os
 import select
+import shlex
 import signal
 import socket
 import subprocess
@@ -57,6 +58,14 @@ def give_way() -> None:
         os.nice(10)
 
 
+def split_command(text: str) -> list[str]:
+    """Cut a command into its arguments. Where paths have backslashes, those escape nothing."""
+    words = shlex.shlex(text, posix=True)
+    words.whitespace_split, words.commenters = True, ""
+    words.escape = "" if os.sep == "\\" else "\\"
+    return list(words)
+
+
 def start_program(
     arguments: list[str], out: IO[bytes], errors: IO[bytes]
 ) -> subprocess.Popen[bytes]:
@@ -72,7 +81,7 @@ def end_program(process: subprocess.Popen[bytes]) -> None:
         if hasattr(os, "killpg") and hasattr(signal, "SIGKILL"):
             os.killpg(process.pid, signal.SIGKILL)
         else:
-            process.kill()
+            process.terminate()
     process.wait()
 
 

@@ -12,6 +12,7 @@ from typing import Annotated
 
 import typer
 
+from irsd.cli.commands.web import LISTEN
 from irsd.cli.options import (
     ArrayOption,
     ConfigArgument,
@@ -30,7 +31,6 @@ from irsd.cli.program import (
 from irsd.errors import BadInput
 from sim_hardware.studies import cli as studies
 
-TRACE_POINTS = 33
 BenchOption = Annotated[
     str | None, typer.Option(help="A worse bench in the room, such as office, late or drawn.")
 ]
@@ -101,6 +101,30 @@ def demo(
 
 
 @app.command()
+def page(
+    listen: Annotated[str, typer.Option(metavar="HOST:PORT")] = LISTEN,
+    browser: Annotated[bool, typer.Option(help="Open it in the browser.")] = True,
+    bench: BenchOption = None,
+    seconds: Annotated[float, typer.Option(min=0, help="Stop after this long.")] = math.inf,
+    seed: SeedOption = 0,
+) -> None:
+    """Open irsd's page on a device that walks through an emulated room, until Ctrl-C."""
+    import webbrowser
+
+    from irsd.daemon.background import in_background
+    from sim_hardware.demo import run_page
+    from sim_hardware.world.benches import find_bench
+
+    def show(url: str) -> None:
+        say(f"The page is at {url}. Ctrl-C ends it.")
+        if browser:
+            in_background(lambda: webbrowser.open(url))
+
+    with contextlib.suppress(KeyboardInterrupt):
+        run_page(seconds, listen, seed, find_bench(bench or "ideal", seed), show)
+
+
+@app.command()
 def run(
     file: ConfigArgument = None,
     config: ConfigOption = None,
@@ -155,7 +179,7 @@ def run(
     from sim_hardware.mischief import injecting
     from sim_hardware.serve import serve_radio
     from sim_hardware.world.benches import find_bench
-    from sim_hardware.world.choice import Choice
+    from sim_hardware.world.choice import TRACE_POINTS, Choice, has_traces
     from sim_hardware.world.radio import Radio
     from sim_hardware.world.table import Table, TableRadio
 
@@ -181,7 +205,7 @@ def run(
         or (any(map(played, loaded.radios)) and channel is None)
     )
     devices = len(loaded.radios) or devices or len(loaded.devices) or (1 if room else 3)
-    if any(each.kind == "scpi" and each.reply == "trace" for each in loaded.radios):
+    if has_traces(loaded):
         subcarriers = subcarriers or TRACE_POINTS
     choice = Choice(loaded, devices, antennas or (1 if room else 5), subcarriers, seed)
     if channel is not None:

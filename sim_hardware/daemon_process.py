@@ -1,29 +1,40 @@
 """A real daemon in a process of its own, for the demo, the studies and the tests."""
 
 import contextlib
+import random
 import socket
 import subprocess
 import sys
 import tempfile
 import time
 import urllib.request
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Self
 
-from numpy.typing import ArrayLike
 from prometheus_client.parser import text_string_to_metric_families
 
 from irsd import Client
 from irsd.config import load_config
 from irsd.daemon.background import in_background
-from irsd.model.values import Ints
+from irsd.wire.client import Measure
 from sim_hardware.system import HAS_PTYS
 
 START_S = 60.0
 STOP_S = 10.0
+TETHERED = (sys.executable, "-m", "sim_hardware.tether")
 
 OPEN_SOURCE_RIS = '[[panels]]\ndriver = "open-source-ris"\nport = "panel.tty"\n'
+
+
+def own_loopback() -> str:
+    """Return an address that no other bench has, so that a free port stays free."""
+    host = "127.{}.{}.{}".format(*(random.SystemRandom().randint(1, 250) for _ in range(3)))
+    try:
+        socket.create_server((host, 0)).close()
+    except OSError:  # macOS has only the one
+        return "127.0.0.1"
+    return host
 
 
 def free_addresses(count: int, host: str = "127.0.0.1") -> list[str]:
@@ -52,18 +63,31 @@ def temporary_config(body: str) -> Iterator[Path]:
         yield write_config(Path(folder), body)
 
 
+def stop_process(process: subprocess.Popen[bytes]) -> int:
+    assert process.stdin is not None
+    if HAS_PTYS:  # on Windows this kills, and the tether's end alone stops it in good order
+        process.terminate()
+    process.stdin.close()
+    try:
+        return process.wait(STOP_S)
+    except subprocess.TimeoutExpired:
+        process.kill()
+        return process.wait()
+
+
 class DaemonProcess:
     def __init__(
         self,
         config_path: Path,
         environment: Mapping[str, str] | None = None,
-        program: Sequence[str] = (sys.executable, "-m", "irsd"),
+        program: Sequence[str] = TETHERED,
+        flags: Sequence[str] = (),
     ) -> None:
         self.config_path = config_path
         self.config = load_config(config_path)
         self.config.check_for_daemon()
         self.log_path = config_path.with_suffix(".log")
-        self._command = [*program, "run", str(config_path)]
+        self._command = [*program, "run", str(config_path), *flags]
         self._environment = environment
 
     def __enter__(self) -> Self:
@@ -78,7 +102,7 @@ class DaemonProcess:
         with self.log_path.open("ab") as log:
             self.process = subprocess.Popen(
                 self._command,
-                stdin=subprocess.DEVNULL,
+                stdin=subprocess.PIPE,
                 stdout=log,
                 stderr=log,
                 env=self._environment,
@@ -100,18 +124,13 @@ class DaemonProcess:
         raise OSError(f"the daemon did not start:\n{self.log()}")
 
     def stop(self) -> int:
-        self.process.terminate()
-        try:
-            return self.process.wait(STOP_S)
-        except subprocess.TimeoutExpired:
-            self.process.kill()
-            return self.process.wait()
+        return stop_process(self.process)
 
     def client(self, timeout_s: float = 20.0) -> Client:
         return self.config.sockets.client_as(Client, None, timeout_s)
 
     @contextlib.contextmanager
-    def answered_by(self, measure: Callable[[Ints], ArrayLike]) -> Iterator[None]:
+    def answered_by(self, measure: Measure) -> Iterator[None]:
         """Be its radio meanwhile, on a thread and a client of their own."""
         over = False
 

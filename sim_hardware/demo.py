@@ -2,6 +2,7 @@
 
 import math
 import statistics
+import subprocess
 import time
 from collections.abc import Callable
 from concurrent.futures import wait
@@ -9,15 +10,23 @@ from pathlib import Path
 
 import numpy as np
 
-from irsd import Client, Refused
+from irsd import Client, Refused, beams
 from irsd.cli.output.live import LiveView
 from irsd.config import load_config
 from irsd.daemon.background import in_background
+from irsd.files.patterns import add_pattern
+from irsd.model.layout import Bearing
 from irsd.wire.header import Json
 from sim_hardware import walk_view
 from sim_hardware.boards.surface import EmulatedSurface
-from sim_hardware.daemon_process import OPEN_SOURCE_RIS, DaemonProcess, temporary_config
-from sim_hardware.walk import Moment, staged
+from sim_hardware.daemon_process import (
+    OPEN_SOURCE_RIS,
+    TETHERED,
+    DaemonProcess,
+    stop_process,
+    temporary_config,
+)
+from sim_hardware.walk import Moment, Scene, bearing_of
 from sim_hardware.world.benches import Bench
 from sim_hardware.world.fading import Fading
 from sim_hardware.world.radio import Measurement, Radio
@@ -26,6 +35,8 @@ from sim_hardware.world.scenario import Scenario
 COHERENCE_S = 2.0
 ESTIMATE_EVERY_S = 0.02
 SHOW_EVERY_S = 0.1
+VISITORS_M_PER_S = 0.5
+SAVED_BEAMS = {"30° left": -30, "straight ahead": 0, "30° right": 30}
 
 
 def run_demo(
@@ -99,7 +110,7 @@ def run_walk(
     bench: Bench,
 ) -> Json:
     """Find a device that stands for a moment, and follow it at 1 m/s."""
-    with staged(seed, solver, bench=bench) as scene:
+    with Scene(seed, solver, bench=bench) as scene:
 
         def look() -> Moment:
             moment = scene.moment(scene.radio.now_s(), scene.surface.states())
@@ -120,3 +131,34 @@ def run_walk(
         f"{key}_dbm": statistics.fmean(getattr(moment, key) for moment in moments)
         for key in walk_view.SCHEMES
     }
+
+
+def run_page(
+    seconds: float, listen: str, seed: int, bench: Bench, show: Callable[[str], None]
+) -> None:
+    """Serve the page of a daemon that follows a walker. `show` gets the page's address."""
+    with Scene(seed, bench=bench) as scene:
+        source, saved = (
+            bearing_of(scene.room.access_point),
+            scene.config_path.with_name("beams.txt"),
+        )
+        config = scene.surface.config
+        for name, azimuth_deg in SAVED_BEAMS.items():
+            states = beams.aim(config, source, Bearing(azimuth_deg, 0)).states
+            add_pattern(saved, states, name, [panel.shape for panel in config.panels])
+        place = ",".join(f"{part:.1f}" for part in source)
+        flags = ["--listen", listen, "--patterns", str(saved), "--from", place]
+        command = [*TETHERED, "web", str(scene.config_path), *flags]
+        server = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        try:
+            assert server.stdout is not None
+            if not server.stdout.readline():
+                raise OSError("the page's server did not start")
+            show(f"http://{listen}/")
+            scene.await_round()
+            scene.room.walk(0, scene.radio.now_s(), VISITORS_M_PER_S)
+            deadline = time.monotonic() + seconds
+            while server.poll() is None and time.monotonic() < deadline:
+                time.sleep(SHOW_EVERY_S)
+        finally:
+            stop_process(server)

@@ -76,6 +76,16 @@ PEER_FAULTS: dict[str, Callable[[BadPeers, random.Random], None]] = {
 }
 
 
+def find_fault(name: str, peers: BadPeers) -> Fault:
+    if name in PEER_FAULTS:
+        return Fault(lambda _, draw: PEER_FAULTS[name](peers, draw))
+    if name not in FAULTS:
+        raise BadInput(
+            f"fault {name!r} is unknown: choose from {', '.join([*FAULTS, *PEER_FAULTS])}"
+        )
+    return FAULTS[name]
+
+
 @contextlib.contextmanager
 def injecting(
     surface: EmulatedSurface,
@@ -85,15 +95,9 @@ def injecting(
     report: Callable[[str], None] = lambda _: None,
 ) -> Iterator[FaultInjector]:
     """Inject the named faults, or "all", for as long as the context lasts."""
-    known = [*FAULTS, *PEER_FAULTS]
-    if unknown := [name for name in names if name not in (*known, "all")]:
-        raise BadInput(f"fault {unknown[0]!r} is unknown: choose from all, {', '.join(known)}")
     with contextlib.closing(BadPeers(surface.config)) as peers:
-
-        def as_fault(act: Callable[[BadPeers, random.Random], None]) -> Fault:
-            return Fault(lambda _, draw: act(peers, draw))
-
-        faults = FAULTS | {name: as_fault(act) for name, act in PEER_FAULTS.items()}
-        chosen = {name: faults[name] for name in (known if "all" in names else names)}
+        chosen = {name: find_fault(name, peers) for name in names if name != "all"}
+        if "all" in names:
+            chosen = {name: find_fault(name, peers) for name in (*FAULTS, *PEER_FAULTS)}
         with FaultInjector(surface.boards, chosen, seed, every_s, report) as injector:
             yield injector

@@ -1,28 +1,22 @@
 """A device walks through a room, and a daemon that is given only powers follows it."""
 
-import contextlib
 import time
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from irsd import Client
-from irsd.config import load_config
 from irsd.model import beam
 from irsd.model.layout import Bearing, wave
 from irsd.model.values import Floats, Ints
-from irsd.wire.inbound import default_devices
-from sim_hardware.boards.surface import EmulatedSurface
-from sim_hardware.daemon_process import OPEN_SOURCE_RIS, DaemonProcess, temporary_config
-from sim_hardware.world.benches import BENCHES, Bench
-from sim_hardware.world.choice import Choice
-from sim_hardware.world.radio import Radio
-from sim_hardware.world.room import CARRIER_HZ, Room
+from sim_hardware.bench import EmulatedBench
+from sim_hardware.bench_config import USUAL
+from sim_hardware.world.benches import Bench
+from sim_hardware.world.room import CARRIER_HZ
 from sim_hardware.world.truth import best_gain
 
-TRACKING = f'{OPEN_SOURCE_RIS}[sounding]\nmode = "power"\nreadings = 64\ntrack = true\n'
+TRACKING = f'{USUAL}[sounding]\nmode = "power"\nreadings = 64\ntrack = true\n'
 AZIMUTHS_DEG = np.linspace(-60, 60, 61)
 
 
@@ -38,18 +32,22 @@ class Moment(NamedTuple):
     bare: float
 
 
-@dataclass
-class Scene:
-    """The device stands until the room is told otherwise."""
+class Scene(EmulatedBench):
+    """A bench that is not held, with its parts in view. The device stands until told otherwise."""
 
-    room: Room
-    surface: EmulatedSurface
-    radio: Radio
-    daemon: DaemonProcess
-    client: Client
-    first: Ints | None = None
-    blocked: bool = False
-    readings: int = 0
+    def __init__(
+        self, seed: int, solver: str = "fast", config: str = TRACKING, bench: Bench | str = "ideal"
+    ) -> None:
+        super().__init__(f'{config}[solver]\nname = "{solver}"\n', bench, seed)
+        self._speed_m_per_s = 1e-9  # which puts it where a walker starts
+        self.first: Ints | None = None
+        self.blocked, self.readings = False, 0
+
+    def _start(self, folder: Path) -> None:
+        super()._start(folder)
+        self.room, self.surface = self._room, self._surface
+        self.radio, self.daemon = self._radio, self._daemon
+        self.client.resume()
 
     def await_round(self, waiting: Callable[[], object] = lambda: None) -> None:
         while not self.client.status()["sounding"]["last"]:
@@ -70,8 +68,8 @@ class Scene:
     def beam_db(self, moment: Moment) -> Floats:
         """Return the free-space beam over AZIMUTHS_DEG, at the device's height and distance."""
         source, device = (
-            _bearing(self.room.access_point),
-            _bearing(self.room.routes[0](moment.time_s)),
+            bearing_of(self.room.access_point),
+            bearing_of(self.room.routes[0](moment.time_s)),
         )
         lit = wave(self.room.positions, source, CARRIER_HZ) * self.surface.reflection_of(
             moment.states
@@ -79,30 +77,12 @@ class Scene:
         around = [device._replace(azimuth_deg=azimuth) for azimuth in AZIMUTHS_DEG]
         return beam.gains_db(self.room.positions, lit, around, CARRIER_HZ)
 
-    def read(self, states: Ints) -> Floats:
+    def _read(self, states: Ints) -> Floats:
         self.readings += 1
-        return self.radio.read(states).real - 25.0 * self.blocked
+        return self._radio.read(states).real - 25.0 * self.blocked
 
 
-def _bearing(place: Floats) -> Bearing:
+def bearing_of(place: Floats) -> Bearing:
     distance_m = float(np.linalg.norm(place))
     angles = np.arctan2(place[0], place[2]), np.arcsin(place[1] / distance_m)
     return Bearing(*[*np.degrees(angles).tolist(), distance_m])
-
-
-@contextlib.contextmanager
-def staged(
-    seed: int, solver: str = "fast", config: str = TRACKING, bench: Bench = BENCHES["ideal"]
-) -> Iterator[Scene]:
-    """Run a daemon, a coupled board at 115200 baud, and a radio that answers at once."""
-    with (
-        temporary_config(f'{config}[solver]\nname = "{solver}"\n') as path,
-        EmulatedSurface(loaded := load_config(path), seed, True, bench) as surface,
-        DaemonProcess(path) as daemon,
-        daemon.client() as client,
-    ):
-        room = Choice(loaded, 1, 1, None, seed).room(1e-9, bench.room)
-        radio = Radio(room, surface, default_devices(1, loaded.defaults.device), seed)
-        scene = Scene(room, surface, radio, daemon, client)
-        with daemon.answered_by(scene.read):
-            yield scene

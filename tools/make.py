@@ -37,10 +37,15 @@ def demo() -> None:
     run("-m", "sim_hardware", "demo", "--scene", "walk")
 
 
+def page() -> None:
+    install("web")
+    run("-m", "sim_hardware", "page")
+
+
 def test() -> None:
     install("dev")
     if sys.platform == "linux":
-        run("-m", "pytest", "-n", WORKERS)
+        run("-m", "pytest", "-n", WORKERS, "--dist", "loadgroup")
     else:
         print("Most tests need Linux's pseudo-terminals, so these are the others.")
         run("-m", "pytest", "tests/portable", "tests/released", "tests/irsd/model")
@@ -60,7 +65,7 @@ def test_oldest() -> None:
 
     install("dev")
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
-    extras = [project["optional-dependencies"][name] for name in ("plots", "radios")]
+    extras = [project["optional-dependencies"][name] for name in ("plots", "radios", "web")]
     pins = [each.replace(">=", "==") for own in (project["dependencies"], *extras) for each in own]
     tools = ["pytest", "pytest-timeout", "pytest-xdist", "hypothesis"]
     run("-m", "venv", "--without-pip", oldest := VENV / "oldest")
@@ -72,7 +77,7 @@ def test_oldest() -> None:
 if __name__ == "__main__":
     if sys.version_info < (3, 11):  # noqa: UP036
         sys.exit("irsd needs Python 3.11 or later: run this with one, or `make PYTHON=python3.11`")
-    jobs = {job.__name__.replace("_", "-"): job for job in (demo, test, lint, test_oldest)}
+    jobs = {job.__name__.replace("_", "-"): job for job in (demo, page, test, lint, test_oldest)}
     if len(sys.argv) != 2 or sys.argv[1] not in jobs:
         sys.exit(f"give one job: {', '.join(jobs)}")
     try:

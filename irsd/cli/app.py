@@ -9,6 +9,7 @@ from irsd.cli.commands.export import export
 from irsd.cli.commands.fit import fit
 from irsd.cli.commands.hold import hold
 from irsd.cli.commands.keygen import keygen
+from irsd.cli.commands.measure import measure
 from irsd.cli.commands.plot import plot
 from irsd.cli.commands.ports import ports
 from irsd.cli.commands.radio import radio
@@ -22,6 +23,7 @@ from irsd.cli.commands.sound import sound
 from irsd.cli.commands.status import status
 from irsd.cli.commands.sweep import sweep
 from irsd.cli.commands.watch import watch
+from irsd.cli.commands.web import web
 from irsd.cli.commands.write import write
 from irsd.cli.program import make_app, run_app
 
@@ -29,9 +31,9 @@ app = make_app("Steer an intelligent reflecting surface so that edge offloading 
 
 PANELS: dict[str, tuple[Callable[..., None], ...]] = {
     "Set up and run": (run, radio, check, calibrate, ports, write, keygen),
-    "Operate": (status, watch, hold, resume, set_pattern, save, aim, sound),
+    "Operate": (status, watch, web, hold, resume, set_pattern, save, aim, sound),
     "Files": (solve, send, fit),
-    "Experiments": (sweep, export, plot),
+    "Experiments": (measure, sweep, export, plot),
 }
 for panel, commands in PANELS.items():
     for command in commands:

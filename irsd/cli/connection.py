@@ -1,5 +1,7 @@
 """What the commands for a running daemon share."""
 
+import contextlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -20,6 +22,17 @@ def connect(config: Path | None, key: Path | None) -> "Client":
 
     # Longer than the longest solve that a config may ask for.
     return Client.from_config(config, key=key, timeout_s=15)
+
+
+@contextlib.contextmanager
+def failures_of_the_bench() -> Iterator[None]:
+    """A measurement that was accepted and then failed is no mistake of the user's."""
+    from irsd.wire.client import Unfinished
+
+    try:
+        yield
+    except Unfinished as error:
+        raise OSError(str(error)) from error
 
 
 def apply_pattern(client: "Client", states: "Ints") -> "Json":

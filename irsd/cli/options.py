@@ -1,6 +1,5 @@
 """The arguments and options that several commands share."""
 
-import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -19,6 +18,15 @@ ConfigArgument = Annotated[
 ConfigOption = Annotated[Path | None, typer.Option("-c", "--config", help="The daemon's config.")]
 KeyOption = Annotated[
     Path | None, typer.Option("--key", help="Your .key_secret file, if not the daemon's own.")
+]
+PatternArgument = Annotated[
+    list[str] | None, typer.Argument(help="A hex word for each panel, or a file of patterns.")
+]
+PickOption = Annotated[
+    str | None, typer.Option(help="A number from 1, or a name: in the file, or the daemon's.")
+]
+WhereOption = Annotated[
+    list[str] | None, typer.Option(metavar="COLUMN=VALUE", help="Take only such rows.")
 ]
 HexOption = Annotated[bool, typer.Option("--hex", help="Print only the pattern, for `irsd set`.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON alone.")]
@@ -66,14 +74,6 @@ def check_recording(recording: Path, out: Path) -> None:
 
 
 def bearing(flag: str, text: str) -> "Bearing":
-    from irsd.model.layout import Bearing
+    from irsd.model.layout import checked_bearing
 
-    try:
-        bearing = Bearing(*map(float, text.split(",")))
-    except (TypeError, ValueError):
-        raise BadInput(f"{flag} {text!r} is not {PLACE}, as in -20,0 or 30,5,1.5") from None
-    if not (abs(bearing.azimuth_deg) <= 90 and abs(bearing.elevation_deg) <= 90):
-        raise BadInput(f"{flag} {text}: angles run from -90 to 90, in front of the surface")
-    if not (1e-3 <= bearing.distance_m <= 1e6 or bearing.distance_m == math.inf):
-        raise BadInput(f"{flag} {text}: the distance must be from 0.001 to 1e6 metres")
-    return bearing
+    return checked_bearing(flag, text)

@@ -41,8 +41,9 @@ def load_radio_side(path: Path) -> RadioSide:
     return _load(path, RadioSide)
 
 
-def load_config(path: Path) -> Config:
-    return _load(path, Config)
+def load_config(path: Path, folder: Path | None = None) -> Config:
+    """Its paths start from `folder`, or else from its own."""
+    return _load(path, Config, folder)
 
 
 def load_sockets(path: Path | None) -> SocketsSection:
@@ -50,14 +51,14 @@ def load_sockets(path: Path | None) -> SocketsSection:
     return SocketsSection() if path is None else _load(path, _SocketsOnly).sockets
 
 
-def _load(path: Path, model: type[S]) -> S:
+def _load(path: Path, model: type[S], folder: Path | None = None) -> S:
     text = read_text(path)
     try:
         table = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise BadInput(f"{path} is not valid TOML: {error}{_culprit(text, error)}") from error
     try:
-        return model.model_validate(table, context={"folder": path.absolute().parent})
+        return model.model_validate(table, context={"folder": folder or path.absolute().parent})
     except ValidationError as error:
         raise BadInput(f"{path}: " + "; ".join(map(_describe, error.errors()[:5]))) from error
 

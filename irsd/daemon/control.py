@@ -7,19 +7,22 @@ from typing import Any
 from irsd.config import Config
 from irsd.daemon.intent import Intent
 from irsd.daemon.probing.sounder import Sounder
+from irsd.daemon.probing.sweeping import Request
 from irsd.daemon.sockets import MAX_COMMAND_BYTES, Sockets
 from irsd.daemon.telemetry.metrics import Metrics
 from irsd.daemon.telemetry.status import Status
 from irsd.errors import BadInput
 from irsd.model.codebook import check_states
 from irsd.model.stored import picked
-from irsd.model.values import Ints, quoted
+from irsd.model.values import Ints, integer, quoted
 from irsd.surface.surface import Surface
 from irsd.throttle import Throttle
 from irsd.wire.header import Json, as_list, check_version, decode_header, encode
 from irsd.wire.outbound import REJECT
 
 log = logging.getLogger(__name__)
+
+MAX_REPEATS = 10_000
 
 
 @dataclass
@@ -66,12 +69,15 @@ class Control:
             case "set":
                 self.intent.set(self._pattern(command.get("states", ())))
             case "sweep":
-                patterns = list(map(self._pattern, as_list(command.get("patterns"))))
-                self._sounder().sweep(str(command.get("mark")), patterns)
+                self._sounder().sweep(str(command.get("mark")), request := self._request(command))
+                if request.keeps:  # the status would cost a tenth of each reading
+                    return encode("sweep", {})
             case "calibrate":
                 self._sounder().calibrate(str(command.get("mark")), command.get("wiring") is True)
             case "sound":
-                self._sounder().start(fresh=command.get("fresh") is True)
+                self._sounder().start(
+                    command.get("fresh") is True, command.get("under_hold") is True
+                )
             case unknown:
                 raise BadInput(f"unknown command {quoted(unknown)}")
         if was_held != self.intent.held:
@@ -80,6 +86,16 @@ class Control:
             self.sounder.abort("the operator put the surface on hold")
         self.surface.converge(self.intent.pattern, check=kind == "set")
         return encode("status", self.status.report())
+
+    def _request(self, command: Json) -> Request:
+        number, listed = command.get("request"), as_list(command.get("patterns"))
+        return Request(
+            None if number is None else integer("request", number, 0, 2**63),
+            [None if own == "present" else self._pattern(own) for own in listed],
+            integer("repeats", command.get("repeats", 1), 1, MAX_REPEATS),
+            command.get("keep") is True,
+            command.get("traces") is True,
+        )
 
     def _pattern(self, states: Any) -> Ints:
         config, counts = self.config, self.config.codebook.state_counts(self.config.elements)

@@ -1,8 +1,8 @@
 """The one owner of the pattern: which should be on, and so what the daemon is doing. No I/O.
 
-A client's sweep goes before a hold, a hold before other probing, that before the safe pattern, and
-that before the last one served. When one ends, the next in line comes back. Where a pattern is
-AS_FOUND, nothing has been asked of a board yet. Patterns are never changed in place.
+What a client has asked for goes before a hold, a hold before other probing, that before the safe
+pattern, and that before the last one served. When one ends, the next in line comes back. Where a
+pattern is AS_FOUND, nothing has been asked of a board yet. Patterns are never changed in place.
 """
 
 from typing import Literal, TypeAlias
@@ -24,6 +24,7 @@ class Intent:
         self._held: Ints | None = None
         self._purpose: Purpose | None = None
         self._probe: Ints | None = None
+        self._over_hold = False
 
     @property
     def mode(self) -> str:
@@ -37,7 +38,7 @@ class Intent:
 
     @property
     def probing(self) -> bool:
-        return self._purpose == "sweeping" or (self._purpose is not None and not self.held)
+        return self._purpose is not None and (self._over_hold or not self.held)
 
     @property
     def pattern(self) -> Ints:
@@ -50,12 +51,16 @@ class Intent:
         return self._safe if self.silent and self._safe is not None else self.last_served
 
     def served(self, states: Ints) -> None:
+        """The winner of a round under a hold is what is held from then on."""
         self.last_served, self.silent = states, False
+        if self.held and self.mode == "sounding":
+            self._held = states
 
-    def probing_began(self, purpose: Purpose, present: Ints) -> None:
+    def probing_began(self, purpose: Purpose, present: Ints, over_hold: bool = False) -> None:
         """`present` is on the surface, and is what to go back to if nothing was ever served."""
         self._adopt(np.maximum(present, 0))
         self._purpose, self._probe = purpose, None
+        self._over_hold = over_hold or purpose == "sweeping"
 
     def probed(self, states: Ints) -> None:
         assert self._purpose is not None

@@ -74,7 +74,10 @@ class Loop:
         standing = self.steering.standing
         standing.review()
         if self.steering.recorder is not None:
-            self.steering.recorder.note_mode(self.intent.mode, standing.current is not None)
+            tracker = self.sounder.tracker_state if self.sounder else None
+            self.steering.recorder.note_mode(
+                self.intent.mode, standing.current is not None, tracker
+            )
         self.inbox.refusal_log.flush()
         if self.signals.reload:
             self.signals.reload = False

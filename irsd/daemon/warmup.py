@@ -47,7 +47,7 @@ class Warmup:
     def close(self) -> None:
         self._is_closed = True
         if self._compiler is not None:
-            self._compiler.kill()
+            self._compiler.terminate()
             self._compiler.wait()
         self._cleanup.close()
 

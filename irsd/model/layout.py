@@ -3,11 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from irsd.model.values import Complexes, Floats, Ints
+from irsd.errors import BadInput
+from irsd.model.values import Complexes, Floats, Ints, quoted
 
 LIGHT_M_PER_S = 299_792_458.0
 
@@ -32,6 +33,21 @@ class Bearing(NamedTuple):
     def direction(self) -> Floats:
         a, e = math.radians(self.azimuth_deg), math.radians(self.elevation_deg)
         return np.array([math.cos(e) * math.sin(a), math.sin(e), math.cos(e) * math.cos(a)])
+
+
+def checked_bearing(name: str, given: Any) -> Bearing:
+    """Take numbers, or a text of them with commas between."""
+    try:
+        bearing = Bearing(*map(float, given.split(",") if isinstance(given, str) else given))
+    except (TypeError, ValueError, OverflowError):
+        raise BadInput(
+            f"{name} {quoted(given)} is not AZ,EL[,METRES], as in -20,0 or 30,5,1.5"
+        ) from None
+    if not (abs(bearing.azimuth_deg) <= 90 and abs(bearing.elevation_deg) <= 90):
+        raise BadInput(f"{name} {given}: angles run from -90 to 90, in front of the surface")
+    if not (1e-3 <= bearing.distance_m <= 1e6 or bearing.distance_m == math.inf):
+        raise BadInput(f"{name} {given}: the distance must be from 0.001 to 1e6 metres")
+    return bearing
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from irsd.config import Config
 from irsd.config import radios as kinds
 from irsd.config.loading import RadioSide
 from irsd.model.channel import LIMITS, MAX_ENTRIES
+from irsd.model.trace import Trace, Traced
 from irsd.model.values import Complexes, Floats, printable
 from irsd.radios.command import Program
 from irsd.radios.instrument import Instrument, NoReading, NothingFits, power_of
@@ -90,18 +91,26 @@ def receivers(config: Config | RadioSide) -> list[Receiver]:
     ]
 
 
-def read_all(rack: Sequence[Receiver], mode: str, elements: int) -> Complexes | Floats:
+def read_all(rack: Sequence[Receiver], mode: str, elements: int) -> Floats | Traced:
     """Return powers [K], or H [F, 1, K] with every nth subcarrier if there are too many."""
     with ThreadPoolExecutor(len(rack)) as pool:
         begun = {r: pool.submit(r.read) for r in rack[1:] if r.config.is_passive}
         levels = [begun[r].result() if r in begun else r.read() for r in rack]
-    if mode == "power":
-        return np.array([level.power_dbm for level in levels])
-    gains = [np.asarray(level.gains) for level in levels]
-    if len({len(each) for each in gains}) > 1:
-        raise NoReading(f"the radios differ in their subcarriers: {[len(each) for each in gains]}")
+    powers = np.array([level.power_dbm for level in levels])
+    counts = [0 if level.gains is None else len(level.gains) for level in levels]
+    if not min(counts) == max(counts) > 0:
+        if mode == "power":
+            return powers
+        raise NoReading(f"the radios differ in their subcarriers: {counts}")
     most = max(min(LIMITS["F"], MAX_ENTRIES // (len(rack) * elements)), 1)
-    return np.stack(gains, axis=1)[:: -(-len(gains[0]) // most), None]
+    every = slice(None, None, -(-counts[0] // (LIMITS["F"] if mode == "power" else most)))
+    gains = np.stack([np.asarray(level.gains) for level in levels], axis=1)[every, None] + 0j
+    hz = levels[0].frequencies_hz
+    is_shared = all(
+        np.array_equal(np.asarray(own.frequencies_hz), np.asarray(hz)) for own in levels
+    )
+    trace = Trace(gains, hz[every] if hz is not None and is_shared else None)
+    return Traced(powers if mode == "power" else gains, trace)
 
 
 def _build(config: kinds.AnyRadio, shared: Listeners) -> Instrument:

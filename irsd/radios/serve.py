@@ -11,7 +11,8 @@ from irsd.client import Client
 from irsd.config.loading import RadioSide
 from irsd.config.radios import check_radios, patience_s
 from irsd.errors import BadInput
-from irsd.model.values import Complexes, Floats, Ints
+from irsd.model.trace import Traced
+from irsd.model.values import Floats, Ints
 from irsd.radios.instrument import NoReading
 from irsd.radios.rack import Receiver, read_all
 from irsd.throttle import Throttle
@@ -48,7 +49,7 @@ def _answer(
 ) -> None:
     most_s = patience_s(config.sounding.get("timeout_s", 1.0), config.radios)
 
-    def measure(states: Ints) -> Complexes | Floats:
+    def measure(states: Ints) -> Floats | Traced:
         began = time.monotonic()
         try:
             values = read_all(rack, mode, len(states))

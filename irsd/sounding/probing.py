@@ -14,6 +14,7 @@ import numpy as np
 from irsd.model.cell import Cell, Device, Tasks
 from irsd.model.channel import Channel
 from irsd.model.latency import received_dbm
+from irsd.model.trace import Trace
 from irsd.model.values import Bools, Complexes, Floats, Ints
 
 T = TypeVar("T")
@@ -35,6 +36,7 @@ class Observation:
     cell: Cell
     time_s: float = 0.0
     settled_s: float = math.inf
+    trace: Trace | None = None
 
     @property
     def tasks(self) -> Tasks:
@@ -57,6 +59,7 @@ class Probe(NamedTuple):
     states: Ints
     listen: bool = True
     pause_s: float = 0.0
+    wants_trace: bool = False
 
 
 class Answer(NamedTuple):

@@ -1,6 +1,5 @@
 """Readings that wait out the meter: of a sweep, of one pattern, or for another probing."""
 
-from collections.abc import Callable, Iterable
 from typing import TypeVar
 
 from irsd.model.values import Ints
@@ -13,20 +12,23 @@ Hold = list[Observation]
 ATTEMPTS = 3  # a reset can spoil two readings in a row
 
 
-def sweep(
-    patterns: Iterable[Ints], meter: Meter, report: Callable[[Ints, Observation | None], None]
-) -> Probing[None]:
-    """Report a reading once the boards are known to have kept its pattern, or else None.
+def measure(states: Ints, meter: Meter, repeats: int, checks: bool = True) -> Probing[Hold]:
+    """Return readings of a pattern that the boards are known to have kept, or else none.
 
     The meter is waited out, so that a log holds what the radio said, with nothing undone.
+    Unless it `checks`, a reset in the last reading shows only at the next exchange.
     """
-    for states in patterns:
-        for _ in range(ATTEMPTS):
-            answer = yield from _settled(Probe(states), meter)
-            after: Answer = yield Probe(states, listen=False)
-            if (seen := None if after.retracts else answer.seen) is not None:
-                break
-        report(states, seen)
+    probe = Probe(states, wants_trace=True)
+    for _ in range(ATTEMPTS):
+        answers = [(yield from _settled(probe, meter))]
+        for _ in range(repeats - 1):
+            answers.append((yield probe))
+        taken = [answer.seen for answer in answers if answer.seen is not None]
+        if checks:
+            answers.append((yield Probe(states, listen=False)))
+        if len(taken) == repeats and not any(answer.retracts for answer in answers[1:]):
+            return taken
+    return []
 
 
 def hold(states: Ints, readings: int, pause_s: float = 0.0, seconds: float = 0.0) -> Probing[Hold]:
@@ -62,6 +64,6 @@ def _settled(probe: Probe, meter: Meter) -> Probing[Answer]:
     first: Answer = yield probe._replace(pause_s=max(probe.pause_s, meter.delay_s))
     seen, is_sound = first.seen, True
     for _ in range(meter.stale_readings):
-        seen, retracts = yield Probe(probe.states)
+        seen, retracts = yield probe._replace(pause_s=0.0)
         is_sound &= not retracts
     return Answer(seen if is_sound else None, first.retracts)

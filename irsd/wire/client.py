@@ -4,9 +4,9 @@ import math
 import secrets
 import time
 from collections.abc import Callable, Generator, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Self
+from typing import Self, TypeAlias
 
 import numpy as np
 import zmq
@@ -15,6 +15,7 @@ from pydantic_core import from_json
 
 from irsd.errors import BadInput
 from irsd.model.channel import Channel
+from irsd.model.trace import Traced
 from irsd.model.values import Ints
 from irsd.wire import addresses, keys
 from irsd.wire.header import Json, encode
@@ -26,9 +27,15 @@ ROUND_CHECK_S = 0.25
 # pyzmq's enums cost more than the calls that they go into.
 _SNDMORE, _POLLIN = int(zmq.SNDMORE), int(zmq.POLLIN)
 
+Measure: TypeAlias = Callable[[Ints], ArrayLike | Traced]
+
 
 class Refused(BadInput):
     """The daemon refused a message or a command. The text is its reason."""
+
+
+class Unfinished(Refused):
+    """The daemon began a measurement, and could not finish it."""
 
 
 class Superseded(TimeoutError):
@@ -69,6 +76,7 @@ class Client:
         self._mark = ""
         self._subscriber: zmq.Socket[bytes] | None = None
         self._drops: zmq.Socket[bytes] | None = None
+        self._kept_control: zmq.Socket[bytes] | None = None
 
     def __enter__(self) -> Self:
         return self
@@ -106,9 +114,7 @@ class Client:
             time=measured_at,
             detector=None if detector else False,
         )
-        self._subscribe()
-        while self._receive(0) is not None:
-            pass  # a full queue would make the daemon drop our answer
+        self._catch_up()
         self._deliver(frames)
         for message in self._messages(self.timeout_s):
             if message.get("sender") == self._sender and message["seq"] == self._seq:
@@ -124,8 +130,12 @@ class Client:
 
     def decisions(self, seconds: float = math.inf) -> Iterator[Json]:
         """Yield every decision that the daemon publishes in that time, whoever it is for."""
+        return (message for message in self.published(seconds) if message["type"] == DECISION)
+
+    def published(self, seconds: float = math.inf) -> Iterator[Json]:
+        """Yield every message that the daemon publishes in that time, but for probes."""
         self._subscribe()
-        return (message for message in self._messages(seconds) if message["type"] == DECISION)
+        return self._messages(seconds)
 
     def status(self) -> Json:
         return self._command("status")
@@ -137,47 +147,49 @@ class Client:
     def resume(self) -> Json:
         return self._command("resume")
 
-    def set(self, states: ArrayLike) -> Json:
-        """Apply a pattern of states [N], and hold it."""
-        pattern = np.asarray(states).ravel()
-        kind = pattern.dtype.kind
-        if kind == "b" or (kind == "f" and np.isin(pattern, range(256)).all()):
-            pattern = pattern.astype(int)
-        return self._command("set", states=pattern.tolist())
+    def sound(self, *, fresh: bool = False, wait: bool = False, under_hold: bool = False) -> Json:
+        """Start a sounding round, and return the status. A `fresh` one ignores the last fit.
 
-    def sound(self, *, fresh: bool = False) -> Json:
-        """Start a sounding round, without waiting for it. A `fresh` one ignores the last fit."""
-        return self._command("sound", fresh=fresh)
+        With `wait`, return the round's decision, or raise Refused with why it failed. That also
+        runs `under_hold`, where the better of the old pattern and the new is then held.
+        """
+        if not wait:
+            return self._command("sound", fresh=fresh, under_hold=under_hold)
+        self._catch_up()
+        number = self._command("sound", fresh=fresh, under_hold=True)["sounding"]["round"]
+        return self._end_of_round(number, self._receive)
 
-    def send_reading(self, values: ArrayLike, devices: Devices | None = None) -> None:
+    def _end_of_round(self, number: int, receive: Callable[[float], Json | None]) -> Json:
+        hint = ""
+        while True:
+            message = receive(ROUND_CHECK_S)
+            if message is None and self.status()["sounding"]["round"] < number:
+                raise TimeoutError("the daemon restarted in mid-round")
+            if message and message["type"] == REJECT and message.get("sender") == self._sender:
+                hint = f". Last refused: {message['reason']}"
+            if message is not None and message.get("round") == number:
+                if message["type"] == REJECT:
+                    raise Unfinished(message["reason"] + hint)
+                if message["type"] == DECISION:
+                    return message
+
+    def send_reading(self, values: ArrayLike | Traced, devices: Devices | None = None) -> None:
         """Send H [M, K] or powers in dBm [K] between rounds, so that drift shows."""
         self._deliver(encode_reading(None, values, devices, sender=self._sender))
 
-    def answer_probes(
-        self, measure: Callable[[Ints], ArrayLike], devices: Devices | None = None
-    ) -> Json:
+    def answer_probes(self, measure: Measure, devices: Devices | None = None) -> Json:
         """Be the radio for one sounding round, starting it if none is under way.
 
         `measure(states)` returns H [M, K], or powers in dBm [K]. Returns the round's
         decision, or raises Refused with the reason why it failed.
         """
         with self._probes():
-            number, hint = self.sound()["sounding"]["round"], ""
-            while True:
-                message = self._answer(ROUND_CHECK_S, measure, devices)
-                if message is None and (self.status()["sounding"]["round"] < number):
-                    raise TimeoutError("the daemon restarted in mid-round")
-                if message and message["type"] == REJECT and message.get("sender") == self._sender:
-                    hint = f". Last refused: {message['reason']}"
-                if message is not None and message.get("round") == number:
-                    if message["type"] == REJECT:
-                        raise Refused(message["reason"] + hint)
-                    if message["type"] == DECISION:
-                        return message
+            number = self.sound()["sounding"]["round"]
+            return self._end_of_round(number, lambda wait_s: self._answer(wait_s, measure, devices))
 
     def follow_rounds(
         self,
-        measure: Callable[[Ints], ArrayLike],
+        measure: Measure,
         devices: Devices | None = None,
         *,
         seconds: float = math.inf,
@@ -208,8 +220,7 @@ class Client:
     @contextmanager
     def _probes(self) -> Iterator[None]:
         subscriber = self._subscribe()
-        while self._receive(0) is not None:
-            pass  # probes of the past are not to be measured
+        self._catch_up()  # probes of the past are not to be measured
         self._answered = None
         subscriber.subscribe(PROBE)
         try:
@@ -218,9 +229,7 @@ class Client:
             if not subscriber.closed:
                 subscriber.unsubscribe(PROBE)
 
-    def _answer(
-        self, seconds: float, measure: Callable[[Ints], ArrayLike], devices: Devices | None
-    ) -> Json | None:
+    def _answer(self, seconds: float, measure: Measure, devices: Devices | None) -> Json | None:
         """Return the next message, having answered it if it is a new probe."""
         message = self._receive(seconds)
         if message is None or message["type"] != PROBE:
@@ -250,7 +259,13 @@ class Client:
         return socket
 
     def _command(self, name: str, *, connect_s: float = CONNECT_S, **arguments: object) -> Json:
-        with self._socket(zmq.REQ, self._control) as socket:
+        """A socket is kept only from one reading of an experiment to the next."""
+        socket, self._kept_control = (
+            self._kept_control or self._socket(zmq.REQ, self._control),
+            None,
+        )
+        with ExitStack() as cleanup:
+            cleanup.enter_context(socket)
             if not socket.poll(_milliseconds(min(connect_s, self.timeout_s)), zmq.POLLOUT):
                 raise TimeoutError(
                     f"no daemon answers at {self._control}. Is `irsd run` running"
@@ -262,6 +277,9 @@ class Client:
                     f"the daemon at {self._control} did not reply within {self.timeout_s:g} s"
                 )
             reply: Json = from_json(socket.recv())
+            if arguments.get("keep"):
+                self._kept_control = socket
+                cleanup.pop_all()
         if reply["type"] == REJECT:
             raise Refused(reply["reason"])
         return reply
@@ -305,6 +323,11 @@ class Client:
             self._unsubscribe()
             raise
         return subscriber
+
+    def _catch_up(self) -> list[Json]:
+        """Return the refusals that were waiting. A full queue would drop the next answer."""
+        self._subscribe()
+        return [m for m in iter(lambda: self._receive(0), None) if m["type"] == REJECT]
 
     def was_cut_off(self) -> bool:
         """Tell whether the daemon has gone away since this client subscribed."""

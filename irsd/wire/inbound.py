@@ -14,7 +14,16 @@ from irsd.errors import BadInput
 from irsd.model.cell import Cell, Device, Tasks
 from irsd.model.channel import LIMITS, MAX_ENTRIES, MAX_GAIN, Channel, check_shapes
 from irsd.model.latency import check_snr
-from irsd.model.values import Complexes, Floats, frozen_complex, integer, number, quoted
+from irsd.model.trace import Trace, Traced
+from irsd.model.values import (
+    Complexes,
+    Floats,
+    frozen_complex,
+    integer,
+    number,
+    numeric_array,
+    quoted,
+)
 from irsd.wire.arrays import ArraySpec, decode_specs, encode_arrays, view_arrays
 from irsd.wire.header import Frame, Json, as_list, check_version, decode_header, encode
 from irsd.wire.tags import refuse_pdu
@@ -79,6 +88,7 @@ class Reading:
     devices: Sequence[Device]
     cell: Cell
     sender: str | None = None
+    trace: Trace | None = None
 
     @property
     def is_power(self) -> bool:
@@ -165,7 +175,8 @@ def _reading(
     cell = _cell(header, defaults.cell)
     values: Complexes | Floats
     if "power_dbm" in header:
-        view_arrays({}, frames)
+        gains = _gains(header, frames, 1)[0] if frames and "arrays" in header else None
+        view_arrays({}, frames if gains is None else ())
         powers = as_list(header["power_dbm"])
         if not 1 <= len(powers) <= LIMITS["K"]:
             raise BadInput(f"power_dbm has {len(powers)} values, expected 1 to {LIMITS['K']}")
@@ -173,26 +184,44 @@ def _reading(
             raise NoValue("power_dbm holds NaN or infinity")
         values = np.array([number("power_dbm", power, -300, 300) for power in powers])
         peak = 10 ** ((float(values.max()) - cell.tx_power_dbm) / 20)
+        if gains is not None and gains.shape[-1] != len(values):
+            raise BadInput(f"H has K={gains.shape[-1]}, but power_dbm has {len(values)} values")
     else:
-        specs = decode_specs(header.get("arrays"), header.get("subcarriers"))
-        if list(specs) != ["H"]:
-            raise BadInput(f"a reading holds power_dbm or the array H, not {list(specs)}")
-        antennas, devices = specs["H"].shape[-2:]
-        if not (1 <= antennas <= LIMITS["M"] and 1 <= devices <= LIMITS["K"]):
-            raise BadInput(
-                f"H has shape [{antennas}, {devices}], outside the limits of "
-                f"[{LIMITS['M']}, {LIMITS['K']}]"
-            )
-        if (entries := math.prod(specs["H"].shape) * (defaults.elements or 1)) > MAX_ENTRIES:
-            raise BadInput(f"F·M·K·N = {entries} is past the limit of {MAX_ENTRIES}")
-        if not np.isfinite(view := view_arrays(specs, frames)["H"]).all():
-            raise NoValue("H holds NaN or infinity")
-        values, peak = frozen_complex("H", view, MAX_GAIN)
+        gains, peak = _gains(header, frames, defaults.elements or 1)
+        values = gains
     check_snr(peak, cell)
     listed = _devices(header.get("devices"), values.shape[-1], defaults)
     if "power_dbm" in header:  # in which a device's own transmit power shows already
         listed = [d if d.tx_power_dbm is None else replace(d, tx_power_dbm=None) for d in listed]
-    return Reading(probe, values, listed, cell, _sender(header))
+    trace = None if gains is None else _trace(gains, header.get("frequencies_hz"))
+    return Reading(probe, values, listed, cell, _sender(header), trace)
+
+
+def _trace(gains: Complexes, listed: object) -> Trace:
+    gains = gains if gains.ndim == 3 else gains[None]
+    if listed is None:
+        return Trace(gains)
+    hz = numeric_array("frequencies_hz", as_list(listed))
+    if hz.shape != (len(gains),) or not ((hz >= 0) & (hz < 1e15)).all():
+        raise BadInput(f"frequencies_hz must list one for each of H's {len(gains)} subcarriers")
+    return Trace(gains, hz.astype(float))
+
+
+def _gains(header: Json, frames: Sequence[Frame], elements: int) -> tuple[Complexes, float]:
+    specs = decode_specs(header.get("arrays"), header.get("subcarriers"))
+    if list(specs) != ["H"]:
+        raise BadInput(f"a reading holds power_dbm or the array H, not {list(specs)}")
+    antennas, devices = specs["H"].shape[-2:]
+    if not (1 <= antennas <= LIMITS["M"] and 1 <= devices <= LIMITS["K"]):
+        raise BadInput(
+            f"H has shape [{antennas}, {devices}], outside the limits of "
+            f"[{LIMITS['M']}, {LIMITS['K']}]"
+        )
+    if (entries := math.prod(specs["H"].shape) * elements) > MAX_ENTRIES:
+        raise BadInput(f"F·M·K·N = {entries} is past the limit of {MAX_ENTRIES}")
+    if not np.isfinite(view := view_arrays(specs, frames)["H"]).all():
+        raise NoValue("H holds NaN or infinity")
+    return frozen_complex("H", view, MAX_GAIN)
 
 
 def _sender(header: Json) -> str | None:
@@ -271,18 +300,22 @@ def encode_estimate(
 
 def encode_reading(
     probe: int | None,
-    values: ArrayLike,
+    values: ArrayLike | Traced,
     devices: Devices | None = None,
     **optional: object,
 ) -> list[bytes]:
     """Return a reading's frames: of H if `values` is complex or a matrix, else of powers."""
+    values, trace = values if isinstance(values, Traced) else (values, None)
     array = np.asarray(values)
     header = {"probe": probe, **optional}
+    if trace is not None and trace.frequencies_hz is not None:
+        header["frequencies_hz"] = np.round(trace.frequencies_hz).astype(int).tolist()
     if array.ndim == 3:
         header["subcarriers"] = len(array)
     if array.ndim >= 2 or np.iscomplexobj(array):
         return _encode("reading", header, {"H": np.atleast_1d(array)}, devices)
-    return _encode("reading", header | {"power_dbm": array.tolist()}, {}, devices)
+    header |= {"power_dbm": array.tolist(), "subcarriers": trace and len(trace.gains)}
+    return _encode("reading", header, {} if trace is None else {"H": trace.gains}, devices)
 
 
 def _encode(

@@ -15,6 +15,13 @@ from sim_hardware.world.fading import Fading, Replay, Taps, World
 from sim_hardware.world.room import Furnishing
 from sim_hardware.world.scenario import Scenario
 
+TRACE_POINTS = 33
+
+
+def has_traces(config: Config) -> bool:
+    """Tell whether an analyser is asked for a trace, which needs a wideband channel."""
+    return any(r.kind == "scpi" and r.reply not in ("dbm", "watts") for r in config.radios)
+
 
 @dataclass(frozen=True)
 class Choice:

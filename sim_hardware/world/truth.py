@@ -17,9 +17,16 @@ def best_gain(channel: Channel, codebook: Codebook, reflect: Callable[[Ints], Co
 
     `reflect` gives what the board makes of states [..., N], flaws and all.
     """
-    cascade, table = channel.cascade[0, 0], state_table(codebook)
-    beams = (table * (BEAMS[:, None] * cascade)[..., None]).real.argmax(axis=-1)
-    return float(np.abs(channel.h_d[0, 0] + reflect(beams) @ cascade).max())
+    cascade = channel.cascade[0, 0]
+    return float(
+        np.abs(channel.h_d[0, 0] + reflect(ideal_beams(cascade, codebook)) @ cascade).max()
+    )
+
+
+def ideal_beams(cascade: Complexes, codebook: Codebook) -> Ints:
+    """Return the states [32, N] that line a cascade [N] up, at each of so many common phases."""
+    turned = state_table(codebook) * (BEAMS[:, None] * cascade)[..., None]
+    return np.asarray(turned.real.argmax(axis=-1))
 
 
 def random_dbm(channel: Channel, cell: Cell) -> Floats:

@@ -78,3 +78,9 @@ def test_octave_builds_a_wideband_estimate(tmp_path):
     frames = [(tmp_path / name).read_bytes() for name in "1234"]
     channel = decode(frames, Defaults(Cell(), Device())).channel
     assert channel.cascade[:, 1, 0].tolist() == (2j * np.arange(1, 13).reshape(4, 3).T).tolist()
+
+
+def test_the_greedy_search():
+    said = run(sys.executable, ROOT / "examples/greedy_search.py").stdout
+    greedy, own = map(float, re.findall(r"(\S+) dBm", said))
+    assert own - 8 < greedy < own + 1

@@ -6,8 +6,8 @@ import sys
 import urllib.parse
 import urllib.request
 
-from sim_hardware.daemon_process import free_addresses
-from tests.support.machine import ROOT, Background, own_loopback, program, run, wait_until
+from sim_hardware.daemon_process import free_addresses, own_loopback
+from tests.support.machine import ROOT, Background, program, run, wait_until
 from tests.support.rig import panel
 
 PROMETHEUS = ROOT / "configs/prometheus"

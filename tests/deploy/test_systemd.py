@@ -15,8 +15,9 @@ def test_the_unit_verifies_alone_and_as_a_template(tmp_path, name):
     assert name not in done.stderr
 
 
-def test_the_radios_unit_verifies():
-    unit = UNIT.with_name("irsd-radio.service")
+@pytest.mark.parametrize("name", ["irsd-radio.service", "irsd-web.service"])
+def test_a_clients_unit_verifies(name):
+    unit = UNIT.with_name(name)
     assert (
         unit.name
         not in run(program("systemd-analyze"), "verify", "--recursive-errors=no", unit).stderr

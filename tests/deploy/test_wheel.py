@@ -10,7 +10,7 @@ from tests.support.machine import ROOT, run
 def test_a_wheel_runs_the_demo_and_writes_its_files_with_no_extras(tmp_path):
     (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
     zipfile.ZipFile(wheel).extractall(site := tmp_path / "site")
-    for extra in ("matplotlib", "pymanopt", "hypothesis"):
+    for extra in ("matplotlib", "pymanopt", "hypothesis", "fastapi", "uvicorn", "websockets"):
         (site / f"{extra}.py").write_text("raise ImportError")
     options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
 
@@ -20,6 +20,8 @@ def test_a_wheel_runs_the_demo_and_writes_its_files_with_no_extras(tmp_path):
     assert "\x1b" not in printed
 
     irsd = (sys.executable, "-m", "irsd")
+    assert "irsd[web]" in run(*irsd, "web", status=1, **options).stderr
+    assert (site / "irsd/web/static/page.js").exists()
     run(*irsd, "write", "all", "out", **options)
     for source in [*ROOT.glob("configs/**/*.*"), *ROOT.glob("systemd/*")]:
         assert (tmp_path / "out" / source.relative_to(ROOT)).read_bytes() == source.read_bytes()

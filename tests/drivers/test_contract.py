@@ -12,9 +12,9 @@ from drivers.text import TextBoard
 from drivers.text_codec import Dialect, Step
 from sim_hardware.boards.board import EmulatedBoard
 from sim_hardware.boards.firmware import IrspFirmware, OpenSourceRisFirmware, TextFirmware
-from sim_hardware.daemon_process import free_addresses
+from sim_hardware.daemon_process import free_addresses, own_loopback
 from tests.support import c_firmware
-from tests.support.machine import own_loopback, wait_until
+from tests.support.machine import wait_until
 
 BAUD = 921_600
 HEX = Dialect("SET {hex}\n", "OK", read_command="GET\n")

@@ -12,6 +12,7 @@ import numpy as np
 from irsd.cli.app import PANELS
 from sim_hardware.daemon_process import DaemonProcess, free_addresses, write_config
 from tests.support.machine import ROOT, Background, irsd_cli, run, sim_cli, wait_until
+from tests.support.web import ask
 
 HIDDEN = os.environ | (
     {} if os.name == "nt" else {"PYTHONPATH": str(Path(__file__).parent / "no_posix")}
@@ -19,13 +20,13 @@ HIDDEN = os.environ | (
 
 
 def test_every_command_runs_and_a_round_ends(tmp_path):
-    used, options = {"run", "radio"}, {"env": HIDDEN, "cwd": tmp_path}
+    used, options = {"run", "radio", "ports", "web"}, {"env": HIDDEN, "cwd": tmp_path}
 
     def irsd(*arguments, **more):
         used.add(arguments[0])
         return irsd_cli(*arguments, "-c", path, **options, **more)
 
-    board, analyser = free_addresses(2)
+    board, analyser, page = free_addresses(3)
     text = (
         (ROOT / "configs/lab.toml")
         .read_text()
@@ -37,7 +38,8 @@ def test_every_command_runs_and_a_round_ends(tmp_path):
     keys = 'secret_key = "k.key_secret"\nallowed_clients = ["k.key"]'
     path = write_config(tmp_path, text, keys)
     irsd("keygen", "k")
-    irsd("ports")
+    listed = subprocess.run([sys.executable, "-m", "irsd", "ports"], capture_output=True, **options)
+    assert listed.returncode == 0 or b"cannot list" in listed.stderr  # as under Wine
     assert "[[radios]]" in irsd("write", "oai").stdout
     module = (sys.executable, "-m")
     with Background(*module, "sim_hardware", "run", path, stdout=subprocess.PIPE, **options) as sim:
@@ -54,7 +56,14 @@ def test_every_command_runs_and_a_round_ends(tmp_path):
             irsd("save", "beams.txt", "--name", "found")
             irsd("aim", "--from", "0,0", "--to", "30,0")
             irsd("set", "beams.txt", "--pick", "found")
-            irsd("sweep", "--random", 24, "--out", "log.csv")
+            assert json.loads(irsd("measure", "--json").stdout)["power_dbm"][0] > before + 6
+            turn = ("--vary", "angle=0,1", "--run", f"'{sys.executable}' -c {{angle}}")
+            irsd("sweep", "--random", 24, "--out", "log.csv", *turn)
+            with Background(
+                *module, "irsd", "web", path, "--listen", page, stdout=subprocess.PIPE, **options
+            ) as web:
+                web.stdout.readline()
+                assert ask(page, "GET", "/api/status")[1]["held"]
             irsd("resume")
             assert json.loads(irsd("status", "--json").stdout)["confirmed"]
             irsd("watch", "--seconds", 0.1)
@@ -65,7 +74,7 @@ def test_every_command_runs_and_a_round_ends(tmp_path):
             irsd("calibrate", "--help")
         assert "Traceback" not in daemon.log()
     irsd("solve", "h.npz")
-    irsd("fit", "log.csv")
+    irsd("fit", "log.csv", "--where", "angle=1")
     irsd("export", "run.irsd", "--out", "run.csv")
     irsd("plot", "run.irsd", "--out", "run.png")
     assert used == {c.__name__.removesuffix("_pattern") for own in PANELS.values() for c in own}

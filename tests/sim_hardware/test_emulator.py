@@ -11,10 +11,10 @@ from scipy.special import j0
 from drivers.open_source_ris import GEOMETRY
 from sim_hardware.boards.board import EmulatedBoard
 from sim_hardware.boards.firmware import OpenSourceRisFirmware
-from sim_hardware.daemon_process import DaemonProcess, write_config
+from sim_hardware.daemon_process import DaemonProcess, own_loopback, write_config
 from sim_hardware.world.fading import Fading
 from sim_hardware.world.scenario import Scenario
-from tests.support.machine import Background, own_loopback, sim_cli
+from tests.support.machine import Background, sim_cli
 from tests.support.rig import panel
 
 PUSH = b"!0x8" + b"0" * 63 + b"\n"

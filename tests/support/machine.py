@@ -1,7 +1,6 @@
 """What tests need from outside the project, and how they wait and run programs."""
 
 import os
-import random
 import shutil
 import subprocess
 import sys
@@ -27,11 +26,6 @@ def outside_data(name):
     if not path.exists():
         pytest.skip(f"the outside data {name} is not beside this checkout")
     return path
-
-
-def own_loopback():
-    """Return an address that no other test has, so that a free port stays free."""
-    return "127.{}.{}.{}".format(*(random.SystemRandom().randint(1, 250) for _ in range(3)))
 
 
 def wait_until(condition, what="the condition"):

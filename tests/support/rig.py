@@ -10,10 +10,10 @@ import zmq
 
 from irsd.config import load_config
 from sim_hardware.boards.surface import EmulatedSurface
-from sim_hardware.daemon_process import DaemonProcess, write_config
+from sim_hardware.daemon_process import DaemonProcess, own_loopback, write_config
 from sim_hardware.world.scenario import Scenario
 from tests.support import reference
-from tests.support.machine import PATIENCE_S, own_loopback, wait_until
+from tests.support.machine import PATIENCE_S, wait_until
 
 DRIVER_KEYS = {
     "open-source-ris": "",

@@ -8,7 +8,6 @@ import typer
 from irsd.cli.connection import apply_pattern, connect
 from irsd.cli.options import PLACE, ConfigOption, JsonOption, KeyOption, bearing, needed_config
 from irsd.cli.program import say, say_json
-from irsd.errors import BadInput
 
 
 def aim(
@@ -21,32 +20,21 @@ def aim(
     as_json: JsonOption = False,
 ) -> None:
     """Apply and hold the pattern that joins two directions or places."""
+    from irsd import beams
     from irsd.cli.output import plots
     from irsd.config import load_config
     from irsd.files.patterns import as_words
-    from irsd.model import beam, layout
-    from irsd.sounding.readings import decibels
 
     loaded, ends = (
         load_config(needed_config(config)),
-        [bearing("--from", source), bearing("--to", target)],
+        (bearing("--from", source), bearing("--to", target)),
     )
-    if loaded.stored is not None and not loaded.stored.has_states:
-        raise BadInput("only the beams' names are known, not where they point: use `irsd sound`")
-    carrier_hz = loaded.check_geometry("aiming needs")
-    positions = layout.positions_m(loaded.placements)
-    incident, onward = (layout.wave(positions, end, carrier_hz) for end in ends)
-    states, which = beam.strongest(0, incident * onward, loaded.codebook, loaded.dead), ""
-    if (stored := loaded.stored) is not None and any(loaded.beams):
-        fields = abs(stored.reflections(loaded.codebook) @ (incident * onward))
-        free = float(abs(loaded.codebook.reflection(states) @ (incident * onward)))
-        place, short_db = int(fields.argmax()), decibels(free) - decibels(fields.max())
-        states, name = stored.pattern(place), f" {stored.names[place]}".rstrip()
+    (states, gain_db, place, short_db), stored, which = beams.aim(loaded, *ends), loaded.stored, ""
+    if stored is not None and place is not None:
+        name = f" {stored.names[place]}".rstrip()
         which = f"\nIt is stored beam {place + 1}{name}, {short_db:.1f} dB under a free pattern."
-    lit = incident * loaded.codebook.reflection(states)
-    gain_db = float(beam.gains_db(positions, lit, ends[1:], carrier_hz)[0])
     if plot is not None:
-        plots.draw_beam(plot, loaded.placements, states, lit, ends, carrier_hz)
+        plots.draw_beam(plot, loaded, states, *ends)
     if not dry_run:
         with connect(config, key) as client:
             apply_pattern(client, states)

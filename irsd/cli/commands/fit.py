@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from irsd.cli.options import ConfigOption, JsonOption
+from irsd.cli.options import ConfigOption, JsonOption, WhereOption
 from irsd.cli.program import FAILED, show
 
 
@@ -45,9 +45,7 @@ def fit(
         Path | None, typer.Option(help="Patterns are numbers in this file.")
     ] = None,
     frequency_hz: Annotated[float | None, typer.Option(help="One frequency of several.")] = None,
-    where: Annotated[
-        list[str] | None, typer.Option(metavar="COLUMN=VALUE", help="Take only such rows.")
-    ] = None,
+    where: WhereOption = None,
     sent: Annotated[
         str | None, typer.Option(metavar="ARRAY", help="Divide complex readings by it.")
     ] = None,

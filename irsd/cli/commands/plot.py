@@ -1,23 +1,85 @@
 """`irsd plot`."""
 
+import math
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from irsd.cli.options import RecordingArgument, UnusedConfig, check_recording
-from irsd.cli.program import say
+from irsd.cli.options import UnusedConfig, WhereOption
+from irsd.cli.program import note, say
+from irsd.errors import BadInput
+
+WIDTHS = {"column": 3.5, "page": 7.0}  # inches, as in the IEEE's journals
+INCHES = (1.5, 30.0)
 
 
 def plot(
-    recording: RecordingArgument,
-    out: Annotated[Path, typer.Option(help="A .png, .pdf or .svg file.")],
+    file: Annotated[Path, typer.Argument(help="A daemon's recording, or a log.")],
+    out: Annotated[
+        Path | None, typer.Option(help="A .png, .pdf or .svg file. Default: a .pdf beside it.")
+    ] = None,
+    x: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="Of a log; frequency_hz for its traces.")
+    ] = None,
+    polar: Annotated[bool, typer.Option("--polar", help="That column is an angle.")] = False,
+    where: WhereOption = None,
+    panels: Annotated[
+        str | None, typer.Option(help="Of a recording: some of power,latency,mode.")
+    ] = None,
+    from_s: Annotated[float, typer.Option(min=0, help="Of a recording, from its start.")] = 0,
+    to_s: Annotated[float, typer.Option(min=0, show_default="its end")] = math.inf,
+    size: Annotated[str | None, typer.Option(help="column, page, or inches as in 3.5x2.5.")] = None,
     config: UnusedConfig = None,
 ) -> None:
-    """Draw a recording's power, latency and mode over time."""
-    from irsd.cli.output.plots import draw_run
-    from irsd.files.recordings.history import read_history
+    """Draw a recording over time, or a log's power against a column."""
+    from irsd.cli.output.plots import COLOURS, for_paper
+    from irsd.files.common.text import read_start
+    from irsd.files.recordings.recording import is_recording
 
-    check_recording(recording, out)
-    draw_run(out, read_history(recording))
+    out = out or file.with_suffix(".pdf")
+    if out.resolve() == file.resolve():
+        raise BadInput(f"--out {out} would overwrite what it draws")
+    if is_recording(file):
+        from irsd.cli.output.run_plot import PANEL_HEIGHTS, draw_run
+        from irsd.files.recordings.history import read_history
+
+        chosen = [name.strip() for name in (panels or ",".join(PANEL_HEIGHTS)).split(",")]
+        if x or polar or where:
+            raise BadInput(f"--x, --polar and --where are for a log, and {file} is a recording")
+        if not set(chosen) <= set(PANEL_HEIGHTS):
+            raise BadInput(f"--panels takes some of {','.join(PANEL_HEIGHTS)}")
+        height = 0.7 + 0.62 * sum(PANEL_HEIGHTS[name] for name in set(chosen))
+        with for_paper(out, _inches(size or "page", height)) as figure:
+            draw_run(figure, read_history(file), list(dict.fromkeys(chosen)), (from_s, to_s))
+    else:
+        from irsd.cli.output.log_plot import draw_curves
+        from irsd.files.power_logs.curves import read_curves
+
+        read_start(file)
+        if x is None or panels or from_s or to_s < math.inf:
+            raise BadInput(
+                f"{file} is not a recording. A log takes --x COLUMN, and no times or panels"
+            )
+        curves = read_curves(file, x, where or ())
+        with for_paper(out, _inches(size or "column", 2.6)) as figure:
+            draw_curves(figure, curves, polar)
+        if curves.skipped:
+            note(f"{curves.skipped} rows could not be read, and are left out.")
+        if len(curves.points) > len(COLOURS):
+            note(f"{len(curves.points)} curves are too many for a legend: choose with --where.")
     say(str(out))
+
+
+def _inches(size: str, usual_height: float) -> tuple[float, float]:
+    try:
+        width, height = (
+            (WIDTHS[size], usual_height) if size in WIDTHS else map(float, size.split("x"))
+        )
+    except ValueError:
+        width = height = math.nan
+    if not all(INCHES[0] <= side <= INCHES[1] for side in (width, height)):
+        raise BadInput(
+            "--size is column, page, or WIDTHxHEIGHT from {:g} to {:g} inches".format(*INCHES)
+        )
+    return width, height

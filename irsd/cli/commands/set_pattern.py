@@ -1,24 +1,16 @@
 """`irsd set`."""
 
-from typing import Annotated
-
-import typer
-
 from irsd.cli.connection import apply_pattern, connect
-from irsd.cli.options import ConfigOption, KeyOption
+from irsd.cli.options import ConfigOption, KeyOption, PatternArgument, PickOption
 from irsd.cli.program import say
 from irsd.errors import BadInput
 
 
 def set_pattern(
-    pattern: Annotated[
-        list[str] | None, typer.Argument(help="A hex word for each panel, or a file of patterns.")
-    ] = None,
+    pattern: PatternArgument = None,
     config: ConfigOption = None,
     key: KeyOption = None,
-    pick: Annotated[
-        str | None, typer.Option(help="A number from 1, or a name: in the file, or the daemon's.")
-    ] = None,
+    pick: PickOption = None,
 ) -> None:
     """Apply a pattern, and hold it."""
     if not pattern and pick is None:

@@ -17,6 +17,10 @@ def sound(
     key: KeyOption = None,
     wait: Annotated[bool, typer.Option("--wait", help="Wait, and say how it ended.")] = False,
     fresh: Annotated[bool, typer.Option("--fresh", help="Ignore the last round's fit.")] = False,
+    under_hold: Annotated[
+        bool,
+        typer.Option("--under-hold", help="Run it though a pattern is held, and hold its result."),
+    ] = False,
     as_hex: HexOption = False,
 ) -> None:
     """Start a sounding round."""
@@ -25,7 +29,7 @@ def sound(
 
     tell, wait = note if as_hex else say, wait or as_hex
     with connect(config, key) as client, Progress() as progress:
-        sounding = client.sound(fresh=fresh)["sounding"]
+        sounding = client.sound(fresh=fresh, under_hold=under_hold)["sounding"]
         number = sounding["round"]
         tell(f"Round {number} is under way, with up to {sounding['readings']} probes.")
         while wait and (sounding["last"] or {}).get("round", 0) < number:

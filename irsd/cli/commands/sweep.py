@@ -1,27 +1,33 @@
 """`irsd sweep`."""
 
 import contextlib
-import csv
+import hashlib
 import itertools
-from collections.abc import Iterable, Iterator
+import platform
+import sys
+from collections.abc import Iterator
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from irsd.cli.connection import connect
+from irsd.cli.connection import connect, failures_of_the_bench
 from irsd.cli.options import ConfigOption, KeyOption, SeedOption
 from irsd.cli.program import FAILED, INTERRUPTED, note, say
 from irsd.errors import BadInput
 
 if TYPE_CHECKING:
     from drivers import Geometry
+    from irsd import Client
+    from irsd.cli.campaign import Campaign
+    from irsd.files.power_logs.sweep_log import Key, SweepLog
     from irsd.model.values import Ints
     from irsd.wire.header import Json
 
 
 def sweep(
-    out: Annotated[Path, typer.Option(help="The new .csv file, which `irsd fit` reads.")],
+    out: Annotated[Path, typer.Option(help="The .csv log, which `irsd fit` and `plot` read.")],
     patterns: Annotated[Path | None, typer.Argument(help="A file of patterns.")] = None,
     config: ConfigOption = None,
     key: KeyOption = None,
@@ -30,24 +36,108 @@ def sweep(
     ] = None,
     repeats: Annotated[int, typer.Option(min=1, help="Passes through all of them.")] = 1,
     seed: SeedOption = 0,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=FROM:TO:STEP", help="Sweep at each value. Also NAME=A,B,C."),
+    ] = None,
+    run: Annotated[
+        list[str] | None,
+        typer.Option(metavar='"PROGRAM {NAME}"', help="Sets each value up. No shell runs it."),
+    ] = None,
+    run_timeout_s: Annotated[
+        float, typer.Option(min=0.01, max=1e6, help="For that program.")
+    ] = 120,
+    tag: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=VALUE", help="A fixed column.")
+    ] = None,
+    append: Annotated[bool, typer.Option("--append", help="Add to a log.")] = False,
+    resume: Annotated[bool, typer.Option("--resume", help="Go on where it stopped.")] = False,
 ) -> None:
     """Measure patterns with the daemon's radio, into a log."""
+    from irsd.cli.campaign import Campaign
     from irsd.client import shapes_of
     from irsd.files.common.saving import check_destination
+    from irsd.files.power_logs.sweep_log import SweepLog
 
     if (patterns is None) == (random is None):
         raise BadInput("give either a file of patterns, or --random N")
+    campaign = Campaign(vary or (), tag or (), run or (), run_timeout_s)
     check_destination(out, (".csv",))
-    if out.exists() and out.stat().st_size:
-        raise BadInput(f"{out} exists, and a sweep never overwrites measurements")
+    if out.exists() and out.stat().st_size and not (append or resume):
+        raise BadInput(
+            f"{out} exists, and a sweep never overwrites measurements: use --append or --resume"
+        )
     with connect(config, key) as client:
         status = client.status()
-        shapes = shapes_of(status)
-        listed = [] if patterns is None else client.read_patterns(patterns)
-        count, group = random or len(listed), (status["sounding"] or {}).get("group", (1, 1))
-        passes = (listed or _drawn(shapes, group, count, seed) for _ in range(repeats))
-        with contextlib.closing(client.sweep(itertools.chain.from_iterable(passes))) as measured:
-            _write_log(out, measured, shapes, count, repeats)
+        if status["sounding"] is None:
+            raise BadInput("this daemon has no [sounding] in its config")
+        named = [] if patterns is None else client.read_named(patterns)
+        passes = _Passes(status, named, random or len(named), repeats, seed)
+        plan = {
+            "patterns": passes.digest(),
+            "columns": sorted(campaign.names),
+            "tags": campaign.tags,
+        }
+        with SweepLog(out, campaign.names, len(shapes_of(status))) as log:
+            done = log.done(plan, append, passes.words()) if resume else set()
+            log.begin(_about(status, config) | {"plan": plan, "names": passes.names()})
+            _sweep(client, campaign, passes, log, done, out)
+
+
+class _Passes:
+    """The patterns of one setting. Random ones are drawn anew for each pass, and the same."""
+
+    def __init__(
+        self, status: "Json", named: "list[tuple[Ints, str]]", count: int, repeats: int, seed: int
+    ) -> None:
+        from irsd.client import shapes_of
+
+        self.shapes, self._group = shapes_of(status), status["sounding"]["group"]
+        self._named, self._count, self._repeats, self._seed = named, count, repeats, seed
+        self.rows = count * repeats
+
+    def __iter__(self) -> "Iterator[tuple[int, int, Ints]]":
+        """Yield the repeat, the number and the states."""
+        for repeat in range(1, self._repeats + 1):
+            listed = [states for states, _ in self._named]
+            drawn = listed or _drawn(self.shapes, self._group, self._count, self._seed)
+            yield from ((repeat, number, states) for number, states in enumerate(drawn, 1))
+
+    def digest(self) -> str:
+        listed = b"".join(states.astype("u1").tobytes() for states, _ in self._named)
+        drawn = f"random, seed {self._seed}, group {self._group}"
+        return hashlib.sha256(listed).hexdigest()[:16] if listed else drawn
+
+    def words(self) -> Iterator[str]:
+        from irsd.files.patterns import as_words
+
+        return (as_words(states, self.shapes) for *_, states in itertools.islice(self, self._count))
+
+    def names(self) -> dict[str, str]:
+        from irsd.files.patterns import as_words
+
+        return {as_words(states, self.shapes): name for states, name in self._named if name}
+
+
+def _about(status: "Json", config: Path | None) -> "Json":
+    from importlib.metadata import version
+
+    from irsd.files.common.text import read_text
+
+    keys = ("name", "driver", "port", "rows", "cols", "bits")
+    return {
+        "started_utc": datetime.now(UTC).isoformat(timespec="seconds"),
+        "command": ["irsd", *sys.argv[1:]],
+        "versions": {
+            "irsd": version("irsd"),
+            "daemon": status["version"],
+            "numpy": version("numpy"),
+            "python": platform.python_version(),
+        },
+        "config": config and read_text(config),
+        "panels": [{key: panel[key] for key in keys} for panel in status["panels"]],
+        "sounding": {key: status["sounding"][key] for key in ("mode", "group", "meter")},
+    }
 
 
 def _drawn(
@@ -64,53 +154,61 @@ def _drawn(
         yield np.concatenate([own[groups] for own, groups in zip(drawn, tiles, strict=True)])
 
 
-def _write_log(
-    out: Path, measured: "Iterable[Json]", shapes: "list[Geometry]", count: int, repeats: int
+def _sweep(
+    client: "Client",
+    campaign: "Campaign",
+    passes: _Passes,
+    log: "SweepLog",
+    done: "set[Key]",
+    out: Path,
 ) -> None:
     import numpy as np
 
-    from irsd.cli.output.progress import with_progress
+    from irsd.cli.output.progress import Progress
     from irsd.files.patterns import as_words
+    from irsd.files.power_logs.sweep_log import key_of, traces_path
 
-    def numbered(name: str, many: int) -> list[str]:
-        return [name] if many == 1 else [f"{name}_{n}" for n in range(1, many + 1)]
+    settings, before = list(campaign.settings()), log.rows
+    total, skipped, lost, trace = len(settings) * passes.rows, 0, 0, None
 
-    written = lost = 0
+    def missing(setting: dict[str, str]) -> "Iterator[tuple[int, int, Ints]]":
+        nonlocal skipped
+        for row in passes:
+            is_done = key_of(setting, *row[:2]) in done
+            skipped += is_done
+            yield from [] if is_done else [row]
+
     try:
-        with contextlib.ExitStack() as stack:
-            for index, row in enumerate(with_progress(measured, "sweeping", count * repeats)):
-                if row["power_dbm"] is None:
-                    lost += 1
+        with Progress() as progress, failures_of_the_bench():
+            for setting in settings:
+                if (first := next(rest := missing(setting), None)) is None:
                     continue
-                if not written:
-                    writer = csv.writer(
-                        stack.enter_context(out.open("w", 1, newline="")), lineterminator="\n"
-                    )
-                    powers = numbered("power_dbm", len(row["power_dbm"]))
-                    writer.writerow(
-                        ["time_s", "number", "repeat", *numbered("hex", len(shapes)), *powers]
-                    )
-                words, (repeat, number) = (
-                    as_words(np.array(row["states"]), shapes).split(),
-                    divmod(index, count),
-                )
-                writer.writerow(
-                    [
-                        f"{row['time']:.3f}",
-                        number + 1,
-                        repeat + 1,
-                        *words,
-                        *(f"{v:.3f}" for v in row["power_dbm"]),
-                    ]
-                )
-                written += 1
+                at = "".join(f" at {name} = {setting[name]}" for name in campaign.varied)
+                progress.show(f"sweeping{at}: {log.rows - before + skipped} of {total}")
+                campaign.set_up(setting)
+                rows, sent = itertools.tee(itertools.chain([first], rest))
+                with contextlib.closing(
+                    client.sweep((s for *_, s in sent), traces=True)
+                ) as readings:
+                    for measured, (repeat, number, _) in zip(readings, rows, strict=True):
+                        progress.show(f"sweeping{at}: {log.rows - before + skipped} of {total}")
+                        if measured["power_dbm"] is None:
+                            lost += 1
+                            continue
+                        words = as_words(np.array(measured["states"]), passes.shapes)
+                        log.add(setting, repeat, number, words, measured)
+                        trace = measured.get("trace") or trace
     except KeyboardInterrupt:
         raise typer.Exit(INTERRUPTED) from None
-    except BadInput as error:
-        raise OSError(str(error)) from error
     finally:
-        if written:
-            say(f"{out}: {written} of {count * repeats} rows.")
+        if written := log.rows - before + skipped:
+            earlier = f", {skipped} of them from before" * bool(skipped)
+            say(f"{out}: {written} of {total} rows{earlier}.")
+        if 0 < written < total:
+            note("The same command with --resume measures the rest.")
+        if trace is not None:
+            unknown = ", by point: frequency_query in [[radios]] would give their frequencies"
+            say(f"{traces_path(out)}: their traces{unknown * (not trace['frequencies_hz'])}.")
     if lost:
         note(f"{lost} patterns got no usable reading, and have no row.")
         raise typer.Exit(FAILED)

@@ -26,6 +26,7 @@ class Shipped(StrEnum):
     NANOVNA = "nanovna"
     UNIT = "unit"
     RADIO_UNIT = "radio-unit"
+    WEB_UNIT = "web-unit"
     RULES = "rules"
     DASHBOARD = "dashboard"
     ALERTS = "alerts"
@@ -36,6 +37,7 @@ SHIPPED_FILES = {
     Shipped.CONFIG: "configs/open-source-ris.toml",
     Shipped.LAB: "configs/lab.toml",
     Shipped.RADIO_UNIT: "systemd/irsd-radio.service",
+    Shipped.WEB_UNIT: "systemd/irsd-web.service",
     Shipped.UNIT: "systemd/irsd.service",
     Shipped.RULES: "systemd/60-irsd.rules",
     Shipped.DASHBOARD: "configs/grafana/dashboards/irsd.json",

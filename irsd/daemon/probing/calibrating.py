@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from irsd.daemon.probing.carrier import Steps
-from irsd.daemon.probing.schedule import Schedule
 from irsd.daemon.probing.sweeping import ForClient
 from irsd.errors import BadInput
 from irsd.sounding.calibration.survey import Survey, element_plan, fit_elements, survey
@@ -19,7 +18,6 @@ TELL_EVERY_S = 1.0
 
 @dataclass(eq=False)
 class Calibrating(ForClient):
-    schedule: Schedule
     wiring: bool
 
     def __post_init__(self) -> None:

@@ -140,9 +140,9 @@ class Carrier:
             while (left_s := ready_at - time.monotonic()) > 0:
                 yield left_s
             if (reading := (yield from self._ask(probe.states))) is not None:
-                at = self._asked_at
-                settled_s = at - self._on_since
-                seen = Observation(reading.values, reading.devices, reading.cell, at, settled_s)
+                times = self._asked_at, self._asked_at - self._on_since
+                seen = Observation(reading.values, reading.devices, reading.cell, *times)
+                seen.trace = reading.trace if probe.wants_trace else None
         answer, self._retracts = Answer(seen, self._retracts), 0
         self._last_was_read = seen is not None
         return answer

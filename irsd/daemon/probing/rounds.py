@@ -46,7 +46,7 @@ class Rounds:
     def begin(self) -> Steps[None]:
         steering, solver = self._steering, self._steering.config.solver
         self.number += 1
-        steering.intent.probing_began("sounding", steering.surface.present())
+        steering.intent.probing_began("sounding", steering.surface.present(), steering.intent.held)
         before = steering.surface.wiring.possible(steering.intent.pattern)
         solves: list[tuple[Decision, float]] = []  # its own, since a solve may outlive its round
         choose = partial(self.choose, keep=solves.append)

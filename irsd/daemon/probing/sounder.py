@@ -10,12 +10,10 @@ from irsd.daemon.probing.calibrating import Calibrating
 from irsd.daemon.probing.carrier import Carrier, Steps
 from irsd.daemon.probing.rounds import Rounds
 from irsd.daemon.probing.schedule import Schedule
-from irsd.daemon.probing.sweeping import ForClient, Sweeping
+from irsd.daemon.probing.sweeping import ForClient, Request, Sweeping
 from irsd.daemon.probing.tracking import Tracking
 from irsd.daemon.steering import Steering
 from irsd.errors import BadInput
-from irsd.model.values import Ints
-from irsd.sounding.meter.model import Meter
 from irsd.sounding.probing import Observation, ProbingFailed
 from irsd.wire.header import Json
 from irsd.wire.inbound import BadMessage, Reading
@@ -42,29 +40,35 @@ class Sounder:
         self._running: tuple[Activity, Steps[None]] | None = None
         self._wake_at = math.inf
 
+    @property
+    def tracker_state(self) -> str | None:
+        return self._tracking.state if self._tracking and self._intent.mode == "tracking" else None
+
     def wait_s(self, longest_s: float) -> float:
         return min(self._wake_at - time.monotonic(), longest_s)
 
-    def start(self, fresh: bool) -> None:
+    def start(self, fresh: bool, under_hold: bool) -> None:
         """Start a round, unless one is under way."""
-        if self._intent.held:
-            raise BadInput("the pattern is held: `irsd resume` first")
+        if self._intent.held and not under_hold:
+            raise BadInput("the pattern is held: `irsd resume` first, or `irsd sound --under-hold`")
         self._check_free()
         if self._activity is not self._rounds:
             self._rounds.fresh |= fresh
             self._begin(self._rounds)
 
-    def sweep(self, mark: str, patterns: list[Ints]) -> None:
-        """Start or go on with a client's sweep, which no patterns end."""
+    def sweep(self, mark: str, request: Request) -> None:
+        """Start or go on with a client's sweep. No patterns end it, unless it keeps the surface."""
         activity = self._activity
-        if isinstance(activity, Sweeping) and activity.mark == mark:
-            activity.waiting += patterns
-            if not patterns:
-                self._stop()
-        elif patterns:
+        is_own = isinstance(activity, Sweeping) and activity.mark == mark
+        if not (request.patterns or request.keeps):
+            return self._stop() if is_own else None
+        if not is_own:
             self._check_free("another")
-            meter = self._schedule.meter or Meter()
-            self._begin(Sweeping(self._steering, self.carrier, mark, meter, patterns))
+            self._begin(activity := Sweeping(self._steering, self.carrier, mark, self._schedule))
+        assert isinstance(activity, Sweeping)
+        activity.ask(request)
+        self._wake_at = 0.0
+        return None
 
     def calibrate(self, mark: str, wiring: bool) -> None:
         self._check_free()
@@ -128,6 +132,7 @@ class Sounder:
         return {
             "mode": self._plan.mode,
             "state": state,
+            "has_radio": self._schedule.has_radio(),
             "round": self._rounds.number,
             **self._rounds.progress(),
             "readings": self._plan.readings,

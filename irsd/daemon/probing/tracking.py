@@ -45,6 +45,10 @@ class Tracking:
     def has_found_nothing(self) -> bool:
         return self._tracker.has_found_nothing
 
+    @property
+    def state(self) -> str:
+        return self._tracker.state
+
     def status(self) -> Json:
         tracker, steering = self._tracker, self._steering
         return {

@@ -23,7 +23,7 @@ class Recorder:
         self._path, self._metrics = config.path, metrics
         self._writer: RecordWriter | None = None
         self._stopped_by: str | None = None
-        self._mode, self._is_current = "", False
+        self._noted: tuple[str, bool, str | None] = ("", False, None)
         self._report(active=True)
         try:
             self._writer = RecordWriter(config.path, config.max_bytes)
@@ -47,7 +47,7 @@ class Recorder:
 
     def record_reading(self, reading: Reading, states: Ints, mode: str) -> None:
         if self._writer is not None:
-            self.note_mode(mode, self._is_current)
+            self.note_mode(mode, self._noted[1], self._noted[2] if mode == "tracking" else None)
             self._append(
                 encode_reading(
                     reading.probe,
@@ -59,11 +59,11 @@ class Recorder:
                 )
             )
 
-    def note_mode(self, mode: str, is_current: bool) -> None:
-        if (mode, is_current) != (self._mode, self._is_current):
-            self._mode, self._is_current = mode, is_current
-            body = {"mode": mode, "decision_is_current": is_current, "recorded_at": time.time()}
-            self._append([encode("mode", body)])
+    def note_mode(self, mode: str, is_current: bool, tracker: str | None = None) -> None:
+        if (mode, is_current, tracker) != self._noted:
+            self._noted = (mode, is_current, tracker)
+            body = {"mode": mode, "decision_is_current": is_current, "tracker": tracker}
+            self._append([encode("mode", body | {"recorded_at": time.time()})])
 
     def _append(self, *records: Sequence[bytes]) -> None:
         try:

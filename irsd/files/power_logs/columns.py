@@ -11,6 +11,7 @@ from irsd.files.calibration.touchstone import UNITS as HERTZ
 from irsd.files.common.tables import Row, parse_number, words_of
 from irsd.files.power_logs.choices import Choices, Undecided
 from irsd.files.power_logs.log import Reading
+from irsd.files.power_logs.sweep_log import FIRST_COLUMNS, OWN_COLUMN
 from irsd.model.values import Floats, quoted
 
 _PATTERN = re.compile(r"hex|pattern|word")
@@ -127,6 +128,11 @@ class Columns:
         ]
         self.shortest = [min(map(len, cells[:-1]), default=0) for cells in self._cells]
 
+    def own(self, stem: str) -> list[int]:
+        """In a sweep's log, return the columns of a stem. Users' names there may look like any."""
+        is_sweep = self.names[:3] == FIRST_COLUMNS and self.names[-1].startswith("power_dbm")
+        return [i for i, name in enumerate(self.names) if is_sweep and re.fullmatch(stem, name)]
+
     def label(self, index: int) -> str:
         """Return the column as a flag takes it."""
         name = self.names[index]
@@ -151,6 +157,8 @@ class Columns:
     def patterns(self, wanted: Sequence[str], panels: int, reading: Reading) -> list[int]:
         if wanted:
             return [self.find("--pattern", name) for name in wanted]
+        if own := self.own(r"hex(_\d+)?"):
+            return own
         wordy = [
             i for i, cells in enumerate(self._cells) if 2 * sum(map(_is_word, cells)) > len(cells)
         ]
@@ -212,6 +220,8 @@ class Columns:
     def powers(self, wanted: Sequence[str], taken: Sequence[int]) -> list[int]:
         if wanted:
             return [self.find("--power", name) for name in wanted]
+        if own := self.own(r"power_dbm(_\d+)?"):
+            return own
         free = [i for i in range(len(self.names)) if i not in taken and self._numbers(i).size]
         free = [i for i in free if not _NOT_POWER.search(self._words[i])]
         varied = [i for i in free if np.ptp(self._numbers(i)) > 0]
@@ -274,6 +284,8 @@ class Columns:
 
     def conditions(self, taken: Sequence[int]) -> list[int]:
         """Return the columns that may say that the scene itself was changed."""
+        if varied := self.own(f"(?!({OWN_COLUMN.pattern})$).+"):
+            return [index for index in varied if index not in taken]
         unnamed = [i for i, cells in enumerate(self._cells) if 3 * len(set(cells)) <= len(cells)]
         unnamed = [index for index in unnamed if not self.names[index]]
         named = [i for i in [*self._named(_CONDITION), *unnamed] if i not in taken]

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from array import array
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -40,6 +41,17 @@ def read_table_log(
 ) -> PowerLog:
     if choices.sent is not None:
         raise BadInput("--sent names an array, and this is a table")
+    columns, lines, delimiter = open_table(path)
+    table = _Table(columns, choices, reading)
+    for count, row in enumerate(split_rows(table.watch(lines), delimiter)):
+        table.take(row)
+        if count % 100_000 == 99_999:
+            progress(f"{count + 1} rows read")
+    return table.pooled(reading)
+
+
+def open_table(path: Path) -> tuple[Columns, Iterator[str], str]:
+    """Return its columns, as its first lines show them, all its lines, and its delimiter."""
     lines, sample, size = read_lines(path, MAX_LOG_BYTES), list[str](), 0
     while len(sample) < SAMPLE_LINES and size < SAMPLE_CHARACTERS and (line := next(lines, None)):
         sample.append(line)
@@ -49,12 +61,17 @@ def read_table_log(
         rows = list(split_rows(sample, delimiter))
         if 2 * sum(test(row.cells) for row in rows) > sum(is_named(row.cells) for row in rows) > 0:
             break
-    table = _Table(Columns(rows, test), choices, reading)
-    for count, row in enumerate(split_rows(table.watch(itertools.chain(sample, lines)), delimiter)):
-        table.take(row)
-        if count % 100_000 == 99_999:
-            progress(f"{count + 1} rows read")
-    return table.pooled(reading)
+    return Columns(rows, test), itertools.chain(sample, lines), delimiter
+
+
+def where_filter(columns: Columns, flag: str) -> tuple[int, object]:
+    """Return the column of a --where, and its value as `cell_value` gives it."""
+    name, equals, value = flag.partition("=")
+    if name not in columns.names:
+        name, equals, value = flag.rpartition("=")
+    if not equals:
+        raise BadInput(f"--where {quoted(flag)} is not COLUMN=VALUE")
+    return columns.find("--where", name), cell_value([value], 0)
 
 
 class _Table:
@@ -68,7 +85,7 @@ class _Table:
         self._frequency = columns.frequency(used)
         if choices.frequency_hz is not None and self._frequency is None:
             raise BadInput("--frequency-hz finds no column of frequencies: --where takes any")
-        self._filters = dict(map(self._filter, choices.where))
+        self._filters = dict(where_filter(columns, flag) for flag in choices.where)
         self._last_used, self._line_ended = max(used), True
         watched = [self._frequency, *columns.conditions([*used, *self._filters])]
         # For each watched column: a number for each of its values, and each row's.
@@ -107,7 +124,7 @@ class _Table:
         values = list(map(self._power, (cells[index] for index in self._powers), self._units))
         if None in values:
             return self._skip("with no power", row.line)
-        if any(_value(cells, index) != wanted for index, wanted in self._filters.items()):
+        if any(cell_value(cells, index) != wanted for index, wanted in self._filters.items()):
             self._left_out += 1
             return None
         if len(self._word_of) == MAX_ROWS:
@@ -118,7 +135,7 @@ class _Table:
         self._values.extend(each or 0.0 for each in values)
         for index, (numbers, of_row) in self._watched.items():
             is_frequency = index == self._frequency and index < len(cells)
-            value = parse_frequency(cells[index]) if is_frequency else _value(cells, index)
+            value = parse_frequency(cells[index]) if is_frequency else cell_value(cells, index)
             of_row.append(numbers.setdefault(value, len(numbers)))
         return None
 
@@ -177,12 +194,6 @@ class _Table:
             "traces": self._traces,
         }
         return PowerLog(states, means, taken, names)
-
-    def _filter(self, flag: str) -> tuple[int, object]:
-        name, equals, value = flag.rpartition("=")
-        if not equals:
-            raise BadInput(f"--where {quoted(flag)} is not COLUMN=VALUE")
-        return self._columns.find("--where", name), _value([value], 0)
 
     def _skip(self, why: str, line: int, count: int = 1) -> None:
         self._skipped[why] += count
@@ -297,6 +308,6 @@ class _Table:
                 )
 
 
-def _value(cells: list[str], index: int) -> object:
+def cell_value(cells: list[str], index: int) -> object:
     cell = cells[index] if index < len(cells) else ""
-    return cell if (number := parse_number(cell)) is None else number
+    return re.sub("^'(?=[-=+@])", "", cell) if (number := parse_number(cell)) is None else number

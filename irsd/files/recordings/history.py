@@ -44,7 +44,8 @@ def read_history(path: Path) -> Iterator[tuple[str, Json]]:
         if kind == "mode":
             mode = message["mode"]
             is_current = message.get("decision_is_current", mode in ("steering", "tracking"))
-            yield kind, {"time_s": recorded_at, "mode": mode, "decision_is_current": is_current}
+            row = {"time_s": recorded_at, "mode": mode, "decision_is_current": is_current}
+            yield kind, row | {"tracker": message.get("tracker")}
         elif kind == "decision":
             yield kind, _decision(message, recorded_at)
         elif kind == "reading":

@@ -3,6 +3,7 @@
 import itertools
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,9 +14,7 @@ from irsd.sounding.plan import Mode
 from irsd.sounding.probing import Probing
 from irsd.sounding.sweep import Hold, hold
 
-# The first holds are this long, in both measures. They bound the lag that can be measured.
-LONG_HOLDS, LONG_S, LONG_READINGS = 3, 3.0, 36
-STEPS, SHORTEST_HOLD = 10, 8
+LONG_HOLDS, SHORTEST_HOLD = 3, 8
 SIGMAS = 4.0  # that the patterns must differ by, and that a response must be late by
 LATE_SHARE = 0.06  # of the step, that it must be late by
 WAIT_MARGIN = 1.2
@@ -23,6 +22,14 @@ NOISE_READINGS = 10  # in a row, within which the scene changes little
 MOST_LATE, MEMORIES = 12, [percent / 100 for percent in range(15, 96)]
 BETTER_FIT = 16.0  # in noise variances, by which an average must explain the steps better
 STILL_DB = 0.5
+
+
+class Effort(NamedTuple):
+    """The first holds are this long, in both measures. They bound the lag that can be measured."""
+
+    long_s: float = 3.0
+    long_readings: int = 36
+    steps: int = 10
 
 
 @dataclass(frozen=True)
@@ -47,32 +54,33 @@ def levels_dbm(readings: Hold) -> Floats:
     return np.array([seen.power_dbm[0] for seen in readings])
 
 
-def step_response(mode: Mode, patterns: tuple[Ints, Ints]) -> Probing[Response]:
+def step_response(mode: Mode, patterns: tuple[Ints, Ints], effort: Effort) -> Probing[Response]:
     """Steps with no wait are compared with steps after one. What the wait mends is lag in time."""
+    long_s, long_readings, steps = effort
     turns, long = itertools.cycle(patterns), list[Hold]()
     for _ in range(LONG_HOLDS):
-        long.append((yield from hold(next(turns), LONG_READINGS, seconds=LONG_S)))
+        long.append((yield from hold(next(turns), long_readings, seconds=long_s)))
     ends = [_end_dbm(own) for own in long]
     halfway = [_halfway(long[n], ends[n - 1], ends[n]) for n in range(1, LONG_HOLDS)]
     length = min(SHORTEST_HOLD + round(2.5 * max(halfway)), min(map(len, long)))
     reading_s = float(np.median(np.diff([seen.time_s for seen in long[-1]])))
 
-    prompt, waited, wait_s = list[Hold](), list[Hold](), min(length * reading_s, LONG_S)
-    for step in range(STEPS):  # of unequal lengths, so as not to keep time with periodic reports
-        prompt.append((yield from hold(next(turns), length + step * length // (2 * STEPS))))
-    for _ in range(STEPS):
-        waited.append((yield from hold(next(turns), min(length, LONG_READINGS), wait_s)))
+    prompt, waited, wait_s = list[Hold](), list[Hold](), min(length * reading_s, long_s)
+    for step in range(steps):  # of unequal lengths, so as not to keep time with periodic reports
+        prompt.append((yield from hold(next(turns), length + step * length // (2 * steps))))
+    for _ in range(steps):
+        waited.append((yield from hold(next(turns), min(length, long_readings), wait_s)))
 
     holds = [*long, *prompt, *waited]
     ends_dbm = [np.array([_end_dbm(own) for own in holds[side::2]]) for side in (0, 1)]
     strong_dbm, weak_dbm = (float(np.median(own)) for own in ends_dbm)
     noise_db = _noise_db(long, max(NOISE_READINGS, length))
     rises_db = ends_dbm[0][: len(ends_dbm[1])] - ends_dbm[1]
-    error_db = max(rises_db.std(ddof=1), noise_db / LONG_READINGS**0.5) / len(rises_db) ** 0.5
+    error_db = max(rises_db.std(ddof=1), noise_db / long_readings**0.5) / len(rises_db) ** 0.5
     moves = bool(abs(rises_db.mean()) > SIGMAS * error_db + 1e-3)
     meter = Meter(noise_db=noise_db, reading_s=reading_s)
     if moves:
-        tolerance = SIGMAS * noise_db * (2 / STEPS) ** 0.5 / abs(rises_db.mean())
+        tolerance = SIGMAS * noise_db * (2 / steps) ** 0.5 / abs(rises_db.mean())
         late = _shift(_shares(prompt, long[-1]), _shares(waited, prompt[-1]), tolerance)
         wait_s = WAIT_MARGIN * max(own[late].settled_s for own in prompt) if late else 0.0
         meter = replace(_fitted(mode, meter, [prompt[-1], *waited]), delay_s=wait_s)

@@ -13,7 +13,7 @@ from irsd.model.codebook import Codebook
 from irsd.model.values import Complexes, Ints
 from irsd.sounding.aperture import Aperture
 from irsd.sounding.calibration.floor import Floor, find_floor, moved
-from irsd.sounding.calibration.steps import Response, levels_dbm, step_response
+from irsd.sounding.calibration.steps import Effort, Response, levels_dbm, step_response
 from irsd.sounding.dense.fit import fit_channel
 from irsd.sounding.meter.model import Meter
 from irsd.sounding.meter.record import Record
@@ -30,6 +30,9 @@ READINGS = 256  # of the round, on the usual surface: enough on the office bench
 WEAK_SHARE, STEP_DB = 0.2, 14.0
 # Before the meter is known, a pattern is waited for so long, and then read so often.
 RANDOM_PATTERNS, CAUTIOUS_S, CAUTIOUS_READINGS = 7, 0.6, 16
+# Patterns must differ by so many times their scatter, which a memory of a fifth would prevent.
+PROMPT_CONTRAST, LEAST_STEP_DB = 4.0, 0.5
+HURRIED = Effort(long_s=0.7, long_readings=30, steps=6)
 # For the wiring, a pattern is held until its undone reading is this good. Tuned.
 GOOD_ERROR_DB, LONGEST_HOLD = 0.8, 8
 
@@ -54,13 +57,10 @@ def survey(
     plan: Plan, codebook: Codebook, seed: int, tell: Callable[[str], None]
 ) -> Probing[Survey]:
     """All figures are of the first device. A round that fails gets a second, with a known meter."""
-    aperture, generator = Aperture(plan, codebook), np.random.default_rng(seed)
+    aperture = Aperture(plan, codebook)
     plan = replace(plan, readings=round(READINGS * search_scale(aperture.size)))
-    randoms = [plan.spread(aperture.random_states(generator)) for _ in range(RANDOM_PATTERNS)]
+    randoms = _random_patterns(plan, aperture, seed)
     if plan.stored is not None:
-        randoms = list(
-            map(plan.stored.pattern, generator.permutation(plan.stored.distinct)[:RANDOM_PATTERNS])
-        )
         plan = replace(
             plan, readings=max(plan.readings, 2 * len(plan.stored) * (not plan.stored.has_states))
         )
@@ -87,7 +87,7 @@ def survey(
             known, key=lambda pair: abs(high_dbm - pair[0] - STEP_DB) + 99 * (pair[1] is strong)
         )
         tell("stepping between a strong pattern and a weak one")
-        response = yield from step_response(plan.mode, (strong, low[1]))
+        response = yield from step_response(plan.mode, (strong, low[1]), Effort())
         meter = response.meter
         if is_sound := any(strong is own for own in patterns[:1]) and response.moves:
             break
@@ -100,6 +100,37 @@ def survey(
         _, start = yield Work(partial(_strong_and_weak, aperture, fit, 0.0))
         floor = yield from find_floor(plan, aperture, fit.cascade[:, 0], start, meter)
     return Survey(response, floor, typical_dbm, rounds[0].log.record.probe_s(), rounds[0].fit_s)
+
+
+def find_lag(plan: Plan, codebook: Codebook, seed: int) -> Probing[Meter]:
+    """Return a meter that is good enough to wait out, for measurements before any round.
+
+    Patterns that read the same after different ones show at once that there is no lag.
+    """
+    randoms = _random_patterns(plan, Aperture(plan, codebook), seed)
+    order = [n * step % len(randoms) for step in (1, 2, 3) for n in range(len(randoms))]
+    seen = []
+    for number in order:
+        seen += yield from hold(randoms[number], 1)
+    levels = levels_dbm(seen)
+    means = np.bincount(order, levels) / np.bincount(order)
+    noise_db = float(np.sqrt(np.sum((levels - means[order]) ** 2) / (len(order) - len(means))))
+    prompt = Meter(noise_db=noise_db, reading_s=(seen[-1].time_s - seen[0].time_s) / len(seen))
+    if means.std() > PROMPT_CONTRAST * max(noise_db, 0.1):
+        return prompt
+    known = sorted((yield from _settled(randoms)), key=lambda pair: pair[0])
+    if known[-1][0] - known[0][0] < LEAST_STEP_DB:
+        return prompt
+    return (yield from step_response(plan.mode, (known[-1][1], known[0][1]), HURRIED)).meter
+
+
+def _random_patterns(plan: Plan, aperture: Aperture, seed: int) -> list[Ints]:
+    generator = np.random.default_rng(seed)
+    if plan.stored is None:
+        return [plan.spread(aperture.random_states(generator)) for _ in range(RANDOM_PATTERNS)]
+    return [
+        *map(plan.stored.pattern, generator.permutation(plan.stored.distinct)[:RANDOM_PATTERNS])
+    ]
 
 
 def _settled(patterns: list[Ints]) -> Probing[list[tuple[float, Ints]]]:

@@ -11,7 +11,7 @@ from irsd.wire.header import Json
 from sim_hardware.boards.surface import EmulatedSurface
 from sim_hardware.daemon_process import DaemonProcess, temporary_config
 from sim_hardware.mischief import injecting
-from sim_hardware.walk import staged
+from sim_hardware.walk import Scene
 from sim_hardware.world.scenario import Scenario
 
 # A quick line, so that 100,000 pushes take minutes.
@@ -34,8 +34,10 @@ PROBING = """
 driver = "open-source-ris"
 port = "1.tty"
 baud = 921_600
+timeout_s = 0.15
 
 [sounding]
+timeout_s = 1
 mode = "power"
 readings = 64
 track = true
@@ -93,7 +95,7 @@ def _soak_probing(readings: int, seed: int) -> Json:
     """Rounds and tracking of a walker who is often blocked, among the same faults."""
     samples: list[Json] = []
     with (
-        staged(seed, config=PROBING) as scene,
+        Scene(seed, config=PROBING) as scene,
         injecting(scene.surface, ["all"], seed, FAULT_EVERY_S) as injector,
     ):
         scene.room.walk(0, scene.radio.now_s(), 1.0)

@@ -12,7 +12,7 @@ from irsd.wire.header import Json
 from sim_hardware.studies.bench.sounding_peers import PEERS, ConicalScan
 from sim_hardware.studies.bench.stand import Stand, draw_room
 from sim_hardware.studies.parallel import Workers
-from sim_hardware.walk import Scene, staged
+from sim_hardware.walk import Scene
 from sim_hardware.world.benches import BENCHES
 
 SECONDS = 5.0
@@ -114,7 +114,7 @@ def in_real_time(count: int, seed: int) -> Iterator[Json]:
 
 
 def _live(seed: int) -> dict[str, float]:
-    with staged(seed) as scene:
+    with Scene(seed) as scene:
         scene.await_round()
         times = [moment for moment, _ in scene.surface.boards[0].history]
         found = {"a round of 64 (s)": time.monotonic() - times[1]}

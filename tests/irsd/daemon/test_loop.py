@@ -14,10 +14,10 @@ from irsd import Cell, Channel, Device, Refused, solve
 from irsd.config import load_config
 from irsd.files.channels import read_channels
 from irsd.wire.inbound import encode_estimate
-from sim_hardware.daemon_process import DaemonProcess, free_addresses, write_config
+from sim_hardware.daemon_process import DaemonProcess, free_addresses, own_loopback, write_config
 from tests.support import reference
 from tests.support.bad_messages import BAD, estimate
-from tests.support.machine import Background, irsd_cli, outside_data, own_loopback, wait_until
+from tests.support.machine import Background, irsd_cli, outside_data, wait_until
 from tests.support.rig import DRIVERS, panel
 
 

@@ -11,8 +11,8 @@ import pytest
 from drivers.open_source_ris import GEOMETRY
 from sim_hardware.boards.board import EmulatedBoard
 from sim_hardware.boards.firmware import OpenSourceRisFirmware
-from sim_hardware.daemon_process import write_config
-from tests.support.machine import PATIENCE_S, Background, irsd_cli, own_loopback, wait_until
+from sim_hardware.daemon_process import own_loopback, write_config
+from tests.support.machine import PATIENCE_S, Background, irsd_cli, wait_until
 from tests.support.rig import panel
 
 RECORDING = '[recording]\npath = "run.irsd"\n'

@@ -10,8 +10,8 @@ import zmq
 
 from irsd.radios.instrument import NoReading
 from irsd.wire.inbound import BadMessage, decode
-from sim_hardware.daemon_process import free_addresses
-from tests.support.machine import Background, lacks, own_loopback
+from sim_hardware.daemon_process import free_addresses, own_loopback
+from tests.support.machine import Background, lacks
 from tests.support.radios import receiver, repeating
 
 

@@ -7,10 +7,9 @@ import numpy as np
 import pytest
 
 from irsd.radios.instrument import NoReading
-from sim_hardware.daemon_process import free_addresses
+from sim_hardware.daemon_process import free_addresses, own_loopback
 from sim_hardware.instruments.analyser import Analyser
 from sim_hardware.system import PtyCable
-from tests.support.machine import own_loopback
 from tests.support.radios import receiver, repeating
 
 GAINS = 1e-3 * np.exp(1j * np.arange(40))

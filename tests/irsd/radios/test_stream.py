@@ -17,11 +17,10 @@ from irsd.radios.framing import Documents
 from irsd.radios.instrument import NoReading
 from irsd.radios.rack import read_all, receivers
 from irsd.radios.sources import Chunk
-
-# from sim_hardware import EmulatedBench
-from sim_hardware.daemon_process import free_addresses
+from sim_hardware import EmulatedBench
+from sim_hardware.daemon_process import free_addresses, own_loopback
 from sim_hardware.instruments import shells, stacks
-from tests.support.machine import ROOT, irsd_cli, own_loopback, wait_until
+from tests.support.machine import ROOT, irsd_cli, wait_until
 from tests.support.radios import receiver, repeating
 from tests.support.rig import panel
 
@@ -278,11 +277,10 @@ def test_check_says_what_a_level_is_and_how_long_a_round_takes(tmp_path):
 @pytest.mark.parametrize("name", ENTRIES)
 def test_a_round_through_each_ends_near_the_best(tmp_path, name):
     entry = (ROOT / f"configs/radios/{name}.toml").read_text()
-    entry = re.sub(r"127.0.0.1:\d+", "{}:{}".format(*address()), entry).replace("/dev/", "")
     entry = re.sub(r"period_s = [\d.]+", "period_s = 0.03", entry)
     (path := tmp_path / "c.toml").write_text(
         panel() + '[sounding]\nmode = "power"\nreadings = 64\n' + entry
     )
-    with EmulatedBench(path, seed=1) as bench:
+    with EmulatedBench(path, seed=1, instruments=True) as bench:
         assert bench.client.sound(wait=True)["confirmed"]
         assert bench.true_power_dbm()[0] > bench.best_power_dbm()[0] - 1

@@ -13,8 +13,8 @@ import serial
 from drivers import Line
 from irsd.radios import csi
 from irsd.radios.instrument import NoReading
-from sim_hardware.daemon_process import free_addresses
-from tests.support.machine import outside_data, own_loopback
+from sim_hardware.daemon_process import free_addresses, own_loopback
+from tests.support.machine import outside_data
 from tests.support.radios import receiver, repeating, talking_port
 
 SENDER, STRANGER = "02:00:00:00:00:01", "02:00:00:00:00:02"

@@ -10,8 +10,8 @@ from drivers.text_codec import Sighting
 from irsd.config import load_config
 from irsd.surface.surface import Surface
 from sim_hardware.boards.surface import EmulatedSurface
-from sim_hardware.daemon_process import free_addresses
-from tests.support.machine import own_loopback, wait_until
+from sim_hardware.daemon_process import free_addresses, own_loopback
+from tests.support.machine import wait_until
 from tests.support.rig import panel
 
 

@@ -18,8 +18,8 @@ from irsd.surface.surface import Surface
 from irsd.surface.wiring import SurfaceWiring
 from sim_hardware.boards.public import true_places
 from sim_hardware.boards.surface import EmulatedSurface
-from sim_hardware.daemon_process import free_addresses
-from tests.support.machine import ROOT, irsd_cli, own_loopback, wait_until
+from sim_hardware.daemon_process import free_addresses, own_loopback
+from tests.support.machine import ROOT, irsd_cli, wait_until
 from tests.support.rig import panel
 
 BOARDS = ["openris", "metasurface-control", "low-cost-ris", "near-field-ris"]

@@ -1,6 +1,7 @@
 """On PYTHONPATH, this hides what Windows lacks from a process and from all that it starts."""
 
 import contextlib
+import functools
 import os
 import select
 import signal
@@ -11,6 +12,7 @@ import time
 
 import serial.tools.list_ports  # noqa: F401  It has its own back end for Windows.
 
+socket.socketpair = functools.partial(socket.socketpair, socket.AF_UNIX)  # Windows has its own
 for name in ("termios", "fcntl", "tty", "pty", "resource", "pwd", "grp"):
     sys.modules[name] = None
 for module, names in {

@@ -13,11 +13,11 @@ from scipy.io import loadmat
 
 from irsd import Device
 from irsd.wire.keys import write_pair
-from sim_hardware.daemon_process import free_addresses
+from sim_hardware.daemon_process import free_addresses, own_loopback
 from sim_hardware.instruments.serving import instruments
 from sim_hardware.world.choice import Choice
 from sim_hardware.world.radio import Radio
-from tests.support.machine import ROOT, Background, irsd_cli, own_loopback, wait_until
+from tests.support.machine import ROOT, Background, irsd_cli, wait_until
 from tests.support.rig import panel
 
 KEYS = 'secret_key = "daemon.key_secret"\nallowed_clients = ["radio.key"]\n'

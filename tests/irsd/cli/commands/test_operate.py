@@ -10,8 +10,8 @@ from irsd.config import load_config
 from sim_hardware.boards.board import EmulatedBoard
 from sim_hardware.boards.firmware import IrspFirmware
 from sim_hardware.boards.surface import EmulatedSurface
-from sim_hardware.daemon_process import free_addresses, write_config
-from tests.support.machine import irsd_cli, own_loopback
+from sim_hardware.daemon_process import free_addresses, own_loopback, write_config
+from tests.support.machine import irsd_cli
 from tests.support.rig import DRIVERS, panel
 
 LEFT_HALF = ([1] * 8 + [0] * 8) * 16

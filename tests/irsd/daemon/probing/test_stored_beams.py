@@ -14,10 +14,10 @@ from irsd.config import load_config
 from irsd.errors import BadInput
 from irsd.files.patterns import as_words
 from irsd.model.layout import Placement
-from sim_hardware.daemon_process import DaemonProcess, write_config
+from sim_hardware.daemon_process import DaemonProcess, own_loopback, write_config
 from sim_hardware.world.codebooks import beam_grid
 from sim_hardware.world.table import Table, TableRadio
-from tests.support.machine import Background, irsd_cli, own_loopback, wait_until
+from tests.support.machine import Background, irsd_cli, wait_until
 from tests.support.rig import panel
 
 SHAPE, PITCH = Geometry(4, 8, 2), (0.027, 0.027)

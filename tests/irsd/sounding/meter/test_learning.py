@@ -6,7 +6,7 @@ import pytest
 from irsd import Device
 from irsd.sounding.meter.model import Meter
 from irsd.sounding.probing import Observation, drive
-from irsd.sounding.sweep import sweep
+from irsd.sounding.sweep import measure
 from sim_hardware.studies.bench.stand import QUIET, Stand, draw_room
 from sim_hardware.studies.bench.worse_benches import sounded, stand_on
 from sim_hardware.world.benches import BENCHES, Bench, draw_bench
@@ -132,11 +132,11 @@ def test_a_walker_is_followed_through_a_late_meter():
     ],
 )
 def test_a_sweep_waits_out_the_meter(flaws, meter):
-    stand, rows = stand_on(Bench(flaws), (30, 0)), []
+    stand = stand_on(Bench(flaws), (30, 0))
     patterns = np.random.default_rng(0).integers(2, size=(12, 256))
-    drive(sweep(list(patterns), meter, lambda *row: rows.append(row)), stand.measure)
+    rows = [drive(measure(states, meter, 1), stand.measure) for states in patterns]
     true_dbm = [stand.gains_db(states)[0] for states in patterns]
-    assert [seen.power_dbm[0] for _, seen in rows] == pytest.approx(true_dbm, abs=1.5)
+    assert [seen.power_dbm[0] for [seen] in rows] == pytest.approx(true_dbm, abs=1.5)
 
 
 @pytest.mark.parametrize("scale", ["db", "watts"])

@@ -1,0 +1,30 @@
+"""`irsd measure`."""
+
+from typing import Annotated
+
+import typer
+
+from irsd.cli.connection import connect, failures_of_the_bench
+from irsd.cli.options import ConfigOption, JsonOption, KeyOption, PatternArgument, PickOption
+from irsd.cli.program import note, say, say_json
+from irsd.throttle import heartbeat
+
+
+def measure(
+    pattern: PatternArgument = None,
+    config: ConfigOption = None,
+    key: KeyOption = None,
+    pick: PickOption = None,
+    repeats: Annotated[int, typer.Option(min=1, help="Readings to take the mean of.")] = 1,
+    as_json: JsonOption = False,
+) -> None:
+    """Read the radio now, or under a pattern that is then taken off again."""
+    with connect(config, key) as client, heartbeat("measuring", note):
+        is_given = pattern or pick is not None
+        states = client.read_pattern(" ".join(pattern or ()), pick, note) if is_given else None
+        with failures_of_the_bench():
+            power_dbm = client.measure(states, repeats).tolist()
+    if as_json:
+        say_json({"power_dbm": power_dbm, "repeats": repeats})
+    else:
+        say(", ".join(f"{value:.2f}" for value in power_dbm) + " dBm")

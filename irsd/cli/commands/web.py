@@ -1,0 +1,45 @@
+"""`irsd web`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from irsd.cli.options import PLACE, ConfigArgument, ConfigOption, KeyOption, bearing, one_config
+from irsd.cli.program import say
+from irsd.errors import lacking
+
+LISTEN = "127.0.0.1:9480"
+
+
+def web(
+    file: ConfigArgument = None,
+    config: ConfigOption = None,
+    key: KeyOption = None,
+    listen: Annotated[str, typer.Option(metavar="HOST:PORT")] = LISTEN,
+    token_file: Annotated[
+        Path | None, typer.Option(help="Holds the token, which is needed beyond loopback.")
+    ] = None,
+    patterns: Annotated[
+        Path | None, typer.Option(help="Saved patterns to call up. Default: the config's.")
+    ] = None,
+    source: Annotated[
+        str, typer.Option("--from", metavar=PLACE, help="Where the beam is lit from, at first.")
+    ] = "0,0",
+) -> None:
+    """Serve a live page and an HTTP API for the daemon."""
+    try:
+        from irsd.web.server import serve
+    except ImportError as error:
+        raise lacking("FastAPI and Uvicorn", "web") from error
+
+    path = one_config(file, config) if file else config
+    serve(
+        path,
+        key,
+        listen,
+        token_file,
+        patterns,
+        bearing("--from", source),
+        lambda url: say(f"The page is at {url}"),
+    )

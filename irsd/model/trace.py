@@ -1,0 +1,21 @@
+"""What a reading has at each frequency, which a sweep keeps and nothing else uses."""
+
+from typing import NamedTuple
+
+from numpy.typing import ArrayLike
+
+from irsd.model.values import Complexes, Floats
+
+
+class Trace(NamedTuple):
+    """Gains [F, M, K], and their frequencies [F] if those are known."""
+
+    gains: Complexes
+    frequencies_hz: Floats | None = None
+
+
+class Traced(NamedTuple):
+    """A radio's answer to a probe, with its trace. In a vector mode the two are the same."""
+
+    values: ArrayLike
+    trace: Trace

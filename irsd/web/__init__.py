@@ -1,0 +1,1 @@
+"""The page and its HTTP API: a client of the daemon, as a radio is."""

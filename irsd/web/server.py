@@ -1,0 +1,83 @@
+"""Runs the page's server, until SIGTERM or Ctrl-C."""
+
+import logging
+import socket
+from collections.abc import Callable
+from pathlib import Path
+from types import FrameType
+
+import uvicorn
+from threadpoolctl import threadpool_limits
+
+from irsd.client import Client
+from irsd.config import Config, load_config, load_sockets
+from irsd.errors import BadInput
+from irsd.files.common.text import read_text
+from irsd.model.layout import Bearing
+from irsd.web.app import Site, make_app
+from irsd.web.feed import Feed
+from irsd.web.guard import Guard
+from irsd.wire.addresses import is_loopback, split_host
+
+log = logging.getLogger(__name__)
+
+ADVISED_TOKEN = 16  # characters
+
+
+def serve(
+    config_path: Path | None,
+    key: Path | None,
+    listen: str,
+    token_file: Path | None,
+    saved: Path | None,
+    source: Bearing,
+    announce: Callable[[str], None],
+) -> None:
+    host, port = split_host(listen)
+    if token_file is None and not is_loopback(host):
+        raise BadInput(f"{listen} is not a loopback address, so it needs --token-file")
+    token, sockets = None if token_file is None else _token(token_file), load_sockets(config_path)
+    sockets.client(key).close()  # so that a bad key shows now
+    config, stored = _geometry(config_path)
+    feed = Feed(connect := lambda timeout_s: sockets.client_as(Client, key, timeout_s))
+    app = Guard(
+        make_app(Site(connect, feed, config, saved or stored, source)), token, is_loopback(host)
+    )
+
+    class Server(uvicorn.Server):
+        def handle_exit(self, sig: int, frame: FrameType | None) -> None:
+            feed.is_closed = self.should_exit = True
+
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        listener = socket.create_server((host.strip("*"), port), family=family)
+    except OSError as error:
+        raise OSError(f"cannot use {listen}: {error.strerror}") from error
+    with listener, threadpool_limits(1):
+        feed.start()
+        announce(f"http://{listen}/")
+        options = uvicorn.Config(
+            app, ws="none", lifespan="off", log_level="error", timeout_graceful_shutdown=1
+        )
+        Server(options).run([listener])
+
+
+def _token(path: Path) -> str:
+    token = read_text(path).strip()
+    if not (token and token.isascii() and token.isprintable()):
+        raise BadInput(f"{path} must hold the token: one line of printable ASCII")
+    if len(token) < ADVISED_TOKEN:
+        log.warning("a token of under %d characters is easy to guess", ADVISED_TOKEN)
+    return token
+
+
+def _geometry(path: Path | None) -> tuple[Config | str, Path | None]:
+    """Return the config or why it gives no beam, and its stored patterns. The rest works anyway."""
+    if path is None:
+        return "a beam needs the config: start `irsd web` with -c", None
+    try:
+        config = load_config(path)
+    except BadInput as error:
+        log.warning("there will be no beam: %s", error)
+        return str(error), None
+    return config, config.solver.patterns

@@ -1,0 +1,156 @@
+"""`EmulatedBench`: a whole testbed, for a user's own tests."""
+
+import contextlib
+import math
+import random
+import tempfile
+import threading
+import time
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from irsd.config import load_config
+from irsd.errors import BadInput
+from irsd.model.cell import Tasks
+from irsd.model.latency import received_dbm
+from irsd.model.trace import Traced
+from irsd.model.values import Complexes, Floats, Ints, integer, number
+from irsd.wire.inbound import configured_devices
+from sim_hardware.bench_config import write_bench_config
+from sim_hardware.boards.surface import EmulatedSurface
+from sim_hardware.daemon_process import START_S, DaemonProcess
+from sim_hardware.mischief import BadPeers, find_fault
+from sim_hardware.world.benches import Bench, find_bench
+from sim_hardware.world.choice import TRACE_POINTS, Choice, has_traces
+from sim_hardware.world.radio import Radio
+from sim_hardware.world.room import standing
+from sim_hardware.world.truth import ideal_beams
+
+
+class EmulatedBench:
+    """A real daemon, emulated boards and a radio in a room, for as long as a `with` block lasts.
+
+    It starts held. `config` is a file or its text, and by default one Open Source RIS with power
+    readings. Its own ports and sockets are never opened: `config_path` is the copy that runs.
+    `bench` names a worse one, such as "late" or "office". The radio is read directly, unless the
+    config's own [[radios]] are to be played as `instruments`.
+    """
+
+    def __init__(
+        self,
+        config: str | Path | None = None,
+        bench: str | Bench = "ideal",
+        seed: int = 0,
+        *,
+        instruments: bool = False,
+    ) -> None:
+        self._given, self._seed, self._has_instruments = (
+            config,
+            integer("seed", seed, 0, 2**63),
+            instruments,
+        )
+        self._bench = find_bench(bench, seed) if isinstance(bench, str) else bench
+        self._speed_m_per_s = 0.0
+
+    def __enter__(self) -> Self:
+        with contextlib.ExitStack() as stack:
+            self._cleanup = stack
+            self._start(Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="irsd-"))))
+            self._cleanup = stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._cleanup.close()
+
+    def _start(self, folder: Path) -> None:
+        enter, seed = self._cleanup.enter_context, self._seed
+        self.config_path = write_bench_config(self._given, folder, self._has_instruments)
+        self._config = config = load_config(self.config_path)
+        count = len(config.devices) or len(config.radios) or 1
+        choice = Choice(config, count, 1, TRACE_POINTS if has_traces(config) else None, seed)
+        self._room = choice.room(self._speed_m_per_s, self._bench.room)
+        self._surface = enter(EmulatedSurface(config, seed, True, self._bench))
+        devices = configured_devices(count, config.defaults)
+        self._radio = Radio(self._room, self._surface, devices, seed)
+        if config.radios:
+            self._start_instruments()
+        self._daemon = enter(DaemonProcess(self.config_path, flags=["--hold"]))
+        self._peers = enter(contextlib.closing(BadPeers(config)))
+        self.client = enter(self._daemon.client())
+        enter(self._daemon.answered_by(self._read))
+        deadline = time.monotonic() + START_S
+        while not (status := self.client.status())["sounding"]["has_radio"] or not all(
+            panel["up"] for panel in status["panels"]
+        ):
+            if time.monotonic() > deadline:
+                raise OSError(f"the bench did not start:\n{self._daemon.log()}")
+            time.sleep(0.005)
+
+    def _start_instruments(self) -> None:
+        from irsd.radios.rack import receivers
+        from sim_hardware.instruments.serving import instruments, played
+
+        if others := [radio.kind for radio in self._config.radios if played(radio) is None]:
+            raise BadInput(f"the emulator has no instrument for this {others[0]} radio")
+        self._cleanup.enter_context(instruments(self._config, self._radio, self._seed))
+        self._rack = [
+            self._cleanup.enter_context(contextlib.closing(r)) for r in receivers(self._config)
+        ]
+
+    def _read(self, states: Ints) -> Complexes | Floats | Traced:
+        if not self._config.radios:
+            return self._radio.read(states)
+        from irsd.radios.instrument import NoReading
+        from irsd.radios.rack import read_all
+
+        assert self._config.sounding is not None
+        try:
+            return read_all(self._rack, self._config.sounding.mode, len(states))
+        except NoReading:
+            return np.full(len(self._rack), math.nan)
+
+    @property
+    def states(self) -> Ints:
+        """What the boards have latched [N]."""
+        return self._surface.states()
+
+    def true_power_dbm(self) -> Floats:
+        """Return each device's power [K] now, with no noise and none of the meter's flaws."""
+        return self._power_dbm(self.states)
+
+    def best_power_dbm(self) -> Floats:
+        """Return what each device [K] would get from its best of 32 ideal beams, or stored one.
+
+        With coupling between elements, a search can beat that by a few tenths of a dB.
+        """
+        stored, channel = self._config.stored, self._room.at(self._radio.now_s())
+        cascades = channel.cascade.reshape(-1, channel.devices, channel.elements)
+        beams = [ideal_beams(own, self._config.codebook) for own in cascades[len(cascades) // 2]]
+        choices = np.concatenate(beams) if stored is None else stored.states.astype(int)
+        return np.asarray(np.max([self._power_dbm(states) for states in choices], axis=0))
+
+    def _power_dbm(self, states: Ints) -> Floats:
+        reflection = self._surface.reflection_of(self._surface.wiring.possible(states))
+        combined = self._room.at(self._radio.now_s()).combined(reflection)
+        tasks = Tasks.of(self._radio.devices, len(self._radio.devices))
+        return received_dbm(combined, self._config.defaults.cell, tasks)
+
+    def move(self, x: float, y: float, z: float, device: int = 0) -> None:
+        """Put a device there, in metres from the surface's centre: right, up, and in front."""
+        place = [number("x", x, -1e3, 1e3), number("y", y, -1e3, 1e3), number("z", z, 0.01, 1e3)]
+        index = integer("device", device, 0, len(self._room.routes) - 1)
+        self._room.routes[index] = standing(np.array(place))
+
+    def fault(self, name: str, seconds: float = 1.0, board: int = 0) -> None:
+        """Inject a fault, such as "reset", and return at once. One that lasts ends by itself."""
+        fault, boards = find_fault(name, self._peers), self._surface.boards
+        own = boards[integer("board", board, 0, len(boards) - 1)]
+        fault.begin(own, random.Random(self._seed))
+        if fault.end is not None:
+            timer = threading.Timer(min(seconds, threading.TIMEOUT_MAX), fault.end, [own])
+            timer.daemon = True
+            timer.start()
+            self._cleanup.callback(timer.join)
+            self._cleanup.callback(timer.cancel)

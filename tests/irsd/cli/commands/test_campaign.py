@@ -1,0 +1,214 @@
+"""A turntable's campaign, from its first row to its plot."""
+
+import csv
+import json
+import re
+import shutil
+import sys
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+from irsd.cli.campaign import Campaign
+from irsd.cli.output.log_plot import draw_curves
+from irsd.cli.output.run_plot import draw_run
+from irsd.errors import BadInput
+from irsd.files.power_logs.curves import read_curves
+from irsd.files.power_logs.sweep_log import SweepLog, key_of
+from sim_hardware import EmulatedBench
+from tests.support.machine import ROOT, irsd_cli
+
+TURNTABLE = """
+import pathlib, sys
+with open("turned", "a") as file:
+    print(sys.argv[1:], file=file)
+if pathlib.Path("jam").exists() and sys.argv[1] == "0":
+    sys.exit("jammed")
+"""
+BEAMS = "0xF0F0  # _left $x$\n0x3333  # right\n0x0000\n"
+SMALL = '[[panels]]\ndriver = "irsp"\nport = "a"\nrows = 4\ncols = 4\nbits = 1\n'
+VNA = '[[radios]]\nkind = "scpi"\nresource = "TCPIP::vna::INSTR"\nquery = "CALC:DATA? SDATA"\nreply = "trace"\n'
+
+
+def rows_of(path):
+    return list(csv.DictReader(path.read_text().splitlines()))
+
+
+def test_a_campaign_fails_is_resumed_added_to_fitted_and_drawn(tmp_path):
+    for name, text in (("turn.py", TURNTABLE), ("beams.txt", BEAMS), ("jam", "")):
+        (tmp_path / name).write_text(text)
+    log, traces = tmp_path / "log.csv", tmp_path / "log.traces.csv"
+    turn = ("--vary", "angle=-15:15:7.5", "--run", f"{sys.executable} turn.py {{angle}} {{level}}")
+    with EmulatedBench(
+        SMALL + VNA + 'frequency_query = "SENS:FREQ:DATA?"\n', instruments=True
+    ) as bench:
+
+        def irsd(*arguments, **options):
+            return irsd_cli(*arguments, "-c", bench.config_path, cwd=tmp_path, **options)
+
+        sweep = ("sweep", "beams.txt", "--repeats", 2, "--out", log, "--tag", "level==a b;$(c)")
+        assert "status 1: 'jammed'" in irsd(*sweep, *turn, status=1).stderr
+        assert len(rows_of(log)) == 12
+        (tmp_path / "jam").unlink()
+        log.write_bytes(kept := log.read_bytes()[:-60])
+        assert "12 of them" not in irsd(*sweep, *turn, "--resume").stdout
+        assert log.read_bytes().startswith(kept[: kept.rindex(b"\n")])
+        keys = [(row["angle"], row["repeat"], row["number"]) for row in rows_of(log)]
+        assert keys == [
+            (a, r, n) for a in ("-15", "-7.5", "0", "7.5", "15") for r in "12" for n in "123"
+        ]
+        turned = [eval(line) for line in (tmp_path / "turned").read_text().splitlines()]
+        assert turned == [[a, "=a b;$(c)"] for a in ("-15", "-7.5", "0", "-7.5", "0", "7.5", "15")]
+        assert "columns" in irsd(*sweep, "--append", status=2).stderr
+        irsd(*sweep, "--tag", "angle=22.5", "--append")
+        assert (bench.client.status()["mode"], bench.states.any()) == ("held", False)
+        true_dbm = bench.true_power_dbm()[0]
+    rows, points = rows_of(log), rows_of(traces)
+    assert (len(rows), rows[-1]["angle"], rows[-1]["level"]) == (36, "22.5", "'=a b;$(c)")
+    assert float(rows[-1]["power_dbm"]) == pytest.approx(true_dbm, abs=0.1)
+    assert [int(point["row"]) for point in points] == np.repeat(range(1, 37), 33).tolist()
+    mean_db = 10 * np.log10(np.mean([10 ** (float(p["gain_db"]) / 10) for p in points[-33:]]))
+    assert (mean_db, points[16]["frequency_hz"]) == (pytest.approx(true_dbm, abs=0.1), "5500000000")
+    runs = json.loads((tmp_path / "log.settings.json").read_text())["runs"]
+    assert [run["first_row"] for run in runs] == [1, 1, 31]
+    assert (
+        "--resume" in runs[1]["command"]
+        and runs[0]["versions"]["irsd"]
+        and "irsp" in runs[0]["config"]
+    )
+
+    assert "--where angle=" in irsd_cli("fit", log, status=2).stderr
+    where = ("--where", "angle=-7.5", "--where", "level==a b;$(c)")
+    assert json.loads(irsd_cli("fit", log, *where, "--json").stdout)["log"]["rows"] == 6
+    irsd_cli("plot", log, "--x", "angle", "--polar")
+    pdf = log.with_suffix(".pdf").read_bytes()
+    assert (b"/Type3" in pdf, b"/FontFile2" in pdf, b"/MediaBox [ 0 0 252 " in pdf) == (
+        False,
+        True,
+        True,
+    )
+    draw_curves(figure := Figure(), read_curves(log, "frequency_hz", ["angle=0"]), False)
+    assert [text.get_text() for text in figure.legends[0].texts] == [
+        " _left $x$",
+        "right",
+        "0x0000",
+    ]
+    assert figure.axes[0].lines[1].get_xdata()[16] == pytest.approx(5.5)
+
+
+def test_a_log_that_is_cut_at_any_byte_resumes_to_the_same_rows(tmp_path):
+    path, plan = tmp_path / "log.csv", {"patterns": "p"}
+    wanted = [({"a": a}, 1, number) for a in ("-1", "x,y") for number in (1, 2)]
+
+    def sweep():
+        with SweepLog(path, ["a"], 1) as log:
+            done = log.done(plan, False, [])
+            log.begin({"plan": plan, "names": {}})
+            for row in wanted:
+                if key_of(*row) not in done:
+                    log.add(*row, "0xFF", {"time": 1.0, "power_dbm": [-61.25]})
+
+    sweep()
+    whole = path.read_bytes()
+    for size in range(len(whole) - 1):
+        path.write_bytes(whole[:size])
+        sweep()
+        assert path.read_bytes() == whole, size
+    with SweepLog(path, ["a"], 1) as log:
+        with pytest.raises(BadInput, match="other patterns"):
+            log.done({"patterns": "q"}, False, [])
+        with pytest.raises(BadInput, match="another sweep"):
+            sweep()
+
+
+def test_a_released_log_is_added_to_and_drawn(tmp_path):
+    path = shutil.copy(ROOT / "tests/released/sweep-1.csv", tmp_path / "log.csv")
+    with SweepLog(path, [], 1) as log:
+        assert log.done({}, False, ["0x00FF", "0xF0F0"]) == {(1, 1), (1, 2), (2, 1)}
+        with pytest.raises(BadInput, match="other patterns"):
+            log.done({}, False, ["0x00FF", "0xFFFF"])
+    assert read_curves(path, "repeat", []).points["0x00FF"] == [(1, -61.25), (2, -61.5)]
+
+
+def test_values_are_exact_and_the_last_varies_fastest():
+    campaign = Campaign(["f=5.4e9:5.5e9:1e8", "a=0.3:0:-0.1", "p=H, V"], [], ["x"], 1)
+    assert campaign.varied == {
+        "f": ["5400000000", "5500000000"],
+        "a": ["0.3", "0.2", "0.1", "0"],
+        "p": ["H", "V"],
+    }
+    assert [own["p"] for own in campaign.settings()][:3] == ["H", "V", "H"]
+
+
+@pytest.mark.parametrize(
+    ("vary", "run", "cause"),
+    [
+        ("a=0:10:0", "x", "FROM:TO:STEP"),
+        ("a=0:10:-1", "x", "FROM:TO:STEP"),
+        ("a=0:10", "x", "FROM:TO:STEP"),
+        ("a=0:1e9:1", "x", "up to 100000"),
+        ("a=0:nan:1", "x", "FROM:TO:STEP"),
+        ("a=1,1.0", "x", "twice"),
+        ("a=1,,2", "x", "printable"),
+        ("power_dbm=1", "x", "another name"),
+        ("=1", "x", "NAME="),
+        ("a=1", "x {b}", "{b}, which is no"),
+        ("a=1", "x 'b", "quotation"),
+        ("a=1", None, "go together"),
+    ],
+)
+def test_a_campaign_that_cannot_work_is_refused_at_once(vary, run, cause):
+    with pytest.raises(BadInput, match=re.escape(cause)):
+        Campaign([vary], [], [run] if run else [], 1)
+
+
+def test_a_program_that_hangs_is_ended():
+    with pytest.raises(OSError, match="did not end within"):
+        Campaign(["s=600"], [], ["sleep {s}"], 0.1).set_up({"s": "600"})
+
+
+def test_measured_points_and_predicted_lines_are_apart_and_the_tracker_shows():
+    def decision(time_s, measured_dbm):
+        powers = {"power_dbm": [-60], "no_irs_power_dbm": [-80], "measured_dbm": [measured_dbm]}
+        row = {
+            "time_s": time_s,
+            "mode": "steering",
+            "device": ["a"],
+            "latency_s": 1,
+            "no_irs_latency_s": 2,
+        }
+        return "decision", row | powers
+
+    def mode(time_s, name, tracker, is_current):
+        return "mode", {
+            "time_s": time_s,
+            "mode": name,
+            "tracker": tracker,
+            "decision_is_current": is_current,
+        }
+
+    history = [
+        mode(0, "steering", None, False),
+        decision(1, np.nan),
+        mode(2, "tracking", "moving", True),
+    ]
+    history += [
+        decision(3, -61),
+        mode(4, "tracking", "searching", False),
+        mode(9, "stopped", None, False),
+    ]
+    draw_run(figure := Figure(), history, ["power", "mode"], (0.5, 6))
+    power, modes = figure.axes
+    drawn = {
+        line.get_label(): (line.get_linestyle(), line.get_marker(), *line.get_data())
+        for line in power.lines
+    }
+    assert drawn["serving, measured"][:2] == ("None", "o")
+    style, marker, times, levels = drawn["with IRS, predicted"]
+    assert (style, marker, times[np.isfinite(levels)].tolist()) == ("--", "None", [1, 3])
+    assert [own.get_text() for own in modes.get_yticklabels()][1:] == [
+        "tracking: moving",
+        "tracking: searching",
+    ]
+    assert modes.get_xlim() == (0.5, 6)

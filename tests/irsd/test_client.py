@@ -1,0 +1,149 @@
+"""A user's own algorithm: measure, experiment, sound and the beam, on the emulated bench."""
+
+import contextlib
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import irsd
+from irsd.config import load_config
+from irsd.daemon.probing import sweeping
+from irsd.model import beam, layout
+from tests.support.machine import Background, irsd_cli, wait_until
+from tests.support.rig import panel
+
+STRIPES = np.tile([1, 1, 1, 1, 0, 0, 0, 0], 32)
+
+
+def truth_dbm(bench, states):
+    return bench._power_dbm(np.asarray(states))
+
+
+def test_every_form_of_a_pattern_is_measured_and_the_surface_goes_back(irsd_bench, tmp_path):
+    client, word = irsd_bench.client, "0x" + "F0" * 32
+    (path := tmp_path / "one.txt").write_text(word)
+    forms = [
+        STRIPES,
+        STRIPES.reshape(16, 16) * 1.0,
+        STRIPES > 0,
+        list(STRIPES),
+        word,
+        [word],
+        path,
+        str(path),
+    ]
+    assert client.measure() == pytest.approx(irsd_bench.true_power_dbm(), abs=1.5)
+    assert len(irsd_bench._surface.boards[0].history) == 1  # a hold is kept
+    for form in forms:
+        assert client.measure(form, repeats=4) == pytest.approx(
+            truth_dbm(irsd_bench, STRIPES), abs=0.8
+        )
+        assert not irsd_bench.states.any()
+    assert {tuple(row["states"]) for row in client.sweep(forms)} == {tuple(STRIPES)}
+    assert {tuple(client.set(form)["states"]) for form in forms} == {tuple(STRIPES)}
+    for bad in ([0, 1], None, "0xFF", [{}]):
+        with pytest.raises(ValueError, match="256|pattern"):
+            client.set(bad)
+    said = irsd_cli(
+        "measure", "0x" + "00" * 32, "--repeats", 3, "-c", irsd_bench.config_path
+    ).stdout
+    assert float(said.removesuffix(" dBm\n")) == pytest.approx(
+        truth_dbm(irsd_bench, 0 * STRIPES)[0], abs=1
+    )
+    assert (client.status()["mode"], irsd_bench.states.tolist()) == ("held", STRIPES.tolist())
+
+
+@pytest.mark.parametrize(
+    "irsd_bench",
+    [{"bench": name} for name in ("late", "behind", "averaging")],
+    indirect=True,
+    ids=str,
+)
+def test_a_late_meter_is_waited_out_before_any_round(irsd_bench):
+    client, patterns = irsd_bench.client, np.random.default_rng(0).integers(2, size=(8, 256))
+    client.set(STRIPES)
+    assert client.measure() == pytest.approx(irsd_bench.true_power_dbm(), abs=1.5)
+    with client.experiment():
+        errors = [client.measure(own)[0] - truth_dbm(irsd_bench, own)[0] for own in patterns]
+    assert np.median(np.abs(errors)) < 0.8
+
+
+def test_an_experiment_keeps_the_surface_until_it_ends_or_is_ended(irsd_bench):
+    client = irsd_bench.client
+    with (
+        contextlib.suppress(ZeroDivisionError),
+        client.experiment(),
+        irsd.Client.from_config(irsd_bench.config_path) as other,
+    ):
+        client.measure(STRIPES)
+        assert client.measure() == pytest.approx(irsd_bench.true_power_dbm(), abs=1.5)
+        assert irsd_bench.states.tolist() == STRIPES.tolist()
+        with pytest.raises(irsd.Refused, match="has the surface"):
+            other.measure()
+        other.hold()
+        wait_until(lambda: client._subscriber.poll(0))
+        with pytest.raises(irsd.Refused, match="operator"):
+            client.measure(STRIPES)
+        client.measure(STRIPES)
+        decision = client.sound(wait=True)
+        client.measure(STRIPES)
+        client.set(decision["states"])
+        client.measure(STRIPES)
+        raise ZeroDivisionError
+    assert (client.status()["mode"], irsd_bench.states.tolist()) == ("held", decision["states"])
+    assert irsd_bench.true_power_dbm()[0] > irsd_bench.best_power_dbm()[0] - 1
+    with pytest.raises(irsd.Refused, match="held"):
+        client.sound()
+
+
+THINKER = """
+import sys, time, irsd
+client = irsd.Client.from_config(sys.argv[1])
+with client.experiment():
+    client.measure([1] * 256)
+    time.sleep(float(sys.argv[2]))
+    print(flush=True)
+    time.sleep(600)
+"""
+
+
+def test_a_caller_may_think_for_long_but_not_die(irsd_bench):
+    command = (sys.executable, "-c", THINKER, irsd_bench.config_path, sweeping.MAX_IDLE_S + 1)
+    with Background(*command, stdout=subprocess.PIPE) as caller:
+        caller.stdout.readline()
+        assert irsd_bench.states.all()
+        caller.send_signal(signal.SIGKILL)
+        wait_until(lambda: not irsd_bench.states.any())
+
+
+def test_with_no_radio_a_measurement_and_a_round_fail_with_the_cause(rig):
+    bench = rig(panel() + '[sounding]\nmode = "power"\ntimeout_s = 0.02\n')
+    assert "no radio" in irsd_cli("measure", "-c", bench.path, status=1).stderr
+    with pytest.raises(irsd.Refused, match="no radio"):
+        bench.client.sound(wait=True)
+
+
+def test_a_beam_agrees_with_the_sum_over_elements(tmp_path):
+    second = panel("irsp", port="b", more="pitch_m = [0.02, 0.03]\ncentre_m = [0.4, 0.1]")
+    (path := tmp_path / "c.toml").write_text("[cell]\ncarrier_hz = 5.5e9\n" + panel() + second)
+    config, source = load_config(path), layout.Bearing(-20, 5, 2)
+    states, positions = (
+        np.random.default_rng(0).integers(2, size=296),
+        layout.positions_m(config.placements),
+    )
+    incident = layout.wave(positions, source, 5.5e9)
+    for distance_m in (np.inf, 3):
+        places = [layout.Bearing(azimuth, 10, distance_m) for azimuth in (-50, 0, 35)]
+        expected = beam.gains_db(
+            positions, incident * config.codebook.reflection(states), places, 5.5e9
+        )
+        assert irsd.beam_db(states, path, source, [-50, 0, 35], 10, distance_m) == pytest.approx(
+            expected
+        )
+    cascade = 1e-6j * incident * layout.wave(positions, layout.Bearing(35, 10), 5.5e9)
+    channel = irsd.Channel(np.zeros((1, 1)), cascade[None, None])
+    seen = irsd.beam_db(channel, path, source, np.arange(-90, 91), 10)
+    assert (seen.argmax() - 90, seen.max()) == (35, pytest.approx(0, abs=0.1))

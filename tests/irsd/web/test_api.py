@@ -1,0 +1,153 @@
+"""The HTTP API, against an emulated bench. One server answers all of it."""
+
+import json
+import socket
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from irsd import beam_db
+from sim_hardware import EmulatedBench
+from sim_hardware.daemon_process import free_addresses, own_loopback
+from tests.support.machine import irsd_cli, wait_until
+from tests.support.web import ask, events, serving
+
+STRIPES = "0x" + "F0" * 32
+pytestmark = pytest.mark.xdist_group("api")
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    (saved := tmp_path_factory.mktemp("web") / "beams.txt").write_text(f"{STRIPES}  # stripes\n")
+    with EmulatedBench() as bench, serving(bench.config_path, "--patterns", saved) as address:
+        yield SimpleNamespace(
+            bench=bench, address=address, saved=saved, ask=lambda *a, **k: ask(address, *a, **k)
+        )
+
+
+def test_each_form_of_a_pattern_is_latched_when_it_is_answered(site):
+    states = np.random.default_rng(0).integers(2, size=256)
+    stripes = [1, 1, 1, 1, 0, 0, 0, 0] * 32
+    for body, latched in (
+        ({"states": states.tolist()}, states),
+        ({"hex": STRIPES}, stripes),
+        ({"states": (1.0 - states).reshape(16, 16).tolist()}, 1 - states),
+        ({"pick": "stripes"}, stripes),
+    ):
+        code, status = site.ask("PUT", "/api/pattern", body)
+        assert (code, status["confirmed"], status["held"]) == (200, True, True)
+        assert site.bench.states.tolist() == list(latched)
+    assert site.ask("GET", "/api/patterns")[1] == {"names": ["stripes"]}
+
+
+def test_the_commands_do_as_the_terminals(site):
+    bench = site.bench
+    printed = irsd_cli(
+        "aim", "-c", bench.config_path, "--from", "-20,0", "--to", "30,10", "--json", "--dry-run"
+    )
+    assert site.ask("POST", "/api/aim", {"from": "-20,0", "to": [30, 10]})[0] == 200
+    assert bench.states.tolist() == json.loads(printed.stdout)["states"]
+    digits = "".join(map(str, bench.states))
+    beam = wait_until(
+        lambda: (b := site.ask("GET", "/api/beam?from=-20,0")[1])["digits"] == digits and b
+    )
+    at = beam["elevation_deg"].index(10), beam["azimuth_deg"].index(30)
+    assert np.array(beam["gain_db"])[at] == round(
+        float(beam_db(bench.states, bench.config_path, (-20, 0), 30, 10)), 1
+    )
+
+    assert site.ask("POST", "/api/sound")[0] == 409
+    decision = site.ask("POST", "/api/sound", {"wait": True})[1]
+    assert decision["states"] == bench.states.tolist()
+    now, other = (site.ask("POST", "/api/measure", body)[1] for body in (None, {"hex": STRIPES}))
+    assert now["power_dbm"] == pytest.approx(bench.true_power_dbm(), abs=1.5)
+    assert other["power_dbm"][0] < now["power_dbm"][0] - 5
+    assert [site.ask("POST", f"/api/{name}")[1]["held"] for name in ("resume", "hold")] == [
+        False,
+        True,
+    ]
+    paths = site.ask("GET", "/openapi.json")[1]["paths"]
+    assert {
+        f"/api/{name}" for name in ["status", "events", "pattern", "hold", "resume", "sound", "aim", "measure"]
+    } < set(paths)
+
+
+@pytest.mark.parametrize(
+    ("path", "body", "headers", "code", "cause"),
+    [
+        ("pattern", {"states": [0] * 255}, {}, 409, "256"),
+        ("pattern", {"states": [2] * 256}, {}, 409, "states"),
+        ("pattern", {"states": [0.5] * 256}, {}, 409, "states"),
+        ("pattern", b'{"states": [NaN]}', {}, 409, "states"),
+        ("pattern", {"states": ["0"] * 256}, {}, 422, "states"),
+        ("pattern", {"states": [[0], [0, 1]]}, {}, 409, "256"),
+        ("pattern", {"hex": "0xFF"}, {}, 400, "64 digits"),
+        ("pattern", {"hex": "SAVED"}, {}, 400, "no hex word"),
+        ("pattern", {"hex": STRIPES, "pick": 1}, {}, 400, "only one"),
+        ("pattern", {"pick": 9}, {}, 400, "9"),
+        ("pattern", {}, {}, 400, "give one"),
+        ("pattern", {"state": []}, {}, 422, "state"),
+        ("pattern", b"{", {}, 422, "JSON"),
+        ("pattern", b"[" * 10**5, {}, 400, "body"),
+        ("pattern", b"\xff\xfe\x00", {}, 400, "body"),
+        ("pattern", b" " * (2**20 + 1), {}, 413, "limit"),
+        ("pattern", {"hex": STRIPES}, {"Content_Type": "text/plain"}, 415, "JSON"),
+        ("aim", {"from": [0, 0], "to": [120, 0]}, {}, 400, "angles run"),
+        ("aim", {"to": [0, 0]}, {}, 422, "from"),
+        ("measure", {"repeats": 0}, {}, 422, "repeats"),
+        ("resume", None, {"Origin": "http://other.example"}, 403, "another site"),
+        ("resume", None, {"Origin": "null"}, 403, "another site"),
+        ("resume", None, {"Sec_Fetch_Site": "same-site"}, 403, "another site"),
+        ("resume", None, {"Host": "other.example"}, 403, "loopback"),
+        ("nothing", None, {}, 404, "Not Found"),
+    ],
+    ids=lambda value: str(value)[:16],
+)
+def test_a_refusal_has_its_cause_and_changes_nothing(site, path, body, headers, code, cause):
+    before = site.bench.client.set(np.ones(256))
+    body = {"hex": str(site.saved)} if body == {"hex": "SAVED"} else body
+    found, reply = site.ask("PUT" if path == "pattern" else "POST", f"/api/{path}", body, **headers)
+    assert (found, cause in reply["reason"]) == (code, True), reply
+    after = site.bench.client.status()
+    assert (after["states"], after["mode"]) == (before["states"], "held")
+
+
+def test_events_flow_past_a_listener_that_has_stalled(site):
+    host, port = site.address.split(":")
+    with socket.socket() as stalled, events(site.address) as stream:
+        stalled.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1024)
+        stalled.connect((host, int(port)))
+        stalled.sendall(f"GET /api/events HTTP/1.1\r\nHost: {site.address}\r\n\r\n".encode())
+        next(event for event in stream if event["type"] == "status")
+        decision = site.bench.client.sound(wait=True)
+        assert next(e for e in stream if e["type"] == "decision")["states"] == decision["states"]
+        [dbm] = site.bench.client.measure(STRIPES)
+        assert next(e for e in stream if e["type"] == "reading")["power_dbm"] == [dbm]
+        site.bench.client.set(STRIPES)
+        assert next(event for event in stream if event["type"] == "withdrawn")
+
+
+def test_a_pattern_that_no_board_confirms_is_no_success(site):
+    site.bench.fault("unplug", seconds=2)
+    wait_until(lambda: not site.bench.client.status()["panels"][0]["up"])
+    code, reply = site.ask("PUT", "/api/pattern", {"states": [0, 1] * 128})
+    assert (code, reply["confirmed"]) == (504, False)
+    wait_until(lambda: site.bench.client.status()["confirmed"])
+
+
+def test_a_token_is_needed_beyond_loopback_and_for_every_route(site, tmp_path):
+    assert "--token-file" in irsd_cli("web", "--listen", "0.0.0.0:9480", status=2).stderr
+    (token := tmp_path / "token").write_text("a token that is long enough\n")
+    [nowhere] = free_addresses(1, own_loopback())
+    (config := tmp_path / "c.toml").write_text(
+        f'[sockets]\ncontrol = "tcp://{nowhere}"\ndecisions = "tcp://{nowhere[:-1]}"\n'
+    )
+    with serving(config, "--token-file", token) as address:
+        for path in ("/api/status", "/api/events", "/openapi.json"):
+            for headers in ({}, {"Authorization": "Bearer wrong"}):
+                assert ask(address, "GET", path, **headers)[0] == 401
+        code, reply = ask(
+            address, "GET", "/api/status", Authorization="Bearer a token that is long enough"
+        )
+        assert (code, "no daemon answers" in reply["reason"]) == (503, True)

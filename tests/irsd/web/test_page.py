@@ -1,0 +1,167 @@
+"""The page in Chromium. With IRSD_SCREENSHOTS set to a folder, it leaves pictures there."""
+
+import functools
+import http.server
+import os
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+import numpy as np
+import pytest
+from selenium import webdriver
+from selenium.webdriver import ActionChains, Keys
+
+from irsd import beam_db
+from sim_hardware import EmulatedBench
+from sim_hardware.daemon_process import free_addresses, own_loopback
+from tests.support.machine import Background, program, wait_until
+from tests.support.web import serving
+
+MARKUP = "<img src=x onerror=document.title=1>"
+FLAGS = (
+    "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
+    "--disable-component-update --disable-sync --no-proxy-server --window-size=1280,1000"
+)
+pytestmark = pytest.mark.xdist_group("page")
+
+
+class Browser(webdriver.Chrome):
+    def one(self, selector):
+        return self.find_element("css selector", selector)
+
+    def shows(self, selector, text):
+        wait_until(lambda: text in self.one(selector).text, f"{text} in {selector}")
+
+    def picture(self, name):
+        if folder := os.environ.get("IRSD_SCREENSHOTS"):
+            self.save_screenshot(Path(folder) / f"{name}.png")
+
+    def has_drawn(self, selector):
+        script = """const c = document.querySelector(arguments[0]);
+            const data = c.getContext("2d").getImageData(0, 0, c.width, c.height).data;
+            return data.some((red, at) => at % 4 == 0 && data[at + 2] > red + 100)"""
+        return self.execute_script(script, selector)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    options = webdriver.ChromeOptions()
+    options.binary_location = program("chromium")
+    only_loopback = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.*"
+    for flag in [*FLAGS.split(), only_loopback, *["--no-sandbox"] * (os.geteuid() == 0)]:
+        options.add_argument(flag)
+    with Browser(options, webdriver.ChromeService(program("chromedriver"))) as made:
+        yield made
+
+
+def test_a_visitor_paints_aims_calls_up_and_sounds(browser, tmp_path):
+    (saved := tmp_path / "beams.txt").write_text(f"0x{'F0' * 32}  # {MARKUP}\n")
+    config = (
+        f'[cell]\ncarrier_hz = 5.5e9\n[[devices]]\nid = "{MARKUP}"\n'
+        f'[[panels]]\ndriver = "open-source-ris"\nport = "a"\nname = "{MARKUP}"\n'
+    )
+    with EmulatedBench(config) as bench, serving(bench.config_path, "--patterns", saved) as address:
+        browser.get_log("browser")
+        browser.get(f"http://{address}/")
+        browser.shows("#mode", "held")
+        panel = browser.one("#panels canvas")
+        cell = panel.size["width"] / 16
+        drag = ActionChains(browser).move_to_element_with_offset(panel, -7.5 * cell, -6.5 * cell)
+        drag.click_and_hold().move_by_offset(3 * cell, 0).release().perform()
+        browser.shows("#outcome", "Painting: confirmed by the boards")
+        assert np.flatnonzero(bench.states).tolist() == [16, 17, 18, 19]
+        panel.send_keys(Keys.ARROW_DOWN, Keys.ARROW_RIGHT, " ")
+        wait_until(lambda: np.flatnonzero(bench.states).tolist() == [16, 17, 18, 19, 36])
+
+        wait_until(lambda: browser.has_drawn("#beam"))
+        browser.one("#beam").send_keys(*[Keys.ARROW_RIGHT] * 6, Keys.ARROW_UP, Keys.ENTER)
+        browser.shows("#outcome", "Aiming at 30°, 5°: confirmed")
+        assert beam_db(bench.states, bench.config_path, (0, 0), 30, 5) > -4.5
+        ActionChains(browser).move_to_element_with_offset(
+            browser.one("#beam"), -100, -15
+        ).click().perform()
+        browser.shows("#outcome", "Aiming at -")
+        browser.one("#saved button").click()
+        browser.shows("#outcome", f"Calling up {MARKUP}: confirmed")
+        assert bench.states[:8].tolist() == [1, 1, 1, 1, 0, 0, 0, 0]
+
+        browser.one("#sound").click()
+        browser.shows("#outcome", "Round 1: applied")
+        browser.shows("#devices", MARKUP)
+        browser.shows("#latency-now", "ms")
+        assert float(browser.one("#power-now").text[:-4]) == pytest.approx(
+            bench.true_power_dbm()[0], abs=1
+        )
+        wait_until(lambda: browser.has_drawn("#power") and browser.has_drawn("#latency"))
+        for button, mode in (("#resume", "steering"), ("#hold", "held")):
+            browser.one(button).send_keys(Keys.ENTER)
+            browser.shows("#mode", mode)
+        assert (browser.title, browser.find_elements("css selector", "main img")) == ("irsd", [])
+        browser.picture("laptop")
+        assert not [
+            line for line in browser.get_log("browser") if "api/measure" not in line["message"]
+        ]
+
+        bench.fault("unplug", seconds=600)
+        browser.shows("#health", f"{MARKUP}: down")
+        panel.send_keys(" ")
+        browser.shows("#outcome", "has not confirmed it")
+        browser.shows("figcaption", "not confirmed")
+
+
+def test_a_large_surface_on_a_phone_in_the_dark_outlives_its_daemon_and_server(browser, tmp_path):
+    config = '[[panels]]\ndriver = "irsp"\nport = "a"\nrows = 128\ncols = 128\nbits = 2\nbaud = 4000000\n'
+    (token := tmp_path / "token").write_text("0123456789abcdef")
+    phone = {"width": 360, "height": 1500, "deviceScaleFactor": 2, "mobile": True}
+    dark = {"features": [{"name": "prefers-color-scheme", "value": "dark"}]}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
+    browser.execute_cdp_cmd("Emulation.setEmulatedMedia", dark)
+    with EmulatedBench(config) as bench:
+        with serving(bench.config_path, "--token-file", token) as address:
+            browser.get(f"http://{address}/")
+            browser.shows("#gone", "token")
+            browser.one("#token").send_keys(token.read_text(), Keys.ENTER)
+            browser.shows("#no-beam", "carrier_hz")
+            browser.one("#panels canvas").send_keys(" ", " ")
+            wait_until(lambda: bench.states[0] == 2)
+            assert browser.execute_script("return document.documentElement.scrollWidth") == 360
+            assert browser.one("body").value_of_css_property("color-scheme") == "dark"
+            browser.picture("phone")
+            bench._daemon.stop()
+            browser.shows("#gone", "The daemon is gone")
+            bench._daemon.start()
+            browser.shows("#mode", "held")
+        browser.shows("#gone", "server is gone")
+        with serving(bench.config_path, "--token-file", token, address=address):
+            browser.shows("#mode", "held")
+    browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+
+
+FROM_ANOTHER_SITE = """
+const [api, done] = arguments;
+const tries = [fetch(`${api}/status`), fetch(`${api}/hold`, {method: "POST", mode: "no-cors"})];
+Promise.allSettled(tries).then((results) => done(results[0].status));
+"""
+
+
+def test_one_command_shows_the_walk_and_another_site_gets_nothing_of_it(browser, tmp_path):
+    [address] = free_addresses(1, host := own_loopback())
+    command = (sys.executable, "-m", "sim_hardware", "page", "--no-browser", "--listen", address)
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
+    with (
+        Background(*command, stdout=subprocess.PIPE) as demo,
+        http.server.ThreadingHTTPServer((host, 0), handler) as other,
+    ):
+        assert address in demo.stdout.readline()
+        threading.Thread(target=other.serve_forever, daemon=True).start()
+        browser.get(f"http://{host}:{other.server_port}/")
+        assert (
+            browser.execute_async_script(FROM_ANOTHER_SITE, f"http://{address}/api") == "rejected"
+        )
+        other.shutdown()
+        browser.get(f"http://{address}/")
+        browser.shows("#mode", "tracking")
+        wait_until(lambda: browser.has_drawn("#power"))
+        browser.picture("walk")

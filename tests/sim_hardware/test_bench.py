@@ -1,0 +1,77 @@
+"""The emulator as a user's own tests meet it."""
+
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from sim_hardware import EmulatedBench
+from tests.support.machine import Background, run, wait_until
+
+USERS_TESTS = """
+import sys, pytest
+
+def test_first_nothing_is_imported():
+    assert not {"numpy", "irsd", "sim_hardware.bench"} & set(sys.modules)
+
+@pytest.mark.irsd_bench(bench="noisy", seed=2)
+def test_mine(irsd_bench):
+    irsd_bench.client.sound(wait=True)
+    assert irsd_bench.true_power_dbm()[0] > irsd_bench.best_power_dbm()[0] - 4
+"""
+
+
+def test_an_install_gives_the_fixture_and_it_costs_other_tests_nothing(tmp_path):
+    (tmp_path / "test_own.py").write_text(USERS_TESTS)
+    assert "2 passed" in run(sys.executable, "-m", "pytest", "-W", "error", cwd=tmp_path).stdout
+
+
+def test_two_run_side_by_side_on_a_labs_own_config_and_leave_nothing(tmp_path):
+    (tmp_path / "states.txt").write_text("f [GHz],a,b\n5,0,170\n6,0,170\n")
+    (path := tmp_path / "lab.toml").write_text(
+        '[cell]\ncarrier_hz = 5.5e9\n[recording]\npath = "run.irsd"\n[[devices]]\n[[devices]]\n'
+        '[[panels]]\ndriver = "open-source-ris"\nport = "/dev/ttyUSB0"\ncalibration = "states.txt"\n'
+        '[[panels]]\ndriver = "irsp"\nport = "socket://pi.invalid:7000"\nrows = 2\ncols = 4\nbits = 2\n'
+    )
+    with EmulatedBench(path) as own, EmulatedBench(seed=1) as usual:
+        usual.client.set([1] * 256)
+        assert (own.states.tolist(), usual.states.sum()) == ([0] * 264, 256)
+        before = own.true_power_dbm()
+        own.move(1, 0, 2, device=1)
+        assert (own.true_power_dbm() == before).tolist() == [True, False]
+        assert own.client.measure(repeats=8) == pytest.approx(own.true_power_dbm(), abs=0.7)
+        assert (own.best_power_dbm() > own.true_power_dbm()).all()
+        usual.fault("power-cut", seconds=0.2)
+        assert not usual.states.any()
+        wait_until(lambda: usual.states.all())
+        own.fault("unplug", seconds=600)
+        with pytest.raises(ValueError, match="choose from unplug"):
+            own.fault("fire")
+    assert [own._daemon.process.poll(), usual._daemon.process.poll()] == [0, 0]
+    assert not own.config_path.parent.exists()
+    assert sorted(each.name for each in tmp_path.iterdir()) == ["lab.toml", "states.txt"]
+
+
+KILLED = """
+import time, sim_hardware
+with sim_hardware.EmulatedBench() as bench:
+    print(bench._daemon.process.pid, flush=True)
+    time.sleep(600)
+"""
+
+
+def test_its_daemon_does_not_outlive_a_test_that_is_killed(tmp_path, monkeypatch):
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    with Background(sys.executable, "-c", KILLED, stdout=subprocess.PIPE) as test:
+        status = Path(f"/proc/{int(test.stdout.readline())}/status")
+        test.send_signal(signal.SIGKILL)
+
+    def has_ended():
+        try:
+            return "zombie" in status.read_text()
+        except OSError:
+            return True
+
+    wait_until(has_ended)
