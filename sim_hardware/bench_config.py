@@ -12,7 +12,9 @@ from irsd.files.common.text import read_text
 from sim_hardware.daemon_process import OPEN_SOURCE_RIS, free_addresses, own_loopback, write_config
 from sim_hardware.system import HAS_PTYS
 
-USUAL = f"[cell]\ncarrier_hz = 5.5e9\n{OPEN_SOURCE_RIS}"
+BOARD = f"[cell]\ncarrier_hz = 5.5e9\n{OPEN_SOURCE_RIS}"
+# For one device this is as good as `fast`, which takes a second to load, and long to compile.
+USUAL = BOARD + '[solver]\nname = "greedy"\nobjective = "power"\n'
 SOUNDING = {"mode": "power", "readings": 128}
 # The emulator shares a busy machine with the tests, which must not pass for a silent board.
 LEAST_TIMEOUT_S, READING_TIMEOUT_S = 0.5, 5.0

@@ -11,12 +11,12 @@ from irsd.model import beam
 from irsd.model.layout import Bearing, wave
 from irsd.model.values import Floats, Ints
 from sim_hardware.bench import EmulatedBench
-from sim_hardware.bench_config import USUAL
+from sim_hardware.bench_config import BOARD
 from sim_hardware.world.benches import Bench
 from sim_hardware.world.room import CARRIER_HZ
 from sim_hardware.world.truth import best_gain
 
-TRACKING = f'{USUAL}[sounding]\nmode = "power"\nreadings = 64\ntrack = true\n'
+TRACKING = f'{BOARD}[sounding]\nmode = "power"\nreadings = 64\ntrack = true\n'
 AZIMUTHS_DEG = np.linspace(-60, 60, 61)
 
 

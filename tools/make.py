@@ -29,6 +29,8 @@ def install(extra: str = "") -> None:
     if not done.exists() or done.stat().st_mtime < (ROOT / "pyproject.toml").stat().st_mtime:
         run("-m", "pip", "install", "--quiet", "--editable", f".[{extra}]" if extra else ".")
         done.touch()
+    # Or, under PYTHONDONTWRITEBYTECODE, each of the tests' processes would compile it all again.
+    run("-m", "compileall", "-q", "drivers", "irsd", "sim_hardware")
 
 
 def demo() -> None:

@@ -2,12 +2,11 @@
 
 import logging
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from irsd.config import Config
 from irsd.daemon.intent import Intent
-from irsd.daemon.probing.sounder import Sounder
-from irsd.daemon.probing.sweeping import Request
+from irsd.daemon.probing.request import Request
 from irsd.daemon.sockets import MAX_COMMAND_BYTES, Sockets
 from irsd.daemon.telemetry.metrics import Metrics
 from irsd.daemon.telemetry.status import Status
@@ -20,6 +19,9 @@ from irsd.throttle import Throttle
 from irsd.wire.header import Json, as_list, check_version, decode_header, encode
 from irsd.wire.outbound import REJECT
 
+if TYPE_CHECKING:
+    from irsd.daemon.probing.sounder import Sounder
+
 log = logging.getLogger(__name__)
 
 MAX_REPEATS = 10_000
@@ -31,7 +33,7 @@ class Control:
     sockets: Sockets
     intent: Intent
     surface: Surface
-    sounder: Sounder | None
+    sounder: "Sounder | None"
     status: Status
     metrics: Metrics
     refusal_log: Throttle
@@ -106,7 +108,7 @@ class Control:
             raise BadInput("this daemon has no patterns in [solver]: give a file, or hex words")
         return stored.pattern(picked(stored.names, str(pick)))
 
-    def _sounder(self) -> Sounder:
+    def _sounder(self) -> "Sounder":
         if self.sounder is None:
             raise BadInput("this daemon has no [sounding] in its config")
         return self.sounder

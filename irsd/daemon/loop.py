@@ -1,12 +1,12 @@
 """The control loop: inbox, solve or fit, intent, surface, publish."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from irsd.daemon.control import Control
 from irsd.daemon.hearing import Hearing
 from irsd.daemon.inbox import Arrival, Inbox
 from irsd.daemon.intent import Intent
-from irsd.daemon.probing.sounder import Sounder
 from irsd.daemon.reload import Reloader
 from irsd.daemon.sockets import Sockets
 from irsd.daemon.steering import Steering
@@ -14,6 +14,9 @@ from irsd.daemon.telemetry.status import Status
 from irsd.daemon.telemetry.systemd import Notifier
 from irsd.surface.surface import Surface
 from irsd.wire.inbound import BadMessage, Reading
+
+if TYPE_CHECKING:
+    from irsd.daemon.probing.sounder import Sounder
 
 TICK_S = 0.05
 
@@ -31,7 +34,7 @@ class Loop:
     inbox: Inbox
     hearing: Hearing
     steering: Steering
-    sounder: Sounder | None
+    sounder: "Sounder | None"
     intent: Intent
     surface: Surface
     control: Control

@@ -19,7 +19,6 @@ from irsd.daemon.hearing import Hearing
 from irsd.daemon.inbox import Inbox
 from irsd.daemon.intent import Intent
 from irsd.daemon.loop import Loop, Signals
-from irsd.daemon.probing.sounder import Sounder
 from irsd.daemon.reload import Reloader
 from irsd.daemon.sockets import Sockets
 from irsd.daemon.standing import Standing
@@ -87,6 +86,8 @@ def run(config_path: Path, hold: bool = False) -> None:
         )
         sounder = None
         if config.sounding is not None:
+            from irsd.daemon.probing.sounder import Sounder  # SciPy takes half a second
+
             sounder = stack.enter_context(closing(Sounder(steering)))
         parts = {
             "solver": lambda: steering.solver,

@@ -4,12 +4,13 @@ import contextlib
 import errno
 import math
 import socket
+import threading
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import zmq
-from zmq.auth.thread import ThreadAuthenticator
+from zmq.utils import z85
 
 from irsd.config.network import SocketsSection
 from irsd.daemon.peers import PeerWatch, Watched
@@ -36,19 +37,33 @@ _BIND_HINTS = {
 }
 
 
-class _AllowList:
-    def __init__(self, keys: set[bytes]) -> None:
-        self._keys = keys
+class _Gate(threading.Thread):
+    """Tells libzmq which CURVE keys may come in (ZAP, RFC 27). pyzmq's own fails on Windows."""
 
-    def callback(self, domain: str, key: bytes) -> bool:
-        return key in self._keys
+    def __init__(self, context: zmq.Context[zmq.Socket[bytes]], keys: set[bytes]) -> None:
+        super().__init__(name="gate", daemon=True)
+        self._keys, self._is_open = {z85.decode(key) for key in keys}, True
+        self._socket = context.socket(zmq.REP)
+        self._socket.bind("inproc://zeromq.zap.01")
+
+    def run(self) -> None:
+        with self._socket:
+            while self._is_open:
+                if self._socket.poll(100):
+                    version, number, *_, mechanism, key = self._socket.recv_multipart()
+                    code = b"200" if mechanism == b"CURVE" and key in self._keys else b"400"
+                    self._socket.send_multipart([version, number, code, b"", b"", b""])
+
+    def stop(self) -> None:
+        self._is_open = False
+        self.join()
 
 
 class Sockets:
     def __init__(self, config: SocketsSection, count_dropped: Callable[[str], None]) -> None:
         self._config = config
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
-        self._authenticator: ThreadAuthenticator | None = None
+        self._authenticator: _Gate | None = None
         self._secret_key: bytes | None = None
         self._topics: set[bytes] = set()
         self._peers: PeerWatch | None = None
@@ -70,9 +85,8 @@ class Sockets:
         if (keys := config.load_keys()) is not None:
             # Without an authenticator, CURVE lets in any key.
             self._secret_key, allowed = keys
-            self._authenticator = ThreadAuthenticator(self._context)
+            self._authenticator = _Gate(self._context, allowed)
             self._authenticator.start()
-            self._authenticator.configure_curve_callback(ZAP_DOMAIN, _AllowList(allowed))
 
         kind = zmq.SUB if config.estimates_type == "sub" else zmq.PULL
         self._estimates = self._socket(kind, config.estimates, MAX_FRAME_BYTES + 4096)

@@ -143,7 +143,7 @@ def _add_views(app: FastAPI, site: Site) -> None:
 
 def _add_commands(app: FastAPI, site: Site) -> None:
     def applied(client: Client, pattern: Pattern, **more: object) -> Any:
-        status = client.set(pattern) | more
+        status: Json = client.set(pattern) | more
         if status["confirmed"]:
             return status
         names = ", ".join(panel["name"] for panel in status["panels"] if not panel["confirmed"])

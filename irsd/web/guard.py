@@ -1,5 +1,7 @@
 """Who may ask, and how much. All of it is settled before a route sees the request."""
 
+import asyncio
+import contextlib
 import hmac
 from urllib.parse import urlsplit
 
@@ -51,7 +53,8 @@ class Guard:
         async def replay() -> Message:
             return waiting.pop() if waiting else await receive()
 
-        await (refused or self._app)(scope, replay, send_safely)
+        with contextlib.suppress(asyncio.CancelledError):  # the server is stopping
+            await (refused or self._app)(scope, replay, send_safely)
 
     def _refusal(self, path: str, headers: Headers) -> JSONResponse | None:
         host, is_page = headers.get("host", "").lower(), path == "/" or path.startswith("/static/")

@@ -45,7 +45,7 @@ def test_every_form_of_a_pattern_is_measured_and_the_surface_goes_back(irsd_benc
     assert {tuple(row["states"]) for row in client.sweep(forms)} == {tuple(STRIPES)}
     assert {tuple(client.set(form)["states"]) for form in forms} == {tuple(STRIPES)}
     for bad in ([0, 1], None, "0xFF", [{}]):
-        with pytest.raises(ValueError, match="256|pattern"):
+        with pytest.raises(ValueError, match=r"256|pattern"):
             client.set(bad)
     said = irsd_cli(
         "measure", "0x" + "00" * 32, "--repeats", 3, "-c", irsd_bench.config_path

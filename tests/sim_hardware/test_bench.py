@@ -9,6 +9,7 @@ import pytest
 
 from sim_hardware import EmulatedBench
 from tests.support.machine import Background, run, wait_until
+from tests.support.rig import panel
 
 USERS_TESTS = """
 import sys, pytest
@@ -32,8 +33,8 @@ def test_two_run_side_by_side_on_a_labs_own_config_and_leave_nothing(tmp_path):
     (tmp_path / "states.txt").write_text("f [GHz],a,b\n5,0,170\n6,0,170\n")
     (path := tmp_path / "lab.toml").write_text(
         '[cell]\ncarrier_hz = 5.5e9\n[recording]\npath = "run.irsd"\n[[devices]]\n[[devices]]\n'
-        '[[panels]]\ndriver = "open-source-ris"\nport = "/dev/ttyUSB0"\ncalibration = "states.txt"\n'
-        '[[panels]]\ndriver = "irsp"\nport = "socket://pi.invalid:7000"\nrows = 2\ncols = 4\nbits = 2\n'
+        + panel(port="/dev/ttyUSB0", more='calibration = "states.txt"')
+        + panel("irsp", port="socket://pi.invalid:7000", keys="rows = 2\ncols = 4\nbits = 2\n")
     )
     with EmulatedBench(path) as own, EmulatedBench(seed=1) as usual:
         usual.client.set([1] * 256)

@@ -18,7 +18,7 @@ def serving(config, *flags, address=None):
         assert address in server.stdout.readline(), server.stderr.read()
         yield address
         server.terminate()
-        assert "Traceback" not in server.stderr.read()
+        assert "Traceback" not in (said := server.stderr.read()), said
         assert server.wait() == 0
 
 

@@ -8,9 +8,10 @@ import numpy as np
 
 from irsd.daemon.probing.calibrating import Calibrating
 from irsd.daemon.probing.carrier import Carrier, Steps
+from irsd.daemon.probing.request import Request
 from irsd.daemon.probing.rounds import Rounds
 from irsd.daemon.probing.schedule import Schedule
-from irsd.daemon.probing.sweeping import ForClient, Request, Sweeping
+from irsd.daemon.probing.sweeping import ForClient, Sweeping
 from irsd.daemon.probing.tracking import Tracking
 from irsd.daemon.steering import Steering
 from irsd.errors import BadInput

@@ -5,12 +5,12 @@ import time
 from abc import ABC, abstractmethod
 from collections import deque
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
 from irsd.config.radios import reading_s
 from irsd.daemon.probing.carrier import POLL_S, Carrier, Steps
+from irsd.daemon.probing.request import Request
 from irsd.daemon.probing.schedule import Schedule
 from irsd.daemon.steering import Steering
 from irsd.model.trace import Trace
@@ -27,19 +27,6 @@ log = logging.getLogger(__name__)
 MAX_IDLE_S = 10.0  # for a client that is stopped, and not gone
 CHECK_SHARE = 0.2  # of a reading's time, that an experiment spends on reading the boards back
 SLOW_READING_S, SLOW_CAUTIOUS_READINGS = 0.1, 2
-
-
-class Request(NamedTuple):
-    """None is the pattern that is on. Each message about a request has its `number`.
-
-    An experiment `keeps` the surface however long its client thinks.
-    """
-
-    number: int | None
-    patterns: list[Ints | None]
-    repeats: int = 1
-    keeps: bool = False
-    wants_traces: bool = False
 
 
 @dataclass(eq=False)

@@ -69,7 +69,8 @@ def test_the_commands_do_as_the_terminals(site):
     ]
     paths = site.ask("GET", "/openapi.json")[1]["paths"]
     assert {
-        f"/api/{name}" for name in ["status", "events", "pattern", "hold", "resume", "sound", "aim", "measure"]
+        f"/api/{name}"
+        for name in ["status", "events", "pattern", "hold", "resume", "sound", "aim", "measure"]
     } < set(paths)
 
 

@@ -17,6 +17,7 @@ from irsd import beam_db
 from sim_hardware import EmulatedBench
 from sim_hardware.daemon_process import free_addresses, own_loopback
 from tests.support.machine import Background, program, wait_until
+from tests.support.rig import panel
 from tests.support.web import serving
 
 MARKUP = "<img src=x onerror=document.title=1>"
@@ -66,13 +67,13 @@ def test_a_visitor_paints_aims_calls_up_and_sounds(browser, tmp_path):
         browser.get_log("browser")
         browser.get(f"http://{address}/")
         browser.shows("#mode", "held")
-        panel = browser.one("#panels canvas")
-        cell = panel.size["width"] / 16
-        drag = ActionChains(browser).move_to_element_with_offset(panel, -7.5 * cell, -6.5 * cell)
+        canvas = browser.one("#panels canvas")
+        cell = canvas.size["width"] / 16
+        drag = ActionChains(browser).move_to_element_with_offset(canvas, -7.5 * cell, -6.5 * cell)
         drag.click_and_hold().move_by_offset(3 * cell, 0).release().perform()
         browser.shows("#outcome", "Painting: confirmed by the boards")
         assert np.flatnonzero(bench.states).tolist() == [16, 17, 18, 19]
-        panel.send_keys(Keys.ARROW_DOWN, Keys.ARROW_RIGHT, " ")
+        canvas.send_keys(Keys.ARROW_DOWN, Keys.ARROW_RIGHT, " ")
         wait_until(lambda: np.flatnonzero(bench.states).tolist() == [16, 17, 18, 19, 36])
 
         wait_until(lambda: browser.has_drawn("#beam"))
@@ -106,13 +107,13 @@ def test_a_visitor_paints_aims_calls_up_and_sounds(browser, tmp_path):
 
         bench.fault("unplug", seconds=600)
         browser.shows("#health", f"{MARKUP}: down")
-        panel.send_keys(" ")
+        canvas.send_keys(" ")
         browser.shows("#outcome", "has not confirmed it")
         browser.shows("figcaption", "not confirmed")
 
 
 def test_a_large_surface_on_a_phone_in_the_dark_outlives_its_daemon_and_server(browser, tmp_path):
-    config = '[[panels]]\ndriver = "irsp"\nport = "a"\nrows = 128\ncols = 128\nbits = 2\nbaud = 4000000\n'
+    config = panel("irsp", keys="rows = 128\ncols = 128\nbits = 2\nbaud = 4000000\n")
     (token := tmp_path / "token").write_text("0123456789abcdef")
     phone = {"width": 360, "height": 1500, "deviceScaleFactor": 2, "mobile": True}
     dark = {"features": [{"name": "prefers-color-scheme", "value": "dark"}]}

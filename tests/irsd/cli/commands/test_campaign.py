@@ -28,7 +28,12 @@ if pathlib.Path("jam").exists() and sys.argv[1] == "0":
 """
 BEAMS = "0xF0F0  # _left $x$\n0x3333  # right\n0x0000\n"
 SMALL = '[[panels]]\ndriver = "irsp"\nport = "a"\nrows = 4\ncols = 4\nbits = 1\n'
-VNA = '[[radios]]\nkind = "scpi"\nresource = "TCPIP::vna::INSTR"\nquery = "CALC:DATA? SDATA"\nreply = "trace"\n'
+VNA = """[[radios]]
+kind = "scpi"
+resource = "TCPIP::vna.invalid::INSTR"
+query = "CALC:DATA? SDATA"
+reply = "trace"
+"""
 
 
 def rows_of(path):
@@ -80,7 +85,7 @@ def test_a_campaign_fails_is_resumed_added_to_fitted_and_drawn(tmp_path):
 
     assert "--where angle=" in irsd_cli("fit", log, status=2).stderr
     where = ("--where", "angle=-7.5", "--where", "level==a b;$(c)")
-    assert json.loads(irsd_cli("fit", log, *where, "--json").stdout)["log"]["rows"] == 6
+    assert json.loads(irsd_cli("fit", log, *where, "--json").stdout)["rows"] == 6
     irsd_cli("plot", log, "--x", "angle", "--polar")
     pdf = log.with_suffix(".pdf").read_bytes()
     assert (b"/Type3" in pdf, b"/FontFile2" in pdf, b"/MediaBox [ 0 0 252 " in pdf) == (
