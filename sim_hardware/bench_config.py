@@ -13,7 +13,7 @@ from sim_hardware.daemon_process import OPEN_SOURCE_RIS, free_addresses, own_loo
 from sim_hardware.system import HAS_PTYS
 
 BOARD = f"[cell]\ncarrier_hz = 5.5e9\n{OPEN_SOURCE_RIS}"
-# For one device this is as good as `fast`, which takes a second to load, and long to compile.
+# For one device this is nearly as good as `fast`, which is slow to load and to compile.
 USUAL = BOARD + '[solver]\nname = "greedy"\nobjective = "power"\n'
 SOUNDING = {"mode": "power", "readings": 128}
 # The emulator shares a busy machine with the tests, which must not pass for a silent board.
