@@ -1,20 +1,21 @@
 """Beams of a configured surface in free space: aiming one, and `irsd.beam_db`."""
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from irsd.config import Config, load_config
 from irsd.errors import BadInput
-from irsd.files.patterns import read_pattern
 from irsd.model import beam, layout
 from irsd.model.channel import Channel
 from irsd.model.codebook import check_states
 from irsd.model.layout import Bearing
 from irsd.model.pattern import Pattern, as_states
 from irsd.model.values import Floats, Ints, numeric_array
+
+if TYPE_CHECKING:
+    from irsd.config import Config
 
 
 class Aimed(NamedTuple):
@@ -26,17 +27,13 @@ class Aimed(NamedTuple):
     short_db: float = 0.0
 
 
-def aim(config: Config, source: Bearing, target: Bearing) -> Aimed:
+def aim(config: "Config", source: Bearing, target: Bearing) -> Aimed:
     """Return the pattern that joins two places, and its gain against perfect elements."""
     if config.stored is not None and not config.stored.has_states:
         raise BadInput("only the beams' names are known, not where they point: use `irsd sound`")
-    carrier_hz, positions = (
-        config.check_geometry("aiming needs"),
-        layout.positions_m(config.placements),
-    )
-    cascade = layout.wave(positions, source, carrier_hz) * layout.wave(
-        positions, target, carrier_hz
-    )
+    carrier_hz = config.check_geometry("aiming needs")
+    positions = layout.positions_m(config.placements)
+    cascade = np.prod([layout.wave(positions, end, carrier_hz) for end in (source, target)], axis=0)
 
     def gain_db(states: Ints) -> float:
         return float(beam_db(states, config, source, *target))
@@ -51,7 +48,7 @@ def aim(config: Config, source: Bearing, target: Bearing) -> Aimed:
 
 def beam_db(
     of: Pattern | Channel,
-    config: str | Path | Config,
+    config: "str | Path | Config",
     source: ArrayLike,
     azimuth_deg: ArrayLike,
     elevation_deg: ArrayLike = 0.0,
@@ -65,11 +62,12 @@ def beam_db(
     beam is its predicted gain, against perfect elements. A channel's shows where that `device`'s
     waves come from, at antenna 1: 0 dB is a single wave from that place.
     """
+    from irsd.config import Config, load_config
+    from irsd.files.patterns import read_pattern
+
     config = config if isinstance(config, Config) else load_config(Path(config))
-    carrier_hz, positions = (
-        config.check_geometry("a beam needs"),
-        layout.positions_m(config.placements),
-    )
+    carrier_hz = config.check_geometry("a beam needs")
+    positions = layout.positions_m(config.placements)
     incident = layout.wave(positions, layout.checked_bearing("source", source), carrier_hz)
     if isinstance(of, Channel):
         if of.elements != config.elements or not 0 <= device < of.devices:

@@ -75,6 +75,19 @@ def stop_process(process: subprocess.Popen[bytes]) -> int:
         return process.wait()
 
 
+@contextlib.contextmanager
+def page_server(config_path: Path, listen: str, *flags: str) -> Iterator[subprocess.Popen[bytes]]:
+    command = [*TETHERED, "web", str(config_path), "--listen", listen, *flags]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as server:
+        try:
+            assert server.stdout is not None
+            if not server.stdout.readline():
+                raise OSError("the page's server did not start")
+            yield server
+        finally:
+            stop_process(server)
+
+
 class DaemonProcess:
     def __init__(
         self,

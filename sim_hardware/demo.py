@@ -2,7 +2,6 @@
 
 import math
 import statistics
-import subprocess
 import time
 from collections.abc import Callable
 from concurrent.futures import wait
@@ -21,9 +20,8 @@ from sim_hardware import walk_view
 from sim_hardware.boards.surface import EmulatedSurface
 from sim_hardware.daemon_process import (
     OPEN_SOURCE_RIS,
-    TETHERED,
     DaemonProcess,
-    stop_process,
+    page_server,
     temporary_config,
 )
 from sim_hardware.walk import Moment, Scene, bearing_of
@@ -147,18 +145,11 @@ def run_page(
             states = beams.aim(config, source, Bearing(azimuth_deg, 0)).states
             add_pattern(saved, states, name, [panel.shape for panel in config.panels])
         place = ",".join(f"{part:.1f}" for part in source)
-        flags = ["--listen", listen, "--patterns", str(saved), "--from", place]
-        command = [*TETHERED, "web", str(scene.config_path), *flags]
-        server = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
-        try:
-            assert server.stdout is not None
-            if not server.stdout.readline():
-                raise OSError("the page's server did not start")
+        flags = ("--patterns", str(saved), "--from", place)
+        with page_server(scene.config_path, listen, *flags) as server:
             show(f"http://{listen}/")
             scene.await_round()
             scene.room.walk(0, scene.radio.now_s(), VISITORS_M_PER_S)
             deadline = time.monotonic() + seconds
             while server.poll() is None and time.monotonic() < deadline:
                 time.sleep(SHOW_EVERY_S)
-        finally:
-            stop_process(server)

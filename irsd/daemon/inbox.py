@@ -33,9 +33,10 @@ BURST = 4
 
 @dataclass(slots=True)
 class Arrival:
-    """An estimate, when it came off the socket, and when it had been decoded."""
+    """An estimate, its frames, when they came off the socket, and when they had been decoded."""
 
     estimate: Estimate
+    frames: list[Frame]
     received: float
     decoded: float
 
@@ -68,7 +69,7 @@ class Inbox:
                 elif self._is_fresh(message):
                     if newest is not None:
                         self._supersede(newest.estimate, message)
-                    newest = Arrival(message, began, time.monotonic())
+                    newest = Arrival(message, frames, began, time.monotonic())
             except BadMessage as refusal:
                 self.refuse(refusal)
                 if isinstance(refusal.__cause__, NoValue):

@@ -7,6 +7,7 @@ from irsd.daemon.control import Control
 from irsd.daemon.hearing import Hearing
 from irsd.daemon.inbox import Arrival, Inbox
 from irsd.daemon.intent import Intent
+from irsd.daemon.rehearsal import Rehearsal
 from irsd.daemon.reload import Reloader
 from irsd.daemon.sockets import Sockets
 from irsd.daemon.steering import Steering
@@ -34,6 +35,7 @@ class Loop:
     inbox: Inbox
     hearing: Hearing
     steering: Steering
+    rehearsal: Rehearsal
     sounder: "Sounder | None"
     intent: Intent
     surface: Surface
@@ -44,7 +46,8 @@ class Loop:
 
     def run(self) -> None:
         while not self.signals.stop:
-            self.sockets.wait(self.sounder.wait_s(TICK_S) if self.sounder else TICK_S)
+            wait_s = self.rehearsal.wait_s(TICK_S)
+            self.sockets.wait(self.sounder.wait_s(wait_s) if self.sounder else wait_s)
             arrival = self.inbox.newest(
                 self.steering.config.defaults, self._take_reading, self._skip_probe
             )
@@ -57,12 +60,15 @@ class Loop:
             self.surface.converge(self.intent.pattern)
             self.control.answer()
             self._keep_house()
+            self.rehearsal.step()
 
     def _serve(self, arrival: Arrival) -> None:
         try:
-            self.steering.serve(arrival)
+            timing = self.steering.serve(arrival)
         except BadMessage as refusal:
             self.inbox.refuse(refusal)
+        else:
+            self.rehearsal.plan(arrival, timing["decode"] + timing["solve"])
 
     def _take_reading(self, reading: Reading, received: float) -> None:
         if self.sounder is None:

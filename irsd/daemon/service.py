@@ -19,6 +19,7 @@ from irsd.daemon.hearing import Hearing
 from irsd.daemon.inbox import Inbox
 from irsd.daemon.intent import Intent
 from irsd.daemon.loop import Loop, Signals
+from irsd.daemon.rehearsal import Rehearsal
 from irsd.daemon.reload import Reloader
 from irsd.daemon.sockets import Sockets
 from irsd.daemon.standing import Standing
@@ -117,6 +118,7 @@ def run(config_path: Path, hold: bool = False) -> None:
             inbox,
             hearing,
             steering,
+            Rehearsal(steering),
             sounder,
             intent,
             surface,

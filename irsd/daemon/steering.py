@@ -55,8 +55,8 @@ class Steering:
         stored, is_known = self.config.stored, all(held.words for held in snapshot.panels)
         return stored.label(snapshot.states) if stored is not None and is_known else None
 
-    def serve(self, arrival: Arrival) -> None:
-        """Answer an estimate, or raise BadMessage and change nothing."""
+    def serve(self, arrival: Arrival) -> Json:
+        """Answer an estimate and return the times taken, or raise BadMessage, changing nothing."""
         estimate, intent, surface = arrival.estimate, self.intent, self.surface
         if intent.probing:
             taker = "a sounding round" if intent.mode == "sounding" else intent.mode
@@ -94,6 +94,7 @@ class Steering:
         self.metrics.count("solved")
         for stage, seconds in timing.items():
             self.metrics.stages[stage].observe(seconds)
+        return timing
 
     def solve(self, estimate: Estimate, snapshot: Snapshot, groups: Ints | None = None) -> Decision:
         """Return a pattern that is no worse than the snapshot's, which it starts from."""

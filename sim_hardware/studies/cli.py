@@ -32,6 +32,9 @@ class Part(StrEnum):
     REPLAY = "replay"
     LOGS = "logs"
     FILES = "files"
+    ENTRIES = "entries"
+    MEASURE = "measure"
+    PAGES = "pages"
 
 
 def paper(

@@ -3,7 +3,8 @@
 import multiprocessing
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from multiprocessing.synchronize import Event
 from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
@@ -37,3 +38,33 @@ def workers() -> Iterator[Workers]:
 def _start() -> None:
     load_solver("fast")
     threadpool_limits(1)
+
+
+@contextmanager
+def apart(
+    manager: Callable[..., AbstractContextManager[None]], *arguments: object
+) -> Iterator[None]:
+    """Enter that in a process of its own: no board or browser shares the radio's interpreter."""
+    context = multiprocessing.get_context("spawn")
+    ready, done = context.Event(), context.Event()
+    process = context.Process(target=_within, args=(manager, arguments, ready, done), daemon=True)
+    process.start()
+    try:
+        ready.wait(60)
+        yield
+    finally:
+        done.set()
+        process.join()
+    if process.exitcode:
+        raise OSError(f"{manager.__name__} failed in its process")
+
+
+def _within(
+    manager: Callable[..., AbstractContextManager[None]],
+    arguments: tuple[object, ...],
+    ready: Event,
+    done: Event,
+) -> None:
+    with manager(*arguments):
+        ready.set()
+        done.wait()

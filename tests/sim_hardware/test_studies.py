@@ -77,6 +77,14 @@ def test_the_benchmark_of_sounding_and_files():
     assert [row["status"] for row in results["files"]] == [0, 0]
 
 
+def test_the_benchmark_of_clients():
+    results = json.loads(
+        sim_cli("bench", "--quick", "--only=measure", "--only=pages", "--json").stdout
+    )
+    assert results["measure"][1]["mean"] > 6.25  # a push's time on the line
+    assert [row["open pages"] for row in results["pages"]] == [0, 5]
+
+
 def test_the_demo_follows_a_walker_and_draws_it(tmp_path):
     picture = tmp_path / "walk.png"
     means = json.loads(

@@ -45,21 +45,29 @@ SHIPPED_FILES = {
 }
 
 
+def shipped_text(what: Shipped) -> str:
+    [source] = _root().glob(SHIPPED_FILES.get(what, f"configs/*/{what}.toml"))
+    return source.read_text("utf-8")
+
+
+def _root() -> Path:
+    """A wheel carries the files inside the package; a checkout has them beside it."""
+    package = Path(__file__).parents[2]
+    return package / "_shipped" if (package / "_shipped").is_dir() else package.parent
+
+
 def write(
     what: Annotated[Shipped, typer.Argument(help="One file to print, or all for a folder.")],
     folder: Annotated[Path | None, typer.Argument(help="Where `all` goes.")] = None,
     config: UnusedConfig = None,
 ) -> None:
     """Write out a config, a radio's entry, a systemd unit, udev rules, dashboard or alerts."""
-    package = Path(__file__).parents[2]
-    # A wheel carries them inside the package; a checkout has them beside it.
-    root = package / "_shipped" if (package / "_shipped").is_dir() else package.parent
     if (what is Shipped.ALL) != (folder is not None):
         raise BadInput("use `irsd write all FOLDER`, or `irsd write config > FILE` for one file")
     if folder is None:
-        [source] = root.glob(SHIPPED_FILES.get(what, f"configs/*/{what}.toml"))
-        emit(source.read_text("utf-8"))
+        emit(shipped_text(what))
         return
+    root = _root()
     copies = {
         folder / source.relative_to(root): source.read_bytes()
         for top in ("configs", "systemd")

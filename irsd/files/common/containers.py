@@ -50,7 +50,10 @@ def open_arrays(path: Path, thorough: bool = True) -> Iterator[dict[str, Stored]
             mapped = np.load(path, mmap_mode="r", allow_pickle=False)
             stored = {path.stem: Stored(mapped.shape, partial(np.array, mapped))}
         elif b"\x89HDF" in (start[:4], start[512:516]):
-            import h5py
+            try:
+                import h5py
+            except ImportError as error:
+                raise BadInput("HDF5 and MATLAB's v7.3 need h5py: pip install h5py") from error
 
             stored = _hdf5(stack.enter_context(h5py.File(path, "r")), start.startswith(b"MATLAB"))
         elif start.startswith(b"MATLAB") or path.suffix.lower() == ".mat":

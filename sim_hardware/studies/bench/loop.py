@@ -1,10 +1,8 @@
 """From an estimate sent to its decision received, against the bare serial exchange."""
 
 import contextlib
-import multiprocessing
 import time
 from collections.abc import Callable, Iterator
-from multiprocessing.synchronize import Event
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +15,7 @@ from sim_hardware.boards.board import EmulatedBoard
 from sim_hardware.boards.firmware import firmware_for
 from sim_hardware.boards.surface import EmulatedSurface
 from sim_hardware.daemon_process import OPEN_SOURCE_RIS, DaemonProcess, temporary_config
+from sim_hardware.studies.parallel import apart
 from sim_hardware.world.scenario import Scenario
 
 TURN = 25  # exchanges of one kind in a row
@@ -29,7 +28,7 @@ def time_loop(panels: int, pause_s: float, turns: int, seed: int) -> Json:
     with contextlib.ExitStack() as stack:
         path = stack.enter_context(temporary_config(body))
         spare = str(path.with_name("bare.tty"))
-        stack.enter_context(_boards_apart(path, spare))
+        stack.enter_context(apart(_boards, path, spare))
         port = stack.enter_context(serial.Serial(spare, 115_200, timeout=5))
         client = stack.enter_context(stack.enter_context(DaemonProcess(path)).client())
         draws = [scenario.draw(seed, 3, draw) for draw in range(TURN)]
@@ -57,25 +56,10 @@ def time_loop(panels: int, pause_s: float, turns: int, seed: int) -> Json:
 
 
 @contextlib.contextmanager
-def _boards_apart(path: Path, spare: str) -> Iterator[None]:
-    """Real boards do not share an interpreter with the radio."""
-    context = multiprocessing.get_context("spawn")
-    ready, done = context.Event(), context.Event()
-    process = context.Process(target=_serve_boards, args=(path, spare, ready, done), daemon=True)
-    process.start()
-    try:
-        ready.wait(60)
-        yield
-    finally:
-        done.set()
-        process.join()
-
-
-def _serve_boards(path: Path, spare: str, ready: Event, done: Event) -> None:
+def _boards(path: Path, spare: str) -> Iterator[None]:
     config = load_config(path)
     with EmulatedSurface(config), EmulatedBoard(firmware_for(config, 0), spare):
-        ready.set()
-        done.wait()
+        yield
 
 
 def _time_turn(exchange: Callable[[int], bool], pause_s: float) -> list[float]:

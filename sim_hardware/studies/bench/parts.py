@@ -8,6 +8,7 @@ from irsd import Cell, Channel
 from irsd.wire.header import Json
 from irsd.wire.inbound import Estimate
 from sim_hardware.studies.bench import (
+    clients,
     links,
     logs,
     replay,
@@ -92,6 +93,12 @@ def run_bench(settings: Settings) -> Iterator[tuple[str, list[Json]]]:
             yield "logs", list(logs.made_up(count(200), seed, pool))
         if "files" in settings.parts:
             yield "files", list(large_files(settings.share))
+        if "entries" in settings.parts:
+            yield "entries", list(clients.through_entries(count(10), seed))
+        if "measure" in settings.parts:
+            yield "measure", list(clients.own_readings(count(10), seed))
+        if "pages" in settings.parts:
+            yield "pages", list(clients.with_pages(count(20), seed))
 
 
 def _is_wideband(settings: Settings) -> bool:

@@ -118,19 +118,19 @@ def _live(seed: int) -> dict[str, float]:
         scene.await_round()
         times = [moment for moment, _ in scene.surface.boards[0].history]
         found = {"a round of 64 (s)": time.monotonic() - times[1]}
-        found["still (dB)"] = float(_watch(scene, 2.0)[1].mean())
+        found["still (dB)"] = float(watch(scene, 2.0)[1].mean())
         scene.blocked = True
         time.sleep(1.0)
         scene.blocked = False
-        found["back after a blockage (s)"] = _back_s(*_watch(scene, 2.0))
+        found["back after a blockage (s)"] = _back_s(*watch(scene, 2.0))
         scene.room.jump(0, scene.radio.now_s())
-        found["back after a jump of 2 m (s)"] = _back_s(*_watch(scene, 3.0))
+        found["back after a jump of 2 m (s)"] = _back_s(*watch(scene, 3.0))
         scene.room.walk(0, scene.radio.now_s(), 1.0)
-        found["at 1 m/s (dB)"] = float(_watch(scene, SECONDS)[1].mean())
+        found["at 1 m/s (dB)"] = float(watch(scene, SECONDS)[1].mean())
     return found
 
 
-def _watch(scene: Scene, seconds: float) -> tuple[Floats, Floats]:
+def watch(scene: Scene, seconds: float, resumes: bool = True) -> tuple[Floats, Floats]:
     """Return times, and the losses then. They are worked out afterwards, so as not to slow it."""
     began, samples = scene.radio.now_s(), list[tuple[float, Ints]]()
     while (now := scene.radio.now_s()) < began + seconds:
@@ -138,8 +138,9 @@ def _watch(scene: Scene, seconds: float) -> tuple[Floats, Floats]:
         time.sleep(SAMPLE_S)
     scene.client.hold()
     moments = [scene.moment(*sample) for sample in samples]
-    scene.client.resume()
-    time.sleep(0.3)
+    if resumes:
+        scene.client.resume()
+        time.sleep(0.3)
     losses = [moment.best - moment.tracked for moment in moments]
     return np.array([time_s - began for time_s, _ in samples]), np.array(losses)
 

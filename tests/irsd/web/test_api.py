@@ -2,6 +2,7 @@
 
 import json
 import socket
+import time
 from types import SimpleNamespace
 
 import numpy as np
@@ -125,6 +126,9 @@ def test_events_flow_past_a_listener_that_has_stalled(site):
         assert next(e for e in stream if e["type"] == "decision")["states"] == decision["states"]
         [dbm] = site.bench.client.measure(STRIPES)
         assert next(e for e in stream if e["type"] == "reading")["power_dbm"] == [dbm]
+        now = time.time()  # the decision's pattern is back by then
+        statuses = (e for e in stream if e["type"] == "status" and e["time"] > now)
+        next(status for status in statuses if status["decision_is_current"])
         site.bench.client.set(STRIPES)
         assert next(event for event in stream if event["type"] == "withdrawn")
 
