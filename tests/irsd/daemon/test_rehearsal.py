@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from irsd import Cell, Device
 from irsd.daemon import rehearsal
 from irsd.daemon.inbox import Arrival
 from irsd.wire.inbound import Defaults
@@ -25,7 +26,7 @@ def test_quick_work_is_rehearsed_once_before_it_is_due(monkeypatch, gap_s, work_
     monkeypatch.setattr(rehearsal, "time", SimpleNamespace(monotonic=lambda: clock.now))
     steering = SimpleNamespace(
         intent=SimpleNamespace(mode=mode),
-        config=SimpleNamespace(defaults=Defaults()),
+        config=SimpleNamespace(defaults=Defaults(Cell(), Device())),
         surface=SimpleNamespace(snapshot=lambda: None),
         solve=lambda again, _: solved.append(again.seq),
     )
