@@ -1,6 +1,7 @@
 """`EmulatedBench`: a whole testbed, for a user's own tests."""
 
 import contextlib
+import logging
 import math
 import random
 import tempfile
@@ -27,6 +28,8 @@ from sim_hardware.world.choice import TRACE_POINTS, Choice, has_traces
 from sim_hardware.world.radio import Radio
 from sim_hardware.world.room import standing
 from sim_hardware.world.truth import ideal_beams
+
+log = logging.getLogger(__name__)
 
 
 class EmulatedBench:
@@ -108,7 +111,8 @@ class EmulatedBench:
         assert self._config.sounding is not None
         try:
             return read_all(self._rack, self._config.sounding.mode, len(states))
-        except NoReading:
+        except NoReading as error:
+            log.warning("%s", error)
             return np.full(len(self._rack), math.nan)
 
     @property

@@ -100,7 +100,7 @@ class Analyser:
             return (self.errors.popleft() if self.errors else '+0,"No error"').encode() + b"\n"
         elif command == "*IDN?":
             return self.identity + b"\n"
-        elif re.fullmatch(r"SENS\w*:FREQ\w*:DATA\?", command):
+        elif re.fullmatch(r"SENS\w*:(FREQ\w*:DATA|X)\?", command):
             return ",".join(map(str, self._frequencies_hz)).encode() + b"\n"
         elif command.startswith("FORM") and "BORD" in command:
             self._order = "<" if "SWAP" in command else ">"

@@ -1,6 +1,7 @@
 """Files as each release stored them. They must open in every later one, so never change them."""
 
 import contextlib
+import shutil
 import subprocess
 import sys
 import tomllib
@@ -14,6 +15,8 @@ from irsd import Cell, Device
 from irsd.config import load_config
 from irsd.files.channels.sources import Source
 from irsd.files.patterns import read_stored
+from irsd.files.power_logs.curves import read_curves
+from irsd.files.power_logs.sweep_log import SweepLog
 from irsd.files.recordings.history import read_history
 from irsd.files.recordings.recording import RecordWriter, read_records
 
@@ -76,3 +79,15 @@ def test_patterns_1():
     stored = read_stored(HERE / "patterns-1.txt", [Geometry(2, 8, 1)], False)
     assert stored.names == ["left, 30°", ""]
     assert stored.states[1].tolist() == [0] * 8 + [1] * 8
+
+
+def test_a_campaign_of_version_1_with_its_settings_and_traces(tmp_path):
+    for path in HERE.glob("campaign-1.*"):
+        shutil.copy(path, tmp_path)
+    log = tmp_path / "campaign-1.csv"
+    assert read_curves(log, "angle_deg", []).points == {"door": [(0, -60), (30, -80)]}
+    band = read_curves(log, "frequency_hz", ["angle_deg=30"])
+    assert band.points == {"door": [(5.45e9, -80), (5.55e9, -80)]}
+    plan = {"patterns": "0123456789abcdef", "columns": ["angle_deg"], "tags": {}}
+    with SweepLog(log, ["angle_deg"], 1) as resumed:
+        assert resumed.done(plan, False, []) == {(0, 1, 1), (30, 1, 1)}

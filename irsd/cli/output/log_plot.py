@@ -52,7 +52,7 @@ def draw_curves(figure: "Figure", curves: Curves, is_polar: bool) -> None:
     y_label = "Measured gain (dB)" if curves.are_gains else "Measured power (dBm)"
     if is_polar:
         _as_protractor(axes, np.array(every), floor)
-        axes.set_title(f"{y_label} against {x_label}")
+        figure.suptitle(f"{y_label} against {x_label}", fontsize="medium")
     else:
         axes.set(xlabel=x_label[0].upper() + x_label[1:], ylabel=y_label)
         axes.ticklabel_format(axis="x", useOffset=False)
@@ -83,4 +83,4 @@ def _as_protractor(axes: Any, degrees: Any, floor: float) -> None:
         axes.set_thetalim(-np.pi / 2, np.pi / 2)
         # Matplotlib keeps the room of a whole circle.
         axes.get_figure().set_layout_engine("none")
-        axes.set_position((0.08, -0.12, 0.84, 1.25))
+        axes.set_position((0.11, -0.07, 0.78, 1.15))

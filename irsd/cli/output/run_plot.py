@@ -41,8 +41,8 @@ def draw_run(
         if axes.lines:
             across = max(int(figure.get_figwidth() / LEGEND_COLUMN_INCHES), 1)
             legend = axes.legend(
-                loc="lower left",
-                bbox_to_anchor=(0, 1),
+                loc="lower right",  # so that a wide one runs into the margin, and not off the page
+                bbox_to_anchor=(1, 1),
                 ncols=across,
                 borderaxespad=0,
                 borderpad=0.2,
@@ -52,7 +52,6 @@ def draw_run(
         elif name != "mode":
             axes.text(0.5, 0.5, "not recorded", ha="center", transform=axes.transAxes)
     column[-1].set(xlabel="Time (s)", xlim=span_s)
-    figure.align_ylabels()
 
 
 def _power(axes: "Axes", run: "_Run", span_s: tuple[float, float]) -> None:
@@ -94,6 +93,7 @@ def _modes(axes: "Axes", run: "_Run", span_s: tuple[float, float]) -> None:
     for level, own in enumerate(spans.values()):
         axes.broken_barh(own, (level - 0.35, 0.7), color="0.35", linewidth=0.2)
     axes.set(yticks=range(len(spans)), yticklabels=list(map(as_label, spans)))
+    axes.set_ylim(-0.6, max(len(spans), 3) - 0.4)
     axes.grid(visible=False, axis="y")
 
 

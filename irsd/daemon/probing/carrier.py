@@ -183,6 +183,6 @@ class Carrier:
                 )
             raise ProbingFailed(
                 f"the radio left {MAX_UNANSWERED} probes in a row without a usable reading, "
-                f"for {self._patience_s:g} s each (timeout_s in [sounding])"
+                f"within {self._patience_s:g} s each (timeout_s in [sounding])"
             )
         return answer

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from irsd.cli.campaign import Campaign
 from irsd.cli.output.log_plot import draw_curves
+from irsd.cli.output.plots import for_paper
 from irsd.cli.output.run_plot import draw_run
 from irsd.errors import BadInput
 from irsd.files.power_logs.curves import read_curves
@@ -173,7 +174,7 @@ def test_a_program_that_hangs_is_ended():
         Campaign(["s=600"], [], ["sleep {s}"], 0.1).set_up({"s": "600"})
 
 
-def test_measured_points_and_predicted_lines_are_apart_and_the_tracker_shows():
+def test_measured_points_and_predicted_lines_are_apart_and_the_tracker_shows(tmp_path):
     def decision(time_s, measured_dbm):
         powers = {"power_dbm": [-60], "no_irs_power_dbm": [-80], "measured_dbm": [measured_dbm]}
         row = {
@@ -217,3 +218,24 @@ def test_measured_points_and_predicted_lines_are_apart_and_the_tracker_shows():
         "tracking: searching",
     ]
     assert modes.get_xlim() == (0.5, 6)
+    with for_paper(tmp_path / "run.pdf", (3.5, 4.5)) as figure:
+        draw_run(figure, history, ["power", "latency", "mode"], (0, 9))
+    assert_within_page(figure)
+
+
+def assert_within_page(figure):
+    texts = [*figure.texts, *figure.legends, *(axes.get_legend() for axes in figure.axes)]
+    texts += [
+        text for axes in figure.axes for text in axes.get_xticklabels() if axes.name == "polar"
+    ]
+    for box in (text.get_window_extent() for text in filter(None, texts)):
+        assert figure.bbox.contains(*box.min)
+        assert figure.bbox.contains(*box.max)
+
+
+def test_a_polar_plot_fits_a_column(tmp_path):
+    with for_paper(tmp_path / "polar.pdf", (3.5, 2.6)) as figure:
+        draw_curves(
+            figure, read_curves(ROOT / "tests/released/campaign-1.csv", "angle_deg", []), True
+        )
+    assert_within_page(figure)
