@@ -224,7 +224,8 @@ def test_measured_points_and_predicted_lines_are_apart_and_the_tracker_shows(tmp
 
 
 def assert_within_page(figure):
-    texts = [*figure.texts, *figure.legends, *(axes.get_legend() for axes in figure.axes)]
+    texts = [*figure.texts, *figure.legends, figure.axes[0].title]
+    texts += [axes.get_legend() for axes in figure.axes]
     texts += [
         text for axes in figure.axes for text in axes.get_xticklabels() if axes.name == "polar"
     ]
