@@ -1,6 +1,7 @@
 """A log as curves: power against one column, for each pattern, device and other setting."""
 
 import csv
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -19,6 +20,7 @@ from irsd.model.values import quoted
 
 MAX_POINTS = 2_000_000
 TRACE_AXES = ("frequency_hz", "point")
+_NO_VALUE = re.compile(r"|nan|n/a|[+-]?inf|#N/A|#.*[!?]", re.IGNORECASE)
 
 
 class Curves(NamedTuple):
@@ -83,7 +85,11 @@ def _rows(
     for line, cells in split_rows(lines, delimiter):
         if line >= columns.first_line and cells != columns.header:
             count += 1
-            is_whole = len(cells) > max(*patterns, *powers, at or 0)
+            is_whole = (
+                len(cells) > max(*patterns, *powers, at or 0)
+                and all(cells[index] for index in patterns)  # a row of totals has none
+                and (at is None or not _NO_VALUE.fullmatch(cells[at]))
+            )
             words = " ".join(cells[index] for index in patterns) if is_whole else ""
             number = numbers.setdefault(words, len(numbers) + 1) if is_whole else 0
             if all(cell_value(cells, index) == wanted for index, wanted in filters.items()):

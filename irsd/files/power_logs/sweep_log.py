@@ -27,7 +27,7 @@ FORMAT_VERSION = 1
 FIRST_COLUMNS = ["time_s", "number", "repeat"]
 OWN_COLUMN = re.compile(r"time_s|number|repeat|(hex|power_dbm)(_\d+)?")
 TRACE_COLUMNS = ["row", "device", "antenna", "point", "frequency_hz", "gain_db", "phase_deg"]
-_WHOLE_POWER = re.compile(rb".*,-?\d+\.\d{3}\r?")
+_WHOLE_POWER = re.compile(rb".*,-?\d+\.\d{3}")
 
 Setting: TypeAlias = dict[str, str]
 # A row's setting, repeat and number.
@@ -149,12 +149,17 @@ class SweepLog(contextlib.ExitStack):
             self._path.unlink()
 
     def _read_through(self) -> int:
-        """Return the length without a last line that a kill has cut short."""
+        """Return the length without a last line that a kill has cut short.
+
+        A spreadsheet drops trailing zeros, so after one a short number shows no kill.
+        """
         self._file.seek(0)
-        size = 0
+        size, was_resaved = 0, False
         for line in self._file:
-            cells = _cells(line)
-            is_whole = _WHOLE_POWER.fullmatch(line) and len(cells) == len(self._header)
+            if b"\r" in line.rstrip(b"\r\n"):
+                raise BadInput(f"{self._path} ends lines with CR alone: save it with CRLF or LF")
+            cells, is_ours = _cells(line), bool(_WHOLE_POWER.fullmatch(line.rstrip()))
+            is_whole = (is_ours or was_resaved) and len(cells) == len(self._header)
             could_be_header = not size and ",".join(FIRST_COLUMNS).encode().startswith(line[:20])
             if not (line.endswith(b"\n") or is_whole) and (size or could_be_header):
                 break
@@ -163,6 +168,7 @@ class SweepLog(contextlib.ExitStack):
             elif cells and len(cells) != len(self._header):
                 raise BadInput(f"{self._path}: row {self.rows + 1} is not as a sweep wrote it")
             self.rows += bool(size and cells)
+            was_resaved |= bool(size and cells and not is_ours)
             size += len(line)
         return size
 

@@ -137,6 +137,25 @@ def test_a_released_log_is_added_to_and_drawn(tmp_path):
     assert read_curves(path, "repeat", []).points["0x00FF"] == [(1, -61.25), (2, -61.5)]
 
 
+RESAVED = "time_s,number,repeat,a,hex,power_dbm\n1,1,1,0,0x00FF,-60.5\n2,1,1,5,0x00FF,-61"
+
+
+def test_a_log_from_a_spreadsheet_loses_no_row(tmp_path):
+    (path := tmp_path / "log.csv").write_text(RESAVED)
+    with SweepLog(path, ["a"], 1) as log:
+        assert log.rows == 2
+    path.write_bytes(RESAVED.replace("\n", "\r").encode())
+    with pytest.raises(BadInput, match="CR alone"), SweepLog(path, ["a"], 1):
+        pass
+
+
+@pytest.mark.parametrize("row", ["3,2,2,5,,-121.5", "3,1,1,,0x00FF,-5", "3,1,1,#REF!,0x00FF,-5"])
+def test_a_row_with_no_pattern_or_no_x_is_counted_and_not_drawn(tmp_path, row):
+    (path := tmp_path / "log.csv").write_text(f"{RESAVED}\n{row}\n")
+    curves = read_curves(path, "a", [])
+    assert (curves.points, curves.skipped) == ({"0x00FF": [(0, -60.5), (5, -61)]}, 1)
+
+
 def test_values_are_exact_and_the_last_varies_fastest():
     campaign = Campaign(["f=5.4e9:5.5e9:1e8", "a=0.3:0:-0.1", "p=H, V"], [], ["x"], 1)
     assert campaign.varied == {
@@ -224,7 +243,7 @@ def test_measured_points_and_predicted_lines_are_apart_and_the_tracker_shows(tmp
 
 
 def assert_within_page(figure):
-    texts = [*figure.texts, *figure.legends, figure.axes[0].title]
+    texts = [*figure.texts, *figure.legends, *(a.title for a in figure.axes if a.get_title())]
     texts += [axes.get_legend() for axes in figure.axes]
     texts += [
         text for axes in figure.axes for text in axes.get_xticklabels() if axes.name == "polar"
