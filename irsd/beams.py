@@ -80,7 +80,11 @@ def beam_db(
         lit = incident * cascade.conj() / (np.abs(cascade).mean() + 1e-300)
     else:
         shapes = [panel.shape for panel in config.panels]
-        states = as_states(of, lambda text: read_pattern(text, shapes, None, Path()))
+        states = as_states(
+            of,
+            lambda text: read_pattern(text, shapes, None, Path()),
+            lambda: [(own.rows, own.cols) for own in shapes],
+        )
         counts = config.codebook.state_counts(config.elements)
         lit = incident * config.codebook.reflection(
             check_states("the pattern", states, counts, len(counts))

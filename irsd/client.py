@@ -7,17 +7,17 @@ import os
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 import numpy as np
 
 from irsd.errors import BadInput
 from irsd.model.pattern import Pattern, as_states
 from irsd.model.stored import picked
-from irsd.model.values import Floats, Ints
+from irsd.model.values import Floats, Ints, integer
 from irsd.wire import client
 from irsd.wire.header import Json
-from irsd.wire.outbound import MEASURED, REJECT
+from irsd.wire.outbound import MAX_REPEATS, MEASURED, OPERATOR_HOLDS, REJECT
 
 if TYPE_CHECKING:
     from drivers import Geometry
@@ -34,6 +34,8 @@ class Client(client.Client):
 
     _request = 0  # what the daemon says of earlier ones is passed over
     _experiment: "list[Geometry] | None" = None  # its panels, while one lasts
+    _overruled: str | None = None  # why an operator has ended it
+    _is_sweeping = False
 
     @classmethod
     def from_config(
@@ -51,11 +53,11 @@ class Client(client.Client):
         Here and in each other method, a pattern is states [N] or a grid of them, a hex word for
         each panel, or the path of a file with one.
         """
-        self._request += 1
+        self._request, self._is_sweeping = self._request + 1, False
         return self._command("set", states=self._states(states))
 
     def hold(self) -> Json:
-        self._request += 1
+        self._request, self._is_sweeping = self._request + 1, False
         return super().hold()
 
     def sound(self, *, fresh: bool = False, wait: bool = False, under_hold: bool = False) -> Json:
@@ -69,13 +71,14 @@ class Client(client.Client):
         A pattern is on only for that long, unless this is within `experiment`.
         """
         states: list[int] | str = "present" if pattern is None else self._states(pattern)
+        repeats = integer("repeats", repeats, 1, MAX_REPEATS)
         if self._experiment is None:
             with self._borrowing():
                 self._ask([states], repeats=repeats)
                 message = self._next_measured()
         else:
-            if ended := [m for m in self._catch_up() if self._is_own(m)]:
-                raise client.Unfinished(ended[0]["reason"])
+            for refusal in filter(self._is_own, self._catch_up()):
+                self._end(refusal)
             self._ask([states], repeats=repeats, keep=True)
             message = self._next_measured()
         if message.get("doubts_last"):
@@ -99,7 +102,7 @@ class Client(client.Client):
             try:
                 yield self
             finally:
-                self._experiment = None
+                self._experiment = self._overruled = None
 
     def sweep(
         self, patterns: Iterable[Pattern], *, traces: bool = False
@@ -114,7 +117,12 @@ class Client(client.Client):
             while batch := list(itertools.islice(remaining, size)):
                 self._ask(batch, traces=traces, keep=self._experiment is not None)
                 for _ in batch:
-                    yield self._next_measured()
+                    message = self._next_measured()
+                    self._is_sweeping = True
+                    try:
+                        yield message
+                    finally:
+                        self._is_sweeping = False
 
     def calibrate(
         self, *, wiring: bool = False, tell: Callable[[str], None] = lambda _: None
@@ -135,11 +143,16 @@ class Client(client.Client):
         def read(source: str) -> Ints:
             return self._read(source, None, lambda _: None, shapes or self._experiment)
 
-        states: list[int] = as_states(pattern, read).tolist()
+        def sides() -> list[tuple[int, int]]:
+            panels = shapes or self._experiment or shapes_of(self.status())
+            return [(own.rows, own.cols) for own in panels]
+
+        states: list[int] = as_states(pattern, read, sides).tolist()
         return states
 
     @contextlib.contextmanager
     def _borrowing(self) -> Iterator[Json]:
+        self._check_no_sweep()
         status = self._await_round()
         try:
             yield status
@@ -152,8 +165,21 @@ class Client(client.Client):
         self._ask([])
 
     def _ask(self, patterns: Sequence[list[int] | str], **options: Any) -> None:
+        self._check_no_sweep()
+        if self._overruled and patterns:
+            raise client.Unfinished(self._overruled)
         self._request += 1
         self._command("sweep", mark=self._mark, request=self._request, patterns=patterns, **options)
+
+    def _check_no_sweep(self) -> None:
+        if self._is_sweeping:
+            raise BadInput("this client is in mid-sweep: finish or close that, or use `experiment`")
+
+    def _end(self, refusal: Json) -> NoReturn:
+        """A loop that tries again must not take the surface back from an operator."""
+        if self._experiment is not None and refusal["reason"].endswith(OPERATOR_HOLDS):
+            self._overruled = refusal["reason"]
+        raise client.Unfinished(refusal["reason"])
 
     def _await_round(self) -> Json:
         while (sounding := (status := self.status())["sounding"]) and sounding[
@@ -175,7 +201,7 @@ class Client(client.Client):
                     raise TimeoutError("the daemon has dropped the sweep")
             if message is not None and self._is_own(message):
                 if message["type"] == REJECT:
-                    raise client.Unfinished(message["reason"])
+                    self._end(message)
                 if message["type"] == MEASURED:
                     return message
 

@@ -32,6 +32,6 @@ def run_program(arguments: Sequence[str], timeout_s: float) -> str:
         errors.seek(0)
         said, complaint = (f.read(MAX_OUTPUT_BYTES).decode(errors="replace") for f in (out, errors))
     if status != 0:
-        last = complaint.strip().rpartition("\n")[2]
+        last = (complaint.strip() or said.strip()).rpartition("\n")[2]
         raise ProgramFailed(f"it ended with status {status}" + f": {last[:200]!a}" * bool(last))
     return said.replace("\r\n", "\n")

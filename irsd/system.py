@@ -25,6 +25,7 @@ RELOAD_SIGNAL: int | None = getattr(signal, "SIGHUP", None)
 STOP_SIGNALS: list[int] = [
     getattr(signal, name) for name in ("SIGTERM", "SIGINT", "SIGBREAK") if hasattr(signal, name)
 ]
+ENDING_SIGNALS = STOP_SIGNALS + ([] if RELOAD_SIGNAL is None else [RELOAD_SIGNAL])
 HAS_UNIX_SOCKETS = hasattr(socket, "AF_UNIX")
 SEES_HANG_UPS = hasattr(select, "poll") and hasattr(select, "POLLRDHUP")
 # Windows keeps readers from what is locked, so the lock is on a byte that no file reaches.

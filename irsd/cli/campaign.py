@@ -65,6 +65,8 @@ class Campaign:
             raise BadInput("--run needs a program")
         if unknown := [name for name in _PLACE.findall(command) if name not in self.names]:
             raise BadInput(f"--run has {{{unknown[0]}}}, which is no --vary and no --tag")
+        if styled := [name for name in self.names if re.search(rf"\{{{name}[:!]", command)]:
+            raise BadInput(f"--run takes {{{styled[0]}}} as it stands, with no format")
         return words
 
 

@@ -212,6 +212,10 @@ class StreamRadio(_Radio):
             return f"{scheme.lower()}://{rest}"
         if rest and scheme.lower() not in ("socket", "rfc2217"):
             raise BadInput(f"{quoted(source)} is not udp://, tcp://, ws://, file:PATH or a port")
+        if re.fullmatch(r"[\w.-]+:\d+", source):
+            raise BadInput(f"{quoted(source)} needs udp://, tcp:// or ws:// before it")
+        if os.path.isfile(port_beside_config(source, info)):  # noqa: PTH113
+            raise BadInput(f"{quoted(source)} is no serial port: for a file, put file: before it")
         Line(source).check()
         return port_beside_config(source, info)
 

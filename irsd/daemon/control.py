@@ -17,14 +17,12 @@ from irsd.model.values import Ints, integer, quoted
 from irsd.surface.surface import Surface
 from irsd.throttle import Throttle
 from irsd.wire.header import Json, as_list, check_version, decode_header, encode
-from irsd.wire.outbound import REJECT
+from irsd.wire.outbound import MAX_REPEATS, OPERATOR_HOLDS, REJECT
 
 if TYPE_CHECKING:
     from irsd.daemon.probing.sounder import Sounder
 
 log = logging.getLogger(__name__)
-
-MAX_REPEATS = 10_000
 
 
 @dataclass
@@ -85,7 +83,7 @@ class Control:
         if was_held != self.intent.held:
             log.info("steering again" if was_held else "holding the pattern")
         if kind in ("hold", "set") and self.sounder is not None:
-            self.sounder.abort("the operator put the surface on hold")
+            self.sounder.abort(OPERATOR_HOLDS)
         self.surface.converge(self.intent.pattern, check=kind == "set")
         return encode("status", self.status.report())
 

@@ -2,29 +2,52 @@
 
 import os
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from irsd.errors import BadInput
 from irsd.model.values import Ints, quoted
 
 Pattern: TypeAlias = ArrayLike | str | Sequence[str] | os.PathLike[str]
+Shapes: TypeAlias = Sequence[tuple[int, int]]
 
 
-def as_states(pattern: Pattern, read: Callable[[str], Ints]) -> Ints:
-    """Return states [N], as yet unchecked. `read` takes hex words, or a file's path."""
+def as_states(pattern: Pattern, read: Callable[[str], Ints], shapes: Callable[[], Shapes]) -> Ints:
+    """Return states [N], as yet unchecked.
+
+    `read` takes hex words, or a file's path. `shapes` gives each panel's rows and columns.
+    """
     if isinstance(pattern, os.PathLike):
         return read(os.fspath(pattern))
     try:
-        array = np.asarray(pattern).ravel()
-    except ValueError:  # panels of different sizes
+        array = np.asarray(pattern)
+    except ValueError:
         assert isinstance(pattern, Sequence)
-        array = np.concatenate([as_states(part, read) for part in pattern])
+        if len(pattern) != len(panels := shapes()):
+            raise BadInput("the pattern's rows differ in length") from None
+        parts = zip(pattern, panels, strict=True)
+        array = np.concatenate([as_states(part, read, [own].copy) for part, own in parts])
+    array = _flat(array, shapes()) if array.ndim == 2 and min(array.shape) > 1 else array.ravel()
     if array.dtype.kind == "U":
         return read(" ".join(array.tolist()))
     if array.dtype.kind not in "biuf":
         raise BadInput(f"a pattern is states, hex words or a file, not {quoted(pattern)}")
     is_whole = array.dtype.kind != "f" or np.isin(array, range(256)).all()
     return array.astype(int) if is_whole else array
+
+
+def _flat(grid: NDArray[Any], shapes: Shapes) -> NDArray[Any]:
+    """Take a row for each panel, or panels one under another, or side by side."""
+    rows, cols = np.transpose(shapes)
+    is_listed = len(grid) == len(shapes) and (rows * cols == grid.shape[1]).all()
+    is_beside = (rows == len(grid)).all() and cols.sum() == grid.shape[1]
+    if is_listed and is_beside:
+        raise BadInput("the pattern could be a row for each panel, or their grid: give it flat")
+    if is_listed or (cols == grid.shape[1]).all():
+        return grid.ravel()
+    if is_beside:
+        return np.concatenate([part.ravel() for part in np.hsplit(grid, cols.cumsum()[:-1])])
+    sizes = ", ".join(f"{own_rows} × {own_cols}" for own_rows, own_cols in shapes)
+    raise BadInput(f"the pattern is {len(grid)} × {grid.shape[1]}, and the panels are {sizes}")

@@ -72,10 +72,13 @@ class Picker:
                 f"{len(entries)} values fit at once: choose one with where, or give "
                 'reply = "dbm-trace" for their mean power'
             )
+        if config.reply != "trace":
+            entries = [entry for entry in entries if not self._is_none(entry.values[0])]
+        if not entries:
+            raise NoValue
         values = np.array([list(map(as_number, entry.values[:2])) for entry in entries])
         used = values if config.reply == "trace" else values[:, 0]
-        is_none = config.reply == "dbm" and any(abs(used[0] - own) < 1e-4 for own in config.none)
-        if is_none or not (np.abs(used) <= MAX_DB).all() or (len(used) > 1 and not used.any()):
+        if not (np.abs(used) <= MAX_DB).all() or (len(used) > 1 and not used.any()):
             raise NoValue
         if config.reply == "dbm":
             is_dbm = config.level_unit == "dbm"
@@ -85,6 +88,9 @@ class Picker:
         if config.reply == "dbm-trace":
             return of_levels(used, frequencies_hz)
         return Measured(None, used[:, 0] + 1j * used[:, 1], frequencies_hz)
+
+    def _is_none(self, value: object) -> bool:
+        return any(abs(as_number(value) - own) < 1e-4 for own in self._config.none)
 
     def complaint(self, item: object, entries: Sequence[Entry]) -> str:
         """Say why a report gave no reading, and show it."""
@@ -96,6 +102,7 @@ class Picker:
             cause = f"where = {{ {_spelled(config.where)} }} is none of: " + "; ".join(
                 sorted(heard)[:8]
             )
+            cause += " (write an RNTI in hex with 0x and no quotes)" * ("rnti" in config.where)
         else:
             cause = "match fits no line" if config.field is None else f"none has {config.field}"
         if isinstance(item, str):
@@ -109,7 +116,7 @@ def _walk(node: object, path: Sequence[str], keys: Mapping[str, object]) -> Iter
     """A device that lacks the last key has an entry too, since it is there."""
     if isinstance(node, dict):
         keys = {**keys, **{k: v for k, v in node.items() if not isinstance(v, dict | list)}}
-    whose = _spelled({key: keys[key] for key in DEVICE_KEYS if key in keys})
+    whose = _spelled({key: value for key, value in keys.items() if key.lower() in DEVICE_KEYS})
     if not path:
         if not isinstance(node, dict | list | bool):
             yield Entry([node], keys, whose)

@@ -52,7 +52,7 @@ class File(Source[Chunk]):
         try:
             with self._path.open("rb") as file:
                 size, mark = file.seek(0, os.SEEK_END), self._end[-MARK_BYTES:]
-                file.seek(self._size - len(mark))
+                file.seek(max(self._size - len(mark), 0))
                 has_grown = size > self._size > 0 and file.read(len(mark)) == mark
                 file.seek(max(self._size * has_grown, size - MAX_REPORT_BYTES))
                 data = file.read(MAX_REPORT_BYTES)

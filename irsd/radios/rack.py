@@ -65,8 +65,8 @@ class Receiver:
         power_dbm = (own_db if power_dbm is None else power_dbm) + self.config.offset_db
         if self.config.level_unit == "dbm" and not SANE_DBM[0] < power_dbm < SANE_DBM[1]:
             raise NoReading(
-                f"{self.name}: {power_dbm:+.1f} dBm is absurd. Check what is read, and offset_db. "
-                'For a level that is no dBm, give unit = "snr" or "dbfs"'
+                f"{self.name}: {power_dbm:+.1f} dBm is absurd. Check what is read, and offset_db"
+                + '. For a level that is no dBm, give unit = "snr" or "dbfs"' * (gains is None)
             )
         scaled = None if gains is None else gains * 10 ** ((power_dbm - own_db) / 20)
         return Level(power_dbm, scaled, frequencies_hz)

@@ -23,6 +23,7 @@ MAX_ERRORS = 50
 MAX_BLOCK_BYTES, MAX_LINES = 2**24, 2**16
 MOST_BLOCKS = 16  # to tell their type from
 GLANCE_S = 0.25  # for what is on its way if it comes at all
+_NUMBERS = re.compile(rb"[-+.,\deE\s]{12,}")  # a block may hold text
 _DOES_NOT_WAIT = re.compile(r"RIGOL.*RSA", re.IGNORECASE)
 
 
@@ -91,7 +92,7 @@ class Scpi(Instrument):
             if values is not None:
                 break
         assert values is not None
-        return self._with_frequencies(interpret(self._config.reply, values, frequencies_hz))
+        return self._with_frequencies(interpret(self._config, values, frequencies_hz))
 
     def _sweep(self) -> None:
         wait_s = self._config.wait_s
@@ -209,7 +210,7 @@ class Scpi(Instrument):
             start = self._resource.read_bytes(1) if is_bare else self._resource.read_raw()
             reply = self._block(start) if start.startswith(b"#") else self._text(query, start)
         self._check("trigger or query")
-        return reply
+        return reply.decode() if isinstance(reply, bytes) and _NUMBERS.fullmatch(reply) else reply
 
     def _text(self, query: str, start: bytes) -> str:
         """Older VNAs send a line for each point."""

@@ -22,6 +22,7 @@ SANE_SIZES = (1e-16, 1e4)
 # A wrong type makes a sane number about one time in four. So it hardly passes the first count of
 # values, and one that passes the second is no accident.
 ENOUGH_VALUES, PLENTY_VALUES = 6, 24
+LEAST_GAIN = 1e-8  # -160 dB, under any VNA's noise
 MOST_GAIN_DB = 10.0  # of a path through a room
 
 
@@ -93,7 +94,9 @@ def numbers_in(text: str) -> tuple[Floats, Floats | None]:
     return table[:, 1:].ravel(), table[:, 0]
 
 
-def interpret(reply: str, values: Floats, frequencies_hz: Floats | None) -> Measured:
+def interpret(config: ScpiRadio, values: Floats, frequencies_hz: Floats | None) -> Measured:
+    # Linear magnitudes reach 1. So levels within 1 dB of 0 need a `unit` that says they are dB.
+    reply, most_linear = config.reply, MOST_WATTS if config.unit else 1.0
     said = (
         "it said " + shown(",".join(f"{value:g}" for value in values[:6])) + "…" * (len(values) > 6)
     )
@@ -106,6 +109,8 @@ def interpret(reply: str, values: Floats, frequencies_hz: Floats | None) -> Meas
         if len(values) != 1 + is_padded:
             kinds = '"db-pairs"' if is_padded else '"dbm-trace" for levels, or "trace" for a VNA'
             raise NoReading(f"{said}: {len(values)} numbers, and not one. Give reply = {kinds}")
+        if reply == "dbm" and MOST_WATTS <= values[0] < most_linear:
+            raise NoReading(f'{said}, which looks linear: have it show dB, or give unit = "dbm"')
         if reply == "dbm":
             return Measured(as_dbm(str(values[0]), 'give reply = "watts"'))
         if values[0] <= 0:
@@ -117,6 +122,8 @@ def interpret(reply: str, values: Floats, frequencies_hz: Floats | None) -> Meas
         gains = values[::2] + 1j * values[1::2]
         if is_padded and (values.min() < 0 or values.max() > 1):
             raise NoReading(f'{said}, which are pairs of dB and 0: give reply = "db-pairs"')
+        if len(values) > 2 and 0 < values.min() <= values.max() < LEAST_GAIN:
+            raise NoReading(f'{said}, which look like watts: have it show dBm, with "dbm-trace"')
         if values.max() < 0 and power_of(gains) > MOST_GAIN_DB:
             raise NoReading(f'{said}, which are levels, not parts: give reply = "dbm-trace"')
         return Measured(None, gains, frequencies_hz)
@@ -126,8 +133,11 @@ def interpret(reply: str, values: Floats, frequencies_hz: Floats | None) -> Meas
         )
         raise NoReading(f"{said}, which is not what reply says: give {kinds}")
     levels = values[:: 1 + is_padded]
-    if np.abs(levels).max() < MOST_WATTS or np.abs(levels).max() > MAX_DB:
-        raise NoReading(f'{said}, which are not in dB. For a VNA\'s parts, give reply = "trace"')
+    if np.abs(levels).max() < most_linear or np.abs(levels).max() > MAX_DB:
+        raise NoReading(
+            f"{said}, which are not in dB. Have it show dB, or if they are a VNA's real and "
+            'imaginary parts, give reply = "trace"'
+        )
     if reply == "db-pairs":
         return Measured(None, 10 ** (levels / 20), frequencies_hz)
     return of_levels(levels, frequencies_hz)

@@ -15,6 +15,8 @@ MEASURED = "measured"
 # A client subscribes to this prefix and a token of its own, and asks whether that has arrived.
 # It sorts after every topic, because libzmq sends early subscriptions in sorted order.
 MARK = "~mark/"
+OPERATOR_HOLDS = "the operator put the surface on hold"  # which a client must not overrule
+MAX_REPEATS = 10_000
 
 
 def decision_body(

@@ -12,6 +12,7 @@ import irsd
 from irsd.config import load_config
 from irsd.daemon.probing import sweeping
 from irsd.model import beam, layout
+from irsd.model.pattern import as_states
 from tests.support.machine import Background, irsd_cli, wait_until
 from tests.support.rig import panel
 
@@ -44,7 +45,13 @@ def test_every_form_of_a_pattern_is_measured_and_the_surface_goes_back(irsd_benc
         assert not irsd_bench.states.any()
     assert {tuple(row["states"]) for row in client.sweep(forms)} == {tuple(STRIPES)}
     assert {tuple(client.set(form)["states"]) for form in forms} == {tuple(STRIPES)}
-    for bad in ([0, 1], None, "0xFF", [{}]):
+    with (
+        contextlib.closing(client.sweep(forms)) as rows,
+        pytest.raises(ValueError, match="mid-sweep"),
+    ):
+        for _ in rows:
+            client.measure()
+    for bad in ([0, 1], None, "0xFF", [{}], np.zeros((8, 32)), [[0] * 255, [0]]):
         with pytest.raises(ValueError, match=r"256|pattern"):
             client.set(bad)
     said = irsd_cli(
@@ -74,7 +81,6 @@ def test_a_late_meter_is_waited_out_before_any_round(irsd_bench):
 def test_an_experiment_keeps_the_surface_until_it_ends_or_is_ended(irsd_bench):
     client = irsd_bench.client
     with (
-        contextlib.suppress(ZeroDivisionError),
         client.experiment(),
         irsd.Client.from_config(irsd_bench.config_path) as other,
     ):
@@ -85,9 +91,11 @@ def test_an_experiment_keeps_the_surface_until_it_ends_or_is_ended(irsd_bench):
             other.measure()
         other.hold()
         wait_until(lambda: client._subscriber.poll(0))
-        with pytest.raises(irsd.Refused, match="operator"):
-            client.measure(STRIPES)
-        client.measure(STRIPES)
+        for _ in range(2):  # trying again does not overrule the operator
+            with pytest.raises(irsd.Refused, match="operator"):
+                client.measure(STRIPES)
+    with contextlib.suppress(ZeroDivisionError), client.experiment():
+        client.measure(STRIPES, repeats=np.int64(2))
         decision = client.sound(wait=True)
         client.measure(STRIPES)
         client.set(decision["states"])
@@ -97,6 +105,20 @@ def test_an_experiment_keeps_the_surface_until_it_ends_or_is_ended(irsd_bench):
     assert irsd_bench.true_power_dbm()[0] > irsd_bench.best_power_dbm()[0] - 1
     with pytest.raises(irsd.Refused, match="held"):
         client.sound()
+
+
+def test_a_grid_is_read_by_the_panels_shapes():
+    flat, shapes = np.arange(12), [(2, 3), (2, 3)]
+    panels = flat.reshape(2, 2, 3)
+    for form in (panels, flat.reshape(2, 6)[:, None], np.vstack(panels), flat[:, None]):
+        assert as_states(form, None, shapes.copy).tolist() == flat.tolist()
+    unlike = [flat[:4].reshape(2, 2), flat[4:].reshape(2, 4)]
+    for form in (unlike, np.hstack(unlike)):
+        assert as_states(form, None, [(2, 2), (2, 4)].copy).tolist() == flat.tolist()
+    with pytest.raises(ValueError, match="4 × 3, and the panels are 3 × 4"):
+        as_states(flat.reshape(4, 3), None, [(3, 4)].copy)
+    with pytest.raises(ValueError, match="could be"):
+        as_states(np.hstack(panels), None, shapes.copy)
 
 
 THINKER = """

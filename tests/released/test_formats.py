@@ -90,4 +90,7 @@ def test_a_campaign_of_version_1_with_its_settings_and_traces(tmp_path):
     assert band.points == {"door": [(5.45e9, -80), (5.55e9, -80)]}
     plan = {"patterns": "0123456789abcdef", "columns": ["angle_deg"], "tags": {}}
     with SweepLog(log, ["angle_deg"], 1) as resumed:
-        assert resumed.done(plan, False, []) == {(0, 1, 1), (30, 1, 1)}
+        assert resumed.done({"plan": plan, "varied": {"angle_deg": ["0", "30"]}}, False, []) == {
+            (0, 1, 1),
+            (30, 1, 1),
+        }

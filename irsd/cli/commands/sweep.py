@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import itertools
 import platform
+import signal
 import sys
 from collections.abc import Iterator
 from datetime import UTC, datetime
@@ -12,6 +13,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from irsd import system
 from irsd.cli.connection import connect, failures_of_the_bench
 from irsd.cli.options import ConfigOption, KeyOption, SeedOption
 from irsd.cli.program import FAILED, INTERRUPTED, note, say
@@ -67,6 +69,9 @@ def sweep(
         raise BadInput(
             f"{out} exists, and a sweep never overwrites measurements: use --append or --resume"
         )
+    for number in system.ENDING_SIGNALS:  # so that a program under way is ended too
+        if signal.getsignal(number) is not signal.SIG_IGN:  # as under nohup
+            signal.signal(number, signal.default_int_handler)
     with connect(config, key) as client:
         status = client.status()
         if status["sounding"] is None:
@@ -79,8 +84,9 @@ def sweep(
             "tags": campaign.tags,
         }
         with SweepLog(out, campaign.names, len(shapes_of(status))) as log:
-            done = log.done(plan, append, passes.words()) if resume else set()
-            log.begin(_about(status, config) | {"plan": plan, "names": passes.names()})
+            run_of = {"plan": plan, "varied": campaign.varied, "names": passes.names()}
+            done = log.done(run_of, append, passes.words()) if resume else set()
+            log.begin(_about(status, config) | run_of)
             _sweep(client, campaign, passes, log, done, out)
 
 

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -19,6 +19,7 @@ from irsd.files.power_logs.table_log import MAX_LOG_BYTES, cell_value, open_tabl
 from irsd.model.values import quoted
 
 MAX_POINTS = 2_000_000
+CURVE_KEYS = ("device", "pattern")  # for --where, as the legend has them
 TRACE_AXES = ("frequency_hz", "point")
 _NO_VALUE = re.compile(r"|nan|n/a|[+-]?inf|#N/A|#.*[!?]", re.IGNORECASE)
 
@@ -33,7 +34,7 @@ class Curves(NamedTuple):
 
 
 class _Row(NamedTuple):
-    number: int
+    time_s: object
     label: str
     x: object
     levels: list[float]
@@ -45,7 +46,13 @@ def read_curves(path: Path, x: str, where: Sequence[str]) -> Curves:
         columns, lines, delimiter = open_table(path)
         of_traces = x in TRACE_AXES and x not in columns.names and traces_path(path).exists()
         at = None if of_traces else columns.find("--x", x)
-        listed = _rows(path, columns, lines, delimiter, at, where)
+        chosen = {
+            n: v
+            for n, _, v in (flag.partition("=") for flag in where)
+            if n in CURVE_KEYS and n not in columns.names
+        }
+        where = [flag for flag in where if flag.partition("=")[0] not in chosen]
+        listed = _rows(path, columns, lines, delimiter, at, where, chosen.get("pattern"))
     except BadInput as error:
         raise BadInput(str(error) if str(path) in str(error) else f"{path}: {error}") from error
     rows = [row for row in listed if row.levels]
@@ -53,16 +60,19 @@ def read_curves(path: Path, x: str, where: Sequence[str]) -> Curves:
         raise BadInput(f"{path}: no row is left" + " by --where" * bool(where))
     devices, points = len(rows[0].levels), defaultdict(list)
     found = (
-        _trace_points(traces_path(path), {row.number: row for row in rows}, x)
+        _trace_points(traces_path(path), _by_time(rows), x)
         if at is None
         else ((r, k, r.x, dbm) for r in rows for k, dbm in enumerate(r.levels, 1))
     )
     for count, (row, device, own_x, level) in enumerate(found):
         if count == MAX_POINTS:
             raise BadInput(f"{path} has over {MAX_POINTS} points: choose some with --where")
-        points[row.label + f", device {device}" * (devices > 1)].append((own_x, level))
+        if chosen.get("device", str(device)) == str(device):
+            points[row.label + f", device {device}" * (devices > 1)].append((own_x, level))
+    if not points and "device" in chosen:
+        raise BadInput(f"{path} has nothing of that device. They are numbered 1 to {devices}")
     if not points:
-        raise BadInput(f"{traces_path(path)} has no trace of those rows")
+        raise BadInput(f"{traces_path(path)} has no trace with those rows' time_s. Was it rounded?")
     return Curves(
         x if at is None else columns.label(at), points, of_traces, len(listed) - len(rows)
     )
@@ -75,16 +85,16 @@ def _rows(
     delimiter: str,
     at: int | None,
     where: Sequence[str],
+    pattern: str | None,
 ) -> list[_Row]:
     """A row with no levels could not be read."""
     patterns = columns.patterns((), 1, Reading())
     powers, filters = columns.powers((), patterns), dict(where_filter(columns, f) for f in where)
     others = columns.conditions([*patterns, *powers, *filters, *([] if at is None else [at])])
     names = {words: str(name) for run in read_runs(path) for words, name in run["names"].items()}
-    numbers, kept, count = dict[str, int](), [], 0
+    numbers, kept = dict[str, int](), []
     for line, cells in split_rows(lines, delimiter):
         if line >= columns.first_line and cells != columns.header:
-            count += 1
             is_whole = (
                 len(cells) > max(*patterns, *powers, at or 0)
                 and all(cells[index] for index in patterns)  # a row of totals has none
@@ -94,7 +104,7 @@ def _rows(
             number = numbers.setdefault(words, len(numbers) + 1) if is_whole else 0
             if all(cell_value(cells, index) == wanted for index, wanted in filters.items()):
                 name = names.get(words) or (words if len(words) <= 12 else f"pattern {number}")
-                kept.append((count, name, cells if is_whole else []))
+                kept += [(name, cells if is_whole else [])] * (pattern in (None, name))
     others = [i for i in others if len({cell_value(c, i) for *_, c in kept if c}) > 1]
     values = np.array(
         [[split_unit(cells[i])[0] if cells else None for i in powers] for *_, cells in kept], float
@@ -105,19 +115,24 @@ def _rows(
         column[is_read] = in_dbm(column[is_read], columns.unit(index) or "dbm", what)
     return [
         _Row(
-            count,
+            cell_value(cells, 0),
             ", ".join(
                 [name, *(f"{columns.label(i)} = {cells[i]}" for i in others if i < len(cells))]
             ),
             None if at is None else cell_value(cells, at),
             levels.tolist() if np.isfinite(levels).all() else [],
         )
-        for (count, name, cells), levels in zip(kept, values, strict=True)
+        for (name, cells), levels in zip(kept, values, strict=True)
     ]
 
 
+def _by_time(rows: Sequence[_Row]) -> dict[object, _Row]:
+    counts = Counter(row.time_s for row in rows)
+    return {row.time_s: row for row in rows if counts[row.time_s] == 1}
+
+
 def _trace_points(
-    path: Path, rows: dict[int, _Row], x: str
+    path: Path, rows: dict[object, _Row], x: str
 ) -> Iterator[tuple[_Row, int, object, float]]:
     """Of antenna 1."""
     lines = csv.reader(line for line in read_lines(path, MAX_LOG_BYTES) if line.endswith("\n"))
@@ -125,7 +140,7 @@ def _trace_points(
         raise BadInput(f"{path} is not as a sweep wrote it")
     for cells in lines:
         own = dict(zip(TRACE_COLUMNS, map(parse_number, cells), strict=False))
-        if (row := rows.get(int(own.get("row") or 0))) and own.get("antenna") == 1:
+        if (row := rows.get(own.get("time_s"))) and own.get("antenna") == 1:
             if own.get(x) is None or (gain_db := own.get("gain_db")) is None:
                 raise BadInput(f"{path} has a trace with no {x}: use --x point")
             yield row, int(own["device"] or 1), own[x], gain_db

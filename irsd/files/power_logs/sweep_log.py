@@ -1,6 +1,7 @@
 """A sweep's log, with its settings and its traces in two files beside it.
 
-The log stays a plain table. A trace is written before its row, so a row never lacks one.
+The log stays a plain table, which may be sorted or thinned: a row's time ties it to its run and
+its trace. A trace is written before its row, so a row never lacks one.
 """
 
 import contextlib
@@ -8,6 +9,7 @@ import csv
 import io
 import itertools
 import json
+import math
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -26,7 +28,7 @@ from irsd.wire.header import Json
 FORMAT_VERSION = 1
 FIRST_COLUMNS = ["time_s", "number", "repeat"]
 OWN_COLUMN = re.compile(r"time_s|number|repeat|(hex|power_dbm)(_\d+)?")
-TRACE_COLUMNS = ["row", "device", "antenna", "point", "frequency_hz", "gain_db", "phase_deg"]
+TRACE_COLUMNS = ["time_s", "device", "antenna", "point", "frequency_hz", "gain_db", "phase_deg"]
 _WHOLE_POWER = re.compile(rb".*,-?\d+\.\d{3}")
 
 Setting: TypeAlias = dict[str, str]
@@ -50,12 +52,12 @@ def read_runs(log: Path) -> list[Json]:
         document = json.loads(read_text(path))
         version, runs = document["irsd_sweep_format"], document["runs"]
         is_whole = version != FORMAT_VERSION or all(
-            type(run["first_row"]) is int
-            and run["first_row"] > 0
-            and type(run["plan"]) is type(run["names"]) is dict
+            math.isfinite(run["after_s"])
+            and all(type(number) is int for number in run["resumes"])
+            and type(run["plan"]) is type(run["names"]) is type(run["varied"]) is dict
             for run in runs
         )
-    except (ValueError, RecursionError, LookupError, TypeError):
+    except (ValueError, RecursionError, LookupError, TypeError, OverflowError):
         is_whole = False
     if not is_whole:
         raise BadInput(f"{path} is damaged. Without it, the log can still be read and added to")
@@ -71,15 +73,19 @@ def key_of(setting: Mapping[str, str], repeat: object, number: object) -> Key:
 
 
 class SweepLog(contextlib.ExitStack):
-    """One writer's hold on a log. Nothing in it is changed before the first `add`."""
+    """One writer's hold on a log. Nothing in it is changed before the first `add`.
+
+    Times rise from row to row, and a run's rows are those from its `after_s` to the next run's.
+    """
 
     def __init__(self, path: Path, names: Sequence[str], panels: int) -> None:
         super().__init__()
         self._path, self._names, self._hex = path, list(names), _numbered("hex", panels)
         self._header: list[str] = []
-        self._run: Json | None = None
+        self._is_prepared = False
         self._traces: BinaryIO | None = None
-        self.rows = 0
+        self._resumes: list[int] = []
+        self._last_s, self.rows = 0.0, 0
 
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as stack:
@@ -89,26 +95,30 @@ class SweepLog(contextlib.ExitStack):
             except BlockingIOError:
                 raise BadInput(f"another sweep is writing to {self._path}") from None
             self._whole_bytes = self._read_through()
-            self._first_row = self.rows + 1
-            self._runs = read_runs(self._path) if self.rows else []
+            self._runs = read_runs(self._path)  # also those of a log that was moved away
             self.callback(self._remove_if_empty)
             self.push(stack.pop_all())
         return self
 
-    def done(self, plan: Json, is_appending: bool, words: Iterable[str]) -> set[Key]:
-        """Return the rows that sweeps of this plan have written since it was last begun.
+    def done(self, run: Json, is_appending: bool, words: Iterable[str]) -> set[Key]:
+        """Return the rows of the last run with this `plan` and `varied`, and of those it resumed.
 
-        A log with no settings must show by its hex `words` that it is of the same patterns.
+        With other values, all runs of that plan count. A log with no settings must show by its
+        hex `words` that it is of the same patterns.
         """
-        same = [run for run in self._runs if run["plan"] == plan]
-        if self._runs and not same:
-            if is_appending:
-                return set()
+        runs, plan = dict(enumerate(self._runs, 1)), run["plan"]
+        same = [number for number, own in runs.items() if own["plan"] == plan]
+        if not self.rows or (runs and not same and is_appending):
+            return set()
+        if runs and not same:
             last = self._runs[-1]["plan"]
             raise self._of_another(" and ".join(key for key in plan if plan[key] != last.get(key)))
-        self._first_row = first = same[-1]["first_row"] if same else 1
-        rows = list(itertools.islice(self._stored_rows(), first - 1, self.rows))
-        if not self._runs:
+        chosen = [number for number in same if runs[number]["varied"] == run["varied"]][-1:] or same
+        earlier = [number for own in chosen for number in runs[own]["resumes"]]
+        self._resumes = sorted({*chosen, *earlier}) or [0]
+        stored = itertools.islice(self._stored_rows(), self.rows)
+        rows = [row for row in stored if self._run_at(row["time_s"]) in self._resumes]
+        if not runs:
             expected = {str(number): own for number, own in enumerate(words, 1)}
             found = ((row["number"], " ".join(row[name] for name in self._hex)) for row in rows)
             if any(expected.get(number, own) != own for number, own in found):
@@ -117,6 +127,12 @@ class SweepLog(contextlib.ExitStack):
             key_of({n: row[n] for n in self._names}, row["repeat"], row["number"]) for row in rows
         }
 
+    def _run_at(self, cell: str) -> int:
+        """Return its number from 1, or 0. A spreadsheet may have rounded the time to seconds."""
+        time_s, digits = parse_number(cell) or 0.0, 3 if "." in cell else 0
+        starts = [round(run["after_s"], digits) for run in self._runs]
+        return max((n for n, after_s in enumerate(starts, 1) if time_s > after_s), default=0)
+
     def _of_another(self, what: str) -> BadInput:
         return BadInput(
             f"{self._path} was swept with other {what}: repeat that command with --resume, "
@@ -124,14 +140,24 @@ class SweepLog(contextlib.ExitStack):
         )
 
     def begin(self, run: Json) -> None:
-        """A run that resumes has the `first_row` of the one that it goes on with."""
-        self._run = run | {"first_row": self._first_row}
+        """A run that adds to a log is noted at once, so that it can be resumed with no row."""
+        if self.rows:  # rows may have been deleted since
+            self._last_s = max([self._last_s, *(own["after_s"] for own in self._runs)])
+        self._runs.append(run | {"after_s": self._last_s, "resumes": self._resumes})
+        if self.rows:
+            self._write_settings()
+
+    def _write_settings(self) -> None:
+        document = {"irsd_sweep_format": FORMAT_VERSION, "runs": self._runs}
+        with replacing(settings_path(self._path)) as file:
+            file.write(json.dumps(document, indent=1).encode())
 
     def add(self, setting: Setting, repeat: int, number: int, words: str, measured: Json) -> None:
         powers = _numbered("power_dbm", len(measured["power_dbm"]))
-        if self._run is not None:
+        if not self._is_prepared:
             self._prepare([*FIRST_COLUMNS, *self._names, *self._hex, *powers])
-        cells = {"time_s": f"{measured['time']:.3f}", "number": number, "repeat": repeat}
+        self._last_s = round(max(measured["time"], self._last_s + 0.001), 3)
+        cells = {"time_s": f"{self._last_s:.3f}", "number": number, "repeat": repeat}
         cells |= {name: _cell(value) for name, value in setting.items()}
         cells |= dict(zip(self._hex, words.split(), strict=True))
         cells |= {
@@ -167,7 +193,9 @@ class SweepLog(contextlib.ExitStack):
                 self._check_header(cells)
             elif cells and len(cells) != len(self._header):
                 raise BadInput(f"{self._path}: row {self.rows + 1} is not as a sweep wrote it")
-            self.rows += bool(size and cells)
+            if size and cells:
+                self.rows += 1
+                self._last_s = max(self._last_s, parse_number(cells[0]) or 0.0)
             was_resaved |= bool(size and cells and not is_ours)
             size += len(line)
         return size
@@ -189,30 +217,21 @@ class SweepLog(contextlib.ExitStack):
             yield dict(zip(self._header, cells, strict=False))
 
     def _prepare(self, header: list[str]) -> None:
-        runs = [*self._runs, self._run]
-        with replacing(settings_path(self._path)) as file:
-            file.write(
-                json.dumps({"irsd_sweep_format": FORMAT_VERSION, "runs": runs}, indent=1).encode()
-            )
-        self._run = None
+        self._is_prepared = True
+        if not self.rows:
+            self._write_settings()
         self._file.truncate(self._whole_bytes)
         self._file.seek(max(self._whole_bytes - 1, 0))
         self._file.write(b"" if self._file.read(1) in (b"", b"\n") else b"\n")
         if not self._header:
             self._header = header
             _append(self._file, [header])
-        if traces_path(self._path).exists():
-            self._open_traces()
 
     def _open_traces(self) -> BinaryIO:
-        """Drop the trace of a row that was never written."""
+        """Drop a last line that a kill has cut short."""
         self._traces = file = self.enter_context(traces_path(self._path).open("a+b"))
-        size = file.seek(0)
-        for line in file:
-            row = line.partition(b",")[0]
-            if not line.endswith(b"\n") or (row.isdigit() and int(row) > self.rows):
-                break
-            size += len(line)
+        file.seek(0)
+        size = sum(len(line) for line in file if line.endswith(b"\n"))
         file.truncate(size)
         _append(file, [] if size else [TRACE_COLUMNS])
         return file
@@ -222,7 +241,7 @@ class SweepLog(contextlib.ExitStack):
         has_phase = gains.imag.any() or (gains.real < 0).any()
         rows = [
             [
-                *(self.rows + 1, device + 1, antenna + 1, point + 1),
+                *(f"{self._last_s:.3f}", device + 1, antenna + 1, point + 1),
                 "" if hz is None else f"{hz[point]:.0f}",
                 f"{20 * np.log10(abs(gain)):.3f}",
                 f"{np.angle(gain, True):.2f}" * bool(has_phase),

@@ -13,6 +13,7 @@ import pytest
 from irsd.config import load_config
 from irsd.config.radios import StreamRadio
 from irsd.errors import BadInput
+from irsd.radios.file_source import File
 from irsd.radios.framing import Documents
 from irsd.radios.instrument import NoReading
 from irsd.radios.rack import read_all, receivers
@@ -85,6 +86,8 @@ REPORTS = {
     "an xApp's UEs": (XAPP, ["17.1 1 -70 20", "17.1 2 -81.5 12"], "several"),
     "an xApp's none": (XAPP, ["17.1 1 -1000 -1000"], "means none"),
     "another text": (XAPP, ["rsrp=-70,sinr=20"], "fits no line.*numbers are -70, 20"),
+    "a key in capitals": ({"field": "a"}, ['{"RNTI":1,"a":-8}', '{"RNTI":2,"a":-6}'], "several"),
+    "none in a trace": (XAPP | {"reply": "dbm-trace"}, ["17.1 1 -140 20"], "means none"),
     "an absurd level": (XAPP, ["17.1 1 36 20"], "absurd"),
 }
 
@@ -108,6 +111,23 @@ def failure(radio):
     with pytest.raises(NoReading) as caught:
         radio.read()
     return str(caught.value)
+
+
+def test_a_file_that_is_caught_in_mid_write_is_read_whole_next_time(tmp_path, monkeypatch):
+    (path := tmp_path / "s").write_text(oai(-70) * 2)
+    (source := File(path)).connect(None)
+    path.write_text(oai()[:20])
+    changed = source._changed
+
+    def then_the_rest():
+        chunk = changed()
+        path.write_text(oai())
+        return chunk
+
+    with monkeypatch.context() as patch:
+        patch.setattr(source, "_changed", then_the_rest)
+        assert source.receive() == []
+    assert [chunk.data for chunk in source.receive()] == [oai().encode()]
 
 
 def test_documents_survive_any_cut_and_a_torn_one_is_lost_alone():

@@ -83,7 +83,7 @@ def test_the_commands_do_as_the_terminals(site):
         ("pattern", {"states": [0.5] * 256}, {}, 409, "states"),
         ("pattern", b'{"states": [NaN]}', {}, 409, "states"),
         ("pattern", {"states": ["0"] * 256}, {}, 422, "states"),
-        ("pattern", {"states": [[0], [0, 1]]}, {}, 409, "256"),
+        ("pattern", {"states": [[0], [0, 1]]}, {}, 400, "differ in length"),
         ("pattern", {"hex": "0xFF"}, {}, 400, "64 digits"),
         ("pattern", {"hex": "SAVED"}, {}, 400, "no hex word"),
         ("pattern", {"hex": STRIPES, "pick": 1}, {}, 400, "only one"),

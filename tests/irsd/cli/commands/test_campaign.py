@@ -5,6 +5,8 @@ import json
 import re
 import shutil
 import sys
+from collections import Counter
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,7 +20,7 @@ from irsd.errors import BadInput
 from irsd.files.power_logs.curves import read_curves
 from irsd.files.power_logs.sweep_log import SweepLog, key_of
 from sim_hardware import EmulatedBench
-from tests.support.machine import ROOT, irsd_cli
+from tests.support.machine import ROOT, Background, irsd_cli, wait_until
 
 TURNTABLE = """
 import pathlib, sys
@@ -35,6 +37,8 @@ resource = "TCPIP::vna.invalid::INSTR"
 query = "CALC:DATA? SDATA"
 reply = "trace"
 """
+
+RUN = {"plan": {"patterns": "p"}, "varied": {}, "names": {}}
 
 
 def rows_of(path):
@@ -73,11 +77,12 @@ def test_a_campaign_fails_is_resumed_added_to_fitted_and_drawn(tmp_path):
     rows, points = rows_of(log), rows_of(traces)
     assert (len(rows), rows[-1]["angle"], rows[-1]["level"]) == (36, "22.5", "'=a b;$(c)")
     assert float(rows[-1]["power_dbm"]) == pytest.approx(true_dbm, abs=0.1)
-    assert [int(point["row"]) for point in points] == np.repeat(range(1, 37), 33).tolist()
+    counts = Counter(point["time_s"] for point in points)
+    assert [counts[row["time_s"]] for row in rows] == [33] * 36
     mean_db = 10 * np.log10(np.mean([10 ** (float(p["gain_db"]) / 10) for p in points[-33:]]))
     assert (mean_db, points[16]["frequency_hz"]) == (pytest.approx(true_dbm, abs=0.1), "5500000000")
     runs = json.loads((tmp_path / "log.settings.json").read_text())["runs"]
-    assert [run["first_row"] for run in runs] == [1, 1, 31]
+    assert [run["resumes"] for run in runs] == [[], [1], []]
     assert (
         "--resume" in runs[1]["command"]
         and runs[0]["versions"]["irsd"]
@@ -104,13 +109,13 @@ def test_a_campaign_fails_is_resumed_added_to_fitted_and_drawn(tmp_path):
 
 
 def test_a_log_that_is_cut_at_any_byte_resumes_to_the_same_rows(tmp_path):
-    path, plan = tmp_path / "log.csv", {"patterns": "p"}
+    path, plan = tmp_path / "log.csv", RUN
     wanted = [({"a": a}, 1, number) for a in ("-1", "x,y") for number in (1, 2)]
 
     def sweep():
         with SweepLog(path, ["a"], 1) as log:
             done = log.done(plan, False, [])
-            log.begin({"plan": plan, "names": {}})
+            log.begin(plan)
             for row in wanted:
                 if key_of(*row) not in done:
                     log.add(*row, "0xFF", {"time": 1.0, "power_dbm": [-61.25]})
@@ -123,17 +128,65 @@ def test_a_log_that_is_cut_at_any_byte_resumes_to_the_same_rows(tmp_path):
         assert path.read_bytes() == whole, size
     with SweepLog(path, ["a"], 1) as log:
         with pytest.raises(BadInput, match="other patterns"):
-            log.done({"patterns": "q"}, False, [])
+            log.done({"plan": {"patterns": "q"}}, False, [])
         with pytest.raises(BadInput, match="another sweep"):
             sweep()
+
+
+def swept(path, values, resume=False, stop=None):
+    """Return the values that were measured."""
+    run = RUN | {"varied": {"a": list(values)}}
+    with SweepLog(path, ["a"], 1) as log:
+        done = log.done(run, True, []) if resume else set()
+        log.begin(run)
+        missing = [a for a in values if key_of({"a": a}, 1, 1) not in done][:stop]
+        for a in missing:
+            gains = {"re": [[[10.0 ** -int(a)]]], "im": [[[0]]], "frequencies_hz": [1e9]}
+            log.add({"a": a}, 1, 1, "0xFF", {"time": 5.0, "power_dbm": [-61], "trace": gains})
+    return "".join(missing)
+
+
+def test_each_of_several_sweeps_into_a_log_is_resumed_by_itself(tmp_path):
+    path = tmp_path / "log.csv"
+    assert (swept(path, "123", stop=2), swept(path, "45")) == ("12", "45")
+    assert (swept(path, "123", True), swept(path, "123", True)) == ("3", "")
+    assert (swept(path, "45", stop=0), swept(path, "45", True)) == ("", "45")
+    assert (swept(path, "34567", True, stop=1), swept(path, "34567", True)) == ("6", "7")
+
+
+def test_a_log_may_be_sorted_thinned_or_moved_away(tmp_path):
+    path = tmp_path / "log.csv"
+    swept(path, "12")
+    swept(path, "34")
+    header, _, *rows = path.read_text().splitlines(keepends=True)
+    path.write_text(header + "".join(reversed(rows)))
+    assert (swept(path, "34", True), swept(path, "12", True)) == ("", "1")
+    drawn = read_curves(path, "frequency_hz", ["pattern=0xFF", "device=1"]).points
+    assert drawn == {f"0xFF, a = {a}": [(1e9, -20 * a)] for a in range(1, 5)}
+    traces = path.with_suffix(".traces.csv").read_text()
+    path.unlink()
+    assert swept(path, "12", True) == "12"
+    assert path.with_suffix(".traces.csv").read_text().startswith(traces)
+
+
+def test_a_sweep_that_is_told_to_stop_ends_its_program(irsd_bench, tmp_path):
+    script = "import os, time; open('pid', 'w').write(f'{os.getpid()}.'); time.sleep(600)"
+    (tmp_path / "turn.py").write_text(script)
+    sweep = (sys.executable, "-m", "irsd", "sweep", "--random", 1, "--out", "log.csv")
+    turn = ("--vary", "a=1", "--run", f"{sys.executable} turn.py", "-c", irsd_bench.config_path)
+    with Background(*sweep, *turn, cwd=tmp_path) as process:
+        wait_until(lambda: (tmp_path / "pid").exists() and "." in (tmp_path / "pid").read_text())
+        process.terminate()
+        assert process.wait() == 130
+    assert not Path("/proc", (tmp_path / "pid").read_text()[:-1]).exists()
 
 
 def test_a_released_log_is_added_to_and_drawn(tmp_path):
     path = shutil.copy(ROOT / "tests/released/sweep-1.csv", tmp_path / "log.csv")
     with SweepLog(path, [], 1) as log:
-        assert log.done({}, False, ["0x00FF", "0xF0F0"]) == {(1, 1), (1, 2), (2, 1)}
+        assert log.done(RUN, False, ["0x00FF", "0xF0F0"]) == {(1, 1), (1, 2), (2, 1)}
         with pytest.raises(BadInput, match="other patterns"):
-            log.done({}, False, ["0x00FF", "0xFFFF"])
+            log.done(RUN, False, ["0x00FF", "0xFFFF"])
     assert read_curves(path, "repeat", []).points["0x00FF"] == [(1, -61.25), (2, -61.5)]
 
 
@@ -179,6 +232,7 @@ def test_values_are_exact_and_the_last_varies_fastest():
         ("power_dbm=1", "x", "another name"),
         ("=1", "x", "NAME="),
         ("a=1", "x {b}", "{b}, which is no"),
+        ("a=1", "x {a:.1f}", "no format"),
         ("a=1", "x 'b", "quotation"),
         ("a=1", None, "go together"),
     ],
