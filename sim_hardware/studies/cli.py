@@ -83,7 +83,7 @@ def bench(
         raise BadInput("the part replay needs --table FILE")
     parts = only or list(Part)
     if Part.SOLVERS in parts and not importlib.util.find_spec("pymanopt"):
-        note("Pymanopt is missing, so it is left out. For it: pip install 'irsd[bench]'")
+        note("Pymanopt is missing, so it is left out. In a clone: pip install '.[bench]'")
     share, max_elements = (0.05, 256) if quick else (1.0, LIMITS["N"])
     results = {}
     for part, rows in run_bench(Settings(parts, share, max_elements, file, out, seed, table)):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-NO_PLOTS = "Matplotlib is missing, so only CSV is written. For plots: pip install 'irsd[plots]'"
+NO_PLOTS = "Matplotlib is missing, so only CSV is written. In a clone: pip install '.[plots]'"
 DASHES = ("-", "--", ":", "-.")
 MARKERS = "osv^D"
 
