@@ -1,6 +1,7 @@
 """Sets up .venv and runs a job, with no `make`, as in: python tools/make.py demo"""
 
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -82,7 +83,5 @@ if __name__ == "__main__":
     jobs = {job.__name__.replace("_", "-"): job for job in (demo, page, test, lint, test_oldest)}
     if len(sys.argv) != 2 or sys.argv[1] not in jobs:
         sys.exit(f"give one job: {', '.join(jobs)}")
-    try:
-        jobs[sys.argv[1]]()
-    except KeyboardInterrupt:
-        sys.exit(130)
+    signal.signal(signal.SIGINT, lambda *_: None)  # the job gets Ctrl-C too, and must tidy up
+    jobs[sys.argv[1]]()

@@ -9,6 +9,8 @@ import * as words from "./words.js";
 const $ = (id) => document.getElementById(id);
 const make = (tag, textContent, className = "") => Object.assign(document.createElement(tag), { textContent, className });
 
+const OVERTAKEN_S = 3; // a status that is older still is of a daemon that has restarted
+
 const power = new Chart($("power"), 8);
 const latency = new Chart($("latency"), 2);
 let status = null;
@@ -128,6 +130,9 @@ function buildPanels(described) {
 }
 
 function showStatus(next) {
+  // An event may come after a command's newer reply, and the next stroke would then undo the last.
+  const olderBy = status ? status.uptime_s - next.uptime_s : 0;
+  if (olderBy > 0 && olderBy < OVERTAKEN_S) return;
   buildPanels(next.panels);
   status = next;
   showTrouble(null);

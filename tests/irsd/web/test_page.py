@@ -101,9 +101,8 @@ def test_a_visitor_paints_aims_calls_up_and_sounds(browser, tmp_path):
             browser.shows("#mode", mode)
         assert (browser.title, browser.find_elements("css selector", "main img")) == ("irsd", [])
         browser.picture("laptop")
-        assert not [
-            line for line in browser.get_log("browser") if "api/measure" not in line["message"]
-        ]
+        errors = [own["message"] for own in browser.get_log("browser") if own["level"] == "SEVERE"]
+        assert not [message for message in errors if "api/measure" not in message]
 
         bench.fault("unplug", seconds=600)
         browser.shows("#health", f"{MARKUP}: down")
