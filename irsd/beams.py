@@ -43,7 +43,8 @@ def aim(config: "Config", source: Bearing, target: Bearing) -> Aimed:
         return Aimed(states, gain_db(states))
     place = int(abs(config.stored.reflections(config.codebook) @ cascade).argmax())
     stored = config.stored.pattern(place)
-    return Aimed(stored, gain_db(stored), place, gain_db(states) - gain_db(stored))
+    stored_db = gain_db(stored)
+    return Aimed(stored, stored_db, place, gain_db(states) - stored_db)
 
 
 def beam_db(

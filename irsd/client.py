@@ -112,7 +112,8 @@ class Client(client.Client):
         The daemon takes the surface back when this ends, or when this client goes away.
         """
         with self._borrowing() as status:
-            remaining = (self._states(pattern, shapes_of(status)) for pattern in patterns)
+            shapes = shapes_of(status)
+            remaining = (self._states(pattern, shapes) for pattern in patterns)
             size = max(SWEEP_STATES // len(status["states"]), 1)
             while batch := list(itertools.islice(remaining, size)):
                 self._ask(batch, traces=traces, keep=self._experiment is not None)

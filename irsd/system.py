@@ -22,10 +22,12 @@ else:
     HAS_FLOCK = True
 
 RELOAD_SIGNAL: int | None = getattr(signal, "SIGHUP", None)
-STOP_SIGNALS: list[int] = [
-    getattr(signal, name) for name in ("SIGTERM", "SIGINT", "SIGBREAK") if hasattr(signal, name)
+# Those that end a process unless it catches them.
+ENDING_SIGNALS: list[int] = [
+    getattr(signal, name)
+    for name in ("SIGTERM", "SIGINT", "SIGBREAK", "SIGHUP")
+    if hasattr(signal, name)
 ]
-ENDING_SIGNALS = STOP_SIGNALS + ([] if RELOAD_SIGNAL is None else [RELOAD_SIGNAL])
 HAS_UNIX_SOCKETS = hasattr(socket, "AF_UNIX")
 SEES_HANG_UPS = hasattr(select, "poll") and hasattr(select, "POLLRDHUP")
 # Windows keeps readers from what is locked, so the lock is on a byte that no file reaches.

@@ -1,6 +1,6 @@
 """Decodes and solves the last estimate again, to no effect, just before the next is due.
 
-After an idle gap the processor's caches are cold, and that work takes twice as long.
+After an idle gap the processor's caches are cold, and that work is slower.
 """
 
 import contextlib

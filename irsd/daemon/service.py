@@ -32,7 +32,7 @@ from irsd.daemon.telemetry.status import Status
 from irsd.daemon.telemetry.systemd import Notifier
 from irsd.daemon.warmup import Warmup
 from irsd.surface.surface import Surface
-from irsd.system import RELOAD_SIGNAL, STOP_SIGNALS
+from irsd.system import ENDING_SIGNALS, RELOAD_SIGNAL
 
 log = logging.getLogger(__name__)
 
@@ -140,7 +140,7 @@ def _catch_signals() -> Signals:
         else:
             signals.stop = True
 
-    for number in filter(None, (*STOP_SIGNALS, RELOAD_SIGNAL)):
+    for number in ENDING_SIGNALS:
         signal.signal(number, note)
     return signals
 

@@ -38,16 +38,24 @@ def as_states(pattern: Pattern, read: Callable[[str], Ints], shapes: Callable[[]
     return array.astype(int) if is_whole else array
 
 
+def side_by_side(grid: NDArray[Any], shapes: Shapes) -> NDArray[Any] | None:
+    """Return the states [N] of panels that stand left to right, if the grid has that shape."""
+    rows, cols = np.transpose(shapes)
+    if (rows != len(grid)).any() or cols.sum() != grid.shape[1]:
+        return None
+    return np.concatenate([part.ravel() for part in np.hsplit(grid, cols.cumsum()[:-1])])
+
+
 def _flat(grid: NDArray[Any], shapes: Shapes) -> NDArray[Any]:
     """Take a row for each panel, or panels one under another, or side by side."""
     rows, cols = np.transpose(shapes)
     is_listed = len(grid) == len(shapes) and (rows * cols == grid.shape[1]).all()
-    is_beside = (rows == len(grid)).all() and cols.sum() == grid.shape[1]
-    if is_listed and is_beside:
+    beside = side_by_side(grid, shapes)
+    if is_listed and beside is not None:
         raise BadInput("the pattern could be a row for each panel, or their grid: give it flat")
     if is_listed or (cols == grid.shape[1]).all():
         return grid.ravel()
-    if is_beside:
-        return np.concatenate([part.ravel() for part in np.hsplit(grid, cols.cumsum()[:-1])])
+    if beside is not None:
+        return beside
     sizes = ", ".join(f"{own_rows} × {own_cols}" for own_rows, own_cols in shapes)
     raise BadInput(f"the pattern is {len(grid)} × {grid.shape[1]}, and the panels are {sizes}")

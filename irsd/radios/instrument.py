@@ -11,6 +11,7 @@ from irsd.model.values import Complexes, Floats
 
 SHOWN = 200  # characters
 MAX_DB = 300
+SANE_DBM = (-220.0, 30.0)  # from far under any noise, to the watt that destroys most receivers
 MOST_WATTS = 0.01  # a level this near to 0 is in watts or volts, and not in dBm
 
 

@@ -13,13 +13,11 @@ from irsd.model.channel import LIMITS, MAX_ENTRIES
 from irsd.model.trace import Trace, Traced
 from irsd.model.values import Complexes, Floats, printable
 from irsd.radios.command import Program
-from irsd.radios.instrument import Instrument, NoReading, NothingFits, power_of
+from irsd.radios.instrument import SANE_DBM, Instrument, NoReading, NothingFits, power_of
 from irsd.radios.iq import Iq
 from irsd.radios.scpi import Scpi
 from irsd.radios.stream import Listeners, stream_radio
 from irsd.radios.wifi import Esp32, Nexmon
-
-SANE_DBM = (-220.0, 30.0)  # from far under any noise, to the watt that destroys most receivers
 
 
 class Level(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 
 from irsd.model.values import Complexes
 from sim_hardware.boards.cables import open_cable
-from sim_hardware.instruments.stacks import Level
+from sim_hardware.instruments.stacks import Level, running
 
 # The reply to one command, after its echo.
 Shell = Callable[[str], str]
@@ -23,9 +23,8 @@ NO_READING_EVERY = 11  # replies
 @contextlib.contextmanager
 def serving(port: str, shell: Shell) -> Iterator[None]:
     """Only a carriage return ends a command."""
-    over = threading.Event()
 
-    def run() -> None:
+    def run(over: threading.Event) -> None:
         pending = b""
         while not over.is_set():
             *commands, pending = (pending[-256:] + cable.read(POLL_S)).split(b"\r")
@@ -33,13 +32,8 @@ def serving(port: str, shell: Shell) -> Iterator[None]:
                 cable.write(command.strip() + b"\r\n")
                 cable.write(shell(command.decode("latin-1").strip()).encode())
 
-    with contextlib.closing(open_cable(port, lambda: None)) as cable:
-        (thread := threading.Thread(target=run, daemon=True)).start()
-        try:
-            yield
-        finally:
-            over.set()
-            thread.join()
+    with contextlib.closing(open_cable(port, lambda: None)) as cable, running(run):
+        yield
 
 
 def quectel(level: Level, period_s: float) -> Shell:

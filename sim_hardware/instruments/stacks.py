@@ -22,21 +22,27 @@ OAI_WRITES_EVERY = 1 / 1.28  # of the time that its mean is reset after
 
 
 @contextlib.contextmanager
-def _every(period_s: float, action: Callable[[int], None]) -> Iterator[None]:
+def running(work: Callable[[threading.Event], None]) -> Iterator[None]:
+    """Run it on a thread for the length of the block. It must end once its event is set."""
     over = threading.Event()
-
-    def run() -> None:
-        for number in itertools.count(1):
-            if over.wait(period_s - time.monotonic() % period_s):
-                return
-            action(number)
-
-    (thread := threading.Thread(target=run, daemon=True)).start()
+    (thread := threading.Thread(target=work, args=(over,), daemon=True)).start()
     try:
         yield
     finally:
         over.set()
         thread.join()
+
+
+def _every(
+    period_s: float, action: Callable[[int], None]
+) -> contextlib.AbstractContextManager[None]:
+    def run(over: threading.Event) -> None:
+        for number in itertools.count(1):
+            if over.wait(period_s - time.monotonic() % period_s):
+                return
+            action(number)
+
+    return running(run)
 
 
 def _ue_list(

@@ -57,7 +57,6 @@ def sweep(
 ) -> None:
     """Measure patterns with the daemon's radio, into a log."""
     from irsd.cli.campaign import Campaign
-    from irsd.client import shapes_of
     from irsd.files.common.saving import check_destination
     from irsd.files.power_logs.sweep_log import SweepLog
 
@@ -83,7 +82,7 @@ def sweep(
             "columns": sorted(campaign.names),
             "tags": campaign.tags,
         }
-        with SweepLog(out, campaign.names, len(shapes_of(status))) as log:
+        with SweepLog(out, campaign.names, len(passes.shapes)) as log:
             run_of = {"plan": plan, "varied": campaign.varied, "names": passes.names()}
             done = log.done(run_of, append, passes.words()) if resume else set()
             log.begin(_about(status, config) | run_of)

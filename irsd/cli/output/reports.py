@@ -9,6 +9,7 @@ from irsd.config import PanelConfig
 from irsd.config.radios import AnyRadio
 from irsd.model.stored import StoredPatterns
 from irsd.model.values import printable, quoted
+from irsd.radios.instrument import SANE_DBM
 from irsd.sounding.plan import FEW_READINGS, Plan
 from irsd.surface.trial import ProbeReport
 from irsd.wire.header import Json
@@ -16,7 +17,7 @@ from irsd.wire.header import Json
 MAX_LISTED, MAX_POWERS = 16, 8
 ON_TRUST = "it acknowledges nothing, so its patterns are taken on trust"
 UNITS = {"dbfs": "in dB of full scale", "snr": "an SNR"}
-STRONGEST_DBM, WEAKEST_DB = 5.0, -220.0
+STRONGEST_DBM = 5.0
 NO_PATH_DBM = -350.0
 POWER_KEYS = ("power_dbm", "no_irs_power_dbm")
 
@@ -130,7 +131,7 @@ def probed_radio(radio: AnyRadio, level: float, gains: Sized | None, took_s: flo
     if is_dbm and level > STRONGEST_DBM:
         return f"  warning: {text}. That is more than reaches a receiver through the air"
     is_over = radio.kind == "stream" and radio.level_unit == "dbfs" and level > radio.offset_db
-    if is_over or level < WEAKEST_DB:
+    if is_over or level < SANE_DBM[0]:
         return f"  warning: {text}. That is {'over full scale' if is_over else 'under any noise'}"
     return f"  OK: {text}"
 

@@ -26,6 +26,7 @@ class Schedule:
     """`meter` is what the last round, or a calibration, has learnt of the radio."""
 
     def __init__(self, settings: SoundingSection, steering: Steering) -> None:
+        self._patience_s = steering.config.patience_s
         self._settings, self._steering = settings, steering
         self._surface, self._sockets = steering.surface, steering.sockets
         self._due_at = self._ended_at = 0.0
@@ -41,7 +42,7 @@ class Schedule:
         return None if self._drift is None else self._drift[1].level_db
 
     def has_radio(self) -> bool:
-        streaming = time.monotonic() - self._streamed_at < self._steering.config.patience_s
+        streaming = time.monotonic() - self._streamed_at < self._patience_s
         return streaming or self._sockets.has_probe_listener()
 
     def is_due(self, is_searching: bool) -> bool:

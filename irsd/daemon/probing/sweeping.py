@@ -114,9 +114,11 @@ class Sweeping(ForClient):
             assert config.sounding_plan is not None
             finding = find_lag(config.sounding_plan, config.codebook, config.solver.seed)
             schedule.learnt((yield from self.carrier.carry(finding, 0)))
+        if schedule.meter is not None:
+            return schedule.meter
         is_slow = reading_s(config.radios, [r.wait_s for r in config.radios]) > SLOW_READING_S
         stale = SLOW_CAUTIOUS_READINGS if is_slow else CAUTIOUS_READINGS
-        return schedule.meter or Meter(delay_readings=stale, delay_s=CAUTIOUS_S)
+        return Meter(delay_readings=stale, delay_s=CAUTIOUS_S)
 
 
 def _trace_of(taken: Hold) -> Json:

@@ -19,6 +19,7 @@ from irsd.files.common.text import read_start, read_text
 from irsd.files.patterns.arrays import from_arrays, from_bits, from_c_arrays, from_zero
 from irsd.files.patterns.exported import from_export
 from irsd.model.codebook import check_states
+from irsd.model.pattern import side_by_side
 from irsd.model.values import Ints, quoted
 
 log = logging.getLogger(__name__)
@@ -259,10 +260,10 @@ def _from_grid(grid: list[list[int]], panels: Sequence[Geometry]) -> Ints | None
     stacked = [panel.cols for panel in panels for _ in range(panel.rows)]
     if lengths in ([size], [1] * size, [panel.elements for panel in panels], stacked):
         return np.concatenate(grid)
-    ends = np.cumsum([panel.cols for panel in panels])
-    if all(lengths == [ends[-1]] * panel.rows for panel in panels):
-        return np.concatenate([part.ravel() for part in np.split(np.array(grid), ends[:-1], 1)])
-    raise _misshapen(grid, panels)
+    shapes = [(panel.rows, panel.cols) for panel in panels]
+    if len(set(lengths)) > 1 or (states := side_by_side(np.array(grid), shapes)) is None:
+        raise _misshapen(grid, panels)
+    return states
 
 
 def _misshapen(grid: list[list[int]], panels: Sequence[Geometry]) -> BadInput:

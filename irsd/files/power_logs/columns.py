@@ -11,7 +11,7 @@ from irsd.files.calibration.touchstone import UNITS as HERTZ
 from irsd.files.common.tables import Row, parse_number, words_of
 from irsd.files.power_logs.choices import Choices, Undecided
 from irsd.files.power_logs.log import Reading
-from irsd.files.power_logs.sweep_log import FIRST_COLUMNS, OWN_COLUMN
+from irsd.files.power_logs.sweep_log import OWN_COLUMN, is_sweep_header
 from irsd.model.values import Floats, quoted
 
 _PATTERN = re.compile(r"hex|pattern|word")
@@ -130,7 +130,7 @@ class Columns:
 
     def own(self, stem: str) -> list[int]:
         """In a sweep's log, return the columns of a stem. Users' names there may look like any."""
-        is_sweep = self.names[:3] == FIRST_COLUMNS and self.names[-1].startswith("power_dbm")
+        is_sweep = is_sweep_header(self.names)
         return [i for i, name in enumerate(self.names) if is_sweep and re.fullmatch(stem, name)]
 
     def label(self, index: int) -> str:

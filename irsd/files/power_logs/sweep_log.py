@@ -44,6 +44,10 @@ def traces_path(log: Path) -> Path:
     return log.with_suffix(".traces.csv")
 
 
+def is_sweep_header(names: list[str]) -> bool:
+    return names[:3] == FIRST_COLUMNS and names[-1].startswith("power_dbm")
+
+
 def read_runs(log: Path) -> list[Json]:
     """Return what each sweep into this log was asked for. A log may have no such file."""
     if not (path := settings_path(log)).exists():
@@ -201,7 +205,7 @@ class SweepLog(contextlib.ExitStack):
         return size
 
     def _check_header(self, header: list[str]) -> None:
-        if header[:3] != FIRST_COLUMNS or not header[-1].startswith("power_dbm"):
+        if not is_sweep_header(header):
             raise BadInput(f"{self._path} is not as a sweep wrote it, so nothing is added to it")
         theirs = [name for name in header[3:] if not re.fullmatch(r"power_dbm(_\d+)?", name)]
         if sorted(theirs) != sorted(ours := [*self._names, *self._hex]):

@@ -18,7 +18,7 @@ from irsd.wire.header import Json
 from sim_hardware.bench import EmulatedBench
 from sim_hardware.bench_config import BOARD
 from sim_hardware.daemon_process import free_addresses, own_loopback, page_server
-from sim_hardware.studies.bench.tracking import SECONDS, watch
+from sim_hardware.studies.bench.tracking import SECONDS, by_measure, summary, watch
 from sim_hardware.studies.parallel import apart
 from sim_hardware.walk import Scene
 
@@ -35,13 +35,12 @@ def through_entries(count: int, seed: int) -> Iterator[Json]:
             with EmulatedBench(config, seed=_seed(seed, draw), instruments=True) as bench:
                 bench.client.sound(wait=True)
                 losses.append(bench.best_power_dbm()[0] - bench.true_power_dbm()[0])
-        yield {"entry": name} | _summary(losses) | {"within 1 dB": int(np.less(losses, 1).sum())}
+        yield {"entry": name} | summary(losses) | {"within 1 dB": int(np.less(losses, 1).sum())}
 
 
 def own_readings(count: int, seed: int) -> Iterator[Json]:
     runs = [_own(_seed(seed, draw)) for draw in with_progress(range(count), "measuring", count)]
-    for measure in runs[0]:
-        yield {"measure": measure} | _summary([run[measure] for run in runs])
+    yield from by_measure(runs)
 
 
 def _own(seed: int) -> dict[str, float]:
@@ -73,7 +72,7 @@ def with_pages(count: int, seed: int) -> Iterator[Json]:
     runs = [(_walk(own, 0), _walk(own, PAGES)) for own in with_progress(draws, "pages", count)]
     for pages, (losses, rates) in zip((0, PAGES), np.transpose(runs, (1, 2, 0)), strict=True):
         more = {"median": np.median(losses), "readings a second": rates.mean()}
-        yield {"open pages": pages} | _summary(losses.tolist()) | more
+        yield {"open pages": pages} | summary(losses.tolist()) | more
 
 
 def _walk(seed: int, pages: int) -> tuple[float, float]:
@@ -115,7 +114,3 @@ def _ask_as_a_page(listen: str, over: threading.Event) -> None:
 
 def _seed(seed: int, draw: int) -> int:
     return 1000 * seed + 700 + draw
-
-
-def _summary(values: list[float]) -> Json:
-    return {"runs": len(values), "mean": np.mean(values), "worst": max(values)}

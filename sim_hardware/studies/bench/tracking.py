@@ -108,9 +108,16 @@ def in_real_time(count: int, seed: int) -> Iterator[Json]:
     runs = [
         _live(seed * 1000 + 500 + n) for n in with_progress(range(count), "tracking live", count)
     ]
+    yield from by_measure(runs)
+
+
+def by_measure(runs: Sequence[dict[str, float]]) -> Iterator[Json]:
     for measure in runs[0]:
-        values = [run[measure] for run in runs]
-        yield {"measure": measure, "runs": count, "mean": np.mean(values), "worst": max(values)}
+        yield {"measure": measure} | summary([run[measure] for run in runs])
+
+
+def summary(values: Sequence[float]) -> Json:
+    return {"runs": len(values), "mean": np.mean(values), "worst": max(values)}
 
 
 def _live(seed: int) -> dict[str, float]:

@@ -130,7 +130,7 @@ def tracked_db(name, speed, seconds, seed):
 @pytest.mark.parametrize("name", ["noisy", "behind", "office"])
 def test_tracking_a_still_device_is_hardly_worse_than_holding(name):
     def check(seed):
-        tracked, held = tracked_db(name, 0, 12, seed)
+        tracked, held = tracked_db(name, 0, 20, seed)
         assert tracked < held + 0.5
 
     on_two_of_three_seeds(check)
