@@ -136,7 +136,9 @@ class Rounds:
         current, self.current = self.current, None
         if current is not None and (current.fit is not None or current.stage != "probing"):
             self._earlier = current
-            if outcome != "failed" or self._schedule.meter is None:
+            if outcome != "failed" or (
+                self._schedule.meter is None and not current.log.is_guessing
+            ):
                 self._schedule.learnt(current.meter)
         self._schedule.ended(failed=outcome == "failed")
         self._steering.metrics.rounds.labels(outcome).inc()

@@ -31,6 +31,9 @@ QUIET_DB, SPREAD_DB = 2.0, 4.0
 REFUTED_NOISE = 2.0  # times those steps
 # A probe is held until its undone reading is this good, if that leaves so many probes.
 GOOD_ERROR_DB, FEWEST_PROBES = 1.5, 64
+# The noise that a flaw may leave. In failed rounds, a true average under a quiet meter left at
+# most 0.9 dB, and the one that a walker passed for left at least 1.4.
+EXPLAINED_NOISE_DB = 1.2
 
 
 class _Test(NamedTuple):
@@ -77,6 +80,12 @@ class Log:
         return self.belief.meter
 
     @property
+    def is_guessing(self) -> bool:
+        """Whether `meter` has a flaw only because readings do not repeat, as a walker's do not."""
+        is_poor = self.meter.noise_db > EXPLAINED_NOISE_DB
+        return self.meter.is_flawed and is_poor and not self.belief.is_sure
+
+    @property
     def cautious(self) -> Meter:
         """The meter with the longest lag that is still plausible."""
         wait_s = max(self._settling.wait_s, 0 if self._settling.is_proven else WAITS_S[1])
@@ -121,7 +130,7 @@ class Log:
         end, meter = self.asked + most, self.meter
         yield from self._hold(states, min(self.hold, most), meter.delay_s)
         self._gap += 1
-        is_flawed = self._spare >= 1 and (meter.delay_s or meter.delay_readings or meter.memory)
+        is_flawed = self._spare >= 1 and meter.is_flawed
         every = (1 if meter.delay_s else TEST_EVERY) if self.is_testing else RETEST_EVERY
         if (self.is_testing or is_flawed) and self._gap >= every and self.asked < end:
             yield from self._test(end - self.asked)

@@ -35,6 +35,10 @@ class Meter:
     reading_s: float = 0.0
 
     @property
+    def is_flawed(self) -> bool:
+        return bool(self.delay_s or self.delay_readings or self.memory)
+
+    @property
     def stale_readings(self) -> int:
         """Those to pass over, after `delay_s`, if nothing is undone."""
         left = SETTLED_SHARE ** (1 + (self.scale == "watts"))  # a beam's watts linger over a null

@@ -68,6 +68,7 @@ def run_bench(settings: Settings) -> Iterator[tuple[str, list[Json]]]:
             yield "few", list(few_readings(count(60), seed, outside, full, pool))
         if "tracking" in settings.parts:
             yield "tracking", list(tracking.against_peers(count(20), seed, pool))
+            yield "walking start", list(tracking.walking_starts(count(60), seed, pool))
         if "benches" in settings.parts:
             yield "benches", list(worse_benches.rounds(count(40), seed, pool))
             yield "benches, tracking", list(worse_benches.tracks(count(20), seed, pool))

@@ -202,11 +202,10 @@ class Stand:
                 self.served = report.states
                 self.reports.append(report)
 
+        last = self.round
+        meter = last.meter if last and (self.outcome or not last.log.is_guessing) else Meter()
         with contextlib.suppress(_Over):
-            drive(
-                self.tracker.run(self.served, take, self.round.meter if self.round else Meter()),
-                measure,
-            )
+            drive(self.tracker.run(self.served, take, meter), measure)
 
     def track(self, seconds: float) -> float:
         """Run the tracker, and return its mean loss."""

@@ -21,6 +21,7 @@ PACES = ((0.0, 110), (1.0, 110), (2.0, 110), (1.0, 25))  # metres, and readings,
 PEER_READINGS, PEER_REST_S = 32, 0.4
 BACK_DB, BACK_FOR_S, SAMPLE_S = 3.0, 0.2, 0.007
 NOTICED_READINGS = 33
+UNFOUND_DB = 10.0
 ABSENCES_S = (1.0, 8.0, 60.0)
 
 
@@ -67,6 +68,27 @@ def scan_loss_db(stand: Stand, began: float, scan: ConicalScan) -> float:
         lambda: stand.now_s < began + SECONDS,
     )
     return stand.mean_loss_db(began)
+
+
+def walking_starts(count: int, seed: int, pool: Workers) -> Iterator[Json]:
+    jobs = [((seed, 34, n),) for n in range(count)]
+    failed, losses = np.transpose(pool.map("a walker from the start", walking_start, jobs))
+    yield {
+        "draws": count,
+        "failed rounds": int(failed.sum()),
+        "mean": losses.mean(),
+        "median": np.median(losses),
+        f"over {UNFOUND_DB:g} dB": int((losses > UNFOUND_DB).sum()),
+    }
+
+
+def walking_start(seed: Sequence[int], seconds: float = SECONDS) -> tuple[bool, float]:
+    """Return whether a first round on a walker fails, and the tracker's loss after it."""
+    room = draw_room(seed, distance_m=3.0)
+    stand = Stand(room.at, seed[-1])
+    room.walk(0, 0, 1.0)
+    stand.sound(64)
+    return stand.outcome is None, stand.track(seconds)
 
 
 def absences(count: int, seed: int, pool: Workers) -> Iterator[Json]:

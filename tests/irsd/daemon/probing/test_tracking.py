@@ -7,6 +7,7 @@ import pytest
 
 from irsd import Device
 from irsd.daemon.background import in_background
+from sim_hardware.studies.bench.stand import Stand, draw_room
 from sim_hardware.world.choice import Choice
 from sim_hardware.world.radio import Radio
 from tests.support.machine import irsd_cli, wait_until
@@ -82,3 +83,14 @@ def test_a_reading_of_nan_is_not_waited_out(rig):
     )
     assert decision["confirmed"]
     assert bench.daemon.metric("irsd_readings_total", outcome="rejected") >= 3
+
+
+def test_a_walker_does_not_pass_for_a_meter_that_averages(rig):
+    bench = rig(panel(more="baud = 921600") + '[sounding]\nmode = "power"\nreadings = 64\n')
+    room = draw_room((31, 3), distance_m=3.0)
+    stand = Stand(room.at, 3)  # its clock moves with the readings, however busy the machine is
+    room.walk(0, 0, 1.0)
+    with bench.daemon.answered_by(lambda states: [stand.read(states)]):
+        wait_until(lambda: bench.client.status()["sounding"]["last"])
+    meter = bench.client.status()["sounding"]["meter"]
+    assert meter is None or meter["memory"] == 0
