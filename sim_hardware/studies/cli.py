@@ -119,6 +119,9 @@ def soak(
             "{seconds:.0f} s, {faults} faults, {rounds} rounds, {losses} losses of the device, "
             "{log_lines} lines of log.".format(**report["probing"])
         )
+        if not report["probing"]["memory_judged"]:
+            least = study.LEAST_READINGS_FOR_MEMORY
+            say(f"The second daemon's memory was not judged: that takes {least} readings.")
         say("Resources are flat." if report["flat"] else "Resources GREW.")
     if not report["flat"]:
         raise typer.Exit(FAILED)

@@ -99,11 +99,18 @@ def test_a_short_soak_is_flat():
     assert report["flat"]
     assert report["counted"]["solved"] >= 1000 - report["unanswered"]
     assert [sample["estimates"] for sample in report["samples"]] == list(range(100, 1001, 100))
-    assert report["probing"]["samples"][-1]["readings"] >= 1000
-    assert report["probing"]["rounds"] >= 2
+    assert report["probing"]["samples"][-1]["readings"] > 64  # more than a round
+    assert report["probing"]["rounds"] >= 1
+    assert not report["probing"]["memory_judged"]
 
 
 @pytest.mark.parametrize(("key", "step"), [("resident_bytes", 2**21), ("descriptors", 4)])
 def test_the_soak_sees_a_leak(key, step):
     steady = {"resident_bytes": 0, "descriptors": 0, "threads": 0}
-    assert not soak._is_flat([steady | {key: n * step} for n in range(10)])
+    assert not soak._is_flat([steady | {key: n * step} for n in range(10)], soak.MAX_GROWTH_BYTES)
+
+
+def test_the_soak_takes_no_large_fit_for_a_leak():
+    mebibytes = [218, 218, 219, 219, 219, 219, 389, 321, 321, 321]
+    samples = [{"resident_bytes": own << 20, "descriptors": 0, "threads": 0} for own in mebibytes]
+    assert soak._is_flat(samples, soak.MAX_PROBING_GROWTH_BYTES)

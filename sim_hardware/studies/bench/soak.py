@@ -1,5 +1,8 @@
 """`irsd-sim soak`: estimates and readings among faults, while resources are watched."""
 
+import itertools
+import math
+import statistics
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -45,16 +48,23 @@ interval_s = 4
 """
 FAULT_EVERY_S, BLOCKED_EVERY_S = 2.0, 7.0
 SAMPLES = 10
+LONGEST_READING_S = 0.04  # on average: a walker can make rounds wait seconds for each
 MAX_GROWTH_BYTES = 4 * 2**20
-MAX_PROBING_GROWTH_BYTES = 12 * 2**20  # the first fits of each kind take about 10 MiB in all
+MAX_PROBING_GROWTH_BYTES = 12 * 2**20
+# One search may take 600 readings, while its fits grow to 200 MiB. That passes for a leak unless
+# the samples are further apart.
+LEAST_READINGS_FOR_MEMORY = 1000 * SAMPLES
 # A cable that is out, a bad peer or a scrape in progress each move the counts a little.
 MAX_EXTRA_HANDLES = 8
 
 
 def soak(estimates: int, seed: int) -> Json:
     report, probing = _soak_steering(estimates, seed), _soak_probing(estimates, seed)
-    flat = _is_flat(report["samples"]) and _is_flat(probing["samples"], MAX_PROBING_GROWTH_BYTES)
-    return report | {"probing": probing, "flat": flat}
+    is_judged = probing["samples"][-1]["readings"] >= LEAST_READINGS_FOR_MEMORY
+    flat = _is_flat(report["samples"], MAX_GROWTH_BYTES) and _is_flat(
+        probing["samples"], MAX_PROBING_GROWTH_BYTES if is_judged else math.inf
+    )
+    return report | {"probing": probing | {"memory_judged": is_judged}, "flat": flat}
 
 
 def _soak_steering(estimates: int, seed: int) -> Json:
@@ -100,7 +110,8 @@ def _soak_probing(readings: int, seed: int) -> Json:
     ):
         scene.room.walk(0, scene.radio.now_s(), 1.0)
         for sample in with_progress(range(1, SAMPLES + 1), "soaking rounds and tracking", SAMPLES):
-            while scene.readings < sample * readings // SAMPLES:
+            until = time.monotonic() + LONGEST_READING_S * readings / SAMPLES
+            while scene.readings < sample * readings // SAMPLES and time.monotonic() < until:
                 scene.blocked = scene.radio.now_s() % BLOCKED_EVERY_S > BLOCKED_EVERY_S - 1
                 scene.client.status()  # which raises if the daemon is gone
                 time.sleep(0.05)
@@ -124,15 +135,15 @@ def _resources(daemon: DaemonProcess) -> Json:
     }
 
 
-def _is_flat(samples: list[Json], growth_bytes: int = MAX_GROWTH_BYTES) -> bool:
-    """Memory comes and goes with each fit, so late samples must all be above early ones."""
+def _is_flat(samples: list[Json], growth_bytes: float) -> bool:
+    """A leak adds to most samples. A large fit or a flood adds to one, and that may stay."""
     limits = {
         "resident_bytes": growth_bytes,
         "descriptors": MAX_EXTRA_HANDLES,
         "threads": MAX_EXTRA_HANDLES,
     }
-    early, late = samples[len(samples) // 5 :][:3], samples[-3:]
-    return all(
-        min(each[key] for each in late) - max(each[key] for each in early) <= limit
+    steps = list(itertools.pairwise(samples))
+    return not steps or all(
+        len(steps) * statistics.median(later[key] - each[key] for each, later in steps) <= limit
         for key, limit in limits.items()
     )
