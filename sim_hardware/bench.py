@@ -15,6 +15,7 @@ import numpy as np
 from irsd.config import load_config
 from irsd.errors import BadInput
 from irsd.model.cell import Tasks
+from irsd.model.channel import Channel
 from irsd.model.latency import received_dbm
 from irsd.model.trace import Traced
 from irsd.model.values import Complexes, Floats, Ints, integer, number
@@ -122,7 +123,7 @@ class EmulatedBench:
 
     def true_power_dbm(self) -> Floats:
         """Return each device's power [K] now, with no noise and none of the meter's flaws."""
-        return self._power_dbm(self.states)
+        return self._power_dbm(self._room.at(self._radio.now_s()), self.states)
 
     def best_power_dbm(self) -> Floats:
         """Return what each device [K] would get from its best of 32 ideal beams, or stored one.
@@ -133,13 +134,12 @@ class EmulatedBench:
         cascades = channel.cascade.reshape(-1, channel.devices, channel.elements)
         beams = [ideal_beams(own, self._config.codebook) for own in cascades[len(cascades) // 2]]
         choices = np.concatenate(beams) if stored is None else stored.states.astype(int)
-        return np.asarray(np.max([self._power_dbm(states) for states in choices], axis=0))
+        return np.asarray(np.max([self._power_dbm(channel, own) for own in choices], axis=0))
 
-    def _power_dbm(self, states: Ints) -> Floats:
+    def _power_dbm(self, channel: Channel, states: Ints) -> Floats:
         reflection = self._surface.reflection_of(self._surface.wiring.possible(states))
-        combined = self._room.at(self._radio.now_s()).combined(reflection)
         tasks = Tasks.of(self._radio.devices, len(self._radio.devices))
-        return received_dbm(combined, self._config.defaults.cell, tasks)
+        return received_dbm(channel.combined(reflection), self._config.defaults.cell, tasks)
 
     def move(self, x: float, y: float, z: float, device: int = 0) -> None:
         """Put a device there, in metres from the surface's centre: right, up, and in front."""

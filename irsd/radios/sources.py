@@ -11,7 +11,7 @@ from drivers import BoardError, Line, PortError
 from irsd.errors import lacking
 from irsd.radios.instrument import NoReading
 from irsd.radios.listening import POLL_S, Source
-from irsd.wire.addresses import split_host
+from irsd.wire.addresses import family_of, split_host
 
 MAX_REPORT_BYTES = 2**20
 MAX_DATAGRAMS = 1000  # at once
@@ -38,8 +38,7 @@ class Socket(Source[Chunk]):
 
     def connect(self, cleanup: contextlib.ExitStack) -> None:
         host, port = self._address
-        family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        self._socket = cleanup.enter_context(socket.socket(family, self._kind))
+        self._socket = cleanup.enter_context(socket.socket(family_of(host), self._kind))
         self._socket.settimeout(self._timeout_s)
         try:
             (self._socket.connect if self._speaks else self._socket.bind)((host.strip("*"), port))

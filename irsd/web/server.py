@@ -17,7 +17,7 @@ from irsd.model.layout import Bearing
 from irsd.web.app import Site, make_app
 from irsd.web.feed import Feed
 from irsd.web.guard import Guard
-from irsd.wire.addresses import is_loopback, split_host
+from irsd.wire.addresses import family_of, is_loopback, split_host
 
 log = logging.getLogger(__name__)
 
@@ -48,9 +48,8 @@ def serve(
         def handle_exit(self, sig: int, frame: FrameType | None) -> None:
             feed.is_closed = self.should_exit = True
 
-    family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
-        listener = socket.create_server((host.strip("*"), port), family=family)
+        listener = socket.create_server((host.strip("*"), port), family=family_of(host))
     except OSError as error:
         raise OSError(f"cannot use {listen}: {error.strerror}") from error
     with listener, threadpool_limits(1):

@@ -2,6 +2,7 @@
 
 import ipaddress
 import re
+import socket
 
 from irsd.errors import BadInput
 from irsd.system import HAS_UNIX_SOCKETS
@@ -20,6 +21,10 @@ def split_host(address: str) -> tuple[str, int]:
     if match is None or not 0 < int(match[2]) < 65_536:
         raise BadInput(f"{address!r} is not HOST:PORT, with a port from 1 to 65535")
     return match[1].strip("[]"), int(match[2])
+
+
+def family_of(host: str) -> socket.AddressFamily:
+    return socket.AF_INET6 if ":" in host else socket.AF_INET
 
 
 def is_loopback(host: str) -> bool:

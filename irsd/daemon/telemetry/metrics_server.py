@@ -1,13 +1,12 @@
 """The HTTP endpoint for metrics. It binds at once, and answers once the daemon is ready."""
 
-import socket
 import threading
 from socketserver import ThreadingMixIn
 from wsgiref.simple_server import WSGIRequestHandler, WSGIServer
 
 from prometheus_client import CollectorRegistry, make_wsgi_app
 
-from irsd.wire.addresses import split_host
+from irsd.wire.addresses import family_of, split_host
 
 
 class _Handler(WSGIRequestHandler):
@@ -22,7 +21,7 @@ class MetricsServer(ThreadingMixIn, WSGIServer):
 
     def __init__(self, listen: str, registry: CollectorRegistry) -> None:
         host, port = split_host(listen)
-        self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        self.address_family = family_of(host)
         try:
             super().__init__((host.replace("*", ""), port), _Handler)
         except OSError as error:
