@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -24,10 +24,10 @@ def as_states(pattern: Pattern, read: Callable[[str], Ints], shapes: Callable[[]
     try:
         array = np.asarray(pattern)
     except ValueError:
-        assert isinstance(pattern, Sequence)
-        if len(pattern) != len(panels := shapes()):
+        rows = cast(Sequence[Pattern], pattern)  # what mypy infers here varies from run to run
+        if len(rows) != len(panels := shapes()):
             raise BadInput("the pattern's rows differ in length") from None
-        parts = zip(pattern, panels, strict=True)
+        parts = zip(rows, panels, strict=True)
         array = np.concatenate([as_states(part, read, [own].copy) for part, own in parts])
     array = _flat(array, shapes()) if array.ndim == 2 and min(array.shape) > 1 else array.ravel()
     if array.dtype.kind == "U":
