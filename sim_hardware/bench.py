@@ -123,7 +123,7 @@ class EmulatedBench:
 
     def true_power_dbm(self) -> Floats:
         """Return each device's power [K] now, with no noise and none of the meter's flaws."""
-        return self._power_dbm(self._room.at(self._radio.now_s()), self.states)
+        return self._power_dbm(self.states)
 
     def best_power_dbm(self) -> Floats:
         """Return what each device [K] would get from its best of 32 ideal beams, or stored one.
@@ -134,9 +134,10 @@ class EmulatedBench:
         cascades = channel.cascade.reshape(-1, channel.devices, channel.elements)
         beams = [ideal_beams(own, self._config.codebook) for own in cascades[len(cascades) // 2]]
         choices = np.concatenate(beams) if stored is None else stored.states.astype(int)
-        return np.asarray(np.max([self._power_dbm(channel, own) for own in choices], axis=0))
+        return np.asarray(np.max([self._power_dbm(own, channel) for own in choices], axis=0))
 
-    def _power_dbm(self, channel: Channel, states: Ints) -> Floats:
+    def _power_dbm(self, states: Ints, channel: Channel | None = None) -> Floats:
+        channel = self._room.at(self._radio.now_s()) if channel is None else channel
         reflection = self._surface.reflection_of(self._surface.wiring.possible(states))
         tasks = Tasks.of(self._radio.devices, len(self._radio.devices))
         return received_dbm(channel.combined(reflection), self._config.defaults.cell, tasks)

@@ -50,7 +50,7 @@ FAULT_EVERY_S, BLOCKED_EVERY_S = 2.0, 7.0
 SAMPLES = 10
 LONGEST_READING_S = 0.04  # on average: a walker can make rounds wait seconds for each
 MAX_GROWTH_BYTES = 4 * 2**20
-MAX_PROBING_GROWTH_BYTES = 12 * 2**20
+MAX_PROBING_GROWTH_BYTES = 36 * 2**20  # 4 MiB a sample: with no leak, they scatter by 3
 # One search may take 600 readings, while its fits grow to 200 MiB. That passes for a leak unless
 # the samples are further apart.
 LEAST_READINGS_FOR_MEMORY = 1000 * SAMPLES
