@@ -8,7 +8,6 @@ from irsd.daemon.probing.schedule import Schedule
 from irsd.daemon.steering import Steering
 from irsd.sounding.meter.model import Meter
 from irsd.sounding.methods import new_tracker
-from irsd.sounding.rounds.round import Outcome
 from irsd.sounding.stored.tracker import StoredTracker
 from irsd.sounding.tracking.tracker import Report, Tracker
 from irsd.throttle import Throttle
@@ -30,8 +29,10 @@ class Tracking:
     def begin(self) -> Steps[None]:
         outcome, self._rounds.outcome = self._rounds.outcome, None
         if outcome is not None:
+            self._measured_dbm = None
+            self._tracker.adopt(outcome)  # first, or a scrape between would say "searching"
             self._take_surface()
-        return self._run(outcome)
+        return self._run(has_surface=outcome is not None)
 
     def fail(self, reason: str) -> None:
         self._log.warn(f"tracking pauses: {reason}")
@@ -69,11 +70,8 @@ class Tracking:
     def _take_surface(self) -> None:
         self._steering.intent.probing_began("tracking", self._steering.surface.present())
 
-    def _run(self, outcome: Outcome | None) -> Steps[None]:
-        if outcome is not None:
-            self._measured_dbm = None
-            self._tracker.adopt(outcome)
-        else:  # until the radio answers, the pattern that is next in line stays on
+    def _run(self, has_surface: bool) -> Steps[None]:
+        if not has_surface:  # until the radio answers, the pattern that is next in line stays on
             yield from self._carrier.call()
             self._take_surface()
         served = self._steering.surface.wiring.possible(self._steering.intent.last_served)

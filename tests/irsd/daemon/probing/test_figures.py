@@ -110,7 +110,8 @@ def test_a_lost_device_has_no_figures(rig):
     noise = np.random.default_rng(0)
     with Lab(rig, "track = true") as lab:
         lab.spoil = lambda _: noise.normal(-100, 1, 1)
-        wait_until(lambda: lab.metric("irsd_tracking_state", state="searching"))
+        wait_until(lambda: lab.status()["sounding"]["tracking"]["losses"])
+        assert lab.metric("irsd_tracking_state", state="searching")
         decisions, probes = (lab.status()[key] for key in ("decision", "sounding"))
         wait_until(
             lambda: lab.metric("irsd_tracking_probes_total") > probes["tracking"]["probes"] + 300
