@@ -75,7 +75,7 @@ def test_a_late_meter_is_waited_out_before_any_round(irsd_bench):
     assert client.measure() == pytest.approx(irsd_bench.true_power_dbm(), abs=1.5)
     with client.experiment():
         errors = [client.measure(own)[0] - truth_dbm(irsd_bench, own)[0] for own in patterns]
-    assert np.median(np.abs(errors)) < 1.3  # readings are whole dB, which alone gives up to 1
+    assert np.median(np.abs(errors)) < 1.3  # 0.2 to 0.9 was measured, with readings in whole dB
 
 
 def test_an_experiment_keeps_the_surface_until_it_ends_or_is_ended(irsd_bench):

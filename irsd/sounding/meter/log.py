@@ -31,8 +31,8 @@ QUIET_DB, SPREAD_DB = 2.0, 4.0
 REFUTED_NOISE = 2.0  # times those steps
 # A probe is held until its undone reading is this good, if that leaves so many probes.
 GOOD_ERROR_DB, FEWEST_PROBES = 1.5, 64
-# The noise that a flaw may leave. In failed rounds, a true average under a quiet meter left at
-# most 0.9 dB, and the one that a walker passed for left at least 1.4.
+# The noise that a flaw may leave. Tuned on failed rounds: a true average under a quiet meter left
+# at most 0.9 dB, and the one that a walker passed for 1.4 or more. Other seeds have come closer.
 EXPLAINED_NOISE_DB = 1.2
 
 
