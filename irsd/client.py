@@ -68,7 +68,8 @@ class Client(client.Client):
     def measure(self, pattern: Pattern | None = None, repeats: int = 1) -> Floats:
         """Return each device's dBm [K], as the mean of so many readings of the daemon's radio.
 
-        A pattern is on only for that long, unless this is within `experiment`.
+        A pattern is on only for that long, unless this is within `experiment`. A device that is
+        missing has NaN.
         """
         states: list[int] | str = "present" if pattern is None else self._states(pattern)
         repeats = integer("repeats", repeats, 1, MAX_REPEATS)
@@ -85,7 +86,7 @@ class Client(client.Client):
             log.warning("a board was disturbed, so the reading before this one may be wrong")
         if message["power_dbm"] is None:
             raise client.Unfinished("the radio gave no usable reading, or a board keeps resetting")
-        return np.array(message["power_dbm"])
+        return np.array(message["power_dbm"], float)
 
     @contextlib.contextmanager
     def experiment(self) -> Iterator[Self]:

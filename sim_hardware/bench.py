@@ -8,7 +8,7 @@ import tempfile
 import threading
 import time
 from pathlib import Path
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -30,6 +30,9 @@ from sim_hardware.world.radio import Radio
 from sim_hardware.world.room import standing
 from sim_hardware.world.truth import ideal_beams
 
+if TYPE_CHECKING:
+    from sim_hardware.instruments.serving import Played
+
 log = logging.getLogger(__name__)
 
 
@@ -39,7 +42,8 @@ class EmulatedBench:
     It starts held. `config` is a file or its text, and by default one Open Source RIS with power
     readings. Its own ports and sockets are never opened: `config_path` is the copy that runs.
     `bench` names a worse one, such as "late" or "office". The radio is read directly, unless the
-    config's own [[radios]] are to be played as `instruments`.
+    config's own [[radios]] are to be played as `instruments`. The UEs of an emulated gNB then back
+    off by `power_control` dB for each dB that their path gains.
     """
 
     def __init__(
@@ -49,6 +53,7 @@ class EmulatedBench:
         seed: int = 0,
         *,
         instruments: bool = False,
+        power_control: float = 0.0,
     ) -> None:
         self._given, self._seed, self._has_instruments = (
             config,
@@ -57,6 +62,8 @@ class EmulatedBench:
         )
         self._bench = find_bench(bench, seed) if isinstance(bench, str) else bench
         self._speed_m_per_s = 0.0
+        self._power_control = number("power_control", power_control, 0, 1)
+        self._played: Played | None = None
 
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as stack:
@@ -98,7 +105,9 @@ class EmulatedBench:
 
         if others := [radio.kind for radio in self._config.radios if played(radio) is None]:
             raise BadInput(f"the emulator has no instrument for this {others[0]} radio")
-        self._cleanup.enter_context(instruments(self._config, self._radio, self._seed))
+        self._played = self._cleanup.enter_context(
+            instruments(self._config, self._radio, self._seed, self._power_control)
+        )
         self._rack = [
             self._cleanup.enter_context(contextlib.closing(r)) for r in receivers(self._config)
         ]
@@ -147,6 +156,12 @@ class EmulatedBench:
         place = [number("x", x, -1e3, 1e3), number("y", y, -1e3, 1e3), number("z", z, 0.01, 1e3)]
         index = integer("device", device, 0, len(self._room.routes) - 1)
         self._room.routes[index] = standing(np.array(place))
+
+    def attach(self, device: int, rnti: int | None) -> None:
+        """Have an emulated gNB report a device under another RNTI, or with None not at all."""
+        if self._played is None:
+            raise BadInput("this bench has no gNB: give it [[radios]], and instruments=True")
+        self._played.attach(device, None if rnti is None else integer("rnti", rnti, 1, 0xFFFF))
 
     def fault(self, name: str, seconds: float = 1.0, board: int = 0) -> None:
         """Inject a fault, such as "reset", and return at once. One that lasts ends by itself."""

@@ -159,6 +159,10 @@ def run(
     step_s: Annotated[
         float, typer.Option(min=0.001, help="Go through its scenes, to and fro, one so often.")
     ] = math.inf,
+    power_control: Annotated[
+        float,
+        typer.Option(min=0, max=1, help="dB that a UE backs off for each that its path gains."),
+    ] = 0.0,
     rate_hz: Annotated[float, typer.Option(min=0.001, help="Estimates a second.")] = 20.0,
     fault: Annotated[
         list[str] | None, typer.Option(help="A fault to inject again and again, or all.")
@@ -228,8 +232,8 @@ def run(
         if radio and not loaded.radios:
             serve_radio(emulated, loaded, rate_hz, seconds, say)
             return
-        with instruments(loaded, emulated, seed) as places:
-            for place in places:
+        with instruments(loaded, emulated, seed, power_control) as stood_in:
+            for place in stood_in.places:
                 say(printable(f"an emulated {place}"))
             time.sleep(min(seconds, 1e9))
 

@@ -100,3 +100,14 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, instance: bad, state: searching}
             exp_annotations: {summary: The tracker spends most of its time searching for a device}
+
+  - interval: 30s
+    input_series:
+      - {series: 'irsd_device_missing{instance="bad", device="ue2"}', values: "0 1x10"}
+      - {series: 'irsd_device_missing{instance="reattached", device="ue2"}', values: "0 1 1 0x10"}
+    alert_rule_test:
+      - eval_time: 3m
+        alertname: IrsdDeviceMissing
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad, device: ue2}
+            exp_annotations: {summary: "The radio hears other devices, but not ue2"}

@@ -56,3 +56,10 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The tracker spends most of its time searching for a device"
+
+      - alert: IrsdDeviceMissing
+        expr: irsd_device_missing == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "The radio hears other devices, but not {{ $labels.device }}"

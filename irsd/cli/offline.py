@@ -99,10 +99,10 @@ class Offline:
             patterns=self._stored,
         )
         solve_s = time.perf_counter() - began
-        if not self._doubt and (doubt := doubt_about_units(decision.rate_bps, cell)):
+        if not self._doubt and (doubt := doubt_about_units(decision.power_dbm, cell)):
             self._doubt = True
             note(f"warning: {doubt}")
-        no_irs = allocate(channel.h_d, Tasks.of(devices, channel.devices), cell)
+        no_irs = allocate(channel.h_d, Tasks.of(devices, channel.devices), cell, self._objective)
         reflection = decision.reflection
         label = self._stored and decision.states is not None and self._stored.label(decision.states)
         return {

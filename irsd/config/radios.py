@@ -196,8 +196,10 @@ class StreamRadio(_Radio):
     ask: str | None = Field(default=None, min_length=1)
     prompt: str | None = Field(default=None, pattern=r"\S")
     reply: Literal["dbm", "dbm-trace", "trace"] = "dbm"
-    # OAI's with no measurements, srsRAN's with no uplink, and a Quectel's unused chain.
-    none: list[float] = Field(default_factory=lambda: [0.0, -99.9, -140.0])
+    # OAI's with no measurements, srsRAN's two clamps, and a Quectel's unused chain.
+    none: list[float] = Field(default_factory=lambda: [0.0, -99.9, 99.9, -140.0])
+    headroom: str | None = Field(default=None, pattern=r"^[^.\[\]]+$")
+    follow_new_rnti: bool = False
 
     @field_validator("source")
     @classmethod
@@ -231,6 +233,10 @@ class StreamRadio(_Radio):
             raise BadInput('reply = "trace" needs a match with two groups: real and imaginary')
         if self.match is not None and not self.value_groups:
             raise BadInput("match needs a group with no name around the number")
+        if self.headroom is not None and (self.field is None or self.reply != "dbm"):
+            raise BadInput("headroom names a field beside the level, so it needs field")
+        if self.follow_new_rnti and ("rnti" not in self.where or self.ask is not None):
+            raise BadInput("follow_new_rnti needs where = { rnti = 0x… }, and no ask")
         names = {"rnti", *re.compile(self.match or "").groupindex}
         for key, value in self.where.items():
             if not isinstance(value, str | int | float):

@@ -23,6 +23,10 @@ class CellSection(Section):
     noise_dbm: float = Cell.noise_dbm
     edge_hz: float = Cell.edge_hz
     carrier_hz: float | None = Field(default=None, gt=0)
+    access: str = Cell.access
+    efficiency: float = Cell.efficiency
+    max_bits_per_hz: float | None = Cell.max_bits_per_hz
+    round_trip_s: float = Cell.round_trip_s
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -30,7 +34,7 @@ class CellSection(Section):
         return self
 
     def build(self) -> Cell:
-        return Cell(self.bandwidth_hz, self.tx_power_dbm, self.noise_dbm, self.edge_hz)
+        return Cell(**self.model_dump(exclude={"carrier_hz"}))
 
 
 class TasksSection(Section):

@@ -16,6 +16,8 @@ USUAL: dict[str, tuple[float, float, str]] = {
     "cycles_per_bit": (0.1, 1e6, "cycles for one bit, not for the task"),
     "tx_power_dbm": (-80, 60, "dBm, so 100 mW is 20"),
     "noise_dbm": (-173, -20, "dBm over the whole band, so it is near -100"),
+    "max_bits_per_hz": (0.1, 30, "bits a second for each hertz, so 64QAM in 5G is 5.55"),
+    "round_trip_s": (0, 1.5, "seconds, so 20 ms is 0.02"),
     "settle_s": (0, 4, "seconds, so 10 ms is 0.01"),
     "timeout_s": (0, 99, "seconds, so 500 ms is 0.5"),
     "deadline_s": (0, 4, "seconds, so 5 ms is 0.005"),

@@ -255,6 +255,7 @@ class Config(Section):
         found += [
             doubt for place, own in sections.items() for doubt in units.of_section(place, own)
         ]
+        found += self.doubts_about_link()
         if self.solver.objective != "power" and any(device.suppress for device in self.devices):
             found.append('suppress does nothing without objective = "power" in [solver]')
         if self.stored is not None:
@@ -267,6 +268,18 @@ class Config(Section):
                 "none, so they are shut out. Drop the keys and use loopback, or a tunnel"
             )
         return found
+
+    def doubts_about_link(self, heard: int = 0) -> list[str]:
+        """`heard` is how many devices the radio's readings have."""
+        count = heard or max(len(self.devices), len(self.radios))
+        by_powers = self.sounding is not None and self.sounding.mode == "power"
+        if count < 2 or not by_powers or self.defaults.cell.is_scheduled:
+            return []
+        return [
+            f'{count} devices are known by powers alone, and access is "simultaneous". Powers show '
+            "no interference, so each device is given the whole band, and latencies come out too "
+            'short. On 5G or Wi-Fi, set access = "scheduled" in [cell]'
+        ]
 
     def with_sections(self, sections: dict[str, object]) -> "Config":
         """Return a copy with other sections for the cell, the tasks or the solver."""

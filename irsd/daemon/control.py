@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from irsd.config import Config
 from irsd.daemon.intent import Intent
 from irsd.daemon.probing.request import Request
+from irsd.daemon.redirect import Redirect
 from irsd.daemon.sockets import MAX_COMMAND_BYTES, Sockets
 from irsd.daemon.telemetry.metrics import Metrics
 from irsd.daemon.telemetry.status import Status
@@ -32,6 +33,7 @@ class Control:
     intent: Intent
     surface: Surface
     sounder: "Sounder | None"
+    redirect: Redirect
     status: Status
     metrics: Metrics
     refusal_log: Throttle
@@ -62,6 +64,8 @@ class Control:
                 return encode("status", self.status.report())
             case "stored":
                 return encode("stored", {"states": self._stored(command.get("pick")).tolist()})
+            case "demand":
+                return self.redirect.demand(command.get("devices"))
             case "hold":
                 self.intent.hold(self.surface.present())
             case "resume":
@@ -84,6 +88,7 @@ class Control:
             log.info("steering again" if was_held else "holding the pattern")
         if kind in ("hold", "set") and self.sounder is not None:
             self.sounder.abort(OPERATOR_HOLDS)
+        self.redirect.step()  # after a hold, so that no pattern of the past comes on first
         self.surface.converge(self.intent.pattern, check=kind == "set")
         return encode("status", self.status.report())
 

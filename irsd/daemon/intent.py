@@ -50,6 +50,15 @@ class Intent:
     def _resting(self) -> Ints:
         return self._safe if self.silent and self._safe is not None else self.last_served
 
+    @property
+    def is_free(self) -> bool:
+        """Whether a pattern that is served comes on: neither a hold nor the safe one is ahead."""
+        return not self.held and self._resting is self.last_served
+
+    def aimed(self, states: Ints) -> None:
+        """Serve another pattern, with no word from the radio."""
+        self.last_served = states
+
     def served(self, states: Ints) -> None:
         """The winner of a round under a hold is what is held from then on."""
         self.last_served, self.silent = states, False

@@ -7,6 +7,7 @@ from irsd.daemon.control import Control
 from irsd.daemon.hearing import Hearing
 from irsd.daemon.inbox import Arrival, Inbox
 from irsd.daemon.intent import Intent
+from irsd.daemon.redirect import Redirect
 from irsd.daemon.rehearsal import Rehearsal
 from irsd.daemon.reload import Reloader
 from irsd.daemon.sockets import Sockets
@@ -37,6 +38,7 @@ class Loop:
     steering: Steering
     rehearsal: Rehearsal
     sounder: "Sounder | None"
+    redirect: Redirect
     intent: Intent
     surface: Surface
     control: Control
@@ -56,6 +58,7 @@ class Loop:
             self.sockets.follow_peers()
             if self.sounder is not None:
                 self.sounder.step()
+            self.redirect.step()
             self.hearing.listen()
             self.surface.converge(self.intent.pattern)
             self.control.answer()

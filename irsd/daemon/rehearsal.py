@@ -45,4 +45,4 @@ class Rehearsal:
             with contextlib.suppress(BadMessage):  # under a config that was reloaded since
                 estimate = decode(self._frames, steering.config.defaults)
                 assert isinstance(estimate, Estimate)
-                steering.solve(estimate, steering.surface.snapshot())
+                steering.solve(estimate)

@@ -1,5 +1,6 @@
 """Starts the daemon's parts, runs its loop, and stops them again."""
 
+import dataclasses
 import gc
 import logging
 import signal
@@ -19,6 +20,7 @@ from irsd.daemon.hearing import Hearing
 from irsd.daemon.inbox import Inbox
 from irsd.daemon.intent import Intent
 from irsd.daemon.loop import Loop, Signals
+from irsd.daemon.redirect import Redirect
 from irsd.daemon.rehearsal import Rehearsal
 from irsd.daemon.reload import Reloader
 from irsd.daemon.sockets import Sockets
@@ -90,6 +92,8 @@ def run(config_path: Path, hold: bool = False) -> None:
             from irsd.daemon.probing.sounder import Sounder  # SciPy takes half a second
 
             sounder = stack.enter_context(closing(Sounder(steering)))
+        redirect = Redirect(steering, sounder)
+        roll = metrics.roll = dict if sounder is None else sounder.roll
         parts = {
             "solver": lambda: steering.solver,
             "configured_solver": lambda: steering.config.solver.wanted,
@@ -97,10 +101,14 @@ def run(config_path: Path, hold: bool = False) -> None:
             "stored": lambda: steering.stored_label(surface.snapshot()),
             "recording": lambda: recorder and recorder.status(),
             "sounding": lambda: sounder and sounder.status(),
+            "link": lambda: dataclasses.asdict(steering.config.defaults.cell),
+            "demand": lambda: steering.demand.report(),
+            "missing": lambda: [name for name, is_gone in roll().items() if is_gone],
+            "warnings": lambda: steering.config.doubts_about_link(len(roll())),
         }
         status = Status(intent, hearing, surface, standing, metrics, parts)
         control = Control(
-            config, sockets, intent, surface, sounder, status, metrics, inbox.refusal_log
+            config, sockets, intent, surface, sounder, redirect, status, metrics, inbox.refusal_log
         )
         gc.freeze()  # or each full collection would walk all that the imports made
         surface.await_first_contact()
@@ -120,6 +128,7 @@ def run(config_path: Path, hold: bool = False) -> None:
             steering,
             Rehearsal(steering),
             sounder,
+            redirect,
             intent,
             surface,
             control,

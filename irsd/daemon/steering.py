@@ -1,14 +1,16 @@
-"""From an estimate to its decision: solve, push, publish."""
+"""From a channel to its decision: solve, push, publish."""
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from irsd.config import Config
+from irsd.daemon.demand import Demand
 from irsd.daemon.hearing import Hearing
 from irsd.daemon.inbox import Arrival
 from irsd.daemon.intent import Intent
+from irsd.daemon.known import Known
 from irsd.daemon.sockets import Sockets
 from irsd.daemon.standing import Standing
 from irsd.daemon.telemetry.diagnostics import Diagnostics
@@ -16,26 +18,37 @@ from irsd.daemon.telemetry.metrics import Metrics
 from irsd.daemon.telemetry.recorder import Recorder
 from irsd.daemon.warmup import Warmup
 from irsd.model.cell import Tasks
-from irsd.model.channel import Channel
 from irsd.model.latency import Allocation, allocate, received_dbm
 from irsd.model.values import Floats, Ints
 from irsd.solvers.solve import Decision, solve
-from irsd.sounding.probing import Observation
 from irsd.surface.surface import Snapshot, Surface
 from irsd.wire.header import Json, encode, extend
-from irsd.wire.inbound import Estimate
+from irsd.wire.inbound import Defaults, Estimate
 from irsd.wire.outbound import DECISION, decision_body, solver_body
 
 
 class Draft(NamedTuple):
     """The part of a decision that follows from its pattern, and the same encoded."""
 
+    estimate: Estimate
+    power_dbm: Floats
     body: Json
     encoded: bytes
 
 
+class Needs(NamedTuple):
+    """All that a decision follows from, besides the channel."""
+
+    demand: Demand
+    defaults: Defaults
+    objective: str
+    missing: frozenset[int]
+
+
 @dataclass
 class Steering:
+    """The last decision was `described_for` some needs, and the pattern `chosen_for` some."""
+
     config: Config
     intent: Intent
     hearing: Hearing
@@ -46,10 +59,20 @@ class Steering:
     recorder: Recorder | None
     diagnostics: Diagnostics
     standing: Standing
+    demand: Demand = field(default_factory=Demand)
+    missing: frozenset[int] = frozenset()
+    known: Known | None = None
+    described_for: Needs | None = None
+    chosen_for: Needs | None = None
+
+    @property
+    def needs(self) -> Needs:
+        config = self.config
+        return Needs(self.demand, config.defaults, config.solver.objective, self.missing)
 
     @property
     def solver(self) -> str:
-        return self.warmup.serving(self.config.solver)
+        return self.warmup.serving(self.config.solver, self.config.defaults.cell)
 
     def stored_label(self, snapshot: Snapshot) -> Json | None:
         stored, is_known = self.config.stored, all(held.words for held in snapshot.panels)
@@ -57,48 +80,86 @@ class Steering:
 
     def serve(self, arrival: Arrival) -> Json:
         """Answer an estimate and return the times taken, or raise BadMessage, changing nothing."""
-        estimate, intent, surface = arrival.estimate, self.intent, self.surface
+        estimate, intent = arrival.estimate, self.intent
         if intent.probing:
             taker = "a sounding round" if intent.mode == "sounding" else intent.mode
             raise estimate.refusal(f"the surface is taken by {taker}")
         if self.config.stored is not None and not self.config.stored.has_states:
             raise estimate.refusal("only the beams' names are known, so none can be predicted")
         timing = {"decode": arrival.decoded - arrival.received, "solve": 0.0, "push": 0.0}
-        snapshot = surface.snapshot()
-        decision = draft = None
-        # A panel that is lost in mid-push leaves the others to be optimized around it.
-        for _ in range(0 if intent.held else 2):
-            began = time.monotonic()
-            decision = self.solve(estimate, snapshot)
-            assert decision.states is not None
-            solved = time.monotonic()
-            self.hearing.heard()
-            intent.served(decision.states)
-            surface.aim(intent.pattern)
-            try:
-                draft = self.describe(estimate, decision.states, decision)  # while the line is busy
-            finally:
-                snapshot = surface.settle()
-            timing["solve"] += solved - began
-            timing["push"] += time.monotonic() - solved
-            if snapshot.states.tobytes() == decision.states.tobytes():
-                break
-            draft = None
-            if not any(snapshot.up):
-                break
-        if decision is not None and (draft is None or not all(snapshot.up)):
-            intent.served(surface.present())  # which is what the decision describes
-        draft = draft or self.describe(estimate, snapshot.states)
-        self.hearing.heard()
-        self.publish(estimate, draft, snapshot, decision, timing, arrival.received)
+        known, now = Known(estimate), estimate
+        if self.demand.work is not None:
+            now = replace(estimate, devices=self.demand.of(estimate.devices))
+        self._decide(known, now, timing, arrival.received)
+        self.known = known
         self.metrics.count("solved")
         for stage, seconds in timing.items():
             self.metrics.stages[stage].observe(seconds)
         return timing
 
-    def solve(self, estimate: Estimate, snapshot: Snapshot, groups: Ints | None = None) -> Decision:
-        """Return a pattern that is no worse than the snapshot's, which it starts from."""
-        solver, stored = self.config.solver, self.config.stored
+    def decide_again(self, cause: str) -> tuple[bytes, Draft]:
+        """Decide for today's needs on the channel that is known. Return the message, too.
+
+        Raises BadInput, changing nothing, if the channel does not fit the config's devices.
+        """
+        assert self.known is not None and not self.intent.probing
+        began, known = time.monotonic(), self.known.without(self.missing).again()
+        now = self._today(known.estimate)
+        return self._decide(known, now, {"solve": 0.0, "push": 0.0}, began, cause)
+
+    def _today(self, estimate: Estimate) -> Estimate:
+        """Return it as if its message had come under the present config and demand."""
+        given, defaults = estimate.given, self.config.defaults
+        assert given is not None
+        everyone, cell = self.demand.of(given.all_devices(defaults)), given.cell(defaults)
+        if given.is_power:  # the fit's gains are measured powers over that one
+            cell = replace(cell, tx_power_dbm=estimate.cell.tx_power_dbm)
+        devices = given.as_received([everyone[place] for place in given.heard])
+        return replace(estimate, devices=devices, cell=cell)
+
+    def _decide(
+        self, known: Known, now: Estimate, timing: Json, began: float, cause: str | None = None
+    ) -> tuple[bytes, Draft]:
+        """A `cause` is given where no new estimate is."""
+        intent, surface = self.intent, self.surface
+        is_free = intent.is_free if cause else not intent.held
+        moves = is_free and not self.demand.wants_nothing(now.devices)
+        snapshot = surface.snapshot()
+        decision = draft = None
+        # A panel that is lost in mid-push leaves the others to be optimized around it.
+        for _ in range(2 * moves):
+            started = time.monotonic()
+            states, decision = known.choose(now, self.solve)
+            solved = time.monotonic()
+            if not cause:
+                self.hearing.heard()
+            intent.aimed(states)
+            surface.aim(intent.pattern)
+            try:
+                draft = self._describe(known, now, states, decision)  # while the line is busy
+            finally:
+                snapshot = surface.settle()
+            timing["solve"] += solved - started
+            timing["push"] += time.monotonic() - solved
+            if snapshot.states.tobytes() == states.tobytes():
+                break
+            draft = None
+            if not any(snapshot.up):
+                break
+        if not cause:
+            self.hearing.heard()
+        if not moves:
+            snapshot = surface.converge(intent.pattern)
+        elif (draft is None or not all(snapshot.up)) and not cause:
+            intent.served(surface.present())  # which is what the decision describes
+        self.chosen_for = self.needs if is_free else self.chosen_for
+        draft = draft or self._describe(known, now, snapshot.states)
+        more = {"cause": cause} if cause else {}
+        return self._publish(draft, snapshot, decision, timing, began, **more), draft
+
+    def solve(self, estimate: Estimate, groups: Ints | None = None) -> Decision:
+        """Return a pattern that is no worse than the one that is on, which it starts from."""
+        solver, stored, snapshot = self.config.solver, self.config.stored, self.surface.snapshot()
         try:
             decision = solve(
                 estimate.channel,
@@ -124,62 +185,52 @@ class Steering:
         return decision
 
     def publish_measured(
-        self,
-        number: int,
-        channel: Channel,
-        seen: Observation,
-        power_dbm: Floats,
-        solved: tuple[Decision, float] | None = None,
-        **more: object,
+        self, known: Known, solved: tuple[Decision, float] | None = None, **more: object
     ) -> None:
         """Publish a round's or the tracker's decision, for the pattern that is on and was read."""
         decision, solve_s = solved or (None, 0.0)
-        solved_at = time.monotonic()
+        solved_at, estimate = time.monotonic(), known.estimate
         snapshot = self.surface.converge(self.intent.pattern)
-        timing, began = (
-            {"solve": solve_s, "push": time.monotonic() - solved_at},
-            solved_at - solve_s,
+        timing = {"solve": solve_s, "push": time.monotonic() - solved_at}
+        draft = self._describe(known, self._today(estimate), snapshot.states)
+        self._publish(
+            draft, snapshot, decision, timing, solved_at - solve_s, round=estimate.seq, **more
         )
-        estimate = Estimate(number, channel, seen.devices, seen.cell)
-        draft = self.describe(estimate, snapshot.states, measured_dbm=power_dbm)
-        self.publish(estimate, draft, snapshot, decision, timing, began, round=number, **more)
-        self.standing.read(snapshot.states, power_dbm, seen.time_s)
+        self.known = known
 
-    def describe(
-        self,
-        estimate: Estimate,
-        states: Ints,
-        known: Allocation | None = None,
-        measured_dbm: Floats | None = None,
+    def _describe(
+        self, known: Known, now: Estimate, states: Ints, allocation: Allocation | None = None
     ) -> Draft:
-        """Return the decision for a pattern, whose allocation may be `known` already.
+        """Return the decision for a pattern, whose allocation the solver may have made already.
 
         A measurement outranks the channel: each device's gain is scaled to its measured power.
         """
-        channel, cell = estimate.channel, estimate.cell
-        tasks = Tasks.of(estimate.devices, channel.devices)
-        if known is None:
+        channel, measured_dbm = known.under(states)
+        cell, objective = now.cell, self.config.solver.objective
+        tasks = Tasks.of(now.devices, channel.devices)
+        if allocation is None:
             combined = channel.combined(self.config.codebook.reflection(states))
             if measured_dbm is not None:
-                combined *= 10 ** ((measured_dbm - received_dbm(combined, cell, tasks)) / 20)
-            known = allocate(combined, tasks, cell)
-        no_irs = allocate(channel.h_d, tasks, cell)
-        body = decision_body(
-            estimate.seq, states, known, estimate.devices, no_irs, estimate.wants_detector
-        )
+                then = Tasks.of(known.estimate.devices, channel.devices)
+                predicted_dbm = received_dbm(combined, known.estimate.cell, then)
+                combined *= 10 ** ((measured_dbm - predicted_dbm) / 20)
+            allocation = allocate(combined, tasks, cell, objective)
+        no_irs = allocate(channel.h_d, tasks, cell, objective)
+        body = decision_body(now.seq, states, allocation, now.devices, no_irs, now.wants_detector)
         body["power_is_measured"] = measured_dbm is not None
-        return Draft(body, encode(DECISION, body))
+        estimate = now if channel is now.channel else replace(now, channel=channel)
+        return Draft(estimate, allocation.power_dbm, body, encode(DECISION, body))
 
-    def publish(
+    def _publish(
         self,
-        estimate: Estimate,
         draft: Draft,
         snapshot: Snapshot,
         decision: Decision | None,
         timing: dict[str, float],
         began: float,
         **more: object,
-    ) -> None:
+    ) -> bytes:
+        estimate, self.described_for = draft.estimate, self.needs
         name = decision.solver if decision else self.solver
         more["confirmed"] = snapshot.confirmed
         more["held"] = self.intent.held
@@ -201,3 +252,4 @@ class Steering:
             self.recorder.record(estimate, message)
         if decision is not None:
             self.diagnostics.observe(estimate, decision, self.config)
+        return message

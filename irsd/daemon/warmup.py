@@ -11,12 +11,13 @@ import time
 
 from irsd.config.sections import SolverSection
 from irsd.daemon.background import in_background
+from irsd.model.cell import Cell, with_papers_link
 from irsd.solvers import cache
 from irsd.solvers.solve import load_solver
 
 log = logging.getLogger(__name__)
 
-COMPILED = "fast"
+COMPILED, STAND_INS = "fast", ("bcd", "greedy")
 # Niced, so that the loop keeps the processor.
 _COMPILE = "import irsd.system; irsd.system.give_way(); import irsd.solvers.fast"
 
@@ -27,10 +28,11 @@ class Warmup:
         self._compiler: subprocess.Popen[str] | None = None
         self._cleanup = contextlib.ExitStack()
 
-    def serving(self, section: SolverSection) -> str:
+    def serving(self, section: SolverSection, cell: Cell) -> str:
         if section.wanted != COMPILED or self._is_ready:
             return section.wanted
-        return "bcd" if section.objective == "latency" else "greedy"
+        suits_bcd = section.objective == "latency" and cell == with_papers_link(cell)
+        return "bcd" if suits_bcd else "greedy"
 
     def prepare(self, section: SolverSection) -> None:
         """Return once that solver, or its stand-in, can serve."""
@@ -42,7 +44,8 @@ class Warmup:
                 self._load()
             elif self._compiler is None:
                 self._compile(cached=folder is not None)
-        load_solver(self.serving(section))
+        for name in STAND_INS if section.name == COMPILED else [section.name]:
+            load_solver(name)
 
     def close(self) -> None:
         self._is_closed = True

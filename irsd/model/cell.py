@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from irsd.errors import BadInput
-from irsd.model.values import Floats, number, quoted, truth
+from irsd.model.values import Bools, Floats, number, quoted, truth
 
 MAX_ID_LENGTH = 128
+ACCESS = ("simultaneous", "scheduled")
 
 # Wide enough for any testbed, and narrow enough that no product of them overflows.
 _RANGES = {
@@ -16,6 +17,9 @@ _RANGES = {
     "tx_power_dbm": (-300.0, 300.0),
     "noise_dbm": (-300.0, 300.0),
     "edge_hz": (0.0, 1e21),
+    "efficiency": (1e-6, 1.0),
+    "max_bits_per_hz": (1e-6, 1e3),
+    "round_trip_s": (0.0, 1e6),
     "task_bits": (0.0, 1e15),
     "cycles_per_bit": (1e-6, 1e12),
     "local_hz": (1e-3, 1e21),
@@ -34,16 +38,39 @@ def _store_as_floats(record: object, *names: str) -> None:
 class Cell:
     """The access point and its edge server. The defaults are the paper's.
 
-    `noise_dbm` is per antenna, and includes inter-cell interference.
+    `noise_dbm` is per antenna, and includes inter-cell interference. With `access` "scheduled",
+    the devices that have a task share the time equally, and do not interfere. The link reaches
+    `efficiency` times Shannon's rate, up to `max_bits_per_hz`. Any offloading, however small,
+    costs `round_trip_s`.
     """
 
     bandwidth_hz: float = 1e6
     tx_power_dbm: float = 0.0
     noise_dbm: float = -114.0
     edge_hz: float = 50e9
+    access: str = ACCESS[0]
+    efficiency: float = 1.0
+    max_bits_per_hz: float | None = None
+    round_trip_s: float = 0.0
 
     def __post_init__(self) -> None:
         _store_as_floats(self, "bandwidth_hz", "tx_power_dbm", "noise_dbm", "edge_hz")
+        _store_as_floats(self, "efficiency", "round_trip_s")
+        if self.max_bits_per_hz is not None:
+            _store_as_floats(self, "max_bits_per_hz")
+        if not isinstance(self.access, str) or self.access not in ACCESS:
+            raise BadInput(
+                f"access {quoted(self.access)} is unknown: choose from {', '.join(ACCESS)}"
+            )
+
+    @property
+    def is_scheduled(self) -> bool:
+        return self.access == "scheduled"
+
+
+def with_papers_link(cell: Cell) -> Cell:
+    """Return the cell with all devices sending at once, at Shannon's rate."""
+    return Cell(cell.bandwidth_hz, cell.tx_power_dbm, cell.noise_dbm, cell.edge_hz)
 
 
 def snr_scale(cell: Cell) -> float:
@@ -89,7 +116,7 @@ class Device:
 
 @dataclass(slots=True)
 class Tasks:
-    """The devices as one table [5, K], whose weights sum to 1, and their own powers, if any has."""
+    """The devices as one table [5, K], and their own powers, if any has one."""
 
     table: Floats
     tx_power_dbm: list[float | None] | None = None
@@ -102,7 +129,7 @@ class Tasks:
         if len(devices) != count:
             raise BadInput(f"devices lists {len(devices)}, but the channel has K={count}")
         ids: set[str] = set()
-        total, has_own_power = 0.0, False
+        total, has_own_power, has_idle = 0.0, False, False
         for device in devices:
             if not isinstance(device, Device):
                 raise BadInput(f"devices must hold irsd.Device, not {quoted(device)}")
@@ -112,6 +139,7 @@ class Tasks:
                 ids.add(device.id)
             total += device.weight
             has_own_power |= device.tx_power_dbm is not None
+            has_idle |= device.task_bits == 0
         if total == 0:
             raise BadInput("devices: every weight is 0")
         table = np.empty((5, count))
@@ -121,11 +149,35 @@ class Tasks:
                 d.cycles_per_bit,
                 d.local_hz,
                 d.weight / total,
-                -1.0 if d.suppress else 1.0,
+                (-d.weight if d.suppress else d.weight) / total,
             )
             for d in devices
         ]
-        return cls(table, [d.tx_power_dbm for d in devices] if has_own_power else None)
+        tasks = cls(table, [d.tx_power_dbm for d in devices] if has_own_power else None)
+        if has_idle:
+            tasks._leave_out_idle()
+        return tasks
+
+    def _leave_out_idle(self) -> None:
+        """A device with no task counts in no mean. One to suppress needs no task for that."""
+        has_task, is_suppressed = self.bits > 0, self.signs < 0
+        if (has_task & ~is_suppressed).any():
+            self.table[4] = self.signs * _shares(self.weights, has_task | is_suppressed)
+        if has_task.any():
+            self.table[3] = _shares(self.weights, has_task)
+
+    def senders(self, objective: str) -> Bools:
+        """Those with a task [K]. Where a pattern is not chosen for tasks, none need be given."""
+        has_task = self.bits > 0
+        return has_task | (objective in ("rate", "power") and not has_task.any())
+
+    def beyond(self, round_trip_s: float) -> "Tasks":
+        """Return what is left of each task once a round trip has passed in local work."""
+        if not round_trip_s:
+            return self
+        table = self.table.copy()
+        table[0] = np.maximum(self.bits - round_trip_s * self.local_hz / self.cycles_per_bit, 0)
+        return Tasks(table, self.tx_power_dbm)
 
     def boosts(self, cell: Cell) -> Floats | float:
         """Return each device's amplitude [K] over that of the cell's transmit power."""
@@ -148,13 +200,25 @@ class Tasks:
 
     @property
     def weights(self) -> Floats:
+        """They sum to 1."""
         return self._row(3)
+
+    @property
+    def power_weights(self) -> Floats:
+        """For the objective "power": negative for a device to suppress."""
+        return self._row(4)
 
     @property
     def signs(self) -> Floats:
         """-1 for a device to suppress, and else 1."""
-        return self._row(4)
+        return np.copysign(1.0, self.power_weights)
 
     def _row(self, index: int) -> Floats:
         row: Floats = self.table[index]
         return row
+
+
+def _shares(weights: Floats, counted: Bools) -> Floats:
+    """If only devices of weight 0 are left, they count alike."""
+    own = weights * counted
+    return np.asarray(own / own.sum() if own.any() else counted / counted.sum())

@@ -7,7 +7,7 @@ from functools import cached_property
 from numpy.typing import ArrayLike
 
 from irsd.errors import BadInput
-from irsd.model.values import Complexes, frozen_complex, numeric_array
+from irsd.model.values import Bools, Complexes, frozen_complex, numeric_array
 
 AXES = {"h_d": "MK", "h_r": "NK", "G": "MN", "cascade": "MKN"}
 FORMS = (("h_d", "cascade"), ("h_d", "h_r", "G"))
@@ -87,6 +87,13 @@ class Channel:
     def like(self, **arrays: ArrayLike) -> "Channel":
         """Return a channel of other arrays, which is wideband if this one is."""
         return self.from_arrays(arrays, self.is_wideband)
+
+    def of_devices(self, chosen: Bools) -> "Channel":
+        """Return the channel of some devices [K] alone."""
+        arrays = dict(self.arrays)
+        for name in arrays.keys() - {"G"}:
+            arrays[name] = arrays[name].compress(chosen, axis=-2 if name == "cascade" else -1)
+        return self.like(**arrays)
 
     def _adopt(self, arrays: Mapping[str, ArrayLike], wideband: bool) -> None:
         given = {name: numeric_array(name, value) for name, value in arrays.items()}

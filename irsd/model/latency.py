@@ -1,9 +1,9 @@
 """The latency of a combined channel, and the blocks that have closed forms.
 
-Section II of the paper, the MMSE detector, and Algorithm 1.
+Section II of the paper and Algorithm 1. A round trip keeps those forms: the latency is the round
+trip plus the paper's for what is left of the task by then.
 """
 
-import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,12 +11,14 @@ import numpy as np
 from irsd.errors import BadInput
 from irsd.model.cell import Cell, Tasks, noise_amplitude, snr_scale
 from irsd.model.channel import Channel
+from irsd.model.link import achieved_nats, best_detector, rates_of
 from irsd.model.values import Complexes, Floats, Ints
 
 # Double precision cannot null interference that is further above the noise.
 MAX_SNR_DB = 300.0
 LEAST_GAIN = 1e-40  # so that no path at all is still a number of dBm
-SANE_SINR_DB = (-40.0, 80.0)
+SANE_SNR_DB = (-40.0, 80.0)
+MAX_NEWTON_STEPS, NEWTON_TOLERANCE = 60, 1e-11  # a step at least halves the excess, at first
 
 
 @dataclass(slots=True)
@@ -48,83 +50,19 @@ def check_snr(peak_gain: float, cell: Cell) -> None:
         )
 
 
-def doubt_about_units(rate_bps: Floats, cell: Cell) -> str | None:
-    """Return a warning if no real cell would have such rates."""
-    efficiency = float(rate_bps.max()) / cell.bandwidth_hz
-    sinr_db = 10 * math.log10(max(math.expm1(efficiency * math.log(2)), 1e-30))
-    if SANE_SINR_DB[0] <= sinr_db <= SANE_SINR_DB[1]:
+def doubt_about_units(power_dbm: Floats, cell: Cell) -> str | None:
+    """Return a warning if no real cell would receive such powers."""
+    snr_db = float(power_dbm.max()) - cell.noise_dbm
+    if SANE_SNR_DB[0] <= snr_db <= SANE_SNR_DB[1]:
         return None
     return (
-        f"the best device has an SNR of {sinr_db:.0f} dB. "
+        f"the best device has an SNR of {snr_db:.0f} dB. "
         f"Are the channel's units those of noise_dbm = {cell.noise_dbm:g}?"
     )
 
 
-def mmse(scaled: Complexes) -> tuple[Complexes, Floats]:
-    """Return the MMSE detector [..., M, K] and its errors [..., K], for H scaled by √(p/σ²).
-
-    The errors are the diagonal of A = (I + HᴴH)⁻¹ and the detector is H·A. Both come
-    from a QR of [H; I], since forming HᴴH loses half the digits at high SNR.
-    """
-    *batch, antennas, devices = scaled.shape
-    identity = np.broadcast_to(np.eye(devices), (*batch, devices, devices))
-    q = np.linalg.qr(np.concatenate([scaled, identity], axis=-2))[0]
-    upper, inverse_r = q[..., :antennas, :], q[..., antennas:, :]
-    errors = (inverse_r.real**2 + inverse_r.imag**2).sum(axis=-1)
-    return upper @ inverse_r.conj().mT, np.clip(errors, 1e-300, 1.0)
-
-
-def rates(scaled: Complexes, detector: Complexes, bandwidth_hz: float) -> Floats:
-    """Return the rates [K] that a detector achieves, by the SINR of each subcarrier."""
-    powers, own = np.abs(detector.conj().mT @ scaled) ** 2, np.arange(scaled.shape[-1])
-    signal = powers[..., own, own]
-    powers[..., own, own] = 0
-    disturbance = powers.sum(axis=-1) + (np.abs(detector) ** 2).sum(axis=-2)
-    nats = np.log1p(_ratio(signal, disturbance)).reshape(-1, len(own)).mean(axis=0)
-    rate_bps: Floats = bandwidth_hz * nats / np.log(2)
-    return rate_bps
-
-
-def mmse_errors(scaled: Complexes) -> Floats:
-    """Return those errors [K, P] for many small H [M, K, P], several times faster.
-
-    It inverts I + HᴴH by Gauss-Jordan steps, which is exact enough to rank patterns.
-    """
-    devices = scaled.shape[1]
-    work = np.stack([(scaled[:, k, None].conj() * scaled).sum(axis=0) for k in range(devices)])
-    own = np.arange(devices)
-    work[own, own] += 1
-    for k in own:
-        pivot = 1 / np.maximum(work[k, k].real, 1)
-        column = work[:, k].copy()
-        work[:, k], work[k, k], column[k] = 0, 1, 0
-        work[k] *= pivot
-        work -= column[:, None] * work[k]
-    return np.asarray(np.clip(work[own, own].real, 1e-300, 1.0))
-
-
-def least_latencies(tasks: Tasks, rate_bps: Floats, total_hz: float) -> Floats:
-    """Return the weighted latency [P] of many rates [K, P], with bits not rounded.
-
-    It is `edge_shares` and `balanced_offload`, for all at once.
-    """
-    bits, cycles, local_hz, weights = tasks.table[:4, :, None]
-    link_hz = cycles * rate_bps
-    link_share = link_hz / (local_hz + link_hz)
-    slope, offset = np.sqrt(weights * bits * cycles) * link_share, local_hz * link_share
-    served = slope > 0
-    while True:
-        level = _ratio(total_hz + (offset * served).sum(axis=0), (slope * served).sum(axis=0))
-        edge_hz = served * (slope * level - offset)
-        if (edge_hz >= 0).all():
-            break
-        served &= edge_hz > 0
-    remote_hz = _ratio(link_hz * edge_hz, link_hz + edge_hz)
-    return np.asarray((weights * bits * cycles / (local_hz + remote_hz)).sum(axis=0))
-
-
 def edge_shares(tasks: Tasks, rate_bps: Floats, total_hz: float) -> Floats:
-    """Return the edge cycles per second [K] that minimize the latency (Problem P1-E).
+    """Return the edge cycles per second [..., K] with the least mean latency (Problem P1-E).
 
     The paper bisects on μ. With t = μ^-½ each share is max(a·t − b, 0), so this is
     water-filling, and with scarce capacity some devices get nothing.
@@ -134,14 +72,53 @@ def edge_shares(tasks: Tasks, rate_bps: Floats, total_hz: float) -> Floats:
     slope = np.sqrt(tasks.weights * tasks.bits * tasks.cycles_per_bit) * link_share
     offset = tasks.local_hz * link_share
     served = slope > 0
-    while served.any():
-        level = (total_hz + offset[served].sum()) / slope[served].sum()
+    while True:
+        level = _ratio(total_hz + _total(offset * served), _total(slope * served))
         shares: Floats = np.where(served, slope * level - offset, 0.0)
         if (shares >= 0).all():
-            # Rounding must not hand out more than there is.
-            return shares * (total_hz / shares.sum()) if shares.sum() > total_hz else shares
+            return _at_most(shares, total_hz)
         served &= shares > 0
-    return np.zeros_like(rate_bps)
+
+
+def fair_edge_shares(tasks: Tasks, rate_bps: Floats, total_hz: float) -> Floats:
+    """Return the edge cycles per second [..., K] with the least worst latency.
+
+    To do W cycles at s tasks a second, a device needs `u²/slack − u` of the edge, where u is its
+    link's cycles a second and `slack = fˡ + u − W·s`. Newton's method finds the s at which that
+    adds up to all there is. It counts down from the s that the weakest device could never
+    reach, which keeps the digits of a small slack.
+    """
+    work = tasks.bits * tasks.cycles_per_bit
+    link_hz = tasks.cycles_per_bit * rate_bps
+    served = (work > 0) & (tasks.weights > 0) & (link_hz > 1e-100)
+    work, link_hz = np.where(served, work, 1.0), np.where(served, link_hz, 1.0)
+    limits = (tasks.local_hz + link_hz) / work
+    lowest = np.where(served, limits, limits.max()).min(axis=-1, keepdims=True)
+    beyond = np.where(served, limits - lowest, np.inf)
+    alone = link_hz**2 / (link_hz + total_hz) / work - beyond
+    short = np.maximum(alone.max(axis=-1, keepdims=True), 0)
+    for _ in range(MAX_NEWTON_STEPS):
+        needed = link_hz**2 / (work * (beyond + short))
+        shares = np.maximum(needed - link_hz, 0)
+        excess = np.maximum(_total(shares) - total_hz, 0)
+        step = _ratio(excess, _total(needed / (beyond + short) * (shares > 0)))
+        if (step <= NEWTON_TOLERANCE * short).all():
+            break
+        short = short + step
+    return _at_most(shares, total_hz)
+
+
+def shares_for(objective: str, tasks: Tasks, rate_bps: Floats, cell: Cell) -> Floats:
+    """Return the edge cycles per second [..., K]. Only "worst" has a rule of its own."""
+    rule = fair_edge_shares if objective == "worst" else edge_shares
+    return rule(tasks.beyond(cell.round_trip_s), rate_bps, cell.edge_hz)
+
+
+def least_latencies(objective: str, tasks: Tasks, rate_bps: Floats, cell: Cell) -> Floats:
+    """Return the latencies [..., K] under the best split for those rates, with bits not rounded."""
+    edge_hz = shares_for(objective, tasks, rate_bps, cell)
+    offload = balanced_offload(tasks.beyond(cell.round_trip_s), rate_bps, edge_hz)
+    return (tasks.bits - offload) * tasks.cycles_per_bit / tasks.local_hz
 
 
 def balanced_offload(tasks: Tasks, rate_bps: Floats, edge_hz: Floats) -> Floats:
@@ -154,23 +131,28 @@ def balanced_offload(tasks: Tasks, rate_bps: Floats, edge_hz: Floats) -> Floats:
     return tasks.bits * remote_hz / (tasks.local_hz + remote_hz)
 
 
-def device_latency(tasks: Tasks, rate_bps: Floats, edge_hz: Floats, offload: Floats) -> Floats:
+def device_latency(
+    tasks: Tasks, rate_bps: Floats, edge_hz: Floats, offload: Floats, round_trip_s: float = 0.0
+) -> Floats:
     """Return D [K]: the later of the local work, and the upload with the edge work."""
     local_s = (tasks.bits - offload) * tasks.cycles_per_bit / tasks.local_hz
     edge_s = _ratio(offload, rate_bps) + _ratio(offload * tasks.cycles_per_bit, edge_hz)
-    return np.maximum(local_s, edge_s)
+    return np.maximum(local_s, edge_s + round_trip_s * (offload > 0))
 
 
-def allocate(combined: Complexes, tasks: Tasks, cell: Cell) -> Allocation:
+def allocate(
+    combined: Complexes, tasks: Tasks, cell: Cell, objective: str = "latency"
+) -> Allocation:
     """Return the best allocation for H [M, K] or [F, M, K], with whole bits offloaded."""
-    scaled = combined * (snr_scale(cell) * tasks.boosts(cell))
-    detector, _ = mmse(scaled)
-    rate_bps = rates(scaled, detector, cell.bandwidth_hz)
-    edge_hz = edge_shares(tasks, rate_bps, cell.edge_hz)
-    balanced = balanced_offload(tasks, rate_bps, edge_hz)
+    sends = tasks.senders(objective)
+    scaled = combined * (snr_scale(cell) * tasks.boosts(cell) * sends)
+    detector = best_detector(scaled, cell) * sends
+    rate_bps = rates_of(achieved_nats(scaled, detector, cell), cell, int(sends.sum()))
+    edge_hz = shares_for(objective, tasks, rate_bps, cell)
+    balanced = balanced_offload(tasks.beyond(cell.round_trip_s), rate_bps, edge_hz)
     choices = np.stack([np.floor(balanced), np.minimum(np.ceil(balanced), np.floor(tasks.bits))])
     with np.errstate(over="ignore"):  # one bit over a rate near zero takes for ever
-        latencies = device_latency(tasks, rate_bps, edge_hz, choices)
+        latencies = device_latency(tasks, rate_bps, edge_hz, choices, cell.round_trip_s)
     offload = np.where(latencies[1] < latencies[0], choices[1], choices[0])
     latency_s = latencies.min(axis=0)
     return Allocation(
@@ -184,9 +166,21 @@ def allocate(combined: Complexes, tasks: Tasks, cell: Cell) -> Allocation:
     )
 
 
-def allocate_for(channel: Channel, reflection: Complexes, tasks: Tasks, cell: Cell) -> Allocation:
+def allocate_for(
+    channel: Channel, reflection: Complexes, tasks: Tasks, cell: Cell, objective: str = "latency"
+) -> Allocation:
     """Return the best allocation under a reflection [N]."""
-    return allocate(channel.combined(reflection), tasks, cell)
+    return allocate(channel.combined(reflection), tasks, cell, objective)
+
+
+def _total(values: Floats) -> Floats:
+    """Sum over the devices."""
+    return np.asarray(values.sum(axis=-1, keepdims=True))
+
+
+def _at_most(shares: Floats, total_hz: float) -> Floats:
+    """Rounding must not hand out more than there is."""
+    return shares * np.minimum(total_hz / np.maximum(_total(shares), 1e-280), 1)
 
 
 def _ratio(top: Floats, bottom: Floats) -> Floats:

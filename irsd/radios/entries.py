@@ -1,6 +1,7 @@
 """What a report says of one device, by a `stream` radio's `field`, `match` and `where`. No I/O."""
 
 import json
+import logging
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -20,8 +21,13 @@ from irsd.radios.instrument import (
     with_fields,
 )
 
-DEVICE_KEYS = ("rnti", "ue", "ue_id", "imsi", "mac")
+log = logging.getLogger(__name__)
+
+DEVICE_KEYS = ("pci", "rnti", "ue", "ue_id", "imsi", "mac")
 MAX_FIELDS = 80
+# OAI's mean has 8 to 32 reports in it. Its file catches the count at any time, and it mostly falls.
+USUAL_MEASUREMENTS, MOST_MEASUREMENTS, MOST_RISES = 32, 256, 6
+_MEASUREMENTS = re.compile(r"RSRP -?\d+ \((\d{1,12}) meas\)")
 _RNTI = re.compile(r"\brnti\W{1,3}(?:0x)?([0-9a-f]{1,5})\b\W*\w*", re.IGNORECASE)
 
 
@@ -31,6 +37,7 @@ class Entry(NamedTuple):
     values: Sequence[object]
     keys: Mapping[str, object]
     whose: str
+    measurements: int = 0  # in its mean, if it says
 
 
 class NoValue(Exception):
@@ -42,6 +49,12 @@ class Picker:
         self._config, self._groups = config, config.value_groups
         self._pattern = None if config.match is None else re.compile(config.match)
         self._path = re.findall(r"\[\d*\]|[^.\[\]]+", config.field or "")
+        self.where = dict(config.where)
+        self._count = self._rises = 0
+        self._has_warned = False
+
+    def __str__(self) -> str:
+        return _spelled(self.where)
 
     def entries(self, items: Sequence[object]) -> list[Entry]:
         if self._pattern is None:
@@ -58,11 +71,28 @@ class Picker:
                 named = self._pattern.groupindex.items()
                 keys |= {name: match[n] for name, n in named if n not in self._groups}
                 whose = _spelled({key: value for key, value in keys.items() if key != "hz"})
-                found.append(Entry([match[n] for n in self._groups], keys, whose))
+                count = int(counted[1]) if (counted := _MEASUREMENTS.search(match[0])) else 0
+                found.append(Entry([match[n] for n in self._groups], keys, whose, count))
         return found
 
-    def is_own(self, entry: Entry) -> bool:
-        return all(_is(key, entry.keys.get(key), own) for key, own in self._config.where.items())
+    def is_own(self, entry: Entry, but: str | None = None) -> bool:
+        wanted = self.where.items()
+        return all(_is(key, entry.keys.get(key), own) for key, own in wanted if key != but)
+
+    def has_value(self, entry: Entry) -> bool:
+        return math.isfinite(as_number(entry.values[0])) and not self._is_none(entry.values[0])
+
+    def check_mean_is_reset(self, entry: Entry) -> None:
+        """For each report in turn. A mean over all time hardly follows the pattern."""
+        count, before = entry.measurements, self._count
+        self._rises = self._rises + (count > before) if count >= before else 0
+        self._count = count
+        if count > MOST_MEASUREMENTS or (count > USUAL_MEASUREMENTS and self._rises > MOST_RISES):
+            raise NothingFits(
+                f"its mean is never reset, and has grown to {count} measurements. OAI resets it "
+                "only while it prints statistics: in MACRLCs, set stats_max_ue above the number "
+                "of UEs, and start the gNB again"
+            )
 
     def measured(self, entries: Sequence[Entry]) -> Measured:
         """Raises NoValue, or NothingFits where only the config can help."""
@@ -82,12 +112,28 @@ class Picker:
             raise NoValue
         if config.reply == "dbm":
             is_dbm = config.level_unit == "dbm"
-            return Measured(as_dbm(str(used[0]), "irsd needs dB") if is_dbm else float(used[0]))
+            level = as_dbm(str(used[0]), "irsd needs dB") if is_dbm else float(used[0])
+            return Measured(level + self._held_back_db(entries[0]))
         hz = np.array([as_number(entry.keys.get("hz")) for entry in entries])
         frequencies_hz = hz if np.isfinite(hz).all() else None
         if config.reply == "dbm-trace":
             return of_levels(used, frequencies_hz)
         return Measured(None, used[:, 0] + 1j * used[:, 1], frequencies_hz)
+
+    def _held_back_db(self, entry: Entry) -> float:
+        """Return how far the device is under its top power. A headroom below 0 says it is there."""
+        if (name := self._config.headroom) is None:
+            return 0.0
+        if abs(headroom_db := as_number(entry.keys.get(name))) <= MAX_DB:
+            return max(headroom_db, 0.0)
+        if not self._has_warned:
+            self._has_warned = True
+            log.warning(
+                "a report has no %s, so its level is taken as it is. That follows the pattern only "
+                "if the device sends at a fixed power",
+                shown(name),
+            )
+        return 0.0
 
     def _is_none(self, value: object) -> bool:
         return any(abs(as_number(value) - own) < 1e-4 for own in self._config.none)
@@ -98,11 +144,8 @@ class Picker:
         if own and own[0].values[0] is not None:
             cause = f"its value is {shown(str(own[0].values[0]))}, which means none"
         elif entries and not own:
-            heard = {_spelled({k: entry.keys.get(k) for k in config.where}) for entry in entries}
-            cause = f"where = {{ {_spelled(config.where)} }} is none of: " + "; ".join(
-                sorted(heard)[:8]
-            )
-            cause += " (write an RNTI in hex with 0x and no quotes)" * ("rnti" in config.where)
+            heard = {_spelled({k: entry.keys.get(k) for k in self.where}) for entry in entries}
+            cause = f"where = {{ {self} }} is none of: " + "; ".join(sorted(heard)[:8])
         else:
             cause = "match fits no line" if config.field is None else f"none has {config.field}"
         if isinstance(item, str):
@@ -141,6 +184,13 @@ def _fields(node: object, path: str, depth: int = 0) -> Iterator[str]:
         yield path
 
 
+def rnti_of(value: object) -> int | None:
+    """JSON has it as a number, and logs spell it in hex."""
+    if isinstance(value, str) and re.fullmatch(r"(?i)(0x)?[0-9a-f]{1,8}", value):
+        return int(value, 16)
+    return value if type(value) is int and 0 <= value < 2**32 else None
+
+
 def _is(key: str, found: object, wanted: object) -> bool:
     """Logs spell an RNTI in hex."""
     if key == "rnti" and isinstance(found, str) and isinstance(wanted, int):
@@ -151,4 +201,9 @@ def _is(key: str, found: object, wanted: object) -> bool:
 
 
 def _spelled(keys: Mapping[str, object]) -> str:
-    return ", ".join(f"{key} = {json.dumps(value)[:40]}" for key, value in keys.items())
+    """As `where` takes them."""
+    rnti = rnti_of(keys.get("rnti"))
+    return ", ".join(
+        f"rnti = {rnti:#x}" if key == "rnti" and rnti else f"{key} = {json.dumps(value)[:40]}"
+        for key, value in keys.items()
+    )

@@ -23,6 +23,10 @@ class NothingFits(NoReading):
     """The connection works, so opening it anew would not help, and might reset the instrument."""
 
 
+class Missing(NothingFits):
+    """A base station goes on reporting, but has no value for this device."""
+
+
 class Measured(NamedTuple):
     """A power in dBm, or gains [F]. With both, the power gives the gains their scale.
 

@@ -13,7 +13,7 @@ from irsd.model.channel import LIMITS, MAX_ENTRIES
 from irsd.model.trace import Trace, Traced
 from irsd.model.values import Complexes, Floats, printable
 from irsd.radios.command import Program
-from irsd.radios.instrument import SANE_DBM, Instrument, NoReading, NothingFits, power_of
+from irsd.radios.instrument import SANE_DBM, Instrument, Missing, NoReading, NothingFits, power_of
 from irsd.radios.iq import Iq
 from irsd.radios.scpi import Scpi
 from irsd.radios.stream import Listeners, stream_radio
@@ -41,6 +41,7 @@ class Receiver:
         self._instrument = _build(config, {} if shared is None else shared)
         self.config, self.name = config, name_of(number, config)
         self._tx_power_dbm, self._is_open = tx_power_dbm, False
+        self.missing: Missing | None = None
 
     def open(self) -> None:
         if not self._is_open:
@@ -58,7 +59,8 @@ class Receiver:
         except NoReading as error:
             if not isinstance(error, NothingFits):
                 self.close()
-            raise NoReading(printable(f"{self.name}: {error}")) from error
+            kind = Missing if isinstance(error, Missing) else NoReading
+            raise kind(printable(f"{self.name}: {error}")) from error
         own_db = 0.0 if gains is None else power_of(gains) + self._tx_power_dbm
         power_dbm = (own_db if power_dbm is None else power_dbm) + self.config.offset_db
         if self.config.level_unit == "dbm" and not SANE_DBM[0] < power_dbm < SANE_DBM[1]:
@@ -68,6 +70,15 @@ class Receiver:
             )
         scaled = None if gains is None else gains * 10 ** ((power_dbm - own_db) / 20)
         return Level(power_dbm, scaled, frequencies_hz)
+
+    def read_or_miss(self) -> Level | Missing:
+        """`missing` keeps the cause, for whoever serves the others meanwhile."""
+        try:
+            level, self.missing = self.read(), None
+        except Missing as missed:
+            self.missing = self.missing or missed
+            return missed
+        return level
 
 
 def name_of(number: int, config: kinds.AnyRadio) -> str:
@@ -90,10 +101,20 @@ def receivers(config: Config | RadioSide) -> list[Receiver]:
 
 
 def read_all(rack: Sequence[Receiver], mode: str, elements: int) -> Floats | Traced:
-    """Return powers [K], or H [F, 1, K] with every nth subcarrier if there are too many."""
+    """Return powers [K], or H [F, 1, K] with every nth subcarrier if there are too many.
+
+    The power of a device that is missing is masked, as long as any other is heard.
+    """
     with ThreadPoolExecutor(len(rack)) as pool:
-        begun = {r: pool.submit(r.read) for r in rack[1:] if r.config.is_passive}
-        levels = [begun[r].result() if r in begun else r.read() for r in rack]
+        begun = {r: pool.submit(r.read_or_miss) for r in rack[1:] if r.config.is_passive}
+        results = [begun[r].result() if r in begun else r.read_or_miss() for r in rack]
+    levels = [result for result in results if isinstance(result, Level)]
+    if missed := [result for result in results if isinstance(result, Missing)]:
+        if not levels or mode != "power":
+            raise missed[0]
+        heard = [own.power_dbm if isinstance(own, Level) else np.nan for own in results]
+        masked: Floats = np.ma.masked_invalid(heard)
+        return masked
     powers = np.array([level.power_dbm for level in levels])
     counts = [0 if level.gains is None else len(level.gains) for level in levels]
     if not min(counts) == max(counts) > 0:

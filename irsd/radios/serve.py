@@ -13,7 +13,7 @@ from irsd.config.radios import check_radios, patience_s
 from irsd.errors import BadInput
 from irsd.model.trace import Traced
 from irsd.model.values import Floats, Ints
-from irsd.radios.instrument import NoReading
+from irsd.radios.instrument import Missing, NoReading
 from irsd.radios.rack import Receiver, read_all
 from irsd.throttle import Throttle
 from irsd.wire.outbound import DECISION
@@ -48,6 +48,7 @@ def _answer(
     config: RadioSide, rack: Sequence[Receiver], client: Client, mode: str, complaints: Throttle
 ) -> None:
     most_s = patience_s(config.sounding.get("timeout_s", 1.0), config.radios)
+    told: set[Missing] = set()
 
     def measure(states: Ints) -> Floats | Traced:
         began = time.monotonic()
@@ -56,13 +57,21 @@ def _answer(
         except NoReading as error:  # one slip is not worth leaving for
             complaints.warn(f"{error}. Trying again")
             return read_all(rack, mode, len(states))
-        if (took_s := time.monotonic() - began) > most_s:
+        gone, before = {receiver.missing for receiver in rack if receiver.missing}, set(told)
+        told.clear()
+        told.update(gone)
+        for missed in gone - before:
+            complaints.warn(f"{missed}. The others are served meanwhile")
+        if (took_s := time.monotonic() - began) > most_s and gone <= before:
             complaints.warn(
                 f"a reading took {took_s:.1f} s: raise timeout_s in [sounding] above that"
             )
         return values
 
-    every_s = DRIFT_EVERY_S if "drift_db" in config.sounding else math.inf
+    # Only a reading shows that a device has gone, or has come back under another RNTI.
+    reporting = [own for own in config.radios if own.kind == "stream" and own.is_passive]
+    may_go = any(len(rack) > 1 or own.follow_new_rnti for own in reporting)
+    every_s = DRIFT_EVERY_S if "drift_db" in config.sounding or may_go else math.inf
     # A daemon that has restarted may have another mode.
     ends = client.follow_rounds(measure, reading_every_s=every_s, until=client.was_cut_off)
     with contextlib.closing(ends):

@@ -11,8 +11,9 @@ from irsd.config.radios import StreamRadio
 from irsd.radios.entries import Entry, NoValue, Picker
 from irsd.radios.file_source import File
 from irsd.radios.framing import Documents, Framed, Lines, Report
-from irsd.radios.instrument import Measured, NothingFits
+from irsd.radios.instrument import Measured, Missing, NothingFits
 from irsd.radios.listening import Listener, Listening, Source, Watch
+from irsd.radios.roster import Attachment
 from irsd.radios.sources import Chunk, Port, Socket, WebSocket
 
 QUIET_S = 0.03  # ends an answer that has no prompt: an FTDI chip holds bytes for 16 ms
@@ -21,7 +22,7 @@ GREETING_S = 0.1
 # where each probe follows a report, and the next but one is used.
 TRANSIT_SHARE = 0.5
 
-Listeners = dict[tuple[str | None, ...], Listener[Report]]
+Listeners = dict[tuple[str | None, ...], tuple[Listener[Report], list[Attachment]]]
 
 
 def stream_radio(config: StreamRadio, shared: Listeners) -> Listening[Report]:
@@ -29,8 +30,10 @@ def stream_radio(config: StreamRadio, shared: Listeners) -> Listening[Report]:
     opening = config.field and ("[" if config.field.startswith("[") else "{")
     if (key := (config.source, opening, config.prompt)) not in shared:
         framer = Documents(opening) if opening else Lines(config.prompt)
-        shared[key] = Listener(Framed(_source(config), framer, config.send))
-    return (Reporting if config.is_passive else Answering)(config, shared[key])
+        shared[key] = Listener(Framed(_source(config), framer, config.send)), []
+    return (
+        Reporting(config, *shared[key]) if config.is_passive else Answering(config, shared[key][0])
+    )
 
 
 def _source(config: StreamRadio) -> Source[Chunk]:
@@ -65,7 +68,10 @@ class _Stream(Listening[Report]):
             raise self._nothing(
                 f"{cause}: nothing came" + ", and ask has no line end" * is_unended, False
             )
-        raise self._nothing(f"{cause}: {self._complaint(*self._telling[1:])}", True)
+        raise self._unfit(cause, self._complaint(*self._telling[1:]))
+
+    def _unfit(self, waited: str, complaint: str) -> NothingFits:
+        return NothingFits(f"{waited}: {complaint}")
 
     @abstractmethod
     def _measure(self, watch: Watch[Report]) -> Measured | None: ...
@@ -81,9 +87,8 @@ class _Stream(Listening[Report]):
     def _too_few(self) -> str:
         """Say why values that fit made no reading."""
 
-    def _own(self, report: Report) -> list[Entry]:
+    def _own(self, report: Report, entries: list[Entry]) -> list[Entry]:
         """Also keep the item that would tell the user most, should there be no reading."""
-        entries = self._picker.entries(report.items)
         own = list(filter(self._picker.is_own, entries))
         for item in report.items:
             fitting = self._picker.entries([item]) if len(report.items) > 1 else entries
@@ -104,19 +109,44 @@ class _Stream(Listening[Report]):
 class Reporting(_Stream):
     """The first report after a probe may have been under way, whatever `period_s` says."""
 
+    def __init__(
+        self, config: StreamRadio, listener: Listener[Report], siblings: list[Attachment]
+    ) -> None:
+        super().__init__(config, listener)
+        self._attachment = Attachment(self._picker, config.follow_new_rnti, siblings)
+        self._was_heard = False  # in this reading
+
     def _measure(self, watch: Watch[Report]) -> Measured | None:
-        count, clean_at = 0, watch.since + self._config.period_s * (1 + TRANSIT_SHARE)
+        """A device that is known to be missing keeps the others waiting no longer than it must."""
+        picker, attachment, self._was_heard = self._picker, self._attachment, False
+        count, seen, clean_at = 0, 0, watch.since + self._config.period_s * (1 + TRANSIT_SHARE)
         while reports := watch.next():
-            newest = None
+            newest, seen = None, seen + len(reports)
             for report in reports:
-                if own := self._own(report):
+                entries = picker.entries(report.items)
+                is_heard = any(map(picker.has_value, filter(picker.is_own, entries)))
+                if entries and not is_heard and attachment.moves_on(entries):
+                    self._devices.clear()
+                if own := self._own(report, entries):
                     count += 1
+                    picker.check_mean_is_reset(own[0])
                     is_clean = count > 1 and report.at >= clean_at
                     with contextlib.suppress(NoValue):
-                        newest = self._picker.measured(own) if is_clean else newest
+                        newest = picker.measured(own) if is_clean else newest
+                if any(map(picker.has_value, own)):
+                    self._was_heard = True
+                    attachment.heard(entries)
             if newest is not None:
                 return newest
+            if attachment.is_missing and seen > 1 and reports[-1].at >= clean_at:
+                break
         return None
+
+    def _unfit(self, waited: str, complaint: str) -> NothingFits:
+        if self._was_heard:
+            return super()._unfit(waited, complaint)
+        was_missing, self._attachment.is_missing = self._attachment.is_missing, True
+        return Missing(f"{'no reading' if was_missing else waited}: {complaint}")
 
     def _too_few(self) -> str:
         return (
@@ -168,7 +198,9 @@ class Answering(_Stream):
                 elif has_begun and prompt and line.startswith(prompt):
                     self._is_owed = False
                     return own
-                elif (entries := self._own(report)) and has_begun:
+                elif (
+                    entries := self._own(report, self._picker.entries(report.items))
+                ) and has_begun:
                     own += entries
                     until = None if prompt else time.monotonic() + QUIET_S
         self._is_owed = until is None or until > watch.deadline

@@ -18,6 +18,8 @@ from pathlib import Path
 from irsd import system
 
 SOURCES = Path(__file__).parent / "fast"
+# Constants of these are compiled in.
+MODEL = [SOURCES.parents[1] / "model" / name for name in ("latency.py", "objectives.py")]
 
 
 def find_folder() -> Path | None:
@@ -64,7 +66,7 @@ def _checksum(folder: Path) -> bytes:
 def _origin() -> bytes:
     # Numba compiles again if the entry's file was so much as touched.
     stamp = f"{version('numba')} {version('numpy')} {(SOURCES / 'entry.py').stat().st_mtime}"
-    return stamp.encode() + b"".join(path.read_bytes() for path in sorted(SOURCES.glob("*.py")))
+    return stamp.encode() + b"".join(map(Path.read_bytes, [*sorted(SOURCES.glob("*.py")), *MODEL]))
 
 
 def _cpu() -> str:

@@ -1,4 +1,4 @@
-"""The objectives "rate" and "power" in plain NumPy, for where compiled code is not the way."""
+"""Solvers in plain NumPy, for where compiled code is not the way."""
 
 import itertools
 import math
@@ -46,11 +46,10 @@ def greedy(problem: Problem) -> Solution:
     channel = thinned(problem.channel, -(-problem.channel.subcarriers // GREEDY_SUBCARRIERS))
     cascade = channel.cascade.reshape(-1, channel.elements)
     states: Ints = np.zeros(channel.elements, np.int64)
+    weights = np.maximum(tasks.power_weights, 0) if problem.objective == "power" else tasks.weights
     for _ in range(ALIGNMENTS):
         h = channel.combined(codebook.reflection(states)).reshape(-1, channel.devices)
-        worth = (
-            h.conj() * tasks.weights * (tasks.signs > 0) / ((np.abs(h) ** 2).sum(axis=0) + 1e-300)
-        )
+        worth = h.conj() * weights / ((np.abs(h) ** 2).sum(axis=0) + 1e-300)
         states = codebook.nearest((worth.ravel() @ cascade).conj())
     trace: list[float] = []
     while len(trace) < MAX_CHANGES and not problem.overdue():

@@ -37,7 +37,7 @@ class Problem:
         return time.perf_counter() >= self.stop_at
 
     def allocate(self, reflection: Complexes) -> Allocation:
-        return allocate_for(self.channel, reflection, self.tasks, self.cell)
+        return allocate_for(self.channel, reflection, self.tasks, self.cell, self.objective)
 
     def cost(self, reflection: Complexes) -> float:
         return cost_of(self.objective, self.channel.combined(reflection), self.tasks, self.cell)
@@ -70,12 +70,7 @@ Solver: TypeAlias = Callable[[Problem], Solution]
 def no_worse_than_start(problem: Problem, solution: Solution) -> Solution:
     """Put the start back, unless the solution beats it."""
     start = problem.start_pattern()
-    if start is not None:
-        allocation = problem.allocate(start[1])
-        costs = allocation.latency_s, solution.allocation.latency_s
-        if problem.objective != "latency":
-            costs = problem.cost(start[1]), problem.cost(solution.reflection)
-        if costs[0] <= costs[1]:
-            solution.states, solution.reflection = start
-            solution.allocation = allocation
+    if start is not None and problem.cost(start[1]) <= problem.cost(solution.reflection):
+        solution.states, solution.reflection = start
+        solution.allocation = problem.allocate(start[1])
     return solution

@@ -1,4 +1,4 @@
-"""Fixed and tied elements, folded away so that no solver has to know of them."""
+"""Idle devices, and fixed and tied elements, taken out so that no solver has to know of them."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -7,9 +7,25 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from irsd.errors import BadInput
+from irsd.model.cell import Tasks
 from irsd.model.codebook import check_states
 from irsd.model.values import Ints, integer, numeric_array, quoted
 from irsd.solvers.problem import Problem, Solution, Solver
+
+
+def solve_for_counted(solver: Solver, problem: Problem) -> Solution:
+    """Choose the pattern for the devices that send or are to be suppressed, if there are any."""
+    tasks = problem.tasks
+    if all(tasks.bits.tolist()):
+        return solver(problem)
+    counted = tasks.senders(problem.objective)
+    counted |= (tasks.power_weights != 0) & (problem.objective == "power")
+    own = problem
+    if counted.any():
+        table = np.ascontiguousarray(tasks.table[:, counted])
+        own = replace(problem, channel=problem.channel.of_devices(counted), tasks=Tasks(table))
+    solution = solver(own)
+    return replace(solution, allocation=problem.allocate(solution.reflection))
 
 
 def solve_reduced(

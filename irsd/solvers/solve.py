@@ -28,7 +28,7 @@ from irsd.model.values import (
     quoted,
 )
 from irsd.solvers.problem import Problem, Solver, StopReason
-from irsd.solvers.reduction import solve_reduced
+from irsd.solvers.reduction import solve_for_counted, solve_reduced
 from irsd.solvers.stored import best_stored
 
 # Imported when used: `fast` brings in Numba.
@@ -41,7 +41,7 @@ SOLVERS = {
 }
 DEFAULT_SOLVER, STORED = "fast", "stored"
 MAX_EFFORT = 10_000
-_CANNOT_SERVE = {"bcd": ("rate", "power"), "greedy": ("latency",)}
+_CANNOT_SERVE = {"bcd": ("rate", "power", "worst")}
 
 
 @dataclass(slots=True, eq=False)
@@ -54,7 +54,7 @@ class Decision(Allocation):
     offload_bits          [K] ints
     edge_hz, rate_bps     [K]
     device_latency_s      [K]
-    latency_s             their weighted mean
+    latency_s             their weighted mean, among the devices with a task
     power_dbm             [K], received; `no_irs_power_dbm` is that with no surface
     trace                 the objective's cost (for latency, seconds) before and after each step
     stop_reason           "converged", "iteration-limit" or "deadline"
@@ -101,14 +101,14 @@ def solve(
     """Choose the pattern, detector, offloading and edge shares with the least latency.
 
     codebook    None means continuous phases
-    solver      "fast", "bcd", "random-phase" or "no-irs"
+    solver      "fast", "bcd", "greedy", "random-phase" or "no-irs"
     start       states [N] (reflections, with no codebook) to start from; the result is no worse
     deadline_s  return the best so far once this much time has passed
     effort      how many restarts with annealing `fast` adds
     seed        for whatever a solver draws; the same input gives the same output
     fixed       {index from 0: state} for elements that may not change
     groups      a label [N] for each element; those with the same label get the same state
-    objective   what the pattern is chosen for: "latency", "rate" or "power"
+    objective   what the pattern is chosen for: "latency", "worst", "rate" or "power"
     patterns    states [P, N], of which the best is taken, whatever `solver` and `start` are
     """
     if objective != "latency" or solver != DEFAULT_SOLVER:
@@ -138,11 +138,10 @@ def solve(
         if groups is not None:
             raise BadInput("groups and patterns exclude each other")
         stored = patterns if isinstance(patterns, StoredPatterns) else StoredPatterns(patterns)
-        found, solver = best_stored(problem, stored, fixed), STORED
-    elif (fixed in (None, {}) and groups is None) or solver == "no-irs":
-        found = run(problem)
-    else:
-        found = solve_reduced(run, problem, fixed, groups)
+        run, solver = partial(best_stored, stored=stored, fixed=fixed), STORED
+    elif (fixed not in (None, {}) or groups is not None) and solver != "no-irs":
+        run = partial(solve_reduced, run, fixed=fixed, groups=groups)
+    found = solve_for_counted(run, problem)
     best = found.allocation
     return Decision(
         best.detector,

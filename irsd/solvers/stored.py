@@ -6,7 +6,7 @@ import numpy as np
 
 from irsd.errors import BadInput
 from irsd.model.cell import snr_scale
-from irsd.model.latency import mmse_errors
+from irsd.model.link import best_nats
 from irsd.model.objectives import costs_of_nats
 from irsd.model.stored import StoredPatterns
 from irsd.model.values import Complexes, Floats
@@ -59,6 +59,5 @@ def _costs(problem: Problem, scaled: Complexes) -> Floats:
     if problem.objective == "power":
         nats = np.log1p((many.real**2 + many.imag**2).sum(axis=1).mean(axis=0))
     else:
-        errors = mmse_errors(np.moveaxis(many, 0, 2).reshape(*many.shape[1:3], -1))
-        nats = -np.log(errors).reshape(channel.devices, -1, count).mean(axis=1)
-    return costs_of_nats(problem.objective, nats, problem.tasks, problem.cell)
+        nats = best_nats(many, problem.cell)
+    return costs_of_nats(problem.objective, nats.T, problem.tasks, problem.cell)

@@ -49,6 +49,13 @@ class Observation:
             return self.values.real
         return received_dbm(self.values + 0j, self.cell, self.tasks)
 
+    @property
+    def counted(self) -> Bools:
+        """The devices that a pattern is for: those with a task or to suppress, or else all."""
+        has_task = np.array([device.task_bits > 0 for device in self.devices])
+        is_suppressed = np.array([device.suppress for device in self.devices])
+        return np.asarray(has_task | is_suppressed | ~(has_task & ~is_suppressed).any())
+
     def suppressed(self, objective: str) -> Bools:
         return np.array([objective == "power" and device.suppress for device in self.devices])
 

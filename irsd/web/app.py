@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-from fastapi import FastAPI, Query, Request
+from fastapi import Body, FastAPI, Query, Request
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import Response, StreamingResponse
 from pydantic_core import to_json
@@ -24,7 +24,7 @@ from irsd.config import Config
 from irsd.errors import BadInput
 from irsd.model.layout import Bearing, checked_bearing
 from irsd.model.pattern import Pattern
-from irsd.web.bodies import AimBody, MeasureBody, PatternBody, SoundBody
+from irsd.web.bodies import AimBody, DemandBody, MeasureBody, PatternBody, SoundBody
 from irsd.web.feed import STATUS_EVERY_S, Feed
 from irsd.web.guard import refusal
 from irsd.wire.client import Refused, Unfinished
@@ -178,6 +178,12 @@ def _add_commands(app: FastAPI, site: Site) -> None:
         with site.connect(COMMAND_S) as client:
             return client.resume()
 
+    @app.put("/api/demand")
+    def demand(body: Annotated[DemandBody | list[Json] | None, Body()] = None) -> Json:
+        """Say who has work now, and answer with the decision. `null` withdraws the demand."""
+        with site.connect(COMMAND_S) as client:
+            return client.demand(body.devices if isinstance(body, DemandBody) else body)
+
     @app.post("/api/sound")
     def sound(body: SoundBody | None = None) -> Json:
         """Start a sounding round."""
@@ -191,7 +197,8 @@ def _add_commands(app: FastAPI, site: Site) -> None:
             pattern, repeats = (
                 (body.pattern(client, site.saved), body.repeats) if body else (None, 1)
             )
-            return {"power_dbm": client.measure(pattern, repeats).tolist(), "repeats": repeats}
+            measured = client.measure(pattern, repeats).tolist()
+        return {"power_dbm": [None if math.isnan(v) else v for v in measured], "repeats": repeats}
 
 
 def _explain(_: Request, error: Exception) -> Response:

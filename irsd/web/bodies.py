@@ -1,7 +1,7 @@
 """What the API takes. No text in a request is ever the name of a file."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -57,3 +57,7 @@ class SoundBody(Body):
     fresh: bool = False
     wait: bool = Field(False, description="Answer with the round's decision, also under a hold")
     under_hold: bool = False
+
+
+class DemandBody(Body):
+    devices: list[dict[str, Any]] | None = Field(description="Each with its id and task_bits")

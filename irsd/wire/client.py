@@ -3,7 +3,7 @@
 import math
 import secrets
 import time
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Self, TypeAlias
@@ -16,14 +16,15 @@ from pydantic_core import from_json
 from irsd.errors import BadInput
 from irsd.model.channel import Channel
 from irsd.model.trace import Traced
-from irsd.model.values import Ints
+from irsd.model.values import Ints, quoted
 from irsd.wire import addresses, keys
 from irsd.wire.header import Json, encode
-from irsd.wire.inbound import Devices, encode_estimate, encode_reading
-from irsd.wire.outbound import DECISION, MARK, MEASURED, PROBE, REJECT, SUPERSEDED
+from irsd.wire.inbound import Devices, device_entry, encode_estimate, encode_reading
+from irsd.wire.outbound import DECISION, MARK, MEASURED, PROBE, REJECT, SUPERSEDED, WAITING
 
 CONNECT_S = 0.7
 ROUND_CHECK_S = 0.25
+DEMAND_AGAIN_S = 0.05
 # pyzmq's enums cost more than the calls that they go into.
 _SNDMORE, _POLLIN = int(zmq.SNDMORE), int(zmq.POLLIN)
 
@@ -147,6 +148,25 @@ class Client:
     def resume(self) -> Json:
         return self._command("resume")
 
+    def demand(self, devices: Devices | None) -> Json:
+        """Say who has work now, and return the decision for that, on the channel that is known.
+
+        Each dict has an `id`, `task_bits`, and any other key of a device. Devices that are not
+        listed have no task. `[]` leaves the pattern alone, and `None` withdraws the demand. A
+        round that is under way is waited for.
+        """
+        if isinstance(devices, str | Mapping) or not isinstance(devices, Iterable | None):
+            raise BadInput(f"devices must be a list of dicts, or None, not {quoted(devices)}")
+        listed = None if devices is None else list(map(device_entry, devices))
+        deadline = time.monotonic() + self.timeout_s
+        while (reply := self._command("demand", devices=listed))["type"] == WAITING:
+            if reply["mode"] == "sounding":
+                deadline = time.monotonic() + self.timeout_s
+            elif time.monotonic() > deadline:
+                raise TimeoutError("a sweep has the surface. The demand is served when that ends")
+            time.sleep(DEMAND_AGAIN_S)
+        return reply
+
     def sound(self, *, fresh: bool = False, wait: bool = False, under_hold: bool = False) -> Json:
         """Start a sounding round, and return the status. A `fresh` one ignores the last fit.
 
@@ -208,6 +228,8 @@ class Client:
             while (now := time.monotonic()) < deadline and not until():
                 wait_s = min(max(min(deadline, reading_at) - now, 0), ROUND_CHECK_S)
                 message = self._answer(wait_s, measure, devices)
+                if message is not None and "cause" in message:
+                    states = message["states"] if states else None
                 if message is not None and "round" in message:
                     states = message["states"] if message["type"] == DECISION else states
                     reading_at = time.monotonic() + reading_every_s if states else math.inf
@@ -259,7 +281,7 @@ class Client:
         return socket
 
     def _command(self, name: str, *, connect_s: float = CONNECT_S, **arguments: object) -> Json:
-        """A socket is kept only from one reading of an experiment to the next."""
+        """A socket is kept only where each millisecond counts: in experiments and demands."""
         socket, self._kept_control = (
             self._kept_control or self._socket(zmq.REQ, self._control),
             None,
@@ -277,7 +299,7 @@ class Client:
                     f"the daemon at {self._control} did not reply within {self.timeout_s:g} s"
                 )
             reply: Json = from_json(socket.recv())
-            if arguments.get("keep"):
+            if arguments.get("keep") or name == "demand":
                 self._kept_control = socket
                 cleanup.pop_all()
         if reply["type"] == REJECT:

@@ -2,7 +2,7 @@
 
 import marshal
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -65,6 +65,36 @@ class Defaults:
     last_layout: dict[bytes, Layout] = field(default_factory=dict, compare=False, repr=False)
 
 
+class Given(NamedTuple):
+    """What a message itself said of its K devices and its noise. The config gives the rest.
+
+    `missing` are the places, from 0, of devices that the radio does not hear.
+    """
+
+    devices: object
+    noise_dbm: float | None
+    size: int
+    is_power: bool = False
+    missing: frozenset[int] = frozenset()
+
+    @property
+    def heard(self) -> list[int]:
+        return [place for place in range(self.size) if place not in self.missing]
+
+    def all_devices(self, defaults: Defaults) -> Sequence[Device]:
+        return _devices(self.devices, self.size, defaults)
+
+    def cell(self, defaults: Defaults) -> Cell:
+        cell = defaults.cell
+        return cell if self.noise_dbm is None else replace(cell, noise_dbm=self.noise_dbm)
+
+    def as_received(self, devices: Sequence[Device]) -> Sequence[Device]:
+        """In a power, a device's own transmit power shows already."""
+        if not self.is_power:
+            return devices
+        return [d if d.tx_power_dbm is None else replace(d, tx_power_dbm=None) for d in devices]
+
+
 @dataclass(slots=True)
 class Estimate:
     seq: int
@@ -74,6 +104,7 @@ class Estimate:
     time: float | None = None
     sender: str | None = None
     wants_detector: bool = True
+    given: Given | None = None
 
     def refusal(self, cause: str) -> "BadMessage":
         return BadMessage(cause, "estimate", self.seq, self.sender)
@@ -81,18 +112,30 @@ class Estimate:
 
 @dataclass(slots=True)
 class Reading:
-    """H [M, K] or [F, M, K], or power in dBm [K]. `probe` is None in a plain reading."""
+    """H [M, K] or [F, M, K], or power in dBm [K]. `probe` is None in a plain reading.
+
+    A device that is missing has NaN for its power, until it is left out.
+    """
 
     probe: int | None
     values: Complexes | Floats
     devices: Sequence[Device]
     cell: Cell
+    given: Given
     sender: str | None = None
     trace: Trace | None = None
 
     @property
     def is_power(self) -> bool:
         return self.values.ndim == 1
+
+    def without(self, missing: Collection[int]) -> "Reading":
+        if not missing:
+            return self
+        given = self.given._replace(missing=frozenset(missing))
+        devices = [self.devices[place] for place in given.heard]
+        values = self.values[..., given.heard]
+        return Reading(self.probe, values, devices, self.cell, given, self.sender)
 
     def refusal(self, cause: str) -> "BadMessage":
         return BadMessage(cause, "reading", self.probe, self.sender)
@@ -143,13 +186,14 @@ def _estimate(
     specs, devices = _layout(
         header.get("arrays"), header.get("devices"), header.get("subcarriers"), defaults
     )
-    cell = _cell(header, defaults.cell)
+    given = Given(header.get("devices"), header.get("noise_dbm"), len(devices))
+    cell = given.cell(defaults)
     time = None if header.get("time") is None else number("time", header["time"], 0, 1e11)
     channel = Channel.from_arrays(view_arrays(specs, frames), header.get("subcarriers") is not None)
     check_snr(channel.peak_gain, cell)
     if (detector := header.get("detector")) not in (None, True, False):
         raise BadInput(f"detector must be true or false, not {quoted(detector)}")
-    return Estimate(seq, channel, devices, cell, time, sender, detector in (None, True))
+    return Estimate(seq, channel, devices, cell, time, sender, detector in (None, True), given)
 
 
 def _layout(arrays: Any, devices: Any, subcarriers: Any, defaults: Defaults) -> Layout:
@@ -172,29 +216,34 @@ def _layout(arrays: Any, devices: Any, subcarriers: Any, defaults: Defaults) -> 
 def _reading(
     probe: int | None, header: Json, frames: Sequence[Frame], defaults: Defaults
 ) -> Reading:
-    cell = _cell(header, defaults.cell)
+    given = Given(header.get("devices"), header.get("noise_dbm"), 0, "power_dbm" in header)
+    cell = given.cell(defaults)
     values: Complexes | Floats
-    if "power_dbm" in header:
+    if given.is_power:
         gains = _gains(header, frames, 1)[0] if frames and "arrays" in header else None
         view_arrays({}, frames if gains is None else ())
         powers = as_list(header["power_dbm"])
         if not 1 <= len(powers) <= LIMITS["K"]:
             raise BadInput(f"power_dbm has {len(powers)} values, expected 1 to {LIMITS['K']}")
-        if any(p is None or (isinstance(p, float) and not math.isfinite(p)) for p in powers):
+        numbers = [] if header.get("missing") is None else as_list(header["missing"])
+        missing = frozenset(integer("missing", own, 1, len(powers)) - 1 for own in numbers)
+        given = given._replace(size=len(powers), missing=missing)
+        if not (heard := [powers[place] for place in given.heard]):
+            raise NoValue("every device is missing")
+        if any(p is None or (isinstance(p, float) and not math.isfinite(p)) for p in heard):
             raise NoValue("power_dbm holds NaN or infinity")
-        values = np.array([number("power_dbm", power, -300, 300) for power in powers])
-        peak = 10 ** ((float(values.max()) - cell.tx_power_dbm) / 20)
+        values = np.full(len(powers), math.nan)
+        values[given.heard] = [number("power_dbm", power, -300, 300) for power in heard]
+        peak = 10 ** ((max(heard) - cell.tx_power_dbm) / 20)
         if gains is not None and gains.shape[-1] != len(values):
             raise BadInput(f"H has K={gains.shape[-1]}, but power_dbm has {len(values)} values")
     else:
         gains, peak = _gains(header, frames, defaults.elements or 1)
-        values = gains
+        values, given = gains, given._replace(size=gains.shape[-1])
     check_snr(peak, cell)
-    listed = _devices(header.get("devices"), values.shape[-1], defaults)
-    if "power_dbm" in header:  # in which a device's own transmit power shows already
-        listed = [d if d.tx_power_dbm is None else replace(d, tx_power_dbm=None) for d in listed]
+    listed = given.as_received(given.all_devices(defaults))
     trace = None if gains is None else _trace(gains, header.get("frequencies_hz"))
-    return Reading(probe, values, listed, cell, _sender(header), trace)
+    return Reading(probe, values, listed, cell, given, _sender(header), trace)
 
 
 def _trace(gains: Complexes, listed: object) -> Trace:
@@ -230,11 +279,6 @@ def _sender(header: Json) -> str | None:
     return sender if usable else None
 
 
-def _cell(header: Json, cell: Cell) -> Cell:
-    noise_dbm = header.get("noise_dbm")
-    return cell if noise_dbm is None else replace(cell, noise_dbm=noise_dbm)
-
-
 def _devices(listed: object, count: int, defaults: Defaults) -> Sequence[Device]:
     if listed is None or listed == []:
         return configured_devices(count, defaults)
@@ -251,15 +295,20 @@ def _devices(listed: object, count: int, defaults: Defaults) -> Sequence[Device]
                 and len(defaults.unknown_keys) < MAX_UNKNOWN_KEYS
             ):
                 defaults.unknown_keys.append(key[:64])
-        given: Json = {key: entry[key] for key in DEVICE_FIELDS if entry.get(key) is not None}
-        if type(given.get("id")) is int:
-            given["id"] = str(given["id"])
         try:
-            devices.append(Device(**vars(defaults.device) | given))
+            devices.append(Device(**vars(defaults.device) | device_keys(entry)))
         except BadInput as error:
             raise BadInput(f"device {index + 1}: {error}") from error
     Tasks.of(devices, count)
     return named(devices)
+
+
+def device_keys(entry: Json) -> Json:
+    """Return the keys of a Device that an entry of a message gives."""
+    keys: Json = {key: entry[key] for key in DEVICE_FIELDS if entry.get(key) is not None}
+    if type(keys.get("id")) is int:
+        keys["id"] = str(keys["id"])
+    return keys
 
 
 def configured_devices(count: int, defaults: Defaults) -> Sequence[Device]:
@@ -304,7 +353,10 @@ def encode_reading(
     devices: Devices | None = None,
     **optional: object,
 ) -> list[bytes]:
-    """Return a reading's frames: of H if `values` is complex or a matrix, else of powers."""
+    """Return a reading's frames: of H if `values` is complex or a matrix, else of powers.
+
+    A power that is masked, as by `numpy.ma`, is that of a device which is missing.
+    """
     values, trace = values if isinstance(values, Traced) else (values, None)
     array = np.asarray(values)
     header = {"probe": probe, **optional}
@@ -315,6 +367,9 @@ def encode_reading(
     if array.ndim >= 2 or np.iscomplexobj(array):
         return _encode("reading", header, {"H": np.atleast_1d(array)}, devices)
     header |= {"power_dbm": array.tolist(), "subcarriers": trace and len(trace.gains)}
+    if hasattr(values, "mask") and np.ma.is_masked(values):  # numpy.ma loads slowly
+        powers = header["power_dbm"] = np.ma.asarray(values).tolist()
+        header["missing"] = [place for place, own in enumerate(powers, 1) if own is None]
     return _encode("reading", header, {} if trace is None else {"H": trace.gains}, devices)
 
 
@@ -324,11 +379,11 @@ def _encode(
     listed, frames = encode_arrays(arrays)
     header["arrays"] = listed or None
     if devices is not None:
-        header["devices"] = list(map(_device_entry, devices))
+        header["devices"] = list(map(device_entry, devices))
     return [encode(kind, {key: v for key, v in header.items() if v is not None}), *frames]
 
 
-def _device_entry(device: object) -> Json:
+def device_entry(device: object) -> Json:
     if isinstance(device, Device):
         return {key: value for key, value in vars(device).items() if value is not None}
     if not isinstance(device, Mapping):

@@ -3,6 +3,7 @@
 import contextlib
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +22,7 @@ from sim_hardware.world.room import CARRIER_HZ, Furnishing
 from sim_hardware.world.scenario import complex_normal
 
 FIRST_RNTI, STRANGER_RNTI, STRANGER_DBM = 0x4601, 0xBEEF, -35.0
+SPARE_DB = 3.0
 
 
 def played(radio: AnyRadio) -> str | None:
@@ -38,10 +40,33 @@ def played(radio: AnyRadio) -> str | None:
     return None
 
 
+@dataclass(frozen=True)
+class Played:
+    """`places` says what stands where. `attached` has each device of a gNB, with all of its UEs."""
+
+    places: list[str]
+    attached: dict[int, tuple[dict[int, stacks.Level], stacks.Level]]
+
+    def attach(self, device: int, rnti: int | None) -> None:
+        """Have the gNB report a device under that RNTI, or with None not at all."""
+        if device not in self.attached:
+            raise BadInput(f"device {device} is no UE of an emulated gNB")
+        levels, level = self.attached[device]
+        for old in [key for key, own in levels.items() if own == level]:
+            del levels[old]
+        levels.update({} if rnti is None else {rnti: level})
+
+
 @contextlib.contextmanager
-def instruments(config: Config, radio: Radio, seed: int = 0) -> Iterator[list[str]]:
-    """Each has what antenna 1 has of its device. Yields what stands where."""
+def instruments(
+    config: Config, radio: Radio, seed: int = 0, power_control: float = 0.0
+) -> Iterator[Played]:
+    """Each has what antenna 1 has of its device."""
     stations: dict[str, tuple[StreamRadio, dict[int, stacks.Level]]] = {}
+    attached: dict[int, tuple[dict[int, stacks.Level], stacks.Level]] = {}
+    # As in a lab whose phones reach their target with a few dB to spare, whatever the pattern.
+    target_db = float(radio.random_dbm().min()) - config.cell.noise_dbm - SPARE_DB
+    uplink = stacks.Uplink(config.cell.noise_dbm, power_control, target_db)
     with contextlib.ExitStack() as stack:
         places = []
         for index, own in enumerate(config.radios):
@@ -58,6 +83,7 @@ def instruments(config: Config, radio: Radio, seed: int = 0) -> Iterator[list[st
                 stranger = {STRANGER_RNTI: lambda _: STRANGER_DBM} if own.where else {}
                 levels = stations.setdefault(own.source, (own, stranger))[1]
                 levels[int(rnti, 16) if isinstance(rnti, str) else int(rnti)] = device.level
+                attached[index] = (levels, device.level)
             else:
                 shell = (
                     shells.quectel(device.level, own.period_s)
@@ -66,8 +92,8 @@ def instruments(config: Config, radio: Radio, seed: int = 0) -> Iterator[list[st
                 )
                 stack.enter_context(shells.serving(own.source, shell))
         for own, levels in stations.values():
-            stack.enter_context(_station(own, levels, config.cell.noise_dbm))
-        yield list(dict.fromkeys(places))
+            stack.enter_context(_station(own, levels, uplink))
+        yield Played(list(dict.fromkeys(places)), attached)
 
 
 class _Device:
@@ -101,7 +127,7 @@ def _analyser(config: Config, own: ScpiRadio, device: _Device, seed: int) -> Ana
 
 
 def _station(
-    own: StreamRadio, levels: dict[int, stacks.Level], noise_dbm: float
+    own: StreamRadio, levels: dict[int, stacks.Level], uplink: stacks.Uplink
 ) -> contextlib.AbstractContextManager[None]:
     if own.scheme == "file":
         path = Path(own.source.removeprefix("file:"))
@@ -112,4 +138,4 @@ def _station(
     if not is_loopback(address[0]):
         raise BadInput(f"the emulator cannot stand in for {own.source}: use loopback")
     station = stacks.srsran_udp if own.scheme == "udp" else stacks.srsran_websocket
-    return station(address, levels, own.period_s or 1.0, noise_dbm)
+    return station(address, levels, own.period_s or 1.0, uplink)

@@ -3,22 +3,53 @@
 import contextlib
 import itertools
 import json
+import math
 import socket
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from irsd.errors import lacking
 
-# A device's mean dBm over so many of the last seconds.
+# A device's mean dBm at its top power, over so many of the last seconds.
 Level = Callable[[float], float]
 
 FULL_SCALE_DBM = -20.0
 NO_KEY_EVERY, NO_LIST_EVERY, NO_MEASUREMENT_EVERY = 13, 29, 17  # reports
 OAI_MARK = b"irsd-sim: 0.000 us\n"  # among its timers, so that a real log is never overwritten
 OAI_WRITES_EVERY = 1 / 1.28  # of the time that its mean is reset after
+
+
+@dataclass(frozen=True)
+class Uplink:
+    """Open-loop power control (TS 38.213, 7.1.1), with no lag and a grant of one width.
+
+    A UE is at its top power where that gives an SNR of `target_snr_db`. For each dB that its
+    path gains beyond that, it backs off by `compensation`. At 0 it always sends at its top power.
+    """
+
+    noise_dbm: float
+    compensation: float = 0.0
+    target_snr_db: float = 10.0
+
+    def report(self, top_dbm: float) -> dict[str, float]:
+        headroom_db = self.compensation * (top_dbm - self.noise_dbm - self.target_snr_db)
+        dbm = top_dbm - max(headroom_db, 0)
+        return {
+            "pusch_snr_db": min(max(dbm - self.noise_dbm, -99.9), 99.9),
+            "pusch_rsrp_db": min(max(dbm - FULL_SCALE_DBM, -99.9), 0.0),
+            "last_phr": _reported_headroom(headroom_db),
+        }
+
+
+def _reported_headroom(headroom_db: float) -> int:
+    """Above 22 dB a code stands for 2 dB, which srsRAN prints as if it stood for one."""
+    if headroom_db < 22:
+        return max(math.trunc(headroom_db), -32)
+    return 38 if headroom_db >= 38 else 23 + int(headroom_db - 22) // 2
 
 
 @contextlib.contextmanager
@@ -46,26 +77,24 @@ def _every(
 
 
 def _ue_list(
-    levels: Mapping[int, Level], period_s: float, noise_dbm: float, number: int
+    levels: Mapping[int, Level], period_s: float, uplink: Uplink, number: int
 ) -> list[dict[str, Any]]:
     entries: list[dict[str, Any]] = []
-    for rnti, level in levels.items():
+    for rnti, level in list(levels.items()):
         entries.append({"pci": 1, "rnti": rnti, "cqi": 15, "dl_mcs": 27, "ul_brate": 1e6})
         if number % NO_KEY_EVERY:  # else it had no uplink traffic
-            dbm = level(period_s)
-            entries[-1]["pusch_snr_db"] = min(max(dbm - noise_dbm, -99.9), 99.9)
-            entries[-1]["pusch_rsrp_db"] = min(max(dbm - FULL_SCALE_DBM, -99.9), 0.0)
+            entries[-1] |= uplink.report(level(period_s))
     return entries if number % NO_LIST_EVERY else []
 
 
 @contextlib.contextmanager
 def srsran_udp(
-    address: tuple[str, int], levels: Mapping[int, Level], period_s: float, noise_dbm: float
+    address: tuple[str, int], levels: Mapping[int, Level], period_s: float, uplink: Uplink
 ) -> Iterator[None]:
     """A report is indented, and may be cut into several datagrams."""
 
     def report(number: int) -> None:
-        listed = [{"ue_container": ue} for ue in _ue_list(levels, period_s, noise_dbm, number)]
+        listed = [{"ue_container": ue} for ue in _ue_list(levels, period_s, uplink, number)]
         body = {"timestamp": time.time(), "cell_metrics": {"average_latency": 9}}
         data = json.dumps(body | ({"ue_list": listed} if listed else {}), indent=2).encode()
         cut = len(data) // 2 if number % 3 == 0 else 0
@@ -79,7 +108,7 @@ def srsran_udp(
 
 @contextlib.contextmanager
 def srsran_websocket(
-    address: tuple[str, int], levels: Mapping[int, Level], period_s: float, noise_dbm: float
+    address: tuple[str, int], levels: Mapping[int, Level], period_s: float, uplink: Uplink
 ) -> Iterator[None]:
     """Only subscribers get reports, among those of other layers."""
     try:
@@ -99,7 +128,7 @@ def srsran_websocket(
         subscribers.discard(peer)
 
     def report(number: int) -> None:
-        listed = _ue_list(levels, period_s, noise_dbm, number)
+        listed = _ue_list(levels, period_s, uplink, number)
         cell = {"cell_metrics": {"average_latency": 9}} | ({"ue_list": listed} if listed else {})
         for body in ({"du": {"du_high": {"mac": {"dl": [{"pci": 1}]}}}}, {"cells": [cell]}):
             for peer in list(subscribers):
@@ -120,14 +149,15 @@ def oai(path: Path, levels: Mapping[int, Level], period_s: float) -> Iterator[No
     def lines(number: int, rnti: int, level: Level) -> str:
         covered_s = time.monotonic() % period_s or period_s
         count = int(1 + 15 * covered_s / period_s) * bool(number % NO_MEASUREMENT_EVERY)
+        mean = f", average RSRP {round(level(covered_s)) if count else 0} ({count} meas)"
+        mean = mean if count or number % 2 else ""  # newer versions leave it out
         return (
-            f"UE RNTI {rnti:04x} CU-UE-ID 1 in-sync PH 28 dB PCMAX 24 dBm, "
-            f"average RSRP {round(level(covered_s)) if count else 0} ({count} meas)\n"
+            f"UE RNTI {rnti:04x} CU-UE-ID 1 in-sync PH 28 dB PCMAX 24 dBm{mean}\n"
             f"UE {rnti:04x}: dlsch_rounds {997 * number}/12/1/0, dlsch_errors 0, BLER 0.01000\n"
         )
 
     def rewrite(number: int) -> None:
-        text = "".join(lines(number, *each) for each in levels.items())
+        text = "".join(lines(number, *each) for each in list(levels.items()))
         file.seek(0)
         file.truncate()
         time.sleep(period_s / 50)

@@ -16,6 +16,7 @@ from irsd.errors import BadInput
 class Part(StrEnum):
     SOLVERS = "solvers"
     EXHAUSTIVE = "exhaustive"
+    LINKS = "links"
     LOOP = "loop"
     RECOVERY = "recovery"
     SOUNDING = "sounding"

@@ -10,7 +10,8 @@ import numpy as np
 
 from irsd import Cell, Channel, Client, Device
 from irsd.model.cell import Tasks, snr_scale
-from irsd.model.latency import allocate, device_latency, rates
+from irsd.model.latency import allocate, device_latency
+from irsd.model.link import achieved_nats, rates_of
 from irsd.model.values import Complexes, Floats, Ints
 from irsd.wire.header import Json
 from sim_hardware.boards.surface import EmulatedSurface
@@ -42,8 +43,10 @@ def achieved_latency_s(
     cell: Cell,
 ) -> float:
     """Return what a decision comes to on a channel that may not be the one it was made for."""
-    rate_bps = rates(combined * snr_scale(cell) * tasks.boosts(cell), detector, cell.bandwidth_hz)
-    latency_s = device_latency(tasks, np.maximum(rate_bps, 1e-9), edge_hz, offload_bits * 1.0)
+    sends = tasks.senders("latency")
+    nats = achieved_nats(combined * snr_scale(cell) * tasks.boosts(cell) * sends, detector, cell)
+    rate_bps = np.maximum(rates_of(nats, cell, int(sends.sum())), 1e-9)
+    latency_s = device_latency(tasks, rate_bps, edge_hz, offload_bits * 1.0, cell.round_trip_s)
     return float(tasks.weights @ latency_s)
 
 
@@ -109,8 +112,11 @@ class Radio:
         return read
 
     def _new_meter(self, flaws: Flaws, mode: str, pilots: float) -> EmulatedMeter:
-        level_dbm = random_dbm(self._world.at(0), self._cell)
-        return EmulatedMeter(flaws, mode, self._cell, self._generator, level_dbm, pilots)
+        return EmulatedMeter(flaws, mode, self._cell, self._generator, self.random_dbm(), pilots)
+
+    def random_dbm(self) -> Floats:
+        """Return the power [K] that a random pattern reflects."""
+        return random_dbm(self._world.at(0), self._cell)
 
     def _combined(self, time_s: float, over_s: float = 0.0) -> Complexes:
         """Over a span of time, the sizes are the RMS under all the patterns that were on."""

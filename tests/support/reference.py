@@ -69,3 +69,49 @@ def exhaustive_latency_s(channel, rows, devices, cell):
     patterns = np.array(list(itertools.product(*rows)))
     h = channel.h_d + np.moveaxis(channel.cascade @ patterns.T, 2, 0)
     return best_latencies_s(h, devices, cell).min()
+
+
+def link_rates_bps(h, devices, cell):
+    """For H [M, K] or [F, M, K] on any link, with each device's own best detector."""
+    h = h.reshape(-1, *h.shape[-2:]) * np.sqrt(watts(cell.tx_power_dbm) / watts(cell.noise_dbm))
+    senders, rates = [k for k, d in enumerate(devices) if d.task_bits], np.zeros(len(devices))
+    for k in senders:
+        others = [j for j in senders if j != k and cell.access == "simultaneous"]
+        sinr = [
+            np.vdot(
+                own[:, k],
+                np.linalg.solve(
+                    np.eye(len(own)) + own[:, others] @ own[:, others].conj().T, own[:, k]
+                ),
+            ).real
+            for own in h
+        ]
+        per_hz = min(
+            cell.efficiency * np.log2(1 + np.array(sinr)).mean(), cell.max_bits_per_hz or 1e9
+        )
+        rates[k] = cell.bandwidth_hz * per_hz / (len(senders) if cell.access == "scheduled" else 1)
+    return rates
+
+
+def split_latency_s(device, rate, offload, edge_hz, cell):
+    local = (device.task_bits - offload) * device.cycles_per_bit / device.local_hz
+    if not offload:
+        return local
+    return max(
+        local, cell.round_trip_s + offload / rate + offload * device.cycles_per_bit / edge_hz
+    )
+
+
+def least_worst_s(rates, devices, cell):
+    """Bisect on the latency, at which each device needs a known share of the edge."""
+    counted = [(d, r) for d, r in zip(devices, rates, strict=True) if d.task_bits and d.weight]
+    low, high = 0.0, max(d.task_bits * d.cycles_per_bit / d.local_hz for d, _ in counted)
+    for _ in range(60):
+        limit, needed = (low + high) / 2, 0.0
+        for device, rate in counted:
+            bits = device.task_bits - limit * device.local_hz / device.cycles_per_bit
+            if bits > 0:
+                left = limit - cell.round_trip_s - bits / rate
+                needed += bits * device.cycles_per_bit / left if left > 0 else np.inf
+        low, high = (limit, high) if needed > cell.edge_hz else (low, limit)
+    return high

@@ -1,5 +1,6 @@
 """`irsd measure`."""
 
+import math
 from typing import Annotated
 
 import typer
@@ -23,8 +24,12 @@ def measure(
         is_given = pattern or pick is not None
         states = client.read_pattern(" ".join(pattern or ()), pick, note) if is_given else None
         with failures_of_the_bench():
-            power_dbm = client.measure(states, repeats).tolist()
+            measured = client.measure(states, repeats).tolist()
+    power_dbm = [None if math.isnan(value) else value for value in measured]
     if as_json:
         say_json({"power_dbm": power_dbm, "repeats": repeats})
     else:
-        say(", ".join(f"{value:.2f}" for value in power_dbm) + " dBm")
+        say(
+            ", ".join("missing" if value is None else f"{value:.2f}" for value in power_dbm)
+            + " dBm"
+        )

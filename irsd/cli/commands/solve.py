@@ -25,11 +25,11 @@ def solve(
         int | None, typer.Option(help="1 to 4. Default: the config's panels, or continuous phases.")
     ] = None,
     solver: Annotated[
-        str | None, typer.Option(help="fast (the default), bcd, random-phase or no-irs.")
+        str | None, typer.Option(help="fast (the default), bcd, greedy, random-phase or no-irs.")
     ] = None,
     effort: Annotated[int | None, typer.Option(help="Restarts with annealing, for fast.")] = None,
     objective: Annotated[
-        str | None, typer.Option(help="latency (the default), rate or power.")
+        str | None, typer.Option(help="latency (the default), worst, rate or power.")
     ] = None,
     noise_dbm: NoiseOption = None,
     array: ArrayOption = None,

@@ -197,7 +197,7 @@ def _sweep(
                 ) as readings:
                     for measured, (repeat, number, _) in zip(readings, rows, strict=True):
                         progress.show(f"sweeping{at}: {log.rows - before + skipped} of {total}")
-                        if measured["power_dbm"] is None:
+                        if None in (measured["power_dbm"] or [None]):
                             lost += 1
                             continue
                         words = as_words(np.array(measured["states"]), passes.shapes)
@@ -215,5 +215,5 @@ def _sweep(
             unknown = ", by point: frequency_query in [[radios]] would give their frequencies"
             say(f"{traces_path(out)}: their traces{unknown * (not trace['frequencies_hz'])}.")
     if lost:
-        note(f"{lost} patterns got no usable reading, and have no row.")
+        note(f"{lost} patterns got no usable reading of every device, and have no row.")
         raise typer.Exit(FAILED)

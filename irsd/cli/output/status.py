@@ -108,7 +108,11 @@ def summary(state: Json) -> str:
         rows.append(
             ("pattern", f"stored number {own['number']}" + f": {own['name']}" * bool(own["name"]))
         )
-    rows += figures(state)
+    if (demand := state.get("demand")) is not None:
+        rows.append(("demand", ", ".join(own["id"] for own in demand) or "nobody has work"))
+    if missing := state.get("missing"):
+        rows.append(("missing", f"{', '.join(missing)}: the radio hears only the others"))
+    rows += figures(state) + [("warning", text) for text in state.get("warnings", ())]
     if recording := state["recording"]:
         stopped = "" if recording["active"] else f", STOPPED: {recording['reason']}"
         rows.append(("recording", recording["path"] + stopped))

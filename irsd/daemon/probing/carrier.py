@@ -18,7 +18,7 @@ from irsd.model.channel import MAX_ENTRIES
 from irsd.model.values import Ints
 from irsd.sounding.probing import Answer, Observation, Probe, Probing, ProbingFailed, Work
 from irsd.surface.surface import Surface
-from irsd.wire.inbound import Reading
+from irsd.wire.inbound import Given, Reading
 from irsd.wire.outbound import PROBE
 
 REPEAT_PROBE_S = 0.05
@@ -39,6 +39,7 @@ class Carrier:
         self._surface, self._sockets = surface, sockets
         self._numbers = itertools.count(1)
         self._radio_numbers_readings = False
+        self.given = Given(None, None, 0)  # by the last reading that was taken
         self._begin(0)
 
     def _begin(self, round_number: int) -> None:
@@ -104,6 +105,7 @@ class Carrier:
             return False
         self._check_shape(reading)
         self._answers.append(reading)
+        self.given = reading.given
         return True
 
     def _check_shape(self, reading: Reading) -> None:

@@ -7,6 +7,7 @@ from functools import partial
 
 from irsd.daemon.probing.carrier import Carrier, Steps
 from irsd.daemon.probing.schedule import Schedule
+from irsd.daemon.probing.sounded import Sounded
 from irsd.daemon.steering import Steering
 from irsd.files.channels import save_channel
 from irsd.model.channel import Channel
@@ -15,7 +16,7 @@ from irsd.solvers.solve import Decision
 from irsd.sounding.methods import round_for
 from irsd.sounding.probing import Observation
 from irsd.sounding.rounds.round import Outcome, Round
-from irsd.sounding.rounds.verdict import NoDevice
+from irsd.sounding.rounds.verdict import NoDevice, doubt_about
 from irsd.throttle import Throttle
 from irsd.wire.header import Json
 from irsd.wire.inbound import Estimate
@@ -45,7 +46,7 @@ class Rounds:
 
     def begin(self) -> Steps[None]:
         steering, solver = self._steering, self._steering.config.solver
-        self.number += 1
+        self.number += self.current is None  # one that starts again keeps its number
         steering.intent.probing_began("sounding", steering.surface.present(), steering.intent.held)
         before = steering.surface.wiring.possible(steering.intent.pattern)
         solves: list[tuple[Decision, float]] = []  # its own, since a solve may outlive its round
@@ -84,17 +85,19 @@ class Rounds:
         """`keep` gets the solver's decision, and how long that took."""
         began, steering = time.monotonic(), self._steering
         estimate = Estimate(self.number, channel, seen.devices, seen.cell)
-        decision = steering.solve(estimate, steering.surface.snapshot(), self._plan.groups)
+        decision = steering.solve(estimate, self._plan.groups)
         keep((decision, time.monotonic() - began))
         assert decision.states is not None
         return decision.states
 
     def _run(self, current: Round, solves: list[tuple[Decision, float]]) -> Steps[None]:
         """Until the decision is out, its pattern is only a probe, and `fail` can end the round."""
-        steering = self._steering
+        steering, needs = self._steering, self._steering.needs
         try:
             outcome = yield from self._carrier.carry(current.run(), self.number)
-        except NoDevice:
+        except NoDevice as failure:
+            if failure.better is not None:
+                steering.intent.served(failure.better)
             steering.standing.withdraw()
             raise
         winner, measured = outcome.winner, {"before": outcome.old, "after": outcome.winner}
@@ -103,21 +106,21 @@ class Rounds:
         if outcome.fit is not None:
             self._save_channel(outcome.channel)
         steering.intent.probed(winner.states)
-        steering.publish_measured(
-            self.number,
-            outcome.channel,
-            winner.readings[-1],
-            winner.power_dbm,
-            solves[-1] if solves else None,
-            measured_dbm=measured_dbm,
+        known = Sounded.of(
+            self.number, outcome.channel, outcome.measured, self._carrier.given, steering.config
         )
+        steering.publish_measured(known, solves[-1] if solves else None, measured_dbm=measured_dbm)
+        steering.standing.read(winner.states, winner.power_dbm, winner.readings[-1].time_s)
         steering.intent.served(winner.states)
+        steering.chosen_for = needs
         self._schedule.succeeded(winner.states, winner.readings)
         self.outcome = outcome
         kept = "a new pattern" if outcome.improved else "the old pattern stays"
         log.info("sounding round %d: %s, after %d probes", self.number, kept, current.log.asked)
         if outcome.improved:
-            self._end("applied", None, measured_dbm)
+            if doubt := doubt_about(outcome.fit):
+                self.failure_log.warn(f"sounding round {self.number}: {doubt}")
+            self._end("unexplained" if doubt else "applied", doubt, measured_dbm)
         else:
             old, new = (
                 each.cost(steering.config.solver.objective) for each in (winner, outcome.new)

@@ -12,7 +12,6 @@ from irsd.model.values import Ints
 from irsd.sounding.drift import Drift
 from irsd.sounding.meter.model import Meter
 from irsd.sounding.probing import Observation
-from irsd.sounding.readings import as_channel_matrix
 
 RETRY_S = 30.0
 METER_GAUGES = (
@@ -61,7 +60,12 @@ class Schedule:
             self._steering.metrics.set(f"meter_{name}", meaning, report[key] or 0.0)
 
     def succeeded(self, states: Ints, readings: Sequence[Observation]) -> None:
-        self._drift = (states, Drift([as_channel_matrix(r.values, r.cell) for r in readings]))
+        self._drift = (states, Drift(readings))
+
+    def redirected(self, states: Ints, expected: Observation) -> None:
+        if self._drift is not None:
+            self._drift[1].expect(expected)
+            self._drift = (states, self._drift[1])
 
     def ended(self, failed: bool) -> None:
         self._had_radio, self._failed = self.has_radio(), failed
@@ -98,7 +102,7 @@ class Schedule:
         """Take a reading of the round's pattern, or of the one that the tracker serves with."""
         if self._drift is None:
             return
-        self._drift[1].add(as_channel_matrix(seen.values, seen.cell))
+        self._drift[1].add(seen)
         if (drift_db := self.drift_db) is not None:
             self._steering.metrics.set("sounding_drift_db", "Drift since the last round", drift_db)
         if self._has_drifted():

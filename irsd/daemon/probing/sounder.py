@@ -1,8 +1,11 @@
 """Gives the surface to one probing at a time: a round or a sweep, or else the tracker."""
 
+import contextlib
 import logging
 import math
 import time
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,9 +18,10 @@ from irsd.daemon.probing.sweeping import ForClient, Sweeping
 from irsd.daemon.probing.tracking import Tracking
 from irsd.daemon.steering import Steering
 from irsd.errors import BadInput
+from irsd.model.values import Floats, quoted
 from irsd.sounding.probing import Observation, ProbingFailed
 from irsd.wire.header import Json
-from irsd.wire.inbound import BadMessage, Reading
+from irsd.wire.inbound import BadMessage, Estimate, Reading
 
 log = logging.getLogger(__name__)
 
@@ -40,6 +44,13 @@ class Sounder:
         self._config = steering.config  # that the fits were made for
         self._running: tuple[Activity, Steps[None]] | None = None
         self._wake_at = math.inf
+        self._demand = steering.demand  # that the running activity began under
+        self._roll: dict[str, bool] = {}
+        self._left_out: frozenset[int] = frozenset()  # of the last round, or the running one
+
+    def roll(self) -> dict[str, bool]:
+        """Return whether each device of the last reading is missing, by its id."""
+        return self._roll
 
     @property
     def tracker_state(self) -> str | None:
@@ -80,8 +91,14 @@ class Sounder:
             needed = "power_dbm" if self._plan.mode == "power" else "the array H"
             raise reading.refusal(f"mode {self._plan.mode!r} needs {needed}")
         plain, steering = reading.probe is None, self._steering
+        self._call_roll(reading)
+        is_fitting = self._activity in (self._rounds, self._tracking) and self._running is not None
+        is_whole = not is_fitting or steering.missing <= self._left_out
+        reading = reading.without(self._left_out if is_fitting and is_whole else steering.missing)
+        demand = self._demand if is_fitting else steering.demand
+        reading = replace(reading, devices=reading.given.as_received(demand.aimed(reading.devices)))
         if self._running is not None:
-            outcome = "used" if self.carrier.offer(reading, received) else "ignored"
+            outcome = "used" if is_whole and self.carrier.offer(reading, received) else "ignored"
         else:
             outcome = "plain" if plain else "ignored"
         if plain:
@@ -95,12 +112,36 @@ class Sounder:
             steering.hearing.heard(asked=not plain)
         steering.metrics.readings.labels(outcome).inc()
 
+    @contextlib.contextmanager
+    def standing_aside(self) -> Iterator[None]:
+        """Pause the tracker while another pattern is chosen. It takes up whichever then serves."""
+        was_tracking = self._intent.mode == "tracking"
+        if self._running is not None and self._activity is self._tracking:
+            self._end_probing()
+        try:
+            yield
+        finally:
+            if was_tracking and self._tracking is not None:
+                self._tracking.keeps_surface = True
+                self._begin(self._tracking)
+
+    def follow(self, now: Estimate, power_dbm: Floats) -> None:
+        """Watch the pattern that was just chosen for those devices, and should give such powers."""
+        steering = self._steering
+        if self._intent.is_free and not steering.demand.wants_nothing(now.devices):
+            served = steering.surface.wiring.possible(self._intent.last_served)
+            expected = Observation(power_dbm, now.devices, now.cell)
+            self._schedule.redirected(served, expected)
+            if self._tracking is not None:
+                self._tracking.redirect(served, expected)
+
     def step(self) -> None:
         self._rounds.failure_log.flush()
         if self._intent.mode == "tracking" and self._intent.silent:
             self.abort("the radio is silent")
         if self._config is not self._steering.config:
             self._follow_reload()
+        self._follow_roll()
         self._choose()
         if self._running is None:
             return
@@ -164,6 +205,34 @@ class Sounder:
             return
         if not isinstance(self._activity, ForClient):
             self.abort("the config was reloaded")
+        self._steering.known = None
+        self._start_over()
+
+    def _call_roll(self, reading: Reading) -> None:
+        missing = self._steering.missing = reading.given.missing
+        roll = {device.id or "": k in missing for k, device in enumerate(reading.devices)}
+        for name, is_gone in roll.items():
+            if is_gone != self._roll.get(name, False):
+                log.warning("%s is %s", quoted(name), "missing" if is_gone else "heard again")
+        self._roll = roll
+
+    def _follow_roll(self) -> None:
+        """A fit needs the same devices throughout, and one that was left out needs a round.
+
+        A round starts again only for a device that leaves, so it ends however they come and go.
+        """
+        missing, activity = self._steering.missing, self._activity
+        has_left, is_back = bool(missing - self._left_out), bool(self._left_out - missing)
+        if activity is self._rounds:
+            if has_left:
+                self._end_probing()
+                self._begin(self._rounds)
+        elif (is_back or (has_left and self._tracking)) and not isinstance(activity, ForClient):
+            self.abort("a device has come or gone")
+            self._left_out = missing
+            self._start_over()
+
+    def _start_over(self) -> None:
         if self._tracking is not None:
             self._tracking.forget()
         self._rounds.fresh = True
@@ -180,6 +249,14 @@ class Sounder:
 
     def _begin(self, activity: Activity) -> None:
         self.abort(f"it gave way to {'a round' if activity is self._rounds else 'a sweep'}")
+        self._demand = self._steering.demand
+        if activity is self._rounds:
+            is_again = self._rounds.current is not None
+            left_out = self._steering.missing | (self._left_out if is_again else frozenset())
+            is_someone_left = len(left_out) < len(self._roll)
+            left_out = left_out if is_someone_left else self._steering.missing
+            self._rounds.fresh |= left_out != self._left_out
+            self._left_out = left_out
         try:
             self._running, self._wake_at = (activity, activity.begin()), 0.0
         except Exception as error:  # as in `step`
@@ -187,8 +264,11 @@ class Sounder:
             activity.fail(f"it could not start: {error!r}")
 
     def _stop(self) -> None:
+        self._end_probing()
+        self._steering.surface.converge(self._intent.pattern)
+
+    def _end_probing(self) -> None:
         if self._running is not None:
             self._running[1].close()
         self._running, self._wake_at = None, math.inf
         self._intent.probing_ended()
-        self._steering.surface.converge(self._intent.pattern)

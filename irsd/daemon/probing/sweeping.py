@@ -98,11 +98,16 @@ class Sweeping(ForClient):
         power_dbm = np.mean([seen.power_dbm for seen in taken], axis=0) if taken else None
         if power_dbm is not None and states is self._resting:
             steering.standing.read(states, power_dbm, taken[-1].time_s)
+        given, ids, powers = self.carrier.given, None, None
+        if power_dbm is not None:
+            ids = [device.id for device in given.all_devices(steering.config.defaults)]
+            heard = dict(zip(given.heard, power_dbm.tolist(), strict=True))
+            powers = [heard.get(place) for place in range(given.size)]
         self.publish(
             request=request.number,
             states=surface.wiring.possible(states).tolist(),
-            devices=[device.id for device in taken[0].devices] if taken else None,
-            power_dbm=None if power_dbm is None else power_dbm.tolist(),
+            devices=ids,
+            power_dbm=powers,
             doubts_last=doubts_last,
             **(_trace_of(taken) if request.wants_traces else {}),
         )

@@ -2,12 +2,17 @@
 
 import logging
 
+import numpy as np
+
 from irsd.daemon.probing.carrier import Carrier, Steps
 from irsd.daemon.probing.rounds import Rounds
 from irsd.daemon.probing.schedule import Schedule
+from irsd.daemon.probing.sounded import Sounded
 from irsd.daemon.steering import Steering
+from irsd.model.values import Ints
 from irsd.sounding.meter.model import Meter
 from irsd.sounding.methods import new_tracker
+from irsd.sounding.probing import Observation
 from irsd.sounding.stored.tracker import StoredTracker
 from irsd.sounding.tracking.tracker import Report, Tracker
 from irsd.throttle import Throttle
@@ -24,15 +29,28 @@ class Tracking:
         self._rounds, self._schedule = rounds, schedule
         self._tracker = self._new_tracker()
         self._measured_dbm: list[float] | None = None
+        self.keeps_surface = False  # for the next `begin`: the radio is known to answer
         self._log = Throttle(log, "pauses of the tracker", burst=5, window_s=600)
 
     def begin(self) -> Steps[None]:
+        # The outcome first, or a scrape between would say "searching".
+        has_surface, self.keeps_surface = self._adopt() or self.keeps_surface, False
+        if has_surface:
+            self._take_surface()
+        return self._run(has_surface)
+
+    def redirect(self, served: Ints, expected: Observation) -> None:
+        """Another pattern serves, for other tasks."""
+        self._adopt()
+        self._measured_dbm = None
+        self._tracker.redirect(served, expected)
+
+    def _adopt(self) -> bool:
         outcome, self._rounds.outcome = self._rounds.outcome, None
         if outcome is not None:
             self._measured_dbm = None
-            self._tracker.adopt(outcome)  # first, or a scrape between would say "searching"
-            self._take_surface()
-        return self._run(has_surface=outcome is not None)
+            self._tracker.adopt(outcome)
+        return outcome is not None
 
     def fail(self, reason: str) -> None:
         self._log.warn(f"tracking pauses: {reason}")
@@ -90,6 +108,14 @@ class Tracking:
         self._schedule.watch_drift(seen)
         self._measured_dbm = seen.power_dbm.tolist()
         tracking = self.status() | {"measured_dbm": self._measured_dbm}
-        steering.publish_measured(
-            self._rounds.number, channel, seen, seen.power_dbm, tracking=tracking
-        )
+        measured, config = [(states, seen)], steering.config
+        if config.stored is not None and isinstance(known := steering.known, Sounded):
+            # The round's readings are all that tells of the other devices' beams.
+            measured += [
+                (on, own)
+                for on, own in known.measured
+                if own.values.shape == seen.values.shape and not np.array_equal(on, states)
+            ]
+        sounded = Sounded.of(self._rounds.number, channel, measured, self._carrier.given, config)
+        steering.publish_measured(sounded, tracking=tracking)
+        steering.standing.read(states, seen.power_dbm, seen.time_s)

@@ -32,7 +32,7 @@ class Diagnostics:
             "Relative change of the objective in the last iteration",
             abs(after - before) / after if after else 0.0,
         )
-        if doubt := doubt_about_units(decision.rate_bps, estimate.cell):
+        if doubt := doubt_about_units(decision.power_dbm, estimate.cell):
             self._snr_log.warn(f"estimate {estimate.seq}: {doubt}")
         if config.solver.objective != "latency" or config.stored is not None:
             return

@@ -21,6 +21,7 @@ from irsd.wire.header import Json
 OUTCOMES = ("solved", "superseded", "stale", "rejected")
 STAGES = ("decode", "solve", "push", "total")
 SOLVER_OUTCOMES = ("converged", "iteration-limit", "deadline", "error")
+ROUND_OUTCOMES = ("applied", "unexplained", "kept", "failed")
 TRACKING_STATES = ("still", "moving", "searching", "paused")
 # Fine between 5 and 10 ms, where the push to a 256-element board falls.
 STAGE_BUCKETS_MS = (0.05, 0.1, 0.2, 0.5, 1, 2, 3.5, 5, 6, 6.5, 7, 8, 10, 15, 25, 50, 100, 250, 1000)
@@ -41,6 +42,7 @@ class Metrics(Collector):
         self.counts = dict.fromkeys(OUTCOMES, 0)
         self._standing = standing
         self.tracking: Callable[[], Json | None] = lambda: None
+        self.roll: Callable[[], dict[str, bool]] = dict
         self.dropped_peers = {"handshake": 0, "oversize": 0}
         self._panels, self._intent, self._hearing = panels, intent, hearing
         self._values: dict[str, tuple[str, float]] = {}
@@ -57,7 +59,7 @@ class Metrics(Collector):
             "readings", "Readings, by outcome", ("used", "plain", "ignored", "rejected")
         )
         self.rounds = self._counter(
-            "sounding_rounds", "Sounding rounds, by their end", ("applied", "kept", "failed")
+            "sounding_rounds", "Sounding rounds, by their end", ROUND_OUTCOMES
         )
         self.commands = self._counter("commands", "Control commands", ("answered", "refused"))
         self.reloads = self._counter("reloads", "Reloads of the config", ("applied", "refused"))
@@ -101,6 +103,8 @@ class Metrics(Collector):
         for name, (meaning, value) in dict(self._values).items():
             yield GaugeMetricFamily(f"irsd_{name}", meaning, value)
         yield from self._collect_panels()
+        missing = {name: float(is_gone) for name, is_gone in self.roll().items()}
+        yield _gauges("device_missing", "1 while the radio hears only others", "device", missing)
         tracking = self.tracking() or {"state": None, "losses": 0, "probes": 0}
         states = {state: float(state == tracking["state"]) for state in TRACKING_STATES}
         yield _gauges("tracking_state", "1 for what the tracker is doing", "state", states)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from irsd.model.cell import snr_scale
-from irsd.model.latency import mmse
+from irsd.model.link import mmse, rates_of
 from irsd.model.values import Complexes, Floats
 from irsd.solvers.bcd.majorization import WeightedMse, minimize_weighted_mse
 from irsd.solvers.problem import Problem
@@ -16,8 +16,7 @@ MAX_NEWTON_STEPS = 20
 NEWTON_DAMPING = 0.9  # ζ
 NEWTON_DECREASE = 0.01  # ε₃
 MAX_BACKTRACKS = 50
-# A device that is slower than this, in bit/s per hertz, has no rate to divide by.
-MIN_EFFICIENCY = 1e-12
+MIN_NATS = 7e-13  # a device that is slower than this has no rate to divide by
 
 
 @dataclass(frozen=True)
@@ -35,8 +34,8 @@ class Link:
     @classmethod
     def at(cls, problem: Problem, phases: Complexes) -> "Link":
         detector, errors = mmse(problem.channel.combined(phases) * snr_scale(problem.cell))
-        efficiency = np.maximum(-np.log2(np.atleast_2d(errors)).mean(axis=0), MIN_EFFICIENCY)
-        return cls(phases, detector, errors, problem.cell.bandwidth_hz * efficiency)
+        nats = np.maximum(-np.log(np.atleast_2d(errors)).mean(axis=0), MIN_NATS)
+        return cls(phases, detector, errors, rates_of(nats, problem.cell, len(nats)))
 
 
 def maximize_weighted_rate(problem: Problem, link: Link, rate_weights: Floats) -> Link:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from irsd.model.cell import with_papers_link
 from irsd.model.latency import balanced_offload, device_latency, edge_shares
 from irsd.model.values import Complexes, Floats
 from irsd.solvers.baselines import random_phases
@@ -19,21 +20,21 @@ Iterate = tuple[Complexes, float, float]
 
 
 def bcd(problem: Problem) -> Solution:
-    """Optimize continuous phases, round them, and allocate for the rounded pattern."""
+    """Optimize continuous phases on the paper's link, round them, and allocate on the true one."""
     start = problem.start_pattern()
     phases = random_phases(problem) if start is None else np.exp(1j * np.angle(start[1]))
     channel = thinned(problem.channel, strides(problem.channel)[1])
     algorithm = single_device if channel.devices == channel.subcarriers == 1 else many_devices
-    phases, trace, stop_reason = _converge(
-        problem, algorithm(replace(problem, channel=channel), phases)
-    )
+    papers = replace(problem, channel=channel, cell=with_papers_link(problem.cell))
+    phases, trace, stop_reason = _converge(problem, algorithm(papers, phases))
 
     states, reflection = None, phases
     if problem.codebook is not None:
         states = problem.codebook.nearest(phases)
         reflection = problem.codebook.reflection(states)
     allocation = problem.allocate(reflection)
-    solution = Solution(states, reflection, allocation, trace, stop_reason, min(trace))
+    continuous_s = min(trace) if papers.cell == problem.cell else problem.allocate(phases).latency_s
+    solution = Solution(states, reflection, allocation, trace, stop_reason, continuous_s)
     return no_worse_than_start(problem, solution)
 
 

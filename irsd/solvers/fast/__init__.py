@@ -1,6 +1,7 @@
 """The `fast` solver: the discrete pattern, optimized on the true objective, compiled.
 
 objective    the cost of H, with the closed-form blocks inside, and its gradient
+edge         the edge shares, for the least mean or the least worst latency
 rows         H from a pattern, and the gradient back, in single precision
 relaxation   the global stage
 search       the local stages

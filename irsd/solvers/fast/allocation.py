@@ -8,9 +8,20 @@ import math
 import numpy as np
 
 from irsd.model.latency import LEAST_GAIN
+from irsd.model.objectives import MARGIN_WORTH
 from irsd.model.values import Complexes, Floats
+from irsd.solvers.fast.edge import fair_shares, water_shares
 from irsd.solvers.fast.jit import allocating_kernel, kernel
-from irsd.solvers.fast.objective import BY_POWER, BY_RATE, Objective, power, scaled, water_price
+from irsd.solvers.fast.objective import (
+    BY_POWER,
+    BY_RATE,
+    BY_WORST,
+    Objective,
+    Uplink,
+    margin,
+    power,
+    scaled,
+)
 from irsd.solvers.fast.rows import Links
 
 RATE, OFFLOAD, EDGE, LATENCY, POWER = range(5)
@@ -22,6 +33,7 @@ def allocate(
 ) -> tuple[Complexes, Floats, float, float]:
     """Return the detector [F, M, K], the figures [5, K] named above, latency and cost."""
     subcarriers, antennas, devices = links.h_d.shape
+    uplink, edge = objective.uplink, objective.edge
     h, lit = np.empty((devices, antennas), np.complex128), np.empty(links.elements, np.complex128)
     basis = np.empty((devices, antennas + devices), np.complex128)
     detector = np.empty((subcarriers, antennas, devices), np.complex128)
@@ -29,13 +41,19 @@ def allocate(
     detector.fill(0)
     figures.fill(0)
     for f in range(subcarriers):
-        basis.fill(0)
         _combine(links, f, reflection, h, lit)
-        _detect(h, basis, detector[f])
+        if not uplink.is_scheduled:
+            basis.fill(0)
+            _detect(h, basis, detector[f])
         for k in range(devices):
-            figures[RATE, k] += math.log1p(_sinr(h, detector[f], k)) / subcarriers
+            snr = 0.0
             for m in range(antennas):
-                figures[POWER, k] += power(h[k, m]) / subcarriers
+                snr += power(h[k, m])
+            for m in range(antennas * uplink.is_scheduled):
+                detector[f, m, k] = scaled(h[k, m], 1 / (1 + snr))
+            sinr = snr if uplink.is_scheduled else _sinr(h, detector[f], k)
+            figures[RATE, k] += math.log1p(sinr) / subcarriers
+            figures[POWER, k] += snr / subcarriers
     over_noise = links.snr_scale / 10 ** ((tx_power_dbm - 30) / 20)
     for f in range(subcarriers):
         for m in range(antennas):
@@ -43,22 +61,27 @@ def allocate(
                 detector[f, m, k] = scaled(detector[f, m, k], over_noise)
     nats = power_nats = 0.0
     for k in range(devices):
-        nats += objective.worth[k] * figures[RATE, k]
+        objective.nats[k], usable = figures[RATE, k], min(figures[RATE, k], uplink.top_nats)
+        nats += objective.worth[k] * usable
         power_nats += objective.worth[k] * math.log1p(figures[POWER, k])
         figures[POWER, k] = tx_power_dbm + 10 * math.log10(
             figures[POWER, k] / links.snr_scale**2 + LEAST_GAIN
         )
-        objective.link_hz[k] = objective.link_hz_per_nat[k] * figures[RATE, k]
-        figures[RATE, k] = objective.link_hz[k] / tasks[1, k]
+        edge.link_hz[k] = objective.link_hz_per_nat[k] * usable
+        figures[RATE, k] = uplink.bps_per_nat * usable
     _share_edge(objective, figures[EDGE])
-    total = 0.0
+    total = worst_s = 0.0
     for k in range(devices):
         figures[OFFLOAD, k], figures[LATENCY, k] = _offload(
-            tasks[0, k], tasks[1, k], tasks[2, k], objective.link_hz[k], figures[EDGE, k]
+            tasks[0, k], tasks[1, k], tasks[2, k], edge.link_hz[k], figures[EDGE, k], uplink
         )
         total += tasks[3, k] * figures[LATENCY, k]
-    value = 1 / max(nats, 1e-30) if objective.kind == BY_RATE else total
-    return detector, figures, total, math.exp(-power_nats) if objective.kind == BY_POWER else value
+        worst_s = max(worst_s, figures[LATENCY, k] * (tasks[3, k] > 0))
+    if objective.kind == BY_POWER:
+        return detector, figures, total, math.exp(-power_nats)
+    value = worst_s if objective.kind == BY_WORST else total
+    value = 1 / max(nats, 1e-30) if objective.kind == BY_RATE else value
+    return detector, figures, total, value / (1 + MARGIN_WORTH * margin(objective))
 
 
 @kernel
@@ -120,29 +143,33 @@ def _sinr(h: Complexes, detector: Complexes, device: int) -> float:
 
 @kernel
 def _share_edge(objective: Objective, shares: Floats) -> None:
-    price, total = water_price(objective), 0.0
-    if price > 0:
-        for k in range(len(shares)):
-            local_hz, link_hz = objective.local_hz[k], objective.link_hz[k]
-            wanted = max(objective.root_load[k] / price - local_hz, 0.0)
-            shares[k] = wanted * link_hz / (local_hz + link_hz) if link_hz > 0 else 0.0
-            total += shares[k]
-    if total > objective.edge_hz:  # by rounding
-        for k in range(len(shares)):
-            shares[k] *= objective.edge_hz / total
+    edge, total = objective.edge, 0.0
+    if objective.kind == BY_WORST:
+        fair_shares(edge)
+    else:
+        water_shares(edge)
+    for share in edge.shares:
+        total += share
+    for k in range(len(shares)):  # rounding must not hand out more than there is
+        shares[k] = edge.shares[k] * (edge.total_hz / total if total > edge.total_hz else 1.0)
 
 
 @kernel
 def _offload(
-    bits: float, cycles_per_bit: float, local_hz: float, link_hz: float, edge_hz: float
+    bits: float,
+    cycles_per_bit: float,
+    local_hz: float,
+    link_hz: float,
+    edge_hz: float,
+    uplink: Uplink,
 ) -> tuple[float, float]:
     """Return the whole bits to offload, and the latency then."""
     remote_hz = link_hz * edge_hz / (link_hz + edge_hz) if edge_hz > 0 else 0.0
-    fewer = np.floor(bits * remote_hz / (local_hz + remote_hz))
+    left = max(bits - uplink.round_trip_s * local_hz / cycles_per_bit, 0.0)
+    fewer = np.floor(left * remote_hz / (local_hz + remote_hz))
     fewer_s = (bits - fewer) * cycles_per_bit / local_hz
     if remote_hz > 0:
-        fewer_s = max(fewer_s, fewer * cycles_per_bit / remote_hz)
-        more_s = (fewer + 1) * cycles_per_bit / remote_hz
+        more_s = uplink.round_trip_s + (fewer + 1) * cycles_per_bit / remote_hz
         if fewer + 1 <= bits and more_s < fewer_s:
             return fewer + 1, more_s
     return fewer, fewer_s

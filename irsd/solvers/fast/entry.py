@@ -8,7 +8,7 @@ from numba import types
 from irsd.model.values import Complexes, Floats, Ints
 from irsd.solvers.fast.allocation import allocate
 from irsd.solvers.fast.jit import allocating_kernel, compile_entry, inlined, now
-from irsd.solvers.fast.objective import BY_POWER, make_objective, power, scaled
+from irsd.solvers.fast.objective import BY_POWER, Uplink, make_objective, power, scaled
 from irsd.solvers.fast.rows import Links, make_rows
 from irsd.solvers.fast.single_link import strongest_states
 from irsd.solvers.fast.strategy import optimize
@@ -63,17 +63,21 @@ def _run(
     snr_scale: float,
     peak: float,
     tx_power_dbm: float,
-    bandwidth_hz: float,
+    bps_per_nat: float,
+    top_nats: float,
+    round_trip_s: float,
     edge_hz: float,
     budget_s: float,
     effort: int,
     seed: int,
     kind: int,
+    is_scheduled: int,
     coarse: int,
     fine: int,
 ) -> Result:
     """Search on every `coarse`th subcarrier, and then refine on every `fine`th."""
     links = Links(h_d, cascade, h_r, G, max(cascade.shape[3], h_r.shape[1]), snr_scale)
+    uplink = Uplink(bps_per_nat, top_nats, is_scheduled > 0, round_trip_s)
     trace: Floats = np.empty(0)
     states, found, stop, end_at = start, phases, 0, now() + budget_s
     exact = h_d.size == 1 and not (kind == BY_POWER and tasks[4, 0] < 0)
@@ -82,15 +86,13 @@ def _run(
     for stage in range(0 if exact else 1 + (fine < coarse)):
         began, stride = now(), fine if stage else coarse
         rows = make_rows(links, peak, codebook, counts, stride)
-        objective = make_objective(
-            kind, tasks, bandwidth_hz, edge_hz, len(rows.direct) // rows.devices
-        )
+        objective = make_objective(kind, tasks, uplink, edge_hz, len(rows.direct) // rows.devices)
         # What follows the search passes over the whole channel, as packing just did over a part.
         work = make_workspace(rows, objective, end_at - stride * (now() - began))
         best = optimize(work, states, found, effort, seed, stage == 0)
         states, found = best.states, best.reflection
         trace, stop = best.trace[: best.tally[0]], max(stop, best.tally[1])
-    objective = make_objective(kind, tasks, bandwidth_hz, edge_hz, len(h_d))
+    objective = make_objective(kind, tasks, uplink, edge_hz, len(h_d))
     reflection = _reflect(codebook, states, found)
     detector, figures, latency_s, value = allocate(
         links, reflection, objective, tasks, tx_power_dbm
@@ -111,5 +113,5 @@ def _given(dimensions: int) -> object:
 _REAL, _WHOLE = types.float64, types.int64
 _ARRAYS = (_given(3), _given(4), _given(3), _given(3), _REAL[:, ::1], _given(2), _WHOLE[::1])
 run = compile_entry(
-    _run, (*_ARRAYS, _WHOLE[::1], types.complex128[::1], *[_REAL] * 6, *[_WHOLE] * 5)
+    _run, (*_ARRAYS, _WHOLE[::1], types.complex128[::1], *[_REAL] * 8, *[_WHOLE] * 6)
 )

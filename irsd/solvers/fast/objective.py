@@ -8,56 +8,67 @@ from typing import NamedTuple
 
 import numpy as np
 
+from irsd.model.objectives import MARGIN_WORTH
 from irsd.model.values import Complexes, Floats
+from irsd.solvers.fast.edge import Edge, fair_shares, make_edge, water_price
 from irsd.solvers.fast.jit import allocating_kernel, kernel
 
-BY_LATENCY, BY_RATE, BY_POWER = range(3)
+BY_LATENCY, BY_RATE, BY_POWER, BY_WORST = range(4)
+
+
+class Uplink(NamedTuple):
+    """What `irsd.model.link` says of a cell in which every device sends."""
+
+    bps_per_nat: float
+    top_nats: float
+    is_scheduled: bool
+    round_trip_s: float
 
 
 class Objective(NamedTuple):
     """The tasks, and room for the steps of one evaluation."""
 
     kind: int
-    root_load: Floats  # √(ϖLc) [K]
-    local_hz: Floats
-    link_hz_per_nat: Floats  # cB / ln 2
-    edge_hz: float
+    uplink: Uplink
+    edge: Edge
+    link_hz_per_nat: Floats  # [K]
     worth: Floats  # ϖ, and negative for a power to suppress
     floors: Floats  # added to each SNR, to make a null shallower
+    enough: Floats  # the nats beyond which a device gains nothing
     factor: Complexes  # the inverse of the Cholesky factor of I + HᴴH, lower [F, K, K]
     inverse: Complexes  # A = (I + HᴴH)⁻¹
     mixed: Complexes  # A·diag(∂cost/∂A_kk)·A
     errors: Floats  # A_kk [F, K]
-    link_hz: Floats  # cR; by power, 1 + SNR
+    nats: Floats  # by power, 1 + SNR
     slopes: Floats  # minus the cost's slope in each device's nats
 
 
 @allocating_kernel
 def make_objective(
-    kind: int, tasks: Floats, bandwidth_hz: float, edge_hz: float, subcarriers: int
+    kind: int, tasks: Floats, uplink: Uplink, edge_hz: float, subcarriers: int
 ) -> Objective:
     devices = tasks.shape[1]
-    vectors = np.empty((6 + subcarriers, devices))
+    edge = make_edge(tasks, uplink.round_trip_s, edge_hz, kind == BY_WORST)
+    vectors = np.empty((5 + subcarriers, devices))
     matrices = np.empty((2 + subcarriers, devices, devices), np.complex128)
     for k in range(devices):
-        vectors[0, k] = math.sqrt(tasks[3, k] * tasks[0, k] * tasks[1, k])
-        vectors[1, k] = tasks[1, k] * bandwidth_hz / math.log(2)
-        vectors[2, k] = tasks[3, k] * (tasks[4, k] if kind == BY_POWER else 1)
-        vectors[3, k] = 0
+        vectors[0, k] = tasks[1, k] * uplink.bps_per_nat
+        vectors[1, k] = 0
+        vectors[2, k] = uplink.top_nats if edge.root_load[k] > 0 or kind == BY_RATE else 0.0
     return Objective(
         kind,
+        uplink,
+        edge,
         vectors[0],
-        tasks[2],
+        tasks[4 if kind == BY_POWER else 3],
         vectors[1],
-        edge_hz,
         vectors[2],
-        vectors[3],
         matrices[2:],
         matrices[0],
         matrices[1],
-        vectors[6:],
+        vectors[5:],
+        vectors[3],
         vectors[4],
-        vectors[5],
     )
 
 
@@ -106,91 +117,116 @@ def mmse_errors(h: Complexes, factor: Complexes, errors: Floats) -> None:
 
 
 @kernel
-def water_price(objective: Objective) -> float:
-    """Return √μ: device k gets `cR/(fˡ + cR) · max(√(ϖLc/μ) − fˡ, 0)` of the edge."""
-    price, served = 0.0, -1
-    for _ in range(len(objective.worth) + 1):
-        slope, offset, count = 0.0, objective.edge_hz, 0
-        for k in range(len(objective.worth)):
-            local_hz, link_hz = objective.local_hz[k], objective.link_hz[k]
-            if objective.root_load[k] > price * local_hz:
-                share = link_hz / (local_hz + link_hz)
-                slope += objective.root_load[k] * share
-                offset += local_hz * share
-                count += 1
-        if count == served or offset == 0:
-            break
-        price, served = max(slope / offset, price), count
-    return price
-
-
-@kernel
 def cost(objective: Objective, h: Complexes) -> float:
     """Return the cost. A latency is under the best detector, offloading and edge shares."""
     subcarriers, devices = objective.errors.shape
-    sums, total = objective.link_hz, 0.0
-    for k in range(devices):
-        sums[k] = 0
+    nats, edge, total = objective.nats, objective.edge, 0.0
     for f in range(subcarriers):
         own = h[f * devices : (f + 1) * devices]
-        if objective.kind == BY_POWER:
-            for k in range(devices):
-                for m in range(h.shape[1]):
-                    sums[k] += power(own[k, m]) / subcarriers
-        else:
+        if objective.kind != BY_POWER and not objective.uplink.is_scheduled:
             mmse_errors(own, objective.factor[f], objective.errors[f])
-    for k in range(devices):
-        if objective.kind == BY_POWER:
-            sums[k] += 1 + objective.floors[k]
-            total += objective.worth[k] * math.log(sums[k])
             continue
-        nats, product = 0.0, 1.0
+        for k in range(devices):
+            snr = 0.0
+            for m in range(h.shape[1]):
+                snr += power(own[k, m])
+            objective.errors[f, k] = snr if objective.kind == BY_POWER else 1 / (1 + snr)
+    if objective.kind == BY_POWER:
+        for k in range(devices):
+            nats[k] = 1 + objective.floors[k]
+            for f in range(subcarriers):
+                nats[k] += objective.errors[f, k] / subcarriers
+            total += objective.worth[k] * math.log(nats[k])
+        return math.exp(-total)
+    for k in range(devices):
+        logs, product = 0.0, 1.0
         for f in range(subcarriers):  # one logarithm serves many errors
             product *= objective.errors[f, k]
             if product < 1e-200 or f == subcarriers - 1:
-                nats, product = nats - math.log(product), 1.0
-        nats = max(nats / subcarriers, 1e-30)
-        sums[k] = objective.link_hz_per_nat[k] * nats
-        total += objective.worth[k] * nats
-    if objective.kind != BY_LATENCY:
-        return 1 / total if objective.kind == BY_RATE else math.exp(-total)
-    price, total = water_price(objective), 0.0
-    for k in range(devices):
-        root, local_hz = objective.root_load[k], objective.local_hz[k]
-        total += root * (root + sums[k] * min(price, root / local_hz)) / (local_hz + sums[k])
-    return total
+                logs, product = logs - math.log(product), 1.0
+        nats[k] = max(logs / subcarriers, 1e-30)
+        usable = min(nats[k], objective.uplink.top_nats)
+        edge.link_hz[k] = objective.link_hz_per_nat[k] * usable
+        total += objective.worth[k] * usable
+    if objective.kind == BY_RATE:
+        total = 1 / total
+    elif objective.kind == BY_WORST:
+        total = edge.fixed_s + fair_shares(edge)
+    else:
+        price, total = water_price(edge), edge.fixed_s
+        for k in range(devices):
+            root, local_hz, link_hz = edge.root_load[k], edge.local_hz[k], edge.link_hz[k]
+            total += root * (root + link_hz * min(price, root / local_hz)) / (local_hz + link_hz)
+    return total / (1 + MARGIN_WORTH * margin(objective))
 
 
 @kernel
-def descent(objective: Objective, h: Complexes, value: float, direction: Complexes) -> float:
+def margin(objective: Objective) -> float:
+    """Return the harmonic mean of the nats to spare, or 0 if a device could use more."""
+    total = 0.0
+    for k in range(len(objective.worth)):
+        if objective.worth[k] > 0:
+            if objective.nats[k] <= objective.enough[k]:
+                return 0.0
+            total += objective.worth[k] / (objective.nats[k] - objective.enough[k])
+    return 1 / total
+
+
+@kernel
+def _fill_slopes(objective: Objective, value: float, softness: float) -> None:
+    """The cap and the largest latency each put a kink in the cost, which `softness` rounds off."""
+    edge, slopes, kind = objective.edge, objective.slopes, objective.kind
+    spared = margin(objective)
+    price = water_price(edge) if kind == BY_LATENCY else 0.0
+    worst_s, total = value * (1 + MARGIN_WORTH * spared) - edge.fixed_s, 1e-300
+    for k in range(len(slopes)):
+        local_hz, link_hz = edge.local_hz[k], edge.link_hz[k]
+        if kind == BY_RATE:
+            slopes[k] = objective.worth[k] * value * value
+        elif kind == BY_LATENCY:
+            urgency = max(edge.root_load[k] - price * local_hz, 0.0)
+            slopes[k] = (urgency / (local_hz + link_hz)) ** 2 * objective.link_hz_per_nat[k]
+        else:
+            used = edge.shares[k] / (edge.shares[k] + link_hz)  # of the link
+            strain = 1 / (link_hz / (edge.shares[k] + link_hz) + softness)
+            slopes[k] = (worst_s * used * strain) ** 2 * objective.link_hz_per_nat[k]
+            total += (edge.root_load[k] * strain) ** 2 * (used > 0)
+    for k in range(len(slopes)):
+        spare = objective.nats[k] - objective.enough[k]
+        slopes[k] /= total if kind == BY_WORST else 1.0
+        if spare > -20 * softness:
+            slopes[k] /= 1 + math.exp(min(spare / max(softness, 1e-12), 200.0))
+        if spared > 0 and objective.worth[k] > 0:
+            gain = MARGIN_WORTH * objective.worth[k] * (spared / spare) ** 2
+            slopes[k] += value * gain / (1 + MARGIN_WORTH * spared)
+
+
+@kernel
+def descent(
+    objective: Objective, h: Complexes, value: float, softness: float, direction: Complexes
+) -> float:
     """Fill `direction` with minus the gradient, after `cost(h)` gave `value`.
 
     Return how much the cost falls, on average, with the energy of a change to H.
     """
     subcarriers, devices = objective.errors.shape
-    price = water_price(objective) if objective.kind == BY_LATENCY else 0.0
+    slopes, is_power = objective.slopes, objective.kind == BY_POWER
+    if not is_power:
+        _fill_slopes(objective, value, softness)
     for k in range(devices):
-        local_hz, slope = objective.local_hz[k], objective.worth[k] * value
-        if objective.kind == BY_LATENCY:
-            urgency = max(objective.root_load[k] - price * local_hz, 0.0)
-            slope = (urgency / (local_hz + objective.link_hz[k])) ** 2 * objective.link_hz_per_nat[
-                k
-            ]
-        else:
-            slope *= value if objective.kind == BY_RATE else 1 / objective.link_hz[k]
-        objective.slopes[k] = slope / subcarriers
+        slope = objective.worth[k] * value / objective.nats[k] if is_power else slopes[k]
+        slopes[k] = slope / subcarriers
     credit = 0.0
     for f in range(subcarriers):
         own = slice(f * devices, (f + 1) * devices)
-        if objective.kind != BY_POWER:
+        if not (is_power or objective.uplink.is_scheduled):
             credit += _rate_descent(objective, f, h[own], direction[own])
             continue
         for k in range(devices):
-            credit += max(objective.slopes[k], 0.0)
+            slope = slopes[k] if is_power else slopes[k] * objective.errors[f, k]
+            credit += max(slope, 0.0)
             for m in range(h.shape[1]):
-                direction[f * devices + k, m] = scaled(
-                    h[f * devices + k, m], 2 * objective.slopes[k]
-                )
+                direction[f * devices + k, m] = scaled(h[f * devices + k, m], 2 * slope)
     return credit / len(h)
 
 
@@ -228,9 +264,11 @@ def _rate_descent(objective: Objective, f: int, h: Complexes, direction: Complex
 @kernel
 def element_share(objective: Objective, value: float, elements: int) -> float:
     """Return the order of what one element does to the cost: a unit for temperatures."""
-    if objective.kind != BY_LATENCY:
+    if objective.kind in (BY_RATE, BY_POWER):
         return value * min(abs(1 - value) if objective.kind == BY_POWER else value, 1.0) / elements
-    local_s = 1e-300
+    edge, local_s = objective.edge, 1e-300
     for k in range(len(objective.worth)):
-        local_s += objective.root_load[k] ** 2 / objective.local_hz[k]
-    return value * max(1 - value / local_s, 0.0) / elements
+        own_s = edge.root_load[k] ** 2 / edge.local_hz[k]
+        local_s = max(local_s, own_s) if objective.kind == BY_WORST else local_s + own_s
+    left_s = max(value - edge.fixed_s, 0.0)
+    return left_s * max(1 - left_s / local_s, 0.0) / elements

@@ -22,6 +22,7 @@ FIRST_STRENGTH, LAST_STRENGTH = 1.0, 7.0
 RATE, MOMENTUM = 0.6, 0.93
 # Gradients that agree less than this show a stiff problem, which needs shorter steps.
 AGREEMENT, BRAKE, RELEASE = 0.6, 0.63, 1.05
+SOFTNESS = 0.1  # nats: the best of 0 to 0.6, which halves the loss on the worst draws
 TIME_SHARE = 0.75  # of what is left before the deadline
 
 
@@ -45,7 +46,7 @@ def relax(work: Workspace, steps: int, noise: float) -> bool:
         if elapsed > progress + 0.1:
             progress, hurried = elapsed, True
         soften(field, work.rows.table, work.phasors, work.scratch[3])
-        find_pull(work, evaluate(work))
+        find_pull(work, evaluate(work), SOFTNESS)
         scale = math.sqrt(work.rows.elements / max(dot(work.pull, work.pull), 1e-36))
         stiff = step > 0 and scale * dot(work.pull, previous) < AGREEMENT * work.rows.elements
         damping = damping * BRAKE if stiff else min(damping * RELEASE, 1.0)

@@ -14,6 +14,7 @@ MIN_GAIN = 1e-6  # of the cost, for a change to be worth making
 # A change also adds its own energy to H, which the gradient does not see. This share of
 # that gain is granted before a change is ruled out.
 ENERGY_CREDIT = 0.5
+SOFTNESS = 0.02  # nats; from 0.005 to 0.05 it hardly matters
 GLIDE_STEPS = 25
 GLIDE_MOMENTUM = 0.9
 
@@ -27,7 +28,7 @@ def sweep(work: Workspace, states: Ints, temperature: float) -> float:
     """
     rows, table = work.rows, work.rows.table
     current = cost(work.objective, work.h)
-    unit, credit = find_pull(work, current)
+    unit, credit = find_pull(work, current, SOFTNESS)
     credit *= ENERGY_CREDIT * rows.gain**2
     for n in range(rows.elements):
         allowed = -MIN_GAIN * current
@@ -74,7 +75,7 @@ def glide(work: Workspace) -> float:
     for step in range(GLIDE_STEPS + 1):
         if moved < current:
             current, rate = moved, rate * 1.15
-            find_pull(work, moved)
+            find_pull(work, moved, SOFTNESS)
             scale = math.sqrt(work.rows.elements / max(dot(work.pull, work.pull), 1e-36))
             for n in range(work.rows.elements):
                 kept[0, n], kept[1, n] = phasors[0, n], phasors[1, n]

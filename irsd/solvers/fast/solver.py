@@ -10,6 +10,7 @@ from irsd.model.cell import Cell, Device, Tasks, snr_scale
 from irsd.model.channel import Channel
 from irsd.model.codebook import Codebook, state_table
 from irsd.model.latency import Allocation
+from irsd.model.link import bps_per_nat, top_nats
 from irsd.model.objectives import OBJECTIVES
 from irsd.model.values import Complexes, Ints
 from irsd.solvers.fast.allocation import EDGE, LATENCY, OFFLOAD, POWER, RATE
@@ -51,12 +52,15 @@ def fast(problem: Problem) -> Solution:
         snr_scale(cell),
         channel.peak_element_gain,
         cell.tx_power_dbm,
-        cell.bandwidth_hz,
+        bps_per_nat(cell, channel.devices),
+        top_nats(cell),
+        cell.round_trip_s,
         cell.edge_hz,
         problem.stop_at - time.perf_counter(),
         problem.effort,
         problem.seed,
         OBJECTIVES.index(problem.objective),
+        int(cell.is_scheduled),
         coarse,
         fine,
     )

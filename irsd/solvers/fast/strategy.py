@@ -10,7 +10,7 @@ from irsd.solvers.fast.jit import inlined, kernel, now
 from irsd.solvers.fast.objective import cost, element_share, power
 from irsd.solvers.fast.relaxation import harden, relax
 from irsd.solvers.fast.rows import entry_of, phasors_of
-from irsd.solvers.fast.search import MIN_GAIN, glide, sweep
+from irsd.solvers.fast.search import MIN_GAIN, SOFTNESS, glide, sweep
 from irsd.solvers.fast.workspace import Workspace, evaluate, find_pull
 
 STEPS = 36
@@ -115,7 +115,7 @@ def _offer(work: Workspace, states: Ints, value: float, best: Best, entry: int) 
 
 @kernel
 def _is_near_an_optimum(work: Workspace, value: float) -> bool:
-    find_pull(work, value)
+    find_pull(work, value, SOFTNESS)
     table, pull = work.rows.table, work.pull
     reached = reachable = 0.0
     for n in range(work.rows.elements):

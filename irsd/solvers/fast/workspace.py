@@ -36,7 +36,7 @@ def evaluate(work: Workspace) -> float:
 
 
 @kernel
-def find_pull(work: Workspace, value: float) -> tuple[float, float]:
+def find_pull(work: Workspace, value: float, softness: float) -> tuple[float, float]:
     """Set `pull` for `h`, whose cost must be the last one computed. Return its unit and credit."""
-    credit = descent(work.objective, work.h, value, work.trial)
+    credit = descent(work.objective, work.h, value, softness, work.trial)
     return pull_back(work.rows, work.trial, work.pull), credit

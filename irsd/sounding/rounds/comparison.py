@@ -34,6 +34,11 @@ class Measured:
     def power_dbm(self) -> Floats:
         return np.asarray(np.mean([seen.power_dbm for seen in self.readings], axis=0))
 
+    @property
+    def mean(self) -> Observation:
+        """The last reading, at the mean power of them all."""
+        return raised(self.readings[-1], self.power_dbm - self.readings[-1].power_dbm)
+
     def cost(self, objective: str, worse_by_db: float = 0.0) -> float:
         last = self.readings[-1]
         aim_dbm = self.power_dbm + np.where(last.suppressed(objective), worse_by_db, -worse_by_db)

@@ -48,8 +48,7 @@ def finish_nulls(
 
 def _leak_db(seen: Observation) -> float:
     """Return the weighted mean of 1 + SNR, in dB, of the devices to suppress."""
-    tasks = seen.tasks
-    weights = tasks.weights * (tasks.signs < 0)
+    weights = np.maximum(-seen.tasks.power_weights, 0)
     over_noise_db = 10 * np.log10(1 + 10 ** ((seen.power_dbm - seen.cell.noise_dbm) / 10))
     return float(weights @ over_noise_db / (weights.sum() + 1e-300))
 
@@ -59,7 +58,7 @@ def _cheap_changes(aperture: Aperture, fitted: Channel, held: Ints, seen: Observ
     tasks, reflection = seen.tasks, aperture.codebook.reflection(held)
     combined = fitted.combined(reflection)
     gains = (np.abs(combined) ** 2).reshape(-1, fitted.devices).sum(axis=0)
-    worth = combined.conj() * tasks.weights * (tasks.signs > 0) / (gains + 1e-300)
+    worth = combined.conj() * np.maximum(tasks.power_weights, 0) / (gains + 1e-300)
     gradient = np.tensordot(worth, fitted.cascade, worth.ndim)
     losses: Floats = np.abs((gradient[:, None] * (aperture.reflections - reflection[:, None])).real)
     states, counts = np.arange(losses.shape[1]), aperture.codebook.state_counts(len(held))

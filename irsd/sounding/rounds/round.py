@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
@@ -28,7 +28,13 @@ from irsd.sounding.rounds import warm_start as warm
 from irsd.sounding.rounds.adaptive import Adaptive
 from irsd.sounding.rounds.comparison import Comparison, Measured
 from irsd.sounding.rounds.nulling import finish_nulls, kept_for_nulls
-from irsd.sounding.rounds.verdict import NoDevice, explains_nothing, is_found, stands_out
+from irsd.sounding.rounds.verdict import (
+    NoDevice,
+    explains_nothing,
+    is_found,
+    is_levelled,
+    stands_out,
+)
 
 T = TypeVar("T")
 
@@ -50,10 +56,20 @@ class Outcome:
     improved: bool
     is_beam: bool
     meter: Meter
+    others: Sequence[Entry] = ()  # stored patterns that were read
 
     @property
     def winner(self) -> Measured:
         return self.new if self.improved or self.old is None else self.old
+
+    @property
+    def measured(self) -> list[Entry]:
+        """Patterns with their readings, the winner first."""
+        compared = [self.winner, self.old if self.improved else self.new]
+        found: dict[bytes, Entry] = {}
+        for states, seen in [*((own.states, own.mean) for own in compared if own), *self.others]:
+            found.setdefault(states.tobytes(), (states, seen))
+        return list(found.values())
 
     @property
     def fit_holds(self) -> bool:
@@ -188,8 +204,11 @@ class Round:
 
         old, new, improved = yield from self._comparison.run(self._before, best, predict_dbm)
         # Few readings leave little to hold out, so a clear gain also vouches for a fit.
-        if not (fit.explains or is_found(new, old, entries)):
-            raise explains_nothing(fit, entries, log.meter)
+        is_clear = is_found(new, old, entries)
+        if not fit.explains and (not is_clear or is_levelled(new, entries, self._noise_db)):
+            failure = explains_nothing(fit, entries, log.meter)
+            failure.better = best if is_clear and improved else None
+            raise failure
         is_beam = stands_out(new if improved else old, entries)
         return Outcome(fit, channel, old, new, improved, is_beam, self.meter)
 

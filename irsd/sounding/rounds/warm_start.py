@@ -36,6 +36,7 @@ class WarmStart:
     fit: Fit | None
     probes: Sequence[Ints]
     winner: Measured
+    others: Sequence[Entry] = ()  # among stored patterns: all that it read
 
     def is_near(self, power_dbm: Floats, within_db: float) -> bool:
         earlier = self.winner.power_dbm

@@ -2,17 +2,19 @@
 
 from collections import Counter
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from irsd.model.cell import Device
 from irsd.model.values import Floats, Ints
 from irsd.sounding.plan import FEW_READINGS
 from irsd.sounding.probing import Observation, Probing, ProbingFailed
 from irsd.sounding.rounds import warm_start as warm
 from irsd.sounding.rounds.comparison import Comparison, Measured
 from irsd.sounding.rounds.round import Outcome, Round
-from irsd.sounding.rounds.verdict import NoDevice
+from irsd.sounding.rounds.verdict import POWER_CONTROL, NoDevice
 from irsd.sounding.stored.likeness import Likeness, likeness_of
 from irsd.sounding.stored.search import as_measured, measured_costs, most_promising, usual_reading
 
@@ -49,7 +51,7 @@ class StoredRound(Round):
             yield from self._probe(int(np.random.default_rng(self._seed).choice(stored.distinct)))
         yield from self._search()
         outcome = yield from self._finish(old)
-        self.warm_start = warm.WarmStart(None, (), outcome.winner)
+        self.warm_start = warm.WarmStart(None, (), outcome.winner, outcome.others)
         return outcome
 
     @property
@@ -117,7 +119,8 @@ class StoredRound(Round):
             yield from self._in_turn(sorted(distinct.tolist(), key=lambda n: abs(n - best)))
         while self._stored.has_states and self._searchable() > 0:
             measured = self._measured()
-            known = (measured, self._done(measured), self._objective, self._noise_db)
+            aimed = _for_one_in_turn(measured, self._objective)
+            known = (aimed, self._done(measured), self._objective, self._noise_db)
             place = yield from self._timed(partial(most_promising, self._likeness, *known))
             if place is None:
                 break
@@ -164,9 +167,11 @@ class StoredRound(Round):
         self._check_stands_out(winner, readings, self._tried[best])
         reflection = self._codebook.reflection(winner.states)
         channel = as_measured(usual_reading(readings), winner.readings[-1], reflection)
-        return Outcome(
-            None, channel, None if old is None else before, after, improved, True, self.meter
-        )
+        others = [(self._patterns[place], seen) for place, seen in measured]
+        if self.readings < self._plan.readings:  # it has tried only the neighbours
+            others += self._start.others if self._start else []
+        former = None if old is None else before
+        return Outcome(None, channel, former, after, improved, True, self.meter, others)
 
     def _check_stands_out(self, winner: Measured, readings: list[Observation], tries: int) -> None:
         levels_dbm = np.array([seen.power_dbm for seen in readings])
@@ -176,5 +181,20 @@ class StoredRound(Round):
             raise NoDevice(
                 f"none of {len(readings)} stored patterns stands out: they differ by "
                 f"{levels_dbm.std(axis=0).max():.1f} dB RMS, and repeats of one by "
-                f"{self.log.meter.noise_db:.1f}. `irsd calibrate` tells more"
+                f"{self.log.meter.noise_db:.1f}. {POWER_CONTROL}. `irsd calibrate` tells more"
             )
+
+
+def _for_one_in_turn(
+    measured: list[tuple[int, Observation]], objective: str
+) -> list[tuple[int, Observation]]:
+    """Give every other probe to one device's own beam, which a later demand may ask for."""
+    if len(measured) % 2 == 0 or len((last := measured[-1][1]).devices) == 1:
+        return measured
+    served = np.flatnonzero(~last.suppressed(objective)).tolist() or [0]
+    own = served[len(measured) // 2 % len(served)]
+    devices = [
+        replace(device, task_bits=Device.task_bits * (k == own), weight=1.0)
+        for k, device in enumerate(last.devices)
+    ]
+    return [*measured[:-1], (measured[-1][0], replace(last, devices=devices))]

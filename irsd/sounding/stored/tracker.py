@@ -62,6 +62,12 @@ class StoredTracker:
         )
         self.state = "still"
 
+    def redirect(self, served: Ints, expected: Observation) -> None:
+        """Watch another pattern, which was chosen for other tasks."""
+        if self._direct is not None:
+            self._place, self.state = self._stored.place(served), "still"
+            self._peak_db = self._level_db = self._level(expected)
+
     def run(self, served: Ints, report: Reporter, meter: Meter) -> Probing[NoReturn]:
         self._report, self._meter, self._on = report, meter, None
         likeness: Likeness = yield Work(
@@ -76,7 +82,7 @@ class StoredTracker:
                 self.losses += self.state == "searching"
 
     def _level(self, seen: Observation) -> float:
-        served = ~seen.suppressed(self._objective)
+        served = ~seen.suppressed(self._objective) & seen.counted
         return float(seen.power_dbm[served if served.any() else ~served].mean())
 
     def _read(self, place: int, pause_s: float = 0.0) -> Probing[Observation]:

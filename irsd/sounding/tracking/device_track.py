@@ -82,7 +82,7 @@ class Suppressed:
 
 @dataclass(frozen=True)
 class Resting:
-    """A measured pattern stays on. `fit` is the round's, if that pattern is its."""
+    """A measured pattern stays on. `fit` is the round's, if its own pattern measured well."""
 
     lock: Lock
     tolerance_db: float
@@ -226,6 +226,16 @@ class Track:
         if not isinstance(state := self.state, Resting):
             return self
         return self._to(replace(state, readings=0, shortfall_db=0.0, last_db=None))
+
+    def redirected(self, level_db: float, tolerance_db: float) -> "Track":
+        """Another pattern serves, which should give about that level."""
+        state, track = self.state, replace(self, peak_db=level_db)
+        if self.is_lost or (lock := self.lock) is None:
+            return track
+        lock = replace(lock, level_db=level_db)
+        if isinstance(state, Resting):
+            return track._to(Resting(lock, tolerance_db, state.fit, readings=0))
+        return track._following(lock)
 
     def woken(self) -> "Track":
         if not isinstance(state := self.state, Resting):

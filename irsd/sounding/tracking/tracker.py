@@ -104,9 +104,23 @@ class Tracker:
             state: machine.State = machine.Verifying(lock)
             if is_trusted or outcome.is_beam:
                 state = machine.Resting(
-                    lock, self._tolerance_db(), own if outcome.improved else None
+                    lock, self._tolerance_db(), own if outcome.fit_holds else None
                 )
             tracks[k] = replace(tracks[k], state=state, served=lock, peak_db=lock.level_db)
+        self._weigh()
+
+    def redirect(self, served: Ints, expected: Observation) -> None:
+        """Rest on another pattern, which was chosen for other tasks from what the tracks know."""
+        if self._seen is None or len(expected.devices) != len(self.tracks):
+            return
+        self._best, self._seen = served, replace(self._seen, devices=expected.devices)
+        last = self._seen
+        levels_db = np.array(list(map(decibels, sizes(by_device(last.values, last.cell)))))
+        levels_db += expected.power_dbm - last.power_dbm
+        self.tracks = [
+            track.redirected(level_db, self._tolerance_db())
+            for track, level_db in zip(self.tracks, levels_db, strict=True)
+        ]
         self._weigh()
 
     def run(self, served: Ints, report: Reporter, meter: Meter) -> Probing[NoReturn]:
@@ -191,7 +205,7 @@ class Tracker:
 
     def _begin(self, seen: Observation) -> list[Track]:
         self._seen, suppressed = seen, seen.suppressed(self._objective)
-        self._shares = 1.0 - suppressed
+        self._shares = (1.0 - suppressed) * seen.counted
         blank = DeviceEstimator(self._plan.mode, self._aperture, len(suppressed))
         states = [machine.Suppressed() if own else machine.Searching(blank) for own in suppressed]
         return [Track(state, blank, self._generator, len(states) == 1) for state in states]
@@ -211,6 +225,8 @@ class Tracker:
         self._shares = np.array(
             [0 if c is None else abs(centred @ c) / np.linalg.norm(c) + 1e-9 for c in cascades]
         )
+        if self._seen is not None:
+            self._shares *= self._seen.counted
 
     def _next_probe(self, serves: bool) -> tuple[Ints, dict[int, Purpose]]:
         """Return the pattern, and what it is to each device that is followed."""
@@ -268,7 +284,10 @@ class Tracker:
 
         self.tracks = (yield Work(advance)) if any(t.is_slow for t in tracks) else advance()
         if was_resting and not self._is_resting():  # the pattern is about to change for all
-            self.tracks = [track.woken() for track in self.tracks]
+            self.tracks = [
+                track.woken() if counts else track
+                for track, counts in zip(self.tracks, seen.counted, strict=True)
+            ]
             self._home = Home(self._best, tracks)
 
     def _channel(self) -> Channel:

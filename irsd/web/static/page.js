@@ -233,7 +233,7 @@ follow({
     } else if (event.type === "decision") showDecision(event);
     else if (event.type === "withdrawn") [power, latency].forEach((chart) => chart.interrupt(event.time));
     else if (event.type === "gone") showTrouble("The daemon is gone.");
-    else event.power_dbm.slice(0, words.MOST_DEVICES).forEach((dbm, at) => power.add("measured", at, event.time, dbm));
+    else event.power_dbm.slice(0, words.MOST_DEVICES).forEach((dbm, at) => power.add("measured", at, event.time, words.level(dbm)));
   },
   lost(error) {
     $("login").hidden = error.status !== 401;

@@ -8,9 +8,10 @@ import numpy as np
 from irsd import Cell, Channel, Codebook, Device
 from irsd.model.cell import Tasks, snr_scale
 from irsd.model.latency import allocate_for
+from irsd.model.link import bps_per_nat, top_nats
 from irsd.model.values import Complexes, Floats, Ints
 from irsd.solvers.fast.jit import entry_kernel
-from irsd.solvers.fast.objective import BY_LATENCY, cost, element_share, make_objective
+from irsd.solvers.fast.objective import BY_LATENCY, Uplink, cost, element_share, make_objective
 
 HOT, COLD = 1.5, 0.01
 
@@ -26,7 +27,9 @@ def annealed_latency_s(
         codebook.reflections,
         states,
         tasks.table,
-        cell.bandwidth_hz,
+        Uplink(
+            bps_per_nat(cell, len(devices)), top_nats(cell), cell.is_scheduled, cell.round_trip_s
+        ),
         cell.edge_hz,
         sweeps,
     )
@@ -40,12 +43,12 @@ def _anneal(
     reflections: Complexes,
     states: Ints,
     tasks: Floats,
-    bandwidth_hz: float,
+    uplink: Uplink,
     edge_hz: float,
     sweeps: int,
 ) -> None:
     np.random.seed(0)
-    objective, trial = make_objective(BY_LATENCY, tasks, bandwidth_hz, edge_hz, 1), h.copy()
+    objective, trial = make_objective(BY_LATENCY, tasks, uplink, edge_hz, 1), h.copy()
     current = cost(objective, h)
     for index in range(sweeps + 3):
         unit = element_share(objective, current, len(states))

@@ -11,6 +11,7 @@ from sim_hardware.studies.bench import (
     clients,
     links,
     logs,
+    real_links,
     replay,
     solvers,
     stored,
@@ -54,6 +55,8 @@ def run_bench(settings: Settings) -> Iterator[tuple[str, list[Json]]]:
         if "exhaustive" in settings.parts:
             rows = solvers.against_exhaustive(settings.share, settings.seed, pool)
             yield "exhaustive", list(rows)
+        if "links" in settings.parts:
+            yield "links", list(real_links.compare(settings.count(30), settings.seed, pool))
         if "loop" in settings.parts:
             yield "loop", [time_loop(*loop, settings.count(20), settings.seed) for loop in LOOPS]
         if "recovery" in settings.parts:

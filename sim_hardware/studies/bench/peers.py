@@ -12,12 +12,15 @@ from scipy.optimize import minimize
 from irsd import Cell, Channel, Codebook, Device
 from irsd.model.cell import Tasks, snr_scale
 from irsd.model.latency import allocate_for
+from irsd.model.link import bps_per_nat, top_nats
+from irsd.model.objectives import cost_of, costs_of
 from irsd.model.values import Complexes, Floats
 
 # The loosest stops, in powers of ten, that cost the rounded pattern under 0.1%.
 # SciPy's default gtol, which is absolute, stops a large surface after a few steps.
 SCIPY_STOP = {"ftol": 1e-6, "gtol": 0.0}
 PYMANOPT_GRADIENT_SHARE = 1e-3  # of the gradient at the start
+LOCAL_SEARCHES = 8
 
 
 class SmoothLatency:
@@ -25,9 +28,11 @@ class SmoothLatency:
 
     def __init__(self, channel: Channel, tasks: Tasks, cell: Cell) -> None:
         self._channel, self._scale, self._edge_hz = channel, snr_scale(cell), cell.edge_hz
-        self._root = np.sqrt(tasks.weights * tasks.bits * tasks.cycles_per_bit)
+        bits = tasks.beyond(cell.round_trip_s).bits
+        self._root = np.sqrt(tasks.weights * bits * tasks.cycles_per_bit)
         self._local_hz = tasks.local_hz
-        self._hz_per_nat = tasks.cycles_per_bit * cell.bandwidth_hz / np.log(2)
+        self._hz_per_nat = tasks.cycles_per_bit * bps_per_nat(cell, channel.devices)
+        self._top_nats, self._is_scheduled = top_nats(cell), cell.is_scheduled
         self._identity = np.eye(channel.devices)
         self.local_s = float((self._root**2 / self._local_hz).sum())
 
@@ -39,14 +44,23 @@ class SmoothLatency:
             h = (arrays["h_d"] + (arrays["G"] * reflection) @ arrays["h_r"]) * self._scale
         else:
             h = self._channel.combined(reflection) * self._scale
-        inverse = np.linalg.inv(self._identity + h.conj().mT @ h)
+        if self._is_scheduled:
+            inverse = self._identity / (1 + (h.real**2 + h.imag**2).sum(axis=-2, keepdims=True))
+        else:
+            inverse = np.linalg.inv(self._identity + h.conj().mT @ h)
         errors = inverse.diagonal(0, -2, -1).real
         logs, count = np.log(errors), self._channel.subcarriers
-        link_hz = -self._hz_per_nat * (logs.mean(axis=0) if h.ndim == 3 else logs)
+        nats = -(logs.mean(axis=0) if h.ndim == 3 else logs)
+        link_hz = self._hz_per_nat * np.minimum(nats, self._top_nats)
         own_hz = self._local_hz + link_hz
         worth = np.minimum(self._price(link_hz / own_hz) * self._local_hz, self._root)
         value = (self._root * (self._root + link_hz * worth / self._local_hz) / own_hz).sum()
-        slopes = ((self._root - worth) / own_hz) ** 2 * self._hz_per_nat / errors
+        slopes = (
+            ((self._root - worth) / own_hz) ** 2
+            * self._hz_per_nat
+            * (nats < self._top_nats)
+            / errors
+        )
         in_h = (h @ ((inverse * slopes[..., None, :]) @ inverse)).conj()
         in_h *= -2 * self._scale / self.local_s / count
         if "G" in arrays:
@@ -92,6 +106,31 @@ def scipy_lbfgs(
         options=SCIPY_STOP if tuned else None,
     )
     return _rounded_latency_s(np.exp(1j * found.x), channel, tasks, cell, codebook)
+
+
+def local_searches(
+    channel: Channel, devices: Sequence[Device], cell: Cell, codebook: Codebook, objective: str
+) -> Complexes:
+    """Return the best reflection of several plain searches, from random patterns.
+
+    Each makes the best single change until none is left.
+    """
+    tasks, table = Tasks.of(devices, channel.devices), codebook.reflections
+    columns, generator = np.moveaxis(channel.cascade, -1, 0), np.random.default_rng(0)
+    found = []
+    for _ in range(LOCAL_SEARCHES):
+        reflection, cost = generator.choice(table, channel.elements), np.inf
+        while True:
+            changes = np.einsum("ns,n...->ns...", table - reflection[:, None], columns)
+            tried = channel.combined(reflection) + changes
+            many = tried.reshape(-1, channel.subcarriers, channel.antennas, channel.devices)
+            costs = costs_of(objective, many, tasks, cell)
+            if costs.min() >= cost * (1 - 1e-9):
+                break
+            element, state = divmod(int(costs.argmin()), len(table))
+            reflection[element], cost = table[state], costs.min()
+        found.append(reflection)
+    return min(found, key=lambda own: cost_of(objective, channel.combined(own), tasks, cell))
 
 
 def pymanopt_cg(

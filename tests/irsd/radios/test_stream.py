@@ -26,6 +26,7 @@ from tests.support.radios import receiver, repeating
 from tests.support.rig import panel
 
 ENTRIES = ["srsran", "srsran-websocket", "oai", "quectel", "tinysa", "nanovna"]
+FIXED = stacks.Uplink(noise_dbm=0)
 
 
 def shipped(name, **changed):
@@ -53,9 +54,23 @@ XAPP = {"match": r"^\S+ (?P<ue>\d+) (\S+)"}
 REPORTS = {
     "srsRAN": (SRS, [srsran(OTHER, OWN)], 36.5),
     "one UE needs no where": (ANY, [srsran(OTHER)], 9),
-    "two do": (ANY, [srsran(OWN, OTHER)], r"several.*where = \{ rnti = 17922 \}"),
+    "two do": (ANY, [srsran(OWN, OTHER)], r"several.*where = \{ rnti = 0x4602 \}"),
+    "two cells with one RNTI": (
+        SRS,
+        [srsran(OWN | {"pci": 1}), srsran(OWN | {"pci": 2})],
+        r"several.*where = \{ rnti = 0x4601, pci = 2 \}",
+    ),
+    "one of those cells": (
+        shipped("srsran", where={"rnti": 0x4601, "pci": 2}),
+        [srsran(OWN | {"pci": 1}, OWN | {"pci": 2, "pusch_snr_db": 7})],
+        7,
+    ),
+    "the upper clamp": (SRS, [srsran(OWN | {"pusch_snr_db": 99.90000152587891})], "means none"),
+    "headroom": (SRS, [srsran(OWN | {"last_phr": 12})], 48.5),
+    "no headroom is left": (SRS, [srsran(OWN | {"last_phr": -5})], 36.5),
+    "no headroom is known": (SRS, [srsran(OWN | {"last_phr": "n/a"})], 36.5),
     "even if one is silent": (ANY, [srsran({"rnti": 17921}, OTHER)], "several"),
-    "another UE": (SRS, [srsran(OTHER)], "is none of: rnti = 17922"),
+    "another UE": (SRS, [srsran(OTHER)], "is none of: rnti = 0x4602"),
     "no key": (
         SRS,
         [srsran({"rnti": 17921, "cqi": 15})],
@@ -80,7 +95,9 @@ REPORTS = {
         [oai(-60, 9, "77aa"), oai()],
         -85,
     ),
-    "OAI with two UEs": (shipped("oai"), [oai(-60, 9, "77aa"), oai()], "several"),
+    "OAI with two UEs": (shipped("oai"), [oai(-60, 9, "77aa"), oai()], "several.*rnti = 0x77aa }"),
+    "OAI's mean of all time": (shipped("oai"), [oai(count=6048)], "never reset.*stats_max_ue"),
+    "OAI leaves the RSRP out": (shipped("oai"), [oai().split(", average RSRP")[0]], "fits no line"),
     "OAI with no measurement": (shipped("oai"), [oai(0, 0)], "means none"),
     "an xApp": (XAPP | {"where": {"ue": 2}}, ["17.1 1 -70 20", "17.1 2 -81.5 12"], -81.5),
     "an xApp's UEs": (XAPP, ["17.1 1 -70 20", "17.1 2 -81.5 12"], "several"),
@@ -147,9 +164,9 @@ def test_no_report_that_spans_a_change_is_used_and_a_restart_passes(tmp_path, na
         return state[1] if time.monotonic() - over_s >= state[0] else -20.0
 
     station, source = {
-        "srsran": (lambda: stacks.srsran_udp(at, {0x4601: level}, period_s, 0), "udp://{}:{}"),
+        "srsran": (lambda: stacks.srsran_udp(at, {0x4601: level}, period_s, FIXED), "udp://{}:{}"),
         "srsran-websocket": (
-            lambda: stacks.srsran_websocket(at, {0x4601: level}, period_s, 0),
+            lambda: stacks.srsran_websocket(at, {0x4601: level}, period_s, FIXED),
             "ws://{}:{}",
         ),
         "oai": (lambda: stacks.oai(tmp_path / "s", {1: level}, period_s), f"file:{tmp_path}/s"),
@@ -258,7 +275,7 @@ def test_two_devices_share_one_gnb(tmp_path):
     entry = entry.replace("127.0.0.1:55555", "{}:{}".format(*at)).replace("= 1.0", "= 0.02")
     (tmp_path / "c.toml").write_text(panel() + entry + entry.replace("0x4601", "0x4602"))
     rack = receivers(load_config(tmp_path / "c.toml"))
-    with stacks.srsran_udp(at, {0x4601: lambda _: 11, 0x4602: lambda _: 22}, 0.02, 0):
+    with stacks.srsran_udp(at, {0x4601: lambda _: 11, 0x4602: lambda _: 22}, 0.02, FIXED):
         assert read_all(rack, "power", 256).tolist() == [11, 22]
     for each in rack:
         each.close()
@@ -301,7 +318,7 @@ def test_a_round_through_each_ends_near_the_best(tmp_path, name):
     (path := tmp_path / "c.toml").write_text(
         panel() + '[sounding]\nmode = "power"\nreadings = 64\n' + entry
     )
-    with EmulatedBench(path, seed=1, instruments=True) as bench:
+    with EmulatedBench(path, seed=1, instruments=True, power_control=1) as bench:
         # One round in seven ends just over 1 dB under, and real time makes each a new draw.
         for _ in range(4):
             bench.client.set([0] * 256)

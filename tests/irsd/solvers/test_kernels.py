@@ -5,6 +5,7 @@ import pytest
 
 from irsd import Cell, Codebook, Device
 from irsd.model.cell import Tasks, snr_scale
+from irsd.model.link import bps_per_nat, top_nats
 from irsd.model.objectives import OBJECTIVES, costs_of
 from irsd.solvers import fast
 from irsd.solvers.fast.jit import entry_kernel
@@ -25,10 +26,17 @@ CHANNEL, DEVICES = Scenario.sized(4, 3, 21).draw(0)
 SCALE = snr_scale(Cell())
 
 
+def made_for(kind, tasks, cell, subcarriers):
+    link = (bps_per_nat(cell, 4), top_nats(cell), cell.is_scheduled, cell.round_trip_s)
+    return objective.make_objective(
+        kind, tasks.table, objective.Uplink(*link), cell.edge_hz, subcarriers
+    )
+
+
 @pytest.mark.parametrize("edge_hz", [2e8, 50e9])
 def test_the_objective_and_its_gradient(edge_hz):
     cell = Cell(edge_hz=edge_hz)
-    made = objective.make_objective(0, Tasks.of(DEVICES, 4).table, cell.bandwidth_hz, edge_hz, 1)
+    made = made_for(0, Tasks.of(DEVICES, 4), cell, 1)
     h, direction = (CHANNEL.h_d.T * SCALE).copy(), np.empty((4, 3), complex)
     step = 1e-5 * complex_normal(np.random.default_rng(0), h.shape)
     behind, here, ahead = reference.best_latencies_s(
@@ -36,20 +44,30 @@ def test_the_objective_and_its_gradient(edge_hz):
     )
     assert objective.cost(made, h) == pytest.approx(here, rel=1e-10)
     assert made.errors[0] == pytest.approx(np.linalg.inv(np.eye(4) + h.conj() @ h.T).diagonal())
-    objective.descent(made, h, here, direction)
+    objective.descent(made, h, here, 0.0, direction)
     assert np.vdot(direction, step).real == pytest.approx((behind - ahead) / 2, rel=1e-4)
 
 
-@pytest.mark.parametrize("kind", [1, 2])
-def test_the_other_objectives_and_their_gradients_over_subcarriers(kind):
+CELLS = {
+    "the paper's": Cell(),
+    "scheduled": Cell(access="scheduled", efficiency=0.6, round_trip_s=0.02, edge_hz=2e9),
+    "some at the cap": Cell(access="scheduled", max_bits_per_hz=1.9),
+    "all at the cap": Cell(max_bits_per_hz=0.1, round_trip_s=0.02),
+    "some stay local": Cell(round_trip_s=0.45),
+}
+
+
+@pytest.mark.parametrize("name", CELLS)
+@pytest.mark.parametrize("kind", range(len(OBJECTIVES)))
+def test_each_objective_and_its_gradient_over_subcarriers(kind, name):
     tasks = Tasks.of([*DEVICES[:3], Device(suppress=True, weight=2)], 4)
-    made = objective.make_objective(kind, tasks.table, 1e6, 50e9, 2)
+    made = made_for(kind, tasks, CELLS[name], 2)
     h, step = complex_normal(np.random.default_rng(0), (2, 8, 3)) * [[[1]], [[1e-5]]]
     around = np.array([h - step, h, h + step]).reshape(3, 2, 4, 3).swapaxes(2, 3) / SCALE
-    behind, here, ahead = costs_of(OBJECTIVES[kind], around, tasks, Cell())
+    behind, here, ahead = costs_of(OBJECTIVES[kind], around, tasks, CELLS[name])
     assert objective.cost(made, h) == pytest.approx(here, rel=1e-10)
-    objective.descent(made, h, here, direction := np.empty_like(h))
-    assert np.vdot(direction, step).real == pytest.approx((behind - ahead) / 2, rel=1e-4)
+    objective.descent(made, h, here, 0.0, direction := np.empty_like(h))
+    assert np.vdot(direction, step).real == pytest.approx((behind - ahead) / 2, rel=1e-4, abs=1e-15)
 
 
 @pytest.mark.parametrize("factored", [True, False])

@@ -1,0 +1,87 @@
+"""What a round or the tracker knows: a fitted channel, and patterns that were measured. No I/O."""
+
+import itertools
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from irsd.config import Config
+from irsd.daemon.known import Known, Solve
+from irsd.model.cell import Cell, Device, Tasks
+from irsd.model.channel import Channel
+from irsd.model.objectives import cost_of
+from irsd.model.values import Floats, Ints
+from irsd.solvers.solve import Decision
+from irsd.sounding.meter.record import Entry
+from irsd.sounding.stored.search import as_measured, measured_costs
+from irsd.wire.inbound import Estimate, Given
+
+
+@dataclass(frozen=True)
+class Sounded(Known):
+    """The first of `measured` was `judged_for` some devices and their cell, and won.
+
+    Among stored patterns nothing is fitted, and only the channel's direct path means anything.
+    """
+
+    measured: Sequence[Entry]
+    config: Config
+    judged_for: Sequence[Device | Cell]
+
+    @classmethod
+    def of(
+        cls, number: int, channel: Channel, measured: Sequence[Entry], given: Given, config: Config
+    ) -> Self:
+        seen = measured[0][1]
+        estimate = Estimate(number, channel, seen.devices, seen.cell, given=given)
+        return cls(estimate, measured, config, [*seen.devices, seen.cell])
+
+    def choose(self, now: Estimate, solve: Solve) -> tuple[Ints, Decision | None]:
+        """A measurement outranks the fit."""
+        if [*now.devices, now.cell] == self.judged_for:
+            return self.measured[0][0], None
+        objective, plan = self.config.solver.objective, self.config.sounding_plan
+        readings = [replace(seen, devices=now.devices, cell=now.cell) for _, seen in self.measured]
+        costs = measured_costs(readings, objective)
+        if plan is not None and plan.stored is None:
+            decision = solve(now, plan.groups)
+            assert decision.states is not None
+            combined = now.channel.combined(decision.reflection)
+            tasks = Tasks.of(now.devices, len(now.devices))
+            is_new = self._reading(decision.states) is None
+            if is_new and cost_of(objective, combined, tasks, now.cell) < costs.min():
+                return decision.states, decision
+        return self.measured[int(costs.argmin())][0], None
+
+    def under(self, states: Ints) -> tuple[Channel, Floats | None]:
+        channel, entry = self.estimate.channel, self._reading(states)
+        if self.config.stored is not None and entry is None:  # taken to point elsewhere
+            channel = channel.like(h_d=channel.h_d, cascade=0 * channel.cascade)
+        elif self.config.stored is not None and entry is not None:
+            channel = as_measured(channel.h_d, entry[1], self.config.codebook.reflection(states))
+        return channel, entry and entry[1].power_dbm
+
+    def without(self, missing: Collection[int]) -> Self:
+        estimate, given = self.estimate, self.estimate.given
+        assert given is not None
+        stays = np.array([place not in missing for place in given.heard])
+        if stays.all() or not stays.any():
+            return self
+        channel = estimate.channel.of_devices(stays)
+        if given.is_power:  # each device has an antenna of its own
+            channel = channel.like(h_d=channel.h_d[stays], cascade=channel.cascade[stays])
+        devices = list(itertools.compress(estimate.devices, stays))
+        given = given._replace(missing=given.missing | set(missing))
+        return replace(
+            self,
+            estimate=replace(estimate, channel=channel, devices=devices, given=given),
+            measured=[
+                (on, replace(own, values=own.values[..., stays], devices=devices))
+                for on, own in self.measured
+            ],
+        )
+
+    def _reading(self, states: Ints) -> Entry | None:
+        return next((entry for entry in self.measured if np.array_equal(entry[0], states)), None)

@@ -1,0 +1,71 @@
+"""Moves the surface when the tasks change and the channel does not: on a demand, or a reload."""
+
+import logging
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from irsd.daemon.demand import Demand
+from irsd.daemon.steering import Steering
+from irsd.errors import BadInput
+from irsd.wire.header import encode
+from irsd.wire.outbound import WAITING
+
+if TYPE_CHECKING:
+    from irsd.daemon.probing.sounder import Sounder
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Redirect:
+    steering: Steering
+    sounder: "Sounder | None"
+
+    def demand(self, listed: object) -> bytes:
+        """Take a client's demand, and return its decision, or what that has to wait for."""
+        steering, known = self.steering, self.steering.known
+        if known is None or known.estimate.given is None:
+            if listed is None:  # the channel may have been dropped since it was made
+                steering.demand = Demand()
+            source = "send an estimate" if self.sounder is None else "let a sounding round end"
+            raise BadInput(f"the daemon has no channel to decide on yet: {source} first")
+        devices, before = (
+            known.estimate.given.all_devices(steering.config.defaults),
+            steering.demand,
+        )
+        steering.demand = before.after(listed, devices)
+        if self._is_taken():
+            return encode(WAITING, {"mode": steering.intent.mode})
+        try:
+            return self._decide("demand")
+        except BadInput:
+            steering.demand = before
+            raise
+
+    def step(self) -> None:
+        """Catch up with a reload, a device that has gone, or a demand that had to wait."""
+        steering, needs = self.steering, self.steering.needs
+        behind = steering.described_for
+        if behind == needs and steering.intent.is_free:
+            behind = steering.chosen_for
+        if behind == needs or steering.known is None or self._is_taken():
+            return
+        cause = "demand"
+        if behind is not None and behind.demand == needs.demand:
+            cause = "reload" if behind.missing == needs.missing else "devices"
+        try:
+            self._decide(cause)
+        except BadInput as error:
+            log.warning("the channel that was known is dropped: %s", error)
+            steering.known = None
+
+    def _is_taken(self) -> bool:
+        return self.steering.intent.mode in ("sounding", "sweeping")
+
+    def _decide(self, cause: str) -> bytes:
+        if self.sounder is None:
+            return self.steering.decide_again(cause)[0]
+        with self.sounder.standing_aside():
+            message, draft = self.steering.decide_again(cause)
+            self.sounder.follow(draft.estimate, draft.power_dbm)
+        return message
