@@ -103,8 +103,8 @@ tests:
 
   - interval: 30s
     input_series:
-      - {series: 'irsd_device_missing{instance="bad", device="ue2"}', values: "0 1x10"}
-      - {series: 'irsd_device_missing{instance="reattached", device="ue2"}', values: "0 1 1 0x10"}
+      - {series: 'irsd_missing{instance="bad", device="ue2"}', values: "0 1x10"}
+      - {series: 'irsd_missing{instance="reattached", device="ue2"}', values: "0 1 1 0x10"}
     alert_rule_test:
       - eval_time: 3m
         alertname: IrsdDeviceMissing

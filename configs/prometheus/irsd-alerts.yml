@@ -58,7 +58,7 @@ groups:
           summary: "The tracker spends most of its time searching for a device"
 
       - alert: IrsdDeviceMissing
-        expr: irsd_device_missing == 1
+        expr: irsd_missing == 1
         for: 2m
         labels: {severity: warning}
         annotations:

@@ -17,6 +17,7 @@ class Part(StrEnum):
     SOLVERS = "solvers"
     EXHAUSTIVE = "exhaustive"
     LINKS = "links"
+    DEMAND = "demand"
     LOOP = "loop"
     RECOVERY = "recovery"
     SOUNDING = "sounding"

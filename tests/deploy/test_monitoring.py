@@ -34,6 +34,7 @@ def test_every_query_returns_data_from_a_real_prometheus(rig, tmp_path):
     panels = json.loads(DASHBOARD.read_text())["panels"]
     queries = [target["expr"] for each in panels for target in each.get("targets", [])]
     queries += set(re.findall(r"irsd_\w+", (PROMETHEUS / "irsd-alerts.yml").read_text()))
+    queries.remove("irsd_missing")  # which needs a base station, and is scraped in its tests
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
     def has_data(query):

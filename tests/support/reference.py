@@ -21,6 +21,7 @@ def latency_s(h, detector, offload_bits, edge_hz, devices, cell):
     for k, device in enumerate(devices):
         w = detector[:, k]
         heard = [watts(cell.tx_power_dbm) * abs(np.vdot(w, column)) ** 2 for column in h.T]
+        heard = [own * bool(other.task_bits) for own, other in zip(heard, devices, strict=True)]
         noise = watts(cell.noise_dbm) * np.vdot(w, w).real
         local = (device.task_bits - offload_bits[k]) * device.cycles_per_bit / device.local_hz
         remote = 0.0
@@ -29,7 +30,7 @@ def latency_s(h, detector, offload_bits, edge_hz, devices, cell):
             rate = cell.bandwidth_hz * np.log2(1 + sinr)
             remote = offload_bits[k] * (1 / rate + device.cycles_per_bit / edge_hz[k])
         total += device.weight * max(local, remote)
-    return total / sum(device.weight for device in devices)
+    return total / sum(device.weight for device in devices if device.task_bits)
 
 
 def decision_latency_s(channel, decision, devices, cell):

@@ -28,7 +28,7 @@ class Sounded(Known):
 
     measured: Sequence[Entry]
     config: Config
-    judged_for: Sequence[Device | Cell]
+    judged_for: tuple[list[Device], Cell]
 
     @classmethod
     def of(
@@ -36,11 +36,13 @@ class Sounded(Known):
     ) -> Self:
         seen = measured[0][1]
         estimate = Estimate(number, channel, seen.devices, seen.cell, given=given)
-        return cls(estimate, measured, config, [*seen.devices, seen.cell])
+        return cls(estimate, measured, config, (list(seen.devices), seen.cell))
 
     def choose(self, now: Estimate, solve: Solve) -> tuple[Ints, Decision | None]:
-        """A measurement outranks the fit."""
-        if [*now.devices, now.cell] == self.judged_for:
+        """A measurement outranks the fit. One device's best pattern is that for any task."""
+        served = [_with_tasks(devices) for devices in (now.devices, self.judged_for[0])]
+        is_same_one = len(served[0]) == 1 and served[0] == served[1]
+        if is_same_one or (list(now.devices), now.cell) == self.judged_for:
             return self.measured[0][0], None
         objective, plan = self.config.solver.objective, self.config.sounding_plan
         readings = [replace(seen, devices=now.devices, cell=now.cell) for _, seen in self.measured]
@@ -85,3 +87,7 @@ class Sounded(Known):
 
     def _reading(self, states: Ints) -> Entry | None:
         return next((entry for entry in self.measured if np.array_equal(entry[0], states)), None)
+
+
+def _with_tasks(devices: Sequence[Device]) -> list[tuple[str | None, bool]]:
+    return [(own.id, own.suppress) for own in devices if own.task_bits or own.suppress]

@@ -104,7 +104,7 @@ class Metrics(Collector):
             yield GaugeMetricFamily(f"irsd_{name}", meaning, value)
         yield from self._collect_panels()
         missing = {name: float(is_gone) for name, is_gone in self.roll().items()}
-        yield _gauges("device_missing", "1 while the radio hears only others", "device", missing)
+        yield _gauges("missing", "1 while the radio hears only others", "device", missing)
         tracking = self.tracking() or {"state": None, "losses": 0, "probes": 0}
         states = {state: float(state == tracking["state"]) for state in TRACKING_STATES}
         yield _gauges("tracking_state", "1 for what the tracker is doing", "state", states)

@@ -64,8 +64,8 @@ class StoredTracker:
 
     def redirect(self, served: Ints, expected: Observation) -> None:
         """Watch another pattern, which was chosen for other tasks."""
-        if self._direct is not None:
-            self._place, self.state = self._stored.place(served), "still"
+        if self._direct is not None and (place := self._stored.place(served)) != self._place:
+            self._place, self.state = place, "still"
             self._peak_db = self._level_db = self._level(expected)
 
     def run(self, served: Ints, report: Reporter, meter: Meter) -> Probing[NoReturn]:

@@ -113,6 +113,8 @@ class Tracker:
         """Rest on another pattern, which was chosen for other tasks from what the tracks know."""
         if self._seen is None or len(expected.devices) != len(self.tracks):
             return
+        if expected.counted.sum() == 1 and (expected.counted == self._seen.counted).all():
+            return  # it goes on as it was, or frequent tasks would hide that the device walks off
         self._best, self._seen = served, replace(self._seen, devices=expected.devices)
         last = self._seen
         levels_db = np.array(list(map(decibels, sizes(by_device(last.values, last.cell)))))

@@ -32,7 +32,9 @@ def through_entries(count: int, seed: int) -> Iterator[Json]:
         entry = re.sub(r"period_s = [\d.]+", f"period_s = {PERIOD_S}", shipped_text(Shipped(name)))
         config, losses = f'{BOARD}[sounding]\nmode = "power"\nreadings = {READINGS}\n{entry}', []
         for draw in with_progress(range(count), name, count):
-            with EmulatedBench(config, seed=_seed(seed, draw), instruments=True) as bench:
+            with EmulatedBench(
+                config, seed=_seed(seed, draw), instruments=True, power_control=1
+            ) as bench:
                 bench.client.sound(wait=True)
                 losses.append(bench.best_power_dbm()[0] - bench.true_power_dbm()[0])
         yield {"entry": name} | summary(losses) | {"within 1 dB": int(np.less(losses, 1).sum())}

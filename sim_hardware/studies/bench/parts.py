@@ -9,6 +9,7 @@ from irsd.wire.header import Json
 from irsd.wire.inbound import Estimate
 from sim_hardware.studies.bench import (
     clients,
+    demand,
     links,
     logs,
     real_links,
@@ -57,6 +58,8 @@ def run_bench(settings: Settings) -> Iterator[tuple[str, list[Json]]]:
             yield "exhaustive", list(rows)
         if "links" in settings.parts:
             yield "links", list(real_links.compare(settings.count(30), settings.seed, pool))
+        if "demand" in settings.parts:
+            yield "demand", list(demand.in_turn(settings.count(10), settings.seed))
         if "loop" in settings.parts:
             yield "loop", [time_loop(*loop, settings.count(20), settings.seed) for loop in LOOPS]
         if "recovery" in settings.parts:
@@ -99,6 +102,7 @@ def run_bench(settings: Settings) -> Iterator[tuple[str, list[Json]]]:
             yield "files", list(large_files(settings.share))
         if "entries" in settings.parts:
             yield "entries", list(clients.through_entries(count(10), seed))
+            yield "entries, tracking", list(tracking.at_a_stacks_pace(count(20), seed, pool))
         if "measure" in settings.parts:
             yield "measure", list(clients.own_readings(count(10), seed))
         if "pages" in settings.parts:

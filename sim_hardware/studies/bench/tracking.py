@@ -22,6 +22,7 @@ PEER_READINGS, PEER_REST_S = 32, 0.4
 BACK_DB, BACK_FOR_S, SAMPLE_S = 3.0, 0.2, 0.007
 NOTICED_READINGS = 33
 UNFOUND_DB = 10.0
+STACK_RATE, STACK_SPEEDS, STACK_SECONDS = 5, (0.0, 0.03, 0.1, 0.3, 1.0), 30.0
 ABSENCES_S = (1.0, 8.0, 60.0)
 
 
@@ -33,24 +34,32 @@ def against_peers(count: int, seed: int, pool: Workers) -> Iterator[Json]:
         yield {"m/s": speed, "readings a second": rate, "draws": count} | means
 
 
+def at_a_stacks_pace(count: int, seed: int, pool: Workers) -> Iterator[Json]:
+    for speed in STACK_SPEEDS:
+        jobs = [((seed, 7, n), speed, STACK_RATE, "ideal", STACK_SECONDS) for n in range(count)]
+        rows = pool.map(f"{speed:g} m/s, {STACK_RATE} a second", losses_db, jobs)
+        means = {key: np.mean([row[key] for row in rows]) for key in ("irsd", "held")}
+        yield {"m/s": speed, "draws": count} | means
+
+
 def losses_db(
-    seed: Sequence[int], speed: float, rate: float, name: str = "ideal"
+    seed: Sequence[int], speed: float, rate: float, name: str = "ideal", seconds: float = SECONDS
 ) -> dict[str, float]:
     """All start from irsd's round. Every method's probes count."""
     room = draw_room(seed, distance_m=3.0, furnishing=BENCHES[name].room)
     stand = Stand(room.at, seed[-1], reading_s=1 / rate, bench=BENCHES[name])
     held, began = stand.sound(64 if name == "ideal" else 192), stand.now_s
     room.walk(0, began, speed)
-    found = {"irsd": stand.track(SECONDS)}
+    found = {"irsd": stand.track(seconds)}
     found["no-IRS error"] = float(np.median(np.abs(stand.no_irs_errors_db() or [np.nan])))
     found["conical scan"] = scan_loss_db(stand, began, ConicalScan())
     stand.rewind(began)
-    while stand.now_s < began + SECONDS:
+    while stand.now_s < began + seconds:
         states = PEERS["refined sweep"](stand.read, (16, 16), PEER_READINGS)
         for _ in range(round(PEER_REST_S * rate)):
             stand.read(states)
     found["refined sweep"] = stand.mean_loss_db(began)
-    times = began + np.linspace(0, SECONDS, 100)
+    times = began + np.linspace(0, seconds, 100)
     return found | {"held": float(np.mean([stand.loss_db(held, time_s) for time_s in times]))}
 
 

@@ -81,18 +81,21 @@ def test_every_estimate_is_answered_even_if_superseded(rig):
     assert {(a["type"], a["sender"]) for a in answers} == {("decision", "me"), ("superseded", "me")}
 
 
-def test_a_cold_daemon_steers_with_bcd_and_then_changes_over(rig, tmp_path, monkeypatch):
+@pytest.mark.parametrize(("cell", "stand_in"), [("", "bcd"), ('access = "scheduled"', "greedy")])
+def test_a_cold_daemon_steers_with_a_stand_in_and_then_changes_over(
+    rig, tmp_path, monkeypatch, cell, stand_in
+):
     warm = cache.find_folder()
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
     cold = cache.find_folder()
     # Holding the lock stands for a compile that takes long; the copy, for its result.
     with cache.building(cold):
-        bench = rig(environment=os.environ)
-        decision = bench.step()
-        assert (decision["confirmed"], decision["solver"]["name"]) == (True, "bcd")
-        assert "bcd while fast compiles" in irsd_cli("status", "-c", bench.path).stdout
+        bench = rig(f"[cell]\n{cell}\n" + panel(), environment=os.environ)
+        decision = bench.client.send(*bench.draw())
+        assert (decision["confirmed"], decision["solver"]["name"]) == (True, stand_in)
+        assert f"{stand_in} while fast compiles" in irsd_cli("status", "-c", bench.path).stdout
         (cold / "code").symlink_to(warm / "code")
-    wait_until(lambda: bench.step()["solver"]["name"] == "fast")
+    wait_until(lambda: bench.client.send(*bench.draw())["solver"]["name"] == "fast")
 
 
 def test_dropped_peers_are_counted_with_their_cause(rig):

@@ -27,8 +27,7 @@ def test_quick_work_is_rehearsed_once_before_it_is_due(monkeypatch, gap_s, work_
     steering = SimpleNamespace(
         intent=SimpleNamespace(mode=mode),
         config=SimpleNamespace(defaults=Defaults(Cell(), Device())),
-        surface=SimpleNamespace(snapshot=lambda: None),
-        solve=lambda again, _: solved.append(again.seq),
+        solve=lambda again: solved.append(again.seq),
     )
     warm = rehearsal.Rehearsal(steering)
     for number in (0, 1, 2, 9, 10, 11):  # one long pause changes nothing

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 import subprocess
 
 import numpy as np
@@ -100,7 +101,7 @@ def test_those_that_are_heard_are_served_and_the_missing_one_is_taken_back(rig, 
         missing = sorted({"ue1", "ue2", "ue3"} - set(ids))
         assert wait_until(status_if_served, f"{ids} to be served")["missing"] == missing
         for name in ("ue1", "ue2", "ue3"):
-            assert bench.daemon.metric("irsd_device_missing", device=name) == (name in missing)
+            assert bench.daemon.metric("irsd_missing", device=name) == (name in missing)
 
     await_served(["ue1", "ue3"])
     assert "missing    ue2" in irsd_cli("status", "-c", bench.path).stdout
@@ -122,3 +123,15 @@ def test_those_that_are_heard_are_served_and_the_missing_one_is_taken_back(rig, 
         client.sound(fresh=True)
         station.attach(0, None)
         assert [own["id"] for own in client.sound(wait=True)["devices"]] == ["ue2", "ue3"]
+
+
+def test_the_manuals_config_finds_both_phones_through_their_power_control():
+    [text] = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/5g.md").read_text("utf-8"), re.DOTALL)
+    text = text.replace("period_s = 0.1", "period_s = 0.03")
+    with EmulatedBench(text, instruments=True, power_control=1) as bench:
+        assert not load_config(bench.config_path).doubts()
+        bench.client.sound(wait=True)
+        bench.client.resume()
+        for device in range(2):
+            bench.client.demand([{"id": f"phone{device + 1}"}])
+            assert bench.true_power_dbm()[device] > bench.best_power_dbm()[device] - 3

@@ -156,3 +156,14 @@ def test_a_token_is_needed_beyond_loopback_and_for_every_route(site, tmp_path):
             address, "GET", "/api/status", Authorization="Bearer a token that is long enough"
         )
         assert (code, "no daemon answers" in reply["reason"]) == (503, True)
+
+
+def test_a_demand_is_answered_with_its_decision(site):
+    site.bench.client.sound(wait=True)
+    work = [{"id": "ue1", "task_bits": 1234}]
+    for body, bits in (({"devices": work}, 1234), ([], 0), (work, 1234), ({"devices": None}, 3e5)):
+        code, decision = site.ask("PUT", "/api/demand", body)
+        assert (code, decision["devices"][0]["task_bits"]) == (200, bits)
+    code, refusal = site.ask("PUT", "/api/demand", {"devices": [{"id": "x"}]})
+    assert (code, "no device has the id 'x'" in refusal["reason"]) == (409, True)
+    assert site.ask("PUT", "/api/demand", {"device": work})[0] == 422

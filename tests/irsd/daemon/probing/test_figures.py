@@ -161,7 +161,7 @@ def patched(code):
 
 
 def test_an_exception_while_a_round_is_published_fails_only_that_round(rig):
-    broken = "from irsd.daemon.steering import Steering; Steering.describe = lambda *a, **k: 1 / 0"
+    broken = "from irsd.daemon.steering import Steering; Steering._describe = lambda *a, **k: 1 / 0"
     lab = Lab(rig, program=patched(broken))
     with pytest.raises(Refused, match="irsd itself failed: ZeroDivisionError"):
         lab.bench.client.answer_probes(lab.read)
