@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from irsd.model.cell import Cell, Device
     from irsd.model.channel import Channel
     from irsd.model.codebook import Codebook
+    from irsd.offload.device import Offloader
     from irsd.solvers.solve import Decision, solve
     from irsd.wire.client import Refused, Superseded
 
@@ -22,6 +23,7 @@ __all__ = [
     "Codebook",
     "Decision",
     "Device",
+    "Offloader",
     "Refused",
     "Superseded",
     "beam_db",
@@ -36,6 +38,7 @@ _HOMES = {
     "Codebook": "irsd.model.codebook",
     "Decision": "irsd.solvers.solve",
     "Device": "irsd.model.cell",
+    "Offloader": "irsd.offload.device",
     "Refused": "irsd.wire.client",
     "Superseded": "irsd.wire.client",
     "beam_db": "irsd.beams",

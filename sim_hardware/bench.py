@@ -7,6 +7,7 @@ import random
 import tempfile
 import threading
 import time
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
@@ -19,16 +20,19 @@ from irsd.model.channel import Channel
 from irsd.model.latency import received_dbm
 from irsd.model.trace import Traced
 from irsd.model.values import Complexes, Floats, Ints, integer, number
+from irsd.offload.device import Offloader
 from irsd.wire.inbound import configured_devices
+from sim_hardware import offloading
 from sim_hardware.bench_config import write_bench_config
 from sim_hardware.boards.surface import EmulatedSurface
-from sim_hardware.daemon_process import START_S, DaemonProcess
+from sim_hardware.daemon_process import START_S, DaemonProcess, free_addresses, own_loopback
 from sim_hardware.mischief import BadPeers, find_fault
 from sim_hardware.world.benches import Bench, find_bench
 from sim_hardware.world.choice import TRACE_POINTS, Choice, has_traces
 from sim_hardware.world.radio import Radio
 from sim_hardware.world.room import standing
 from sim_hardware.world.truth import ideal_beams
+from sim_hardware.world.uplink import Uplink
 
 if TYPE_CHECKING:
     from sim_hardware.instruments.serving import Played
@@ -156,6 +160,35 @@ class EmulatedBench:
         place = [number("x", x, -1e3, 1e3), number("y", y, -1e3, 1e3), number("z", z, 0.01, 1e3)]
         index = integer("device", device, 0, len(self._room.routes) - 1)
         self._room.routes[index] = standing(np.array(place))
+
+    def offloader(self, device: int = 0) -> Offloader:
+        """Return a device's Offloader, behind the emulated uplink. The bench closes it at its end.
+
+        The first call starts the config's edge server, unless one is running there already.
+        """
+        index = integer("device", device, 0, len(self._radio.devices) - 1)
+        address, name = self.uplink_addresses[index], self._radio.devices[index].id
+        if not offloading.is_listening(offloading.edge_address(self._config)):
+            given = self._given
+            is_text = given is None or (isinstance(given, str) and "\n" in given)
+            home = Path.cwd() if is_text else Path(str(given)).absolute().parent
+            self._cleanup.enter_context(offloading.edge_server(self.config_path, folder=home))
+        return self._cleanup.enter_context(Offloader(address, name or ""))
+
+    @property
+    def uplink_addresses(self) -> list[str]:
+        """Where each device reaches the edge server through the emulated uplink."""
+        return self._uplink.addresses
+
+    def freeze_uplink(self, seconds: float) -> None:
+        """Let nothing pass for that long from now, and return at once."""
+        until = time.monotonic() + seconds
+        self._uplink.is_frozen = lambda: time.monotonic() < until
+
+    @cached_property
+    def _uplink(self) -> Uplink:
+        listen = free_addresses(len(self._radio.devices), own_loopback())
+        return self._cleanup.enter_context(offloading.uplink_of(self._config, self._radio, listen))
 
     def attach(self, device: int, rnti: int | None) -> None:
         """Have an emulated gNB report a device under another RNTI, or with None not at all."""

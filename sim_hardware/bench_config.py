@@ -15,6 +15,7 @@ from sim_hardware.system import HAS_PTYS
 BOARD = f"[cell]\ncarrier_hz = 5.5e9\n{OPEN_SOURCE_RIS}"
 # For one device this is nearly as good as `fast`, which is slow to load and to compile.
 USUAL = BOARD + '[solver]\nname = "greedy"\nobjective = "power"\n'
+KEYS = ("secret_key", "allowed_clients")
 SOUNDING = {"mode": "power", "readings": 128}
 # The emulator shares a busy machine with the tests, which must not pass for a silent board.
 LEAST_TIMEOUT_S, READING_TIMEOUT_S = 0.5, 5.0
@@ -35,7 +36,9 @@ def write_bench_config(config: str | Path | None, folder: Path, keeps_radios: bo
     sounding = table.setdefault("sounding", dict(SOUNDING))
     sounding.setdefault("timeout_s", READING_TIMEOUT_S)
     _keep_files(table, home)
-    addresses = iter(free_addresses(len(table["panels"]) + len(table.get("radios", ())), host))
+    addresses = iter(free_addresses(len(table["panels"]) + len(table.get("radios", ())) + 1, host))
+    edge = {key: own for key, own in table.get("edge", {}).items() if key not in KEYS}
+    table["edge"] = edge | {"listen": f"tcp://{next(addresses)}"}
     places: dict[str, str] = {}
 
     def stand_in(place: str) -> str:

@@ -1,6 +1,7 @@
 """The `irsd-sim` program. Each command imports what it needs when it runs."""
 
 import contextlib
+import functools
 import math
 import signal
 import sys
@@ -47,6 +48,7 @@ class Mode(StrEnum):
 class Scene(StrEnum):
     ESTIMATES = "estimates"
     WALK = "walk"
+    OFFLOAD = "offload"
 
 
 @app.command()
@@ -55,10 +57,11 @@ def demo(
     solver: Annotated[str | None, typer.Option(help="fast (the default) or bcd.")] = None,
     sounding: Annotated[Mode | None, typer.Option(help="Show one sounding round instead.")] = None,
     scene: Annotated[
-        Scene, typer.Option(help="Channel estimates, or a walker that is followed by its power.")
+        Scene,
+        typer.Option(help="Channel estimates, a walker who is followed by power, or real tasks."),
     ] = Scene.ESTIMATES,
     bench: BenchOption = None,
-    picture: Annotated[Path | None, typer.Option(help="Draw the walk in this .png file.")] = None,
+    picture: Annotated[Path | None, typer.Option(help="Draw the scene in this .png file.")] = None,
     seed: SeedOption = 0,
     as_json: JsonOption = False,
 ) -> None:
@@ -69,6 +72,11 @@ def demo(
     from sim_hardware.demo import run_demo, run_walk
     from sim_hardware.world.benches import find_bench
 
+    if scene is Scene.OFFLOAD:
+        if solver or sounding or bench:
+            raise BadInput("the scene offload takes no --solver, --sounding or --bench")
+        _offloading_demo(seconds, seed, picture, as_json)
+        return
     if scene is Scene.WALK or picture is not None or bench is not None:
         own = find_bench(bench or "ideal", seed)
         note("A device walks through an emulated room. The daemon is given only its power.")
@@ -95,9 +103,40 @@ def demo(
         say(
             f"\nDecisions: {summary['decisions']}, in a median of "
             f"{reports.milliseconds(summary['loop_s'])} each.\n"
-            "Measured on the emulated channel:\n  "
+            "What the paper's formula predicts for them, on the emulated channel:\n  "
             f"{reports.latencies(summary['latency_s'], summary['no_irs_latency_s'])}."
         )
+
+
+def _offloading_demo(seconds: float, seed: int, picture: Path | None, as_json: bool) -> None:
+    from irsd.cli.output import comparison
+    from irsd.cli.output.live import LiveView
+    from irsd.cli.output.plots import for_paper, new_figure
+    from irsd.cli.output.progress import Progress
+    from irsd.offload.trials import results
+    from sim_hardware.offload_scene import run_offloading
+
+    if picture is not None:
+        new_figure(picture, 1, 1)  # so that a bad name is refused before the measuring
+    note(
+        "Three devices offload real tasks to an edge server. The surface, the room and the uplink "
+        "are emulated,\nand so is the devices' slowness. First a round finds them by their powers."
+    )
+    with LiveView() as view, contextlib.ExitStack() as stack:
+        progress = functools.cache(
+            lambda: stack.enter_context(Progress())
+        )  # once the view has ended
+        trials = run_offloading(
+            seconds,
+            seed,
+            None if as_json else view,
+            lambda text: progress().show(f"comparing: {text}"),
+        )
+    if picture is not None:
+        with for_paper(picture, (4.2, 2.4)) as figure:
+            comparison.draw(figure, trials)
+    found = results(trials)
+    say_json(comparison.as_json(found)) if as_json else say(f"\n{comparison.table(found)}\n")
 
 
 @app.command()
@@ -163,6 +202,13 @@ def run(
         float,
         typer.Option(min=0, max=1, help="dB that a UE backs off for each that its path gains."),
     ] = 0.0,
+    uplink: Annotated[
+        bool, typer.Option("--uplink", help="Carry each device's bytes to the config's [edge].")
+    ] = False,
+    outage_s: Annotated[
+        float,
+        typer.Option(min=0, help="Freeze that uplink for so long after each --fault-every-s."),
+    ] = 0.0,
     rate_hz: Annotated[float, typer.Option(min=0.001, help="Estimates a second.")] = 20.0,
     fault: Annotated[
         list[str] | None, typer.Option(help="A fault to inject again and again, or all.")
@@ -177,10 +223,12 @@ def run(
     """Serve the emulated boards and radio for a daemon in another terminal."""
     from irsd.config import load_config
     from irsd.model.values import printable
+    from irsd.wire.addresses import split_host
     from irsd.wire.inbound import configured_devices
     from sim_hardware.boards.surface import EmulatedSurface
     from sim_hardware.instruments.serving import instruments, played
     from sim_hardware.mischief import injecting
+    from sim_hardware.offloading import edge_address, uplink_of
     from sim_hardware.serve import serve_radio
     from sim_hardware.world.benches import find_bench
     from sim_hardware.world.choice import TRACE_POINTS, Choice, has_traces
@@ -198,12 +246,15 @@ def run(
     replayed = None if table is None else Table.of_file(table, loaded.stored)
     if replayed is not None and (channel or room or speed or column > replayed.scenes):
         raise BadInput(f"--table takes --column 1 to {replayed.scenes}, and no room or channel")
+    if (uplink and table) or (outage_s and not uplink):
+        raise BadInput("--outage-s needs --uplink, and that needs a channel, not a --table")
     if coherence_s is None:
         coherence_s = 2.0 if loaded.sounding is None else math.inf
     own = find_bench(bench or "ideal", seed)
     furnishing = own.room if direct is None else replace(own.room, direct=direct)
     room = (
         room
+        or (uplink and loaded.sounding is not None and channel is None)
         or bench is not None
         or speed > 0
         or (any(map(played, loaded.radios)) and channel is None)
@@ -222,6 +273,7 @@ def run(
         contextlib.suppress(KeyboardInterrupt),
         EmulatedSurface(loaded, seed, coupling=room, bench=own) as surface,
         injecting(surface, fault or [], seed, fault_every_s, say),
+        contextlib.ExitStack() as stack,
     ):
         for name, panel in zip(loaded.panel_names, loaded.panels, strict=True):
             say(printable(f"{name}: an emulated {panel.driver} board is at {panel.port}"))
@@ -229,6 +281,13 @@ def run(
         emulated = Radio(world, surface, tasks, seed, error_db, pilots)
         if replayed is not None:
             emulated = TableRadio(replayed, surface, replayed.to_and_fro(column - 1, step_s), seed)
+        if uplink:
+            host, port = split_host(edge_address(loaded))
+            listen = [f"{host}:{port + number}" for number in range(1, len(tasks) + 1)]
+            link = stack.enter_context(uplink_of(loaded, emulated, listen))
+            link.is_frozen = lambda: emulated.now_s() % (fault_every_s + outage_s) > fault_every_s
+            for device, address in zip(tasks, link.addresses, strict=True):
+                say(printable(f"{device.id}: an emulated uplink is at {address}"))
         if radio and not loaded.radios:
             serve_radio(emulated, loaded, rate_hz, seconds, say)
             return

@@ -29,7 +29,9 @@ def serve_radio(
                     if time.monotonic() >= report_at:
                         report_at = time.monotonic() + REPORT_EVERY_S
                         achieved = reports.latencies(measured.latency_s, measured.no_irs_latency_s)
-                        report(f"decision {measured.decision['seq']} achieved {achieved}")
+                        report(
+                            f"decision {measured.decision['seq']} achieved {achieved}, by the model"
+                        )
             except (TimeoutError, Refused) as error:
                 if trouble is not (trouble := type(error)):
                     report(f"waiting: {error}")

@@ -63,11 +63,16 @@ def rows() -> dict[str, list[timeseries.Panel | stat.Panel]]:
     applied, bare = (series("irsd_latency_seconds", f'scheme="{s}"') for s in ("applied", "no_irs"))
     saved = f"1 - {applied} / ignoring (scheme) {bare}"
     age = series("irsd_last_estimate_age_seconds")
+    tasks = "irsd_task_latency_seconds"
     events = ("retries", "resets", "repairs", "outages")
     return {
         "Now": [
             figure(
-                "Latency saved", "percentunit", {"saved": saved}, (0, "orange"), (0.01, "green")
+                "Latency saved, predicted",
+                "percentunit",
+                {"saved": saved},
+                (0, "orange"),
+                (0.01, "green"),
             ),
             figure(
                 "Mode", "none", {"{{mode}}": series("irsd_mode") + " == 1"}, (0, "blue")
@@ -81,7 +86,27 @@ def rows() -> dict[str, list[timeseries.Panel | stat.Panel]]:
                 (1, "green"),
             ).text_mode(BigValueTextMode.VALUE_AND_NAME),
         ],
-        "Latency": [
+        "Measured tasks": [
+            graph(
+                "Mean latency of tasks",
+                "s",
+                {
+                    "{{device}}, measured": f"{rate(tasks + '_sum')} / {rate(tasks + '_count')}",
+                    "{{device}}, predicted": rate("irsd_task_predicted_seconds_total")
+                    + f" / {rate('irsd_task_predictions_total')}",
+                },
+            ),
+            graph("95th percentile", "s", {"{{device}}": quantile(0.95, tasks, "device")}),
+            graph(
+                "Tasks",
+                "cps",
+                {
+                    "{{device}}": rate(tasks + "_count"),
+                    "{{device}}, not steered": rate("irsd_task_unsteered_total"),
+                },
+            ),
+        ],
+        "Predicted latency": [
             graph("Weighted mean latency", "s", {"with the IRS": applied, "without": bare}),
             graph(
                 "Latency of each device",

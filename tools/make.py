@@ -36,6 +36,7 @@ def install(extra: str = "") -> None:
 
 def demo() -> None:
     install()
+    run("-m", "sim_hardware", "demo", "--scene", "offload", "--seconds", 5)
     run("-m", "sim_hardware", "demo", "--seconds", 5)
     run("-m", "sim_hardware", "demo", "--scene", "walk")
 

@@ -111,3 +111,25 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, instance: bad, device: ue2}
             exp_annotations: {summary: "The radio hears other devices, but not ue2"}
+
+  - interval: 30s
+    input_series:
+      - {series: 'irsd_task_overrun_seconds_total{instance="bad", device="a"}', values: "0+8x40"}
+      - {series: 'irsd_task_predicted_seconds_total{instance="bad", device="a"}', values: "0+10x40"}
+      - {series: 'irsd_task_overrun_seconds_total{instance="fine", device="a"}', values: "0+1x40"}
+      - {series: 'irsd_task_predicted_seconds_total{instance="fine", device="a"}', values: "0+10x40"}
+      - {series: 'irsd_task_unsteered_total{instance="bad", device="a"}', values: "0+9x40"}
+      - {series: 'irsd_task_latency_seconds_count{instance="bad", device="a"}', values: "0+9x40"}
+      - {series: 'irsd_task_unsteered_total{instance="comparing", device="a"}', values: "0+6x40"}
+      - {series: 'irsd_task_latency_seconds_count{instance="comparing", device="a"}', values: "0+9x40"}
+    alert_rule_test:
+      - eval_time: 15m
+        alertname: IrsdSlowTasks
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad, device: a}
+            exp_annotations: {summary: The tasks of a take half as long again as predicted}
+      - eval_time: 15m
+        alertname: IrsdTasksNotSteered
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad, device: a}
+            exp_annotations: {summary: The surface is not steered for the tasks of a}

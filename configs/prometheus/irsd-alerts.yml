@@ -63,3 +63,17 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The radio hears other devices, but not {{ $labels.device }}"
+
+      - alert: IrsdSlowTasks
+        expr: rate(irsd_task_overrun_seconds_total[5m]) > 0.5 * rate(irsd_task_predicted_seconds_total[5m])
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The tasks of {{ $labels.device }} take half as long again as predicted"
+
+      - alert: IrsdTasksNotSteered
+        expr: rate(irsd_task_unsteered_total[5m]) > 0.9 * rate(irsd_task_latency_seconds_count[5m])
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The surface is not steered for the tasks of {{ $labels.device }}"

@@ -5,11 +5,14 @@ from collections.abc import Callable
 from irsd.cli.commands.aim import aim
 from irsd.cli.commands.calibrate import calibrate
 from irsd.cli.commands.check import check
+from irsd.cli.commands.compare import compare
+from irsd.cli.commands.edge import edge
 from irsd.cli.commands.export import export
 from irsd.cli.commands.fit import fit
 from irsd.cli.commands.hold import hold
 from irsd.cli.commands.keygen import keygen
 from irsd.cli.commands.measure import measure
+from irsd.cli.commands.offload import offload
 from irsd.cli.commands.plot import plot
 from irsd.cli.commands.ports import ports
 from irsd.cli.commands.radio import radio
@@ -32,6 +35,7 @@ app = make_app("Steer an intelligent reflecting surface so that edge offloading 
 PANELS: dict[str, tuple[Callable[..., None], ...]] = {
     "Set up and run": (run, radio, check, calibrate, ports, write, keygen),
     "Operate": (status, watch, web, hold, resume, set_pattern, save, aim, sound),
+    "Offload": (edge, offload, compare),
     "Files": (solve, send, fit),
     "Experiments": (measure, sweep, export, plot),
 }

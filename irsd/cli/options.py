@@ -28,6 +28,12 @@ PickOption = Annotated[
 WhereOption = Annotated[
     list[str] | None, typer.Option(metavar="COLUMN=VALUE", help="Take only such rows.")
 ]
+FunctionOption = Annotated[
+    str | None,
+    typer.Option(
+        metavar="MODULE:NAME", help="Takes bytes, returns bytes. Default: a built-in one."
+    ),
+]
 HexOption = Annotated[bool, typer.Option("--hex", help="Print only the pattern, for `irsd set`.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON alone.")]
 SeedOption = Annotated[int, typer.Option(min=0, help="Seeds everything that is drawn.")]

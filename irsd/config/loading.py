@@ -9,13 +9,15 @@ from pydantic import Field, ValidationError
 from pydantic_core import ErrorDetails
 
 from irsd.config.base import Section, UnknownKey
-from irsd.config.network import SocketsSection
+from irsd.config.network import EdgeSection, SocketsSection
 from irsd.config.radios import RadioConfig
 from irsd.config.sections import CellSection, DeviceSection
 from irsd.config.whole import LISTED, Config
 from irsd.errors import BadInput
 from irsd.files.common.text import read_text
+from irsd.model.cell import Device
 from irsd.model.values import quoted
+from irsd.wire.inbound import named
 
 S = TypeVar("S", bound=Section)
 
@@ -37,6 +39,28 @@ class RadioSide(_SocketsOnly):
     sounding: dict[str, Any] = Field(default_factory=dict)
 
 
+class EdgeSide(_SocketsOnly):
+    """What `irsd edge` needs."""
+
+    cell: CellSection = CellSection()
+    devices: list[DeviceSection] = Field(default_factory=list)
+    edge: EdgeSection = EdgeSection()
+    solver: dict[str, Any] = Field(default_factory=dict)
+
+    @property
+    def policy(self) -> str:
+        return self.edge.policy or ("turns" if self.cell.build().is_scheduled else "together")
+
+    @property
+    def weights(self) -> dict[str | None, float]:
+        return {own.id: own.weight for own in named([d.build(Device()) for d in self.devices])}
+
+
+def load_edge_side(path: Path, flags: dict[str, Any]) -> EdgeSide:
+    """`flags` stand in for keys of `[edge]`, and are checked as those are."""
+    return _load(path, EdgeSide, None, flags)
+
+
 def load_radio_side(path: Path) -> RadioSide:
     return _load(path, RadioSide)
 
@@ -51,12 +75,16 @@ def load_sockets(path: Path | None) -> SocketsSection:
     return SocketsSection() if path is None else _load(path, _SocketsOnly).sockets
 
 
-def _load(path: Path, model: type[S], folder: Path | None = None) -> S:
+def _load(
+    path: Path, model: type[S], folder: Path | None = None, edge: dict[str, Any] | None = None
+) -> S:
     text = read_text(path)
     try:
         table = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise BadInput(f"{path} is not valid TOML: {error}{_culprit(text, error)}") from error
+    if edge and isinstance(table.setdefault("edge", {}), dict):
+        table["edge"] |= edge
     try:
         return model.model_validate(table, context={"folder": folder or path.absolute().parent})
     except ValidationError as error:

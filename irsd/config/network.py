@@ -1,9 +1,10 @@
-"""`[sockets]` and `[metrics]`: closed to other machines unless the config says otherwise."""
+"""`[sockets]`, `[edge]` and `[metrics]`: closed to other machines unless the config opens them."""
 
+import os
 from pathlib import Path
-from typing import Literal, Self, TypeVar
+from typing import Annotated, Literal, Self, TypeVar
 
-from pydantic import Field, ValidationInfo, field_validator, model_validator
+from pydantic import AfterValidator, Field, ValidationInfo, model_validator
 
 from irsd.config.base import FilePath, Section, folder_of
 from irsd.errors import BadInput
@@ -11,54 +12,82 @@ from irsd.wire import addresses, keys
 from irsd.wire.client import Client
 
 SOCKETS = ("estimates", "decisions", "control")
+MAX_WORKERS = 256
 
 C = TypeVar("C", bound=Client)
 
 
-class SocketsSection(Section):
-    estimates: str = addresses.ESTIMATES
-    decisions: str = addresses.DECISIONS
-    control: str = addresses.CONTROL
-    estimates_type: Literal["pull", "sub"] = "pull"
-    estimates_connect: bool = False
-    estimates_topic: str = ""
+def _beside_config(address: str, info: ValidationInfo) -> str:
+    addresses.is_local(address)
+    path = address.removeprefix("ipc://")
+    if path == address or path.startswith("@"):
+        return address
+    return f"ipc://{folder_of(info) / path}"
+
+
+Address = Annotated[str, AfterValidator(_beside_config)]
+
+
+class _Closed(Section):
     secret_key: FilePath | None = None
     allowed_clients: list[FilePath] = Field(default_factory=list)
     allow_insecure: bool = False
 
-    @field_validator(*SOCKETS)
-    @classmethod
-    def _address(cls, address: str, info: ValidationInfo) -> str:
-        addresses.is_local(address)
-        path = address.removeprefix("ipc://")
-        if path == address or path.startswith("@"):
-            return address
-        return f"ipc://{folder_of(info) / path}"
+    def load_keys(self) -> tuple[bytes, set[bytes]] | None:
+        """Return the server's secret key, and the public keys that it lets in."""
+        if self.secret_key is None:
+            return None
+        public, secret = keys.read_pair(self.secret_key)
+        # Whoever can read the server's own key may use it.
+        return secret, {public, *map(keys.read_public, self.allowed_clients)}
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if len({getattr(self, key) for key in SOCKETS}) < len(SOCKETS):
-            raise BadInput("estimates, decisions and control each need an address of their own")
+    def _check_closed(self, *names: str) -> None:
         if (self.secret_key is None) != (not self.allowed_clients):
             raise BadInput("CURVE needs both secret_key and a list of allowed_clients")
-        if self.estimates_topic and self.estimates_type != "sub":
-            raise BadInput('estimates_topic needs estimates_type = "sub"')
-        for key in SOCKETS:
+        for key in names:
             address = getattr(self, key)
             if not (addresses.is_local(address) or self.secret_key or self.allow_insecure):
                 raise BadInput(
                     f"{key} = {address!r} is not a loopback address. Give CURVE keys "
                     "(secret_key and allowed_clients), or set allow_insecure = true"
                 )
+
+
+class EdgeSection(_Closed):
+    listen: Address = addresses.EDGE
+    function: str | None = None
+    workers: int | None = Field(default=None, ge=1, le=MAX_WORKERS)
+    executor: str | None = None
+    policy: Literal["turns", "together"] | None = None
+    item_timeout_s: float | None = Field(default=None, gt=0, le=86_400)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._check_closed("listen")
         return self
 
-    def load_keys(self) -> tuple[bytes, set[bytes]] | None:
-        """Return the daemon's secret key, and the public keys that it lets in."""
-        if self.secret_key is None:
-            return None
-        public, secret = keys.read_pair(self.secret_key)
-        # Whoever can read the daemon's own key may operate it.
-        return secret, {public, *map(keys.read_public, self.allowed_clients)}
+    @property
+    def count(self) -> int:
+        """Of items that are done at a time."""
+        return self.workers or min(os.cpu_count() or 1, MAX_WORKERS)
+
+
+class SocketsSection(_Closed):
+    estimates: Address = addresses.ESTIMATES
+    decisions: Address = addresses.DECISIONS
+    control: Address = addresses.CONTROL
+    estimates_type: Literal["pull", "sub"] = "pull"
+    estimates_connect: bool = False
+    estimates_topic: str = ""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if len({getattr(self, key) for key in SOCKETS}) < len(SOCKETS):
+            raise BadInput("estimates, decisions and control each need an address of their own")
+        if self.estimates_topic and self.estimates_type != "sub":
+            raise BadInput('estimates_topic needs estimates_type = "sub"')
+        self._check_closed(*SOCKETS)
+        return self
 
     def client(self, key: Path | None = None, timeout_s: float = 5.0) -> Client:
         """Return a client of this daemon: with the daemon's own key, unless given one."""

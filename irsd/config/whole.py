@@ -11,7 +11,7 @@ from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
 from drivers import Board, Line
 from irsd.config import units
 from irsd.config.base import Section, folder_of
-from irsd.config.network import MetricsSection, SocketsSection
+from irsd.config.network import EdgeSection, MetricsSection, SocketsSection
 from irsd.config.panels import PanelConfig
 from irsd.config.radios import RadioConfig, check_radios, patience_s
 from irsd.config.sections import (
@@ -51,6 +51,7 @@ class Config(Section):
     solver: SolverSection = SolverSection()
     sockets: SocketsSection = SocketsSection()
     metrics: MetricsSection = MetricsSection()
+    edge: EdgeSection = EdgeSection()
     estimates: EstimatesSection = EstimatesSection()
     raw: RawSection | None = None
     recording: RecordingSection | None = None

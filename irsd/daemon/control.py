@@ -11,6 +11,7 @@ from irsd.daemon.redirect import Redirect
 from irsd.daemon.sockets import MAX_COMMAND_BYTES, Sockets
 from irsd.daemon.telemetry.metrics import Metrics
 from irsd.daemon.telemetry.status import Status
+from irsd.daemon.telemetry.tasks import TaskLog
 from irsd.errors import BadInput
 from irsd.model.codebook import check_states
 from irsd.model.stored import picked
@@ -34,6 +35,7 @@ class Control:
     surface: Surface
     sounder: "Sounder | None"
     redirect: Redirect
+    tasks: TaskLog
     status: Status
     metrics: Metrics
     refusal_log: Throttle
@@ -66,6 +68,8 @@ class Control:
                 return encode("stored", {"states": self._stored(command.get("pick")).tolist()})
             case "demand":
                 return self.redirect.demand(command.get("devices"))
+            case "task":
+                return self.tasks.take(command)
             case "hold":
                 self.intent.hold(self.surface.present())
             case "resume":

@@ -4,10 +4,11 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from typing import Self
 
+from irsd.errors import BadInput
 from irsd.model.channel import Channel
 from irsd.model.values import Floats, Ints
 from irsd.solvers.solve import Decision
-from irsd.wire.inbound import Estimate
+from irsd.wire.inbound import Defaults, Estimate
 
 # Solves for an estimate, with elements tied in those groups.
 Solve = Callable[[Estimate, Ints | None], Decision]
@@ -28,6 +29,17 @@ class Known:
     def under(self, states: Ints) -> tuple[Channel, Floats | None]:
         """Return the channel that tells of a pattern, and its powers if those were measured."""
         return self.estimate.channel, None
+
+    def ids(self, defaults: Defaults) -> list[str | None]:
+        """Return those that a demand may name, missing ones too."""
+        try:
+            return (
+                [own.id for own in self.estimate.given.all_devices(defaults)]
+                if self.estimate.given
+                else []
+            )
+        except BadInput:  # a reload has changed their number, and the channel is about to go
+            return []
 
     def without(self, missing: Collection[int]) -> Self:
         """Leave out the devices at those places of a reading."""

@@ -32,6 +32,7 @@ from irsd.daemon.telemetry.metrics_server import MetricsServer
 from irsd.daemon.telemetry.recorder import Recorder
 from irsd.daemon.telemetry.status import Status
 from irsd.daemon.telemetry.systemd import Notifier
+from irsd.daemon.telemetry.tasks import TaskLog
 from irsd.daemon.warmup import Warmup
 from irsd.surface.surface import Surface
 from irsd.system import ENDING_SIGNALS, RELOAD_SIGNAL
@@ -93,6 +94,7 @@ def run(config_path: Path, hold: bool = False) -> None:
 
             sounder = stack.enter_context(closing(Sounder(steering)))
         redirect = Redirect(steering, sounder)
+        tasks = TaskLog(sockets, metrics, recorder)
         roll = metrics.roll = dict if sounder is None else sounder.roll
         parts = {
             "solver": lambda: steering.solver,
@@ -102,13 +104,25 @@ def run(config_path: Path, hold: bool = False) -> None:
             "recording": lambda: recorder and recorder.status(),
             "sounding": lambda: sounder and sounder.status(),
             "link": lambda: dataclasses.asdict(steering.config.defaults.cell),
+            "devices": lambda: steering.known and steering.known.ids(steering.config.defaults),
+            "stored_patterns": lambda: config.stored and len(config.stored),
+            "tasks": tasks.report,
             "demand": lambda: steering.demand.report(),
             "missing": lambda: [name for name, is_gone in roll().items() if is_gone],
             "warnings": lambda: steering.config.doubts_about_link(len(roll())),
         }
         status = Status(intent, hearing, surface, standing, metrics, parts)
         control = Control(
-            config, sockets, intent, surface, sounder, redirect, status, metrics, inbox.refusal_log
+            config,
+            sockets,
+            intent,
+            surface,
+            sounder,
+            redirect,
+            tasks,
+            status,
+            metrics,
+            inbox.refusal_log,
         )
         gc.freeze()  # or each full collection would walk all that the imports made
         surface.await_first_contact()

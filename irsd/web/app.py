@@ -24,7 +24,7 @@ from irsd.config import Config
 from irsd.errors import BadInput
 from irsd.model.layout import Bearing, checked_bearing
 from irsd.model.pattern import Pattern
-from irsd.web.bodies import AimBody, DemandBody, MeasureBody, PatternBody, SoundBody
+from irsd.web.bodies import AimBody, DemandBody, MeasureBody, PatternBody, SoundBody, TaskBody
 from irsd.web.feed import STATUS_EVERY_S, Feed
 from irsd.web.guard import refusal
 from irsd.wire.client import Refused, Unfinished
@@ -94,7 +94,7 @@ def _add_views(app: FastAPI, site: Site) -> None:
 
     @app.get("/api/events")
     async def events(brief: bool = False) -> Response:
-        """Server-sent events: `decision`, `reading`, `status`, `withdrawn` and `gone`.
+        """Server-sent events: `decision`, `reading`, `task`, `status`, `withdrawn` and `gone`.
 
         With `brief`, decisions are thinned and have no pattern, and the recent past comes first.
         """
@@ -183,6 +183,12 @@ def _add_commands(app: FastAPI, site: Site) -> None:
         """Say who has work now, and answer with the decision. `null` withdraws the demand."""
         with site.connect(COMMAND_S) as client:
             return client.demand(body.devices if isinstance(body, DemandBody) else body)
+
+    @app.post("/api/tasks")
+    def task(body: TaskBody) -> Json:
+        """Report a task's measured latency."""
+        with site.connect(COMMAND_S) as client:
+            return client.report_task(**body.model_dump())
 
     @app.post("/api/sound")
     def sound(body: SoundBody | None = None) -> Json:

@@ -61,3 +61,13 @@ class SoundBody(Body):
 
 class DemandBody(Body):
     devices: list[dict[str, Any]] | None = Field(description="Each with its id and task_bits")
+
+
+class TaskBody(Body):
+    device: str
+    latency_s: float
+    predicted_s: float | None = None
+    task_bits: float | None = None
+    offload_bits: float | None = None
+    steered: bool | None = None
+    age_s: float = Field(0.0, description="How long ago it ended")

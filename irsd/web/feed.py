@@ -10,8 +10,9 @@ from dataclasses import dataclass, field
 from pydantic_core import to_json
 
 from irsd.client import Client
+from irsd.model.channel import LIMITS
 from irsd.wire.header import Json
-from irsd.wire.outbound import DECISION, MEASURED
+from irsd.wire.outbound import DECISION, MEASURED, TASK
 
 STATUS_EVERY_S, UNWATCHED_STATUS_EVERY_S = 0.2, 1.0
 POINT_EVERY_S, KEPT_POINTS = 0.08, 1500  # two minutes of a tracker's decisions
@@ -80,6 +81,8 @@ class Feed:
                 elif message["type"] == MEASURED and message.get("power_dbm"):
                     self._read_at = message["time"]
                     self._tell("reading", message)
+                elif message["type"] == TASK:
+                    self._tell(TASK, message, message["device"])
 
     def _take_status(self, status: Json) -> None:
         """A reading that is no decision's and no sweep's shows only in the status."""
@@ -105,13 +108,15 @@ class Feed:
         for listener in self.listeners:
             listener.status = self._status
 
-    def _tell(self, kind: str, body: Json) -> None:
+    def _tell(self, kind: str, body: Json, whose: str = "") -> None:
         if whole := [listener for listener in self.listeners if not listener.is_brief]:
             event = _event(kind, {key: value for key, value in body.items() if key != "mark"})
             for listener in whole:
                 listener.events.append(event)
-        if time.monotonic() > self._kept_at.get(kind, 0.0) + POINT_EVERY_S:
-            self._kept_at[kind] = time.monotonic()
+        if time.monotonic() > self._kept_at.get(kind + whose, 0.0) + POINT_EVERY_S:
+            if len(self._kept_at) > 2 * LIMITS["K"]:
+                self._kept_at.clear()
+            self._kept_at[kind + whose] = time.monotonic()
             self._past.append(_event(kind, {k: v for k, v in body.items() if k not in _BULKY}))
             for listener in self.listeners:
                 listener.events.extend([self._past[-1]] * listener.is_brief)

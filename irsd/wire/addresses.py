@@ -10,6 +10,7 @@ from irsd.system import HAS_UNIX_SOCKETS
 ESTIMATES = "tcp://127.0.0.1:5570"
 DECISIONS = "tcp://127.0.0.1:5571"
 CONTROL = "tcp://127.0.0.1:5572"
+EDGE = "tcp://127.0.0.1:5580"
 
 _HOST_AND_PORT = re.compile(r"(\[[0-9a-fA-F:.]+\]|[\w.*-]+):([0-9]{1,5})", re.ASCII)
 _EVERY_INTERFACE = {"*": "127.0.0.1", "0.0.0.0": "127.0.0.1", "::": "[::1]"}

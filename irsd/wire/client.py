@@ -19,8 +19,15 @@ from irsd.model.trace import Traced
 from irsd.model.values import Ints, quoted
 from irsd.wire import addresses, keys
 from irsd.wire.header import Json, encode
-from irsd.wire.inbound import Devices, device_entry, encode_estimate, encode_reading
-from irsd.wire.outbound import DECISION, MARK, MEASURED, PROBE, REJECT, SUPERSEDED, WAITING
+from irsd.wire.inbound import (
+    REPORTED,
+    Devices,
+    device_entry,
+    encode_estimate,
+    encode_reading,
+    task_report,
+)
+from irsd.wire.outbound import DECISION, MARK, MEASURED, PROBE, REJECT, SUPERSEDED, TASK, WAITING
 
 CONNECT_S = 0.7
 ROUND_CHECK_S = 0.25
@@ -60,11 +67,7 @@ class Client:
         server_key: str | Path | None = None,
         secret_key: str | Path | None = None,
     ) -> None:
-        if (server_key is None) != (secret_key is None):
-            raise BadInput("server_key and secret_key go together")
-        self._keys = None
-        if server_key is not None and secret_key is not None:
-            self._keys = (keys.read_public(server_key), *keys.read_pair(secret_key))
+        self._keys = keys.of_client(server_key, secret_key)
         self._estimates, self._decisions, self._control = (
             addresses.for_connect(address) for address in (estimates, decisions, control)
         )
@@ -148,24 +151,45 @@ class Client:
     def resume(self) -> Json:
         return self._command("resume")
 
-    def demand(self, devices: Devices | None) -> Json:
+    def demand(self, devices: Devices | None, *, wait: bool = True) -> Json:
         """Say who has work now, and return the decision for that, on the channel that is known.
 
         Each dict has an `id`, `task_bits`, and any other key of a device. Devices that are not
         listed have no task. `[]` leaves the pattern alone, and `None` withdraws the demand. A
-        round that is under way is waited for.
+        round that is under way is waited for. Without `wait`, the reply's type is then "waiting".
         """
         if isinstance(devices, str | Mapping) or not isinstance(devices, Iterable | None):
             raise BadInput(f"devices must be a list of dicts, or None, not {quoted(devices)}")
         listed = None if devices is None else list(map(device_entry, devices))
         deadline = time.monotonic() + self.timeout_s
-        while (reply := self._command("demand", devices=listed))["type"] == WAITING:
+        while (reply := self._command("demand", devices=listed))["type"] == WAITING and wait:
             if reply["mode"] == "sounding":
                 deadline = time.monotonic() + self.timeout_s
             elif time.monotonic() > deadline:
                 raise TimeoutError("a sweep has the surface. The demand is served when that ends")
             time.sleep(DEMAND_AGAIN_S)
         return reply
+
+    def report_task(
+        self,
+        device: str,
+        latency_s: float,
+        *,
+        predicted_s: float | None = None,
+        task_bits: float | None = None,
+        offload_bits: float | None = None,
+        steered: bool | None = None,
+        age_s: float = 0.0,
+    ) -> Json:
+        """Tell the daemon how long a task took, and return the message that it publishes.
+
+        `age_s` is how long ago the task ended, and `steered` whether the surface was turned to it.
+        """
+        optional = (predicted_s, task_bits, offload_bits, steered)
+        report = {"device": device, "latency_s": latency_s, "age_s": age_s}
+        return self._command(
+            TASK, **task_report(report | dict(zip(REPORTED, optional, strict=True)))
+        )
 
     def sound(self, *, fresh: bool = False, wait: bool = False, under_hold: bool = False) -> Json:
         """Start a sounding round, and return the status. A `fresh` one ignores the last fit.
@@ -281,7 +305,7 @@ class Client:
         return socket
 
     def _command(self, name: str, *, connect_s: float = CONNECT_S, **arguments: object) -> Json:
-        """A socket is kept only where each millisecond counts: in experiments and demands."""
+        """A socket is kept only where each millisecond counts: in experiments, and for tasks."""
         socket, self._kept_control = (
             self._kept_control or self._socket(zmq.REQ, self._control),
             None,
@@ -299,7 +323,7 @@ class Client:
                     f"the daemon at {self._control} did not reply within {self.timeout_s:g} s"
                 )
             reply: Json = from_json(socket.recv())
-            if arguments.get("keep") or name == "demand":
+            if arguments.get("keep") or name in ("demand", TASK):
                 self._kept_control = socket
                 cleanup.pop_all()
         if reply["type"] == REJECT:
@@ -333,7 +357,7 @@ class Client:
         subscriber = self._subscriber = self._socket(zmq.SUB, self._decisions)
         self._drops = subscriber.get_monitor_socket(zmq.EVENT_DISCONNECTED)
         mark = self._mark = MARK + secrets.token_hex(8)
-        for topic in (DECISION, REJECT, SUPERSEDED, MEASURED, mark):
+        for topic in (DECISION, REJECT, SUPERSEDED, MEASURED, TASK, mark):
             subscriber.subscribe(topic)
         deadline = time.monotonic() + self.timeout_s
         try:

@@ -35,6 +35,17 @@ def read_pair(path: str | Path) -> tuple[bytes, bytes]:
     return public, secret
 
 
+def of_client(
+    server_key: str | Path | None, secret_key: str | Path | None
+) -> tuple[bytes, bytes, bytes] | None:
+    """Return the server's public key, and the client's public and secret one."""
+    if server_key is None and secret_key is None:
+        return None
+    if server_key is None or secret_key is None:
+        raise BadInput("server_key and secret_key go together")
+    return (read_public(server_key), *read_pair(secret_key))
+
+
 def _read(path: str | Path) -> tuple[bytes, bytes | None]:
     try:
         public, secret = zmq.auth.load_certificate(path)

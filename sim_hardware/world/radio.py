@@ -10,7 +10,7 @@ import numpy as np
 
 from irsd import Cell, Channel, Client, Device
 from irsd.model.cell import Tasks, snr_scale
-from irsd.model.latency import allocate, device_latency
+from irsd.model.latency import allocate, device_latency, received_dbm
 from irsd.model.link import achieved_nats, rates_of
 from irsd.model.values import Complexes, Floats, Ints
 from irsd.wire.header import Json
@@ -21,6 +21,7 @@ from sim_hardware.world.scenario import complex_normal
 from sim_hardware.world.truth import random_dbm
 
 SAMPLES = 6  # of a mean over time
+STILL_FOR_S = 0.02  # that `true_dbm` takes the channel to be
 
 
 class Gains(Protocol):
@@ -68,6 +69,7 @@ class Radio:
         self._tasks = Tasks.of(devices, world.at(0).devices)
         self._generator = np.random.default_rng(seed)
         self._error_db = error_db
+        self._truth: tuple[object, Floats] | None = None
         self._began = time.monotonic()
         sounding = surface.config.sounding
         self._mode = "power" if sounding is None else sounding.mode
@@ -113,6 +115,17 @@ class Radio:
 
     def _new_meter(self, flaws: Flaws, mode: str, pilots: float) -> EmulatedMeter:
         return EmulatedMeter(flaws, mode, self._cell, self._generator, self.random_dbm(), pilots)
+
+    def true_dbm(self) -> Floats:
+        """Return each device's power [K] now. It is quick enough to ask in every slot."""
+        states, moment = self._surface.states(), self.now_s() // STILL_FOR_S
+        if self._truth is None or self._truth[0] != (moment, states.tobytes()):
+            combined = self.channel().combined(self._surface.reflection_of(states))
+            self._truth = (
+                (moment, states.tobytes()),
+                received_dbm(combined, self._cell, self._tasks),
+            )
+        return self._truth[1]
 
     def random_dbm(self) -> Floats:
         """Return the power [K] that a random pattern reflects."""

@@ -39,6 +39,7 @@ def test_every_query_returns_data_from_a_real_prometheus(rig, tmp_path):
 
     def has_data(query):
         bench.step()
+        bench.client.report_task("ue1", 0.3, predicted_s=0.25, steered=False)
         query = query.replace("$instance", instance).replace("$__rate_interval", "1m")
         try:
             url = f"http://{address}/api/v1/query?" + urllib.parse.urlencode({"query": query})

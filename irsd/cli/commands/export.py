@@ -7,6 +7,7 @@ import typer
 
 from irsd.cli.options import RecordingArgument, UnusedConfig, check_recording
 from irsd.cli.program import say
+from irsd.errors import BadInput
 
 
 def export(
@@ -15,6 +16,7 @@ def export(
     readings: Annotated[
         bool, typer.Option("--readings", help="Probes and their readings.")
     ] = False,
+    tasks: Annotated[bool, typer.Option("--tasks", help="Measured tasks.")] = False,
     config: UnusedConfig = None,
 ) -> None:
     """Write out the decisions that were recorded, with their times."""
@@ -23,5 +25,7 @@ def export(
 
     check_destination(out)
     check_recording(recording, out)
-    kind = "reading" if readings else "decision"
+    if readings and tasks:
+        raise BadInput("give --readings or --tasks, not both")
+    kind = "reading" if readings else "task" if tasks else "decision"
     say(f"{out}: {history.export(recording, kind, out)} {kind}s.")

@@ -32,10 +32,10 @@ def plot(
     size: Annotated[str | None, typer.Option(help="column, page, or inches as in 3.5x2.5.")] = None,
     config: UnusedConfig = None,
 ) -> None:
-    """Draw a recording over time, or a log's power against a column."""
+    """Draw a recording over time, a comparison, or a log's power against a column."""
     from irsd.cli.output.plots import COLOURS, for_paper
-    from irsd.files.common.text import read_start
     from irsd.files.recordings.recording import is_recording
+    from irsd.files.trials import is_trial_log, read_trials
 
     out = out or file.with_suffix(".pdf")
     if out.resolve() == file.resolve():
@@ -52,11 +52,20 @@ def plot(
         height = 0.7 + 0.62 * sum(PANEL_HEIGHTS[name] for name in set(chosen))
         with for_paper(out, _inches(size or "page", height)) as figure:
             draw_run(figure, read_history(file), list(dict.fromkeys(chosen)), (from_s, to_s))
+    elif is_trial_log(file):
+        from irsd.cli.output.comparison import draw
+
+        if x or polar or where or panels or from_s or to_s < math.inf:
+            raise BadInput(f"{file} is a log of `irsd compare`, which takes only --out and --size")
+        trials, skipped = read_trials(file)
+        with for_paper(out, _inches(size or "column", 2.6)) as figure:
+            draw(figure, trials)
+        if skipped:
+            note(f"{skipped} rows could not be read, and are left out.")
     else:
         from irsd.cli.output.log_plot import draw_curves
         from irsd.files.power_logs.curves import read_curves
 
-        read_start(file)
         if x is None or panels or from_s or to_s < math.inf:
             raise BadInput(
                 f"{file} is not a recording. A log takes --x COLUMN, and no times or panels"

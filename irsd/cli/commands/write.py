@@ -14,6 +14,7 @@ from irsd.errors import BadInput
 class Shipped(StrEnum):
     CONFIG = "config"
     LAB = "lab"
+    OFFLOAD = "offload"
     OPENRIS = "openris"
     METASURFACE_CONTROL = "metasurface-control"
     LOW_COST_RIS = "low-cost-ris"
@@ -26,6 +27,7 @@ class Shipped(StrEnum):
     NANOVNA = "nanovna"
     UNIT = "unit"
     RADIO_UNIT = "radio-unit"
+    EDGE_UNIT = "edge-unit"
     WEB_UNIT = "web-unit"
     RULES = "rules"
     DASHBOARD = "dashboard"
@@ -37,6 +39,8 @@ SHIPPED_FILES = {
     Shipped.CONFIG: "configs/open-source-ris.toml",
     Shipped.LAB: "configs/lab.toml",
     Shipped.RADIO_UNIT: "systemd/irsd-radio.service",
+    Shipped.EDGE_UNIT: "systemd/irsd-edge.service",
+    Shipped.OFFLOAD: "configs/offload.toml",
     Shipped.WEB_UNIT: "systemd/irsd-web.service",
     Shipped.UNIT: "systemd/irsd.service",
     Shipped.RULES: "systemd/60-irsd.rules",

@@ -12,14 +12,13 @@ from rich.table import Table
 from rich.text import Text
 
 from irsd.cli.output import reports
-from irsd.cli.output.status import figures, solver, sounding
+from irsd.cli.output.status import MAX_DEVICES, figures, solver, sounding
 from irsd.cli.program import say
 from irsd.model.values import Ints, printable
 from irsd.wire.header import Json
 
 PLAIN_EVERY_S = 1.0
 MAX_SIDE = 32  # a larger panel is shown by every nth element
-MAX_DEVICES = 12
 # The upper and the lower element of a character: whether each is in a high state.
 _BLOCKS = {(False, False): " ", (True, False): "▀", (False, True): "▄", (True, True): "█"}
 
@@ -35,6 +34,9 @@ class LiveView:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
         if self._live is not None:
             self._live.stop()
 

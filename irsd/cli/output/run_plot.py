@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 PANEL_HEIGHTS = {"power": 3.0, "latency": 1.8, "mode": 1.3}
 MAX_DEVICES = 6
-MEASURED = ("read", "measured_dbm")
+POINTS = ("read", "measured_dbm", "task", "forecast")
 LEGEND_COLUMN_INCHES = 1.7
 
 
@@ -78,6 +78,13 @@ def _power(axes: "Axes", run: "_Run", span_s: tuple[float, float]) -> None:
 
 def _latency(axes: "Axes", run: "_Run", span_s: tuple[float, float]) -> None:
     axes.set_ylabel("Latency (ms)")
+    for device, colour, marker in zip(run.devices, COLOURS, MARKERS, strict=False):
+        name = f"{as_label(device, 16)}: " * (len(run.devices) > 1)
+        for key, label, shape in (("task", "measured", marker), ("forecast", "predicted", "_")):
+            dots = {"linestyle": "", "marker": shape, "markersize": 3, "color": colour}
+            run.draw(axes, (key, device), span_s, label=f"{name}tasks, {label}", **dots)
+    if axes.lines:  # the decisions are then for parts of tasks, and cannot be compared with them
+        return
     for key, label, style in (("latency_s", "with", "--"), ("no_irs_latency_s", "no", ":")):
         run.draw(
             axes, (key, ""), span_s, label=f"{label} IRS, predicted", color="k", linestyle=style
@@ -102,9 +109,13 @@ class _Run:
 
     def __init__(self, history: Iterable[tuple[str, Json]]) -> None:
         self.devices: list[str] = []
+        self._last_task_s = 0.0
         self._points: defaultdict[tuple[str, str], array[float]] = defaultdict(lambda: array("d"))
         noted, implied, last_s = list[tuple[float, str]](), list[tuple[float, str]](), 0.0
         for kind, row in history:
+            if kind == "task":
+                self._add_task(row)
+                continue
             last_s = row["time_s"]
             if kind != "mode":
                 self._add(kind, row)
@@ -117,7 +128,15 @@ class _Run:
             raise BadInput("the recording holds no decisions and no readings")
         self.modes = [own for own in implied if not noted or own[0] < noted[0][0]] + noted
         self.began = self.modes[0][0]
-        self.length_s = max(last_s - self.began, 1e-3)
+        self.length_s = max(last_s - self.began, self._last_task_s - self.began, 1e-3)
+
+    def _add_task(self, row: Json) -> None:
+        [device], at = row["device"], row["time_s"]
+        self._last_task_s = max(self._last_task_s, at)
+        if device not in self.devices and len(self.devices) < MAX_DEVICES:
+            self.devices.append(device)
+        for key, seconds in (("task", row["latency_s"]), ("forecast", row["predicted_s"])):
+            self._points[key, device].extend((at, 1e3 * seconds))
 
     def _add(self, kind: str, row: Json) -> None:
         at = row["time_s"]
@@ -136,22 +155,23 @@ class _Run:
                 points = self._points[key, device]
                 if dbm > NO_PATH_DBM:
                     points.extend((at, dbm))
-                elif key not in MEASURED:
+                elif key not in POINTS:
                     _end_line(points, at)
 
     def _interrupt(self, at: float) -> None:
         """From here the last decision no longer describes the surface."""
         for key, points in self._points.items():
-            if key[0] not in MEASURED:
+            if key[0] not in POINTS:
                 _end_line(points, at)
 
     def draw(
         self, axes: "Axes", key: tuple[str, str], span_s: tuple[float, float], **style: Any
     ) -> None:
-        times, values = np.reshape(self._points[key], (-1, 2)).T
+        points = np.reshape(self._points[key], (-1, 2))
+        times, values = points[np.argsort(points[:, 0], kind="stable")].T  # a report may be late
         times = times - self.began
         first, last = np.searchsorted(times, span_s[0]), np.searchsorted(times, span_s[1], "right")
-        if key[0] in MEASURED:
+        if key[0] in POINTS:
             times, values = times[first:last], values[first:last]
         else:  # a decision stands until the next
             times, values = times[max(first - 1, 0) : last], values[max(first - 1, 0) : last]

@@ -1,10 +1,11 @@
 """A daemon's status, as plain text."""
 
 from irsd.cli.output.reports import dbm, duration, fit_quality, latencies, powers
+from irsd.cli.output.tasks import FRESH_S, of_device
 from irsd.model.values import printable
 from irsd.wire.header import Json
 
-FRESH_S = 2.0  # a figure that is older says so
+MAX_DEVICES = 12
 
 
 def last_round(last: Json) -> str:
@@ -75,17 +76,17 @@ def figures(state: Json) -> list[tuple[str, str]]:
     if state["decision_is_current"]:
         doubt = "" if last["confirmed"] else ", unconfirmed"
         times = latencies(last["latency_s"], last["no_irs_latency_s"])
-        rows += [
-            ("latency", f"predicted {times}{doubt}"),
-            ("power", powers(last) + _age(state["decision_age_s"])),
-        ]
+        if any(device["task_bits"] for device in last["devices"]):
+            rows.append(("latency", f"predicted {times}{doubt}"))
+        rows.append(("power", powers(last) + _age(state["decision_age_s"])))
     elif last:
         rows.append(
             ("decision", f"none holds now; the last was {state['decision_age_s']:.1f} s ago")
         )
     if seen and not (state["decision_is_current"] and seen["age_s"] >= state["decision_age_s"]):
         rows.append(("reading", f"{dbm(seen['power_dbm'])} measured{_age(seen['age_s'])}"))
-    return rows
+    tasks = sorted(state.get("tasks", {}).items(), key=lambda own: own[1]["age_s"])[:MAX_DEVICES]
+    return rows + [("tasks", of_device(*own)) for own in sorted(tasks)]
 
 
 def _age(seconds: float) -> str:

@@ -25,6 +25,14 @@ ROUND_OUTCOMES = ("applied", "unexplained", "kept", "failed")
 TRACKING_STATES = ("still", "moving", "searching", "paused")
 # Fine between 5 and 10 ms, where the push to a 256-element board falls.
 STAGE_BUCKETS_MS = (0.05, 0.1, 0.2, 0.5, 1, 2, 3.5, 5, 6, 6.5, 7, 8, 10, 15, 25, 50, 100, 250, 1000)
+# Steps of a quarter, so that a quantile is good to about a tenth: from 5 ms to a minute.
+TASK_BUCKETS_S = [float(f"{0.005 * 1.25**step:.2g}") for step in range(43)]
+TASK_SUMS = {
+    "predictions": "Tasks that had a predicted latency",
+    "predicted_seconds": "The sum of their predicted latencies",
+    "overrun_seconds": "The sum of what they took beyond that",
+    "unsteered": "Tasks for which the surface was not steered",
+}
 PANEL_EVENTS = {
     "pushes": "Patterns that the board acknowledged",
     "retries": "Exchanges with the board that were repeated",
@@ -54,6 +62,13 @@ class Metrics(Collector):
         self.iterations = self._histogram(
             "solver_iterations", "Iterations of a solve", [1, 2, 3, 5, 8, 12, 20, 30, 50, 100, 200]
         )
+        self._task_latency = self._histogram(
+            "task_latency_seconds", "Measured latency of tasks", TASK_BUCKETS_S, "device"
+        )
+        self._task_sums = {
+            key: Counter(f"irsd_task_{key}", meaning, ["device"], registry=self.registry)
+            for key, meaning in TASK_SUMS.items()
+        }
         self.solver_runs = self._counter("solver_runs", "Solves, by their end", SOLVER_OUTCOMES)
         self.readings = self._counter(
             "readings", "Readings, by outcome", ("used", "plain", "ignored", "rejected")
@@ -68,6 +83,22 @@ class Metrics(Collector):
 
     def count(self, outcome: str) -> None:
         self.counts[outcome] += 1
+
+    def observe_task(self, report: Json) -> None:
+        device, latency_s, predicted_s = (report[k] for k in ("device", "latency_s", "predicted_s"))
+        self._task_latency.labels(device).observe(latency_s)
+        added = {
+            "predictions": predicted_s is not None,
+            "predicted_seconds": predicted_s or 0.0,
+            "overrun_seconds": 0.0 if predicted_s is None else max(latency_s - predicted_s, 0.0),
+            "unsteered": report["steered"] is False,
+        }
+        for key, value in added.items():
+            self._task_sums[key].labels(device).inc(value)
+
+    def forget_tasks(self, device: str) -> None:
+        for family in (self._task_latency, *self._task_sums.values()):
+            family.remove(device)
 
     def count_dropped_peer(self, cause: str) -> None:
         self.dropped_peers[cause] += 1

@@ -12,7 +12,7 @@ from irsd.config.sections import RecordingSection
 from irsd.daemon.telemetry.metrics import Metrics
 from irsd.files.recordings.recording import RecordingDamaged, RecordingFull, RecordWriter
 from irsd.model.values import Ints
-from irsd.wire.header import Json, encode
+from irsd.wire.header import Json, encode, extend
 from irsd.wire.inbound import Estimate, Reading, encode_estimate, encode_reading
 
 log = logging.getLogger(__name__)
@@ -58,6 +58,9 @@ class Recorder:
                     states=packing.to_digits(states.astype(np.uint8).tobytes()),
                 )
             )
+
+    def record_task(self, message: bytes) -> None:
+        self._append([extend(message, {"recorded_at": time.time()})])
 
     def note_mode(self, mode: str, is_current: bool, tracker: str | None = None) -> None:
         if (mode, is_current, tracker) != self._noted:

@@ -21,6 +21,7 @@ from irsd.model.latency import received_dbm
 from irsd.model.values import printable
 from irsd.wire.arrays import decode_specs, view_arrays
 from irsd.wire.header import Json
+from irsd.wire.inbound import REPORTED
 
 FORMAT_VERSION = 1
 # Key in a decision's device, and its column.
@@ -36,7 +37,7 @@ _DEVICE_COLUMNS = {
 
 
 def read_history(path: Path) -> Iterator[tuple[str, Json]]:
-    """Yield each "decision", "reading" and "mode" as a row. What a device has is a list."""
+    """Yield each "decision", "reading", "task" and "mode" as a row. What a device has is a list."""
     recorded_at, mode = math.nan, None
     for frames in read_records(path):
         message = json.loads(frames[0])
@@ -50,6 +51,8 @@ def read_history(path: Path) -> Iterator[tuple[str, Json]]:
             yield kind, _decision(message, recorded_at)
         elif kind == "reading":
             yield kind, _reading(message, frames[1:], mode)
+        elif kind == "task":
+            yield kind, _task(message)
 
 
 def _decision(message: Json, recorded_at: float) -> Json:
@@ -70,6 +73,13 @@ def _decision(message: Json, recorded_at: float) -> Json:
         **{name: [d.get(key, math.nan) for d in devices] for key, name in _DEVICE_COLUMNS.items()},
         "states": np.array(message["states"], np.uint8),
     }
+
+
+def _task(message: Json) -> Json:
+    """Its time is that of its end."""
+    known = {key: math.nan if message[key] is None else message[key] * 1 for key in REPORTED}
+    own = {"time_s": message["time"], "device": [message["device"]]}
+    return own | {"latency_s": message["latency_s"]} | known
 
 
 def _reading(message: Json, frames: list[bytes], mode: str | None) -> Json:
@@ -93,11 +103,11 @@ def _reading(message: Json, frames: list[bytes], mode: str | None) -> Json:
 
 
 def export(path: Path, kind: str, out: Path) -> int:
-    """Write the decisions or the readings, and return how many there were."""
+    """Write the decisions, the readings or the tasks, and return how many there were."""
     rows = (row for own, row in read_history(path) if own == kind)
     if (first := next(rows, None)) is None:
-        other = " Try --readings" if kind == "decision" else " A recording of version 1 has none"
-        raise BadInput(f"{path} holds no {kind}s.{other}")
+        hints = {"decision": " Try --readings", "reading": " A recording of version 1 has none"}
+        raise BadInput(f"{path} holds no {kind}s.{hints.get(kind, '')}")
     everything = itertools.chain([first], rows)
     if out.suffix.lower() == ".csv":
         return _write_csv(out, everything)
@@ -121,7 +131,8 @@ def _write_csv(out: Path, rows: Iterator[Json]) -> int:
         writer = csv.writer(text)
         for count, row in enumerate(rows, 1):
             row.pop("H", None)
-            row["states"] = " ".join(map(str, row["states"].tolist()))
+            if "states" in row:
+                row["states"] = " ".join(map(str, row["states"].tolist()))
             row = {"time_utc": datetime.fromtimestamp(row["time_s"], UTC).isoformat(), **row}
             if count == 1:
                 writer.writerow(row)

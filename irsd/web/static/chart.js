@@ -1,10 +1,11 @@
-// The last minute. What was measured is dots, and what was predicted is broken lines.
+// The last minute. What was measured is dots, and what was predicted is broken lines, or rings for single tasks.
 
 import { colour, label, prepare } from "./drawing.js";
 
-const WINDOW_S = 60;
+export const WINDOW_S = 60;
 const MARGIN = { left: 46, right: 14, top: 8, bottom: 22 };
 const DASHES = { predicted: [7, 4], bare: [2, 3] };
+const RADII = { measured: 2.2, forecast: 3.2 };
 
 export class Chart {
   constructor(canvas, leastRange) {
@@ -22,7 +23,7 @@ export class Chart {
   // A prediction stands until the next one, or until it no longer describes the surface.
   interrupt(time) {
     for (const { kind, points } of this.series.values()) {
-      if (kind !== "measured" && !Number.isNaN(points.at(-1)[1])) points.push([time, NaN]);
+      if (!RADII[kind] && !Number.isNaN(points.at(-1)[1])) points.push([time, NaN]);
     }
   }
 
@@ -30,7 +31,7 @@ export class Chart {
     const { pen, width, height } = prepare(this.canvas);
     const [right, bottom] = [width - MARGIN.right, height - MARGIN.bottom];
     const values = [...this.series.values()]
-      .flatMap(({ kind, points }) => points.filter(([time], at) => (kind === "measured" ? time : points[at + 1]?.[0] ?? now) > now - WINDOW_S))
+      .flatMap(({ kind, points }) => points.filter(([time], at) => (RADII[kind] ? time : points[at + 1]?.[0] ?? now) > now - WINDOW_S))
       .map(([, value]) => value)
       .filter(Number.isFinite);
     const x = (time) => right + ((time - now) / WINDOW_S) * (right - MARGIN.left);
@@ -54,14 +55,14 @@ export class Chart {
     pen.clip();
     for (const { kind, device, points } of this.series.values()) {
       pen.strokeStyle = pen.fillStyle = colour(kind === "bare" && !device ? "faint" : `device-${device}`);
-      pen.lineWidth = 1.5;
+      pen.lineWidth = RADII[kind] ? 1 : 1.5;
       pen.setLineDash(DASHES[kind] ?? []);
       pen.beginPath();
       points.forEach(([time, value], at) => {
         if (Number.isNaN(value)) return;
-        if (kind === "measured") {
-          pen.moveTo(x(time), y(value));
-          return pen.arc(x(time), y(value), 2.2, 0, 2 * Math.PI);
+        if (RADII[kind]) {
+          pen.moveTo(x(time) + RADII[kind], y(value));
+          return pen.arc(x(time), y(value), RADII[kind], 0, 2 * Math.PI);
         }
         const left = Math.max(x(time), 0);
         pen[Number.isFinite(points[at - 1]?.[1]) ? "lineTo" : "moveTo"](left, y(value));

@@ -2,7 +2,7 @@
 
 import { Refusal, call, follow } from "./api.js";
 import { Beam } from "./beam.js";
-import { Chart } from "./chart.js";
+import { Chart, WINDOW_S } from "./chart.js";
 import { Panel } from "./panel.js";
 import * as words from "./words.js";
 
@@ -21,6 +21,8 @@ let measuring = null; // it has the surface until it ends
 let awaitedRound = null;
 let beamShown = ""; // what it was asked for
 let isAskingBeam = false;
+let taskAt = -Infinity; // while tasks are measured, the chart shows them and not the model
+let deviceIds = []; // in the order of their colours
 let isDrawDue = false;
 
 function setText(node, text, tone) {
@@ -144,6 +146,7 @@ function showStatus(next) {
     row.append(make("b", state, own), make("small", detail && ` · ${detail}`));
     return row;
   }));
+  showTasks(words.tasks(status));
   if (!status.held) beam.target = null;
   const last = status.sounding?.last;
   if (last && awaitedRound !== null && last.round >= awaitedRound) {
@@ -161,14 +164,42 @@ function showDecision({ time, devices, power_is_measured: isMeasured, latency_s,
     if (isMeasured) power.add("predicted", at, time, NaN);
     power.add("bare", at, time, words.level(device.no_irs_power_dbm));
   });
-  latency.add("predicted", 0, time, 1e3 * latency_s);
-  latency.add("bare", 0, time, 1e3 * no_irs_latency_s);
+  deviceIds = devices.map((device) => device.id);
+  const isModelled = time > taskAt + WINDOW_S && devices.some((device) => device.task_bits);
+  latency.add("predicted", 0, time, isModelled ? 1e3 * latency_s : NaN);
+  latency.add("bare", 0, time, isModelled ? 1e3 * no_irs_latency_s : NaN);
+  if (isModelled) labelLatencies(false);
   const names = shown.map((device, at) => {
     const name = make("b", device.id);
     name.style.color = `var(--device-${at})`;
     return name;
   });
   $("devices").replaceChildren(...names, devices.length > shown.length ? `and ${devices.length - shown.length} more` : "");
+}
+
+function showTasks(rows) {
+  const body = $("task-rows");
+  $("tasks").hidden = !rows.length;
+  while (body.rows.length > rows.length) body.deleteRow(-1);
+  rows.forEach((cells, at) => {
+    const row = body.rows[at] ?? body.insertRow();
+    cells.forEach((text, column) => setText(row.cells[column] ?? row.insertCell(), text));
+  });
+}
+
+function showTask({ time, device, latency_s, predicted_s }) {
+  if (time > taskAt + WINDOW_S) latency.series.clear();
+  taskAt = Math.max(taskAt, time);
+  labelLatencies(true);
+  const at = deviceIds.includes(device) ? deviceIds.indexOf(device) : Object.keys(status?.tasks ?? {}).indexOf(device);
+  if (at >= words.MOST_DEVICES) return;
+  latency.add("measured", Math.max(at, 0), time, 1e3 * latency_s);
+  latency.add("forecast", Math.max(at, 0), time, predicted_s === null ? NaN : 1e3 * predicted_s);
+}
+
+function labelLatencies(areTasks) {
+  setText($("latency-kind"), areTasks ? "ms, of each task" : "ms, predicted");
+  [$("task-legend").hidden, $("model-legend").hidden] = [!areTasks, areTasks];
 }
 
 function showTrouble(text) {
@@ -225,12 +256,14 @@ follow({
   opened() {
     $("login").hidden = true;
     [power, latency].forEach((chart) => chart.series.clear());
+    taskAt = -Infinity;
   },
   event(event) {
     if (event.type === "status") {
       if (document.body.classList.contains("stale")) listSaved();
       showStatus(event);
     } else if (event.type === "decision") showDecision(event);
+    else if (event.type === "task") showTask(event);
     else if (event.type === "withdrawn") [power, latency].forEach((chart) => chart.interrupt(event.time));
     else if (event.type === "gone") showTrouble("The daemon is gone.");
     else event.power_dbm.slice(0, words.MOST_DEVICES).forEach((dbm, at) => power.add("measured", at, event.time, words.level(dbm)));

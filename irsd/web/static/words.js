@@ -24,6 +24,8 @@ export function figures({ decision, decision_is_current, measured }) {
   if (current) {
     shown["power-kind"] = `Power, ${current.power_is_measured ? "measured" : "predicted"}`;
     shown["power-now"] = dbm(current.devices.map((device) => device.power_dbm));
+  }
+  if (current && current.devices.some((device) => device.task_bits)) {
     shown["latency-now"] = ms(current.latency_s);
     shown["bare-now"] = ms(current.no_irs_latency_s);
   }
@@ -32,6 +34,15 @@ export function figures({ decision, decision_is_current, measured }) {
     shown["power-now"] = dbm(measured.power_dbm);
   }
   return shown;
+}
+
+// Returns the cells of a row for each device that has reported a task.
+export function tasks({ tasks }) {
+  const whole = (seconds) => (seconds === null ? "–" : (1e3 * seconds).toFixed(seconds < 0.1 ? 1 : 0));
+  return Object.entries(tasks ?? {}).map(([id, own]) => {
+    const notes = [ago(own.age_s).trim(), own.steered === false && "not steered"].filter(Boolean);
+    return [id, ...[own.last_s, own.predicted_s, own.median_s, own.p95_s].map(whole), notes.join(", ")];
+  });
 }
 
 export function lastRound({ round, outcome, reason, probes, measured_dbm }) {

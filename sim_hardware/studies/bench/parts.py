@@ -12,6 +12,8 @@ from sim_hardware.studies.bench import (
     demand,
     links,
     logs,
+    offloading,
+    offloading_faults,
     real_links,
     replay,
     solvers,
@@ -60,6 +62,14 @@ def run_bench(settings: Settings) -> Iterator[tuple[str, list[Json]]]:
             yield "links", list(real_links.compare(settings.count(30), settings.seed, pool))
         if "demand" in settings.parts:
             yield "demand", list(demand.in_turn(settings.count(10), settings.seed))
+        if "offload" in settings.parts:
+            yield "offload", list(offloading.against_ideal(settings.count(5), settings.seed))
+            yield "unpaced", list(offloading_faults.unpaced(settings.count(5), settings.seed))
+        if "faults" in settings.parts:
+            yield "faults", list(offloading_faults.faults(settings.count(2), settings.seed))
+            yield "vanishing", list(offloading_faults.vanishing(settings.count(5), settings.seed))
+        if "tasks" in settings.parts:
+            yield "tasks", list(offloading_faults.soak(settings.count(10_000), settings.seed))
         if "loop" in settings.parts:
             yield "loop", [time_loop(*loop, settings.count(20), settings.seed) for loop in LOOPS]
         if "recovery" in settings.parts:

@@ -58,12 +58,12 @@ def _row(
     ratios, times_s = timed[:, :, 0] / searched[:, None], np.median(timed[:, :, 1], axis=0)
     return {
         "objective": objective,
-        "fast_over_searches": float(ratios[:, 0].mean()),
-        "worst_draw": float(ratios[:, 0].max()),
+        "mean_gap": float(ratios[:, 0].mean() - 1),
+        "worst_gap": float(ratios[:, 0].max() - 1),
         "fast_s": float(times_s[0]),
         "times_papers": float(times_s[0] / times_s[1]),
-        "scipy_over_searches": float(ratios[:, 2].mean()) if "scipy" in runs else None,
-        "scipy_s": float(times_s[2]) if "scipy" in runs else None,
+        "scipy_gap": float(ratios[:, 2].mean() - 1) if "scipy" in runs else "",
+        "scipy_s": float(times_s[2]) if "scipy" in runs else "",
     }
 
 

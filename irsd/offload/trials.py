@@ -1,0 +1,114 @@
+"""Trials of conditions in turn: which tasks count for which, and what they show. No I/O.
+
+A *block* is a stretch of time under one condition, and a *cycle* has a block of each. Tasks of one
+block share a pattern and hold each other up, so the statistics count cycles, not tasks.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from irsd.files.trials import STEERED, Trial
+from irsd.model.values import Floats
+
+GUARD_S = 0.02  # after a change of pattern, for a report that was stamped late
+LEAST_PATIENCE_S, PATIENCE_TIMES = 10.0, 4  # the longest that a device has taken between reports
+GONE_AFTER_BLOCKS = 4
+
+
+@dataclass
+class Block:
+    cycle: int
+    condition: str
+    began: float
+    ended: float = math.inf
+    devices: set[str] = field(default_factory=set)
+    is_spoilt: bool = False
+
+
+class Blocks:
+    """Each device's first whole task of a block counts.
+
+    To take all that end in time would favour the short ones.
+    """
+
+    def __init__(self) -> None:
+        self.all: list[Block] = []
+        self._heard: dict[str, tuple[float, int]] = {}  # when each device last was, and the block
+        self._longest_s = 0.0
+
+    @property
+    def knows_devices(self) -> bool:
+        """Once one has reported twice, those of the same pace have been heard."""
+        return self._longest_s > 0
+
+    def is_complete(self, now: float) -> bool:
+        block, first = self.all[-1], len(self.all) - GONE_AFTER_BLOCKS
+        expected = {name for name, (_, number) in self._heard.items() if number >= first}
+        patience_s = max(LEAST_PATIENCE_S, PATIENCE_TIMES * self._longest_s)
+        return (bool(expected) and expected <= block.devices) or now > block.began + patience_s
+
+    def place(self, device: str, began: float, ended: float) -> Block | None:
+        """Return the block that a task counts for. Its report may come after that has ended."""
+        if device in self._heard:
+            self._longest_s = max(self._longest_s, ended - self._heard[device][0], 1e-9)
+        self._heard[device] = (ended, len(self.all))
+        block = next((own for own in reversed(self.all) if own.began + GUARD_S <= began), None)
+        if block is None or ended > block.ended or device in block.devices:
+            return None
+        block.devices.add(device)
+        return block
+
+
+class Estimate(NamedTuple):
+    """A value with its 95% interval, which is NaN with under two cycles."""
+
+    value: float
+    low: float
+    high: float
+
+
+class Result(NamedTuple):
+    """`saving` is the share of this condition's mean that the steered surface takes off."""
+
+    condition: str
+    tasks: int
+    mean_s: Estimate
+    p95_s: float
+    saving: Estimate | None
+
+
+def results(trials: Sequence[Trial]) -> list[Result]:
+    """The steered condition comes first. A saving pairs the two conditions cycle by cycle."""
+    names = sorted(dict.fromkeys(own.condition for own in trials), key=lambda n: (n != STEERED, n))
+    cycles = {cycle: place for place, cycle in enumerate({own.cycle for own in trials})}
+    found, steered = [], None
+    for name in names:
+        latencies_s = np.array([own.latency_s for own in trials if own.condition == name])
+        places = [cycles[own.cycle] for own in trials if own.condition == name]
+        mean_s = max(float(latencies_s.mean()), 1e-12)
+        # What each cycle adds to the relative error of the mean.
+        errors = np.bincount(places, latencies_s / mean_s - 1, len(cycles)) / len(places)
+        count, saving = len(set(places)), None
+        if name == STEERED:
+            steered = (mean_s, errors, count)
+        elif steered is not None:
+            ratio = _around(steered[0] / mean_s, steered[1] - errors, min(count, steered[2]))
+            saving = Estimate(1 - ratio.value, 1 - ratio.high, 1 - ratio.low)
+        p95_s = float(np.percentile(latencies_s, 95))
+        found.append(Result(name, len(places), _around(mean_s, errors, count), p95_s, saving))
+    return found
+
+
+def _around(value: float, errors: Floats, cycles: int) -> Estimate:
+    """Student's interval on the logarithm, since latencies lean to the long side."""
+    from scipy.special import stdtrit
+
+    if cycles < 2:
+        return Estimate(value, math.nan, math.nan)
+    spread = math.sqrt(float(errors @ errors) * cycles / (cycles - 1))
+    factor = math.exp(stdtrit(cycles - 1, 0.975) * spread)
+    return Estimate(value, value / factor, value * factor)

@@ -1,0 +1,76 @@
+"""An edge server behind the emulated uplink, and devices that keep it busy."""
+
+import contextlib
+import os
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from irsd.config import Config
+from irsd.errors import BadInput
+from irsd.wire.addresses import for_connect, is_local, split_host
+from sim_hardware.daemon_process import START_S, TETHERED, stop_process
+from sim_hardware.world.radio import Radio
+from sim_hardware.world.uplink import Uplink, table_bps
+
+
+def edge_address(config: Config) -> str:
+    """Return the edge server's HOST:PORT."""
+    if not (
+        (address := for_connect(config.edge.listen)).startswith("tcp://") and is_local(address)
+    ):
+        raise BadInput(f"the emulated uplink needs tcp:// on loopback in [edge], not {address}")
+    return address.removeprefix("tcp://")
+
+
+def uplink_of(config: Config, radio: Radio, listen: Sequence[str]) -> Uplink:
+    cell = config.defaults.cell
+    return Uplink(
+        listen,
+        edge_address(config),
+        lambda: table_bps(radio.true_dbm() - cell.noise_dbm, cell.bandwidth_hz),
+        cell.round_trip_s,
+    )
+
+
+def is_listening(address: str) -> bool:
+    with contextlib.suppress(OSError), socket.create_connection(split_host(address), 1):
+        return True
+    return False
+
+
+@contextlib.contextmanager
+def program(*arguments: object, folder: Path, log: Path) -> Iterator[subprocess.Popen[bytes]]:
+    """Run a command of `irsd` meanwhile. It can import whatever this process can."""
+    paths = os.pathsep.join(os.path.abspath(own) for own in sys.path)  # noqa: PTH100
+    with log.open("ab") as file:
+        process = subprocess.Popen(
+            [*TETHERED, *map(str, arguments)],
+            stdin=subprocess.PIPE,
+            stdout=file,
+            stderr=file,
+            cwd=folder,
+            env=os.environ | {"PYTHONPATH": paths},
+        )
+    try:
+        yield process
+    finally:
+        stop_process(process)
+
+
+@contextlib.contextmanager
+def edge_server(
+    config_path: Path, *flags: object, folder: Path
+) -> Iterator[subprocess.Popen[bytes]]:
+    """Yield once it serves. Its function's module may be in that folder."""
+    (log := config_path.with_name("edge.log")).write_bytes(b"")
+    deadline = time.monotonic() + START_S
+    with program("edge", config_path, *flags, folder=folder, log=log) as process:
+        while "ready: " not in (said := log.read_text("utf-8")):
+            if process.poll() is not None or time.monotonic() > deadline:
+                raise OSError(f"the edge server did not start:\n{log.read_text('utf-8') or said}")
+            time.sleep(0.01)
+        yield process
