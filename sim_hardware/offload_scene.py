@@ -3,7 +3,6 @@
 import contextlib
 import time
 from collections.abc import Callable
-from concurrent.futures import wait
 from pathlib import Path
 
 import numpy as np
@@ -11,13 +10,15 @@ import numpy as np
 from irsd.cli.commands.write import Shipped, shipped_text
 from irsd.cli.comparing import Comparison, baselines
 from irsd.cli.output.live import LiveView
+from irsd.cli.output.status import sounding
+from irsd.cli.output.tasks import of_device
 from irsd.daemon.background import in_background
 from irsd.files.trials import Trial, TrialLog
 from sim_hardware import offloading
 from sim_hardware.bench import EmulatedBench
 
 SHOW_EVERY_S = 0.1
-ITEMS, TASKS = 30, 15  # which keep the scene to about half a minute
+ITEMS, TASKS, EVERY_S = 30, 15, 1.3  # which keep the scene to about half a minute
 # `fast` would compile on a first run, and take a core from what is being timed.
 SOLVER = '[solver]\nname = "greedy"\n'
 
@@ -39,7 +40,11 @@ def run_offloading(
         def watch(is_over: Callable[[], object]) -> None:
             while not is_over():
                 if view is not None:
-                    view.show(client.status())
+                    done = (status := client.status())["tasks"].items()
+                    plainly = " | ".join(of_device(*own).partition("; ")[0] for own in done)
+                    view.show(
+                        status, more_plainly=plainly or sounding(status["sounding"]).split(";")[0]
+                    )
                 time.sleep(SHOW_EVERY_S)
 
         def sound() -> None:
@@ -47,12 +52,12 @@ def run_offloading(
                 own.sound(wait=True)
                 own.resume()
 
-        sounding = in_background(sound)
+        found = in_background(sound)
         stack.enter_context(offloading.edge_server(path, folder=path.parent))
-        watch(lambda: wait([sounding], 0).done)
-        sounding.result()
+        watch(lambda: found.done())
+        found.result()
         for name, address in zip(client.status()["devices"], bench.uplink_addresses, strict=True):
-            flags = ("--device", name, "--tasks", 0, "--items", ITEMS)
+            flags = ("--device", name, "--tasks", 0, "--items", ITEMS, "--every-s", EVERY_S)
             log = path.with_name(f"{name}.log")
             stack.enter_context(
                 offloading.program("offload", address, *flags, folder=Path(), log=log)

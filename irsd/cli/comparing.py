@@ -76,13 +76,16 @@ class Comparison:
                 if (
                     least := min(counts[name] for name in conditions)
                 ) >= tasks and cycle >= LEAST_CYCLES:
-                    return
+                    break
                 cycle += 1
                 for name in map(str, generator.permutation(list(conditions))):
                     self._show(f"cycle {cycle}, with {least} of {tasks} tasks each: {name}")
                     trouble = self._run_block(cycle, name, conditions[name]())
                     if (empty := (empty + 1) * bool(trouble)) == MOST_EMPTY_BLOCKS:
                         raise OSError(trouble)
+            self._client.resume()  # a report that a poor link has held back then comes through
+            self._await_block(time.monotonic())
+            self._write()
 
     def _await_start(self) -> None:
         began = time.monotonic()
@@ -110,17 +113,24 @@ class Comparison:
         """Return why it has no tasks, if it has none."""
         before = self._client.resume() if states is None else self._client.set(states)
         self._blocks.all.append(block := Block(cycle, name, time.monotonic()))
-        while not self._blocks.is_complete(time.monotonic()):
-            self._listen()
+        self._await_block(block.began)
         block.ended = time.monotonic()
         trouble = _disturbance(before, self._client.status())
         block.is_spoilt, self.spoilt = bool(trouble), self.spoilt + bool(trouble)
+        self._write()
+        return trouble or (None if block.devices else NO_TASKS)
+
+    def _await_block(self, since: float) -> None:
+        blocks = self._blocks
+        while not blocks.is_complete and time.monotonic() < since + blocks.patience_s:
+            self._listen()
+
+    def _write(self) -> None:
         for own, task in self._unwritten:
             if not own.is_spoilt:
                 self._log.add(own.cycle, own.condition, task)
                 self.unsteered += own.condition == STEERED and task["steered"] is False
         self._unwritten.clear()
-        return trouble or (None if block.devices else NO_TASKS)
 
     def _listen(self) -> None:
         """Return at the first task, or after a moment."""

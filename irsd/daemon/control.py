@@ -67,7 +67,8 @@ class Control:
             case "stored":
                 return encode("stored", {"states": self._stored(command.get("pick")).tolist()})
             case "demand":
-                return self.redirect.demand(command.get("devices"))
+                self.redirect.demand(command.get("devices"), self.sockets.reply)
+                return b""  # it has been answered
             case "task":
                 return self.tasks.take(command)
             case "hold":

@@ -1,11 +1,12 @@
 """Moves the surface when the tasks change and the channel does not: on a demand, or a reload."""
 
+import contextlib
 import logging
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from irsd.daemon.demand import Demand
-from irsd.daemon.steering import Steering
+from irsd.daemon.steering import Hurry, Steering
 from irsd.errors import BadInput
 from irsd.wire.header import encode
 from irsd.wire.outbound import WAITING
@@ -21,8 +22,8 @@ class Redirect:
     steering: Steering
     sounder: "Sounder | None"
 
-    def demand(self, listed: object) -> bytes:
-        """Take a client's demand, and return its decision, or what that has to wait for."""
+    def demand(self, listed: object, reply: Hurry) -> None:
+        """Take a client's demand, and reply with its decision, or with what that waits for."""
         steering, known = self.steering, self.steering.known
         if known is None or known.estimate.given is None:
             if listed is None:  # the channel may have been dropped since it was made
@@ -35,9 +36,9 @@ class Redirect:
         )
         steering.demand = before.after(listed, devices)
         if self._is_taken():
-            return encode(WAITING, {"mode": steering.intent.mode})
+            return reply(encode(WAITING, {"mode": steering.intent.mode}))
         try:
-            return self._decide("demand")
+            return self._decide("demand", reply)
         except BadInput:
             steering.demand = before
             raise
@@ -62,10 +63,9 @@ class Redirect:
     def _is_taken(self) -> bool:
         return self.steering.intent.mode in ("sounding", "sweeping")
 
-    def _decide(self, cause: str) -> bytes:
-        if self.sounder is None:
-            return self.steering.decide_again(cause)[0]
-        with self.sounder.standing_aside():
-            message, draft = self.steering.decide_again(cause)
-            self.sounder.follow(draft.estimate, draft.power_dbm)
-        return message
+    def _decide(self, cause: str, reply: Hurry = lambda _: None) -> None:
+        sounder = self.sounder
+        with contextlib.nullcontext() if sounder is None else sounder.standing_aside():
+            draft = self.steering.decide_again(cause, reply)
+            if sounder is not None:
+                sounder.follow(draft.estimate, draft.power_dbm)

@@ -34,7 +34,7 @@ class Sockets:
         self._secret_key: bytes | None = None
         self._topics: set[bytes] = set()
         self._peers: PeerWatch | None = None
-        self._bell = Bell()
+        self._bell, self._owes_reply = Bell(), False
         try:
             self._open(count_dropped)
         except BaseException:
@@ -126,13 +126,16 @@ class Sockets:
         if self._control not in self._ready:
             return None
         try:
-            return self._control.recv_multipart(_NOBLOCK)[0]
+            frame, self._owes_reply = self._control.recv_multipart(_NOBLOCK)[0], True
         except zmq.Again:
             return None
+        return frame
 
     def reply(self, message: bytes) -> None:
-        self._operators.heard_at = time.monotonic()
-        self._control.send(message)
+        """Only the first for a command is sent, so one that is in a hurry can answer early."""
+        if self._owes_reply:
+            self._operators.heard_at, self._owes_reply = time.monotonic(), False
+            self._control.send(message)
 
     def is_subscribed(self, topic: str) -> bool:
         return topic.encode(errors="replace") in self._topics

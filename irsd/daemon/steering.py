@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -25,6 +26,8 @@ from irsd.surface.surface import Snapshot, Surface
 from irsd.wire.header import Json, encode, extend
 from irsd.wire.inbound import Defaults, Estimate
 from irsd.wire.outbound import DECISION, decision_body, solver_body
+
+Hurry = Callable[[bytes], None]  # gets a decision's message before anyone else does
 
 
 class Draft(NamedTuple):
@@ -97,15 +100,15 @@ class Steering:
             self.metrics.stages[stage].observe(seconds)
         return timing
 
-    def decide_again(self, cause: str) -> tuple[bytes, Draft]:
-        """Decide for today's needs on the channel that is known. Return the message, too.
+    def decide_again(self, cause: str, hurry: Hurry) -> Draft:
+        """Decide for today's needs on the channel that is known.
 
         Raises BadInput, changing nothing, if the channel does not fit the config's devices.
         """
         assert self.known is not None and not self.intent.probing
         began, known = time.monotonic(), self.known.without(self.missing).again()
         now = self._today(known.estimate)
-        return self._decide(known, now, {"solve": 0.0, "push": 0.0}, began, cause)
+        return self._decide(known, now, {"solve": 0.0, "push": 0.0}, began, cause, hurry)
 
     def _today(self, estimate: Estimate) -> Estimate:
         """Return it as if its message had come under the present config and demand."""
@@ -118,8 +121,14 @@ class Steering:
         return replace(estimate, devices=devices, cell=cell)
 
     def _decide(
-        self, known: Known, now: Estimate, timing: Json, began: float, cause: str | None = None
-    ) -> tuple[bytes, Draft]:
+        self,
+        known: Known,
+        now: Estimate,
+        timing: Json,
+        began: float,
+        cause: str | None = None,
+        hurry: Hurry = lambda _: None,
+    ) -> Draft:
         """A `cause` is given where no new estimate is."""
         intent, surface = self.intent, self.surface
         is_free = intent.is_free if cause else not intent.held
@@ -155,7 +164,8 @@ class Steering:
         self.chosen_for = self.needs if is_free else self.chosen_for
         draft = draft or self._describe(known, now, snapshot.states)
         more = {"cause": cause} if cause else {}
-        return self._publish(draft, snapshot, decision, timing, began, **more), draft
+        self._publish(draft, snapshot, decision, timing, began, more, hurry)
+        return draft
 
     def solve(self, estimate: Estimate, groups: Ints | None = None) -> Decision:
         """Return a pattern that is no worse than the one that is on, which it starts from."""
@@ -194,7 +204,7 @@ class Steering:
         timing = {"solve": solve_s, "push": time.monotonic() - solved_at}
         draft = self._describe(known, self._today(estimate), snapshot.states)
         self._publish(
-            draft, snapshot, decision, timing, solved_at - solve_s, round=estimate.seq, **more
+            draft, snapshot, decision, timing, solved_at - solve_s, {"round": estimate.seq, **more}
         )
         self.known = known
 
@@ -228,8 +238,9 @@ class Steering:
         decision: Decision | None,
         timing: dict[str, float],
         began: float,
-        **more: object,
-    ) -> bytes:
+        more: Json,
+        hurry: Hurry = lambda _: None,
+    ) -> None:
         estimate, self.described_for = draft.estimate, self.needs
         name = decision.solver if decision else self.solver
         more["confirmed"] = snapshot.confirmed
@@ -246,10 +257,10 @@ class Steering:
         timing["total"] = time.monotonic() - began
         more["timing_s"] = timing
         message = extend(draft.encoded, more)
+        hurry(message)
         self.sockets.publish_encoded(DECISION, message)
         self.standing.decided(draft.body | more, snapshot.states)
         if self.recorder is not None:
             self.recorder.record(estimate, message)
         if decision is not None:
             self.diagnostics.observe(estimate, decision, self.config)
-        return message

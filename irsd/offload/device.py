@@ -131,9 +131,8 @@ class Offloader:
             with self._changed:
                 self._split = None
                 if flow.carried > carried:
-                    self._speeds.task_rate = (flow.carried - carried) / max(
-                        flow.busy_s - busy_s, 1e-4
-                    )
+                    took_s = max(flow.busy_s - busy_s, 1e-4)
+                    self._speeds.task_rates.append((flow.carried - carried) / took_s)
                 self._end(split, began, predicted_s if share is None else None, share is None)
             self._bell.ring()
         return [split.results[index] for index in range(len(listed))]

@@ -48,6 +48,7 @@ class Want:
     heard_at: float = 0.0
     leave: int | None = None
     is_silent: bool = False
+    times_passed: int = 0  # by tasks that began later
 
     def left(self, now: float) -> float:
         """Return the share of that which neither side has done by now."""
@@ -137,6 +138,8 @@ class Turns(Schedule[K]):
         elif self._spell or self._has_gathered(waiting, now):
             key = min(waiting, key=lambda own: self._rank(own, now))
             self._sender, self._since, self._is_recalled = key, now, False
+            for own in map(self.wants.__getitem__, waiting):
+                own.times_passed += self.wants[key].began > own.began + LEAST_TURN_S
             if key not in self._spell:
                 self._places[key] = min(len(self._spell), MOST_PLACES)
                 self._spell.append(key)
@@ -164,14 +167,16 @@ class Turns(Schedule[K]):
     def _rank(self, key: K, now: float) -> tuple[bool, float]:
         """The least time on the link for each unit of weight goes first (Smith's rule).
 
+        A task's weight doubles each time that a later one goes first, so that none starves.
         For fairness, the one that would finish last does. One that is about to finish by itself
         would only waste a round trip.
         """
         want, stickiness = self.wants[key], STICKINESS ** self._places.get(key, 0)
         is_nearly_done = want.left(now) * (want.local_s or math.inf) < 2 * want.round_trip_s
+        urgency = max(want.weight, 1e-9) * 2 ** min(want.times_passed, 30)
         if self.is_fair:
             return is_nearly_done or not want.weight, -want.alone_s(now) / stickiness
-        return is_nearly_done, want.link_s(now) * stickiness / max(want.weight, 1e-9)
+        return is_nearly_done, want.link_s(now) * stickiness / urgency
 
     def _fair_size(self, key: K, waiting: list[K], now: float) -> float:
         """Return what lets it finish with all the others, if each sends just enough in turn."""

@@ -2,13 +2,10 @@
 
 import contextlib
 import logging
-import math
 import queue
-import secrets
 import time
-from collections import OrderedDict, deque
+from collections import OrderedDict
 from collections.abc import Callable
-from dataclasses import dataclass, field
 
 import zmq
 
@@ -18,6 +15,7 @@ from irsd.model.cell import Device
 from irsd.model.values import number, quoted
 from irsd.offload import protocol, workload
 from irsd.offload.liaison import Liaison, Steered
+from irsd.offload.peers import Peer, Session
 from irsd.offload.protocol import pack, perhaps, real, unpack, whole
 from irsd.offload.schedule import Schedule, Together, Turns, Want
 from irsd.offload.speeds import Pace
@@ -34,27 +32,8 @@ log = logging.getLogger(__name__)
 
 BUSY_TICK_S, IDLE_TICK_S = 0.005, 0.1
 GONE_AFTER_S = 5.0
-CLOCK_DRIFT = 2e-4  # at most, between two quartz clocks
 QUEUED_CHUNKS = 64  # for each device, in ZeroMQ
 REMEMBERED_SESSIONS = 4096
-
-
-@dataclass(eq=False)
-class Peer:
-    """One connection of a device. `behind_s` is the server's clock less the device's."""
-
-    route: bytes
-    device: str
-    session: str
-    heard_at: float
-    token: str = field(default_factory=lambda: secrets.token_hex(8))
-    behind_s: float = math.inf
-    task: int = 0
-    received: int = 0
-    partial: tuple[int, bytearray] = field(default_factory=lambda: (-1, bytearray()))
-    waiting: deque[tuple[int, bytes]] = field(default_factory=deque)
-    edge_share: float = 1.0
-    edge_used: float = 0.0  # items over that share, so that the least goes next
 
 
 Job = tuple[Peer, int, int, int]  # with its task, its index and its size
@@ -65,7 +44,7 @@ class Server:
         self._config, edge = config, config.edge
         self._schedule: Schedule[Peer] = Turns() if config.policy == "turns" else Together()
         self._peers: dict[bytes, Peer] = {}
-        self._noted: OrderedDict[str, int] = OrderedDict()  # each session's last report
+        self._sessions: OrderedDict[str, Session] = OrderedDict()
         self._events: queue.SimpleQueue[Outcome[Job] | Steered] = queue.SimpleQueue()
         self._pace, self._running, self._queued_bytes = Pace(), 0, 0
         self._ticket, self._demanded = 0, list[tuple[Peer, Want]]()
@@ -136,28 +115,18 @@ class Server:
                 self._schedule.heard(peer, now, len(payload))
                 self._collect(peer, message, payload)
             case "done":
-                self._note(peer, message, now)
+                self._note(peer, message)
             case "bye":
                 self._drop(peer)
             case _:
                 raise BadInput(f"unknown type {quoted(kind)}")
-        peer.behind_s += CLOCK_DRIFT * (now - peer.heard_at)
         peer.heard_at = now
         return None
 
     def _greet(self, route: bytes, hello: Json, now: float) -> None:
         sent_at = real(hello, "now")
-        if (peer := self._peers.get(route)) is None:
-            device, session = (
-                Device(id=hello.get("device") or "").id,
-                str(hello.get("session"))[:64],
-            )
-            for earlier in [own for own in self._peers.values() if own.session == session]:
-                self._drop(earlier)
-            if len(self._peers) >= protocol.MAX_DEVICES:
-                raise BadInput(f"{protocol.MAX_DEVICES} devices are connected, which is the limit")
-            peer = self._peers[route] = Peer(route, device or "", session, now)
-        peer.behind_s = min(peer.behind_s + CLOCK_DRIFT * (now - peer.heard_at), now - sent_at)
+        peer = self._peers.get(route) or self._admit(route, hello, now)
+        peer.session.compare_clocks(sent_at, now)
         peer.heard_at = now
         if (want := self._schedule.wants.get(peer)) is not None and want.is_silent:
             self._schedule.heard(peer, now)
@@ -170,9 +139,23 @@ class Server:
         }
         self._send(route, pack("welcome", **welcome))
 
+    def _admit(self, route: bytes, hello: Json, now: float) -> Peer:
+        device, name = Device(id=hello.get("device") or "").id, str(hello.get("session"))[:64]
+        session = self._sessions.get(name, Session())
+        for earlier in [own for own in self._peers.values() if own.session is session]:
+            self._drop(earlier)
+        if len(self._peers) >= protocol.MAX_DEVICES:
+            raise BadInput(f"{protocol.MAX_DEVICES} devices are connected, which is the limit")
+        self._sessions[name] = self._sessions.pop(name, session)
+        if len(self._sessions) > REMEMBERED_SESSIONS:
+            self._sessions.popitem(last=False)
+        return self._peers.setdefault(route, Peer(route, device or "", session, now))
+
     def _ask(self, peer: Peer, ask: Json, now: float) -> None:
         size = number("size", ask.get("size"), 0, protocol.MAX_TASK_BYTES)
-        local_s, rate = perhaps(ask, "local_s"), perhaps(ask, "rate")
+        # In its turn a device has its own beam, whatever pattern it last sent under.
+        rate = perhaps(ask, "best_rate" if isinstance(self._schedule, Turns) else "rate")
+        local_s = perhaps(ask, "local_s")
         round_trip_s, began = min(real(ask, "round_trip_s"), 1.0), now - real(ask, "elapsed_s")
         if (task := whole(ask, "task")) != peer.task:
             self._end_task(peer)
@@ -229,18 +212,16 @@ class Server:
             if (want := self._schedule.wants.get(peer)) is not None and not want.is_silent:
                 self._schedule.heard(peer, now)  # it may have been waiting for the workers
 
-    def _note(self, peer: Peer, done: Json, now: float) -> None:
+    def _note(self, peer: Peer, done: Json) -> None:
         """A device says each again until it is noted, also over a new connection."""
-        task, ended_at = whole(done, "task"), min(real(done, "ended") + peer.behind_s, now)
+        task, ended_at = whole(done, "task"), peer.session.our_time(real(done, "ended"))
         self._send(peer.route, pack("noted", task=task))
         if task >= peer.task:
             self._end_task(peer)
-        if task > self._noted.pop(peer.session, 0) and "latency_s" in done:
+        if task > peer.session.noted and "latency_s" in done:
             report = {key: done.get(key) for key in ("latency_s", *REPORTED)}
             self._liaison.report(ended_at, {"device": peer.device} | report)
-        self._noted[peer.session] = task
-        if len(self._noted) > REMEMBERED_SESSIONS:
-            self._noted.popitem(last=False)
+        peer.session.noted = max(peer.session.noted, task)
 
     def _end_task(self, peer: Peer) -> None:
         self._queued_bytes -= len(peer.partial[1]) + sum(len(item) for _, item in peer.waiting)

@@ -13,7 +13,7 @@ SIZE_DOUBT = 0.1  # sizes must differ by this share of their mean to say how tim
 WINDOW_GAIN, WINDOW_S, LEAST_WINDOW_BYTES = 1.2, 0.012, 16_000
 CHUNK_S, LEAST_CHUNK_BYTES = 0.008, 4000
 RATE_OVER_S, FIRST_RATE_OVER_S = 0.08, 0.02
-RECENT_TRIPS, RECENT_TASKS = 20, 3
+RECENT_TRIPS, RECENT_TASKS, RECENT_RATES = 20, 3, 8
 
 
 class Pace:
@@ -104,7 +104,7 @@ class Speeds:
 
     def __init__(self) -> None:
         self.local, self.edge, self.flow, self.workers = Pace(), Pace(), Flow(), 1
-        self.task_rate: float | None = None  # bytes a second, over the last task that sent any
+        self.task_rates: deque[float] = deque(maxlen=RECENT_RATES)  # bytes a second, of each task
         # How late the server's end began, for all causes: a round trip, or other devices' turns.
         self._delays_s: deque[float] = deque(maxlen=RECENT_TASKS)
 
@@ -124,6 +124,6 @@ class Speeds:
             self._delays_s.append(latency_s * (local_s + remote_s) / local_s - remote_s)
 
     def _remote_s(self, count: int, size: int) -> float | None:
-        if self.task_rate is None:
+        if not self.task_rates:
             return None
-        return max(size / self.task_rate, self.edge.seconds(count, size) / self.workers)
+        return max(size / self.task_rates[-1], self.edge.seconds(count, size) / self.workers)

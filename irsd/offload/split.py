@@ -155,7 +155,8 @@ class Split:
             size=max(self._open_size, 1) * wants_more,
             local_s=None if self._is_fixed else self._open_local_s(),
             elapsed_s=now - self._began,
-            rate=self._speeds.flow.rate if ends else self._speeds.task_rate,
+            rate=self._speeds.flow.rate,
+            best_rate=max(self._speeds.task_rates, default=None),
             round_trip_s=self._speeds.flow.round_trip_s,
         )
 

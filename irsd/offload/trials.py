@@ -5,6 +5,7 @@ block share a pattern and hold each other up, so the statistics count cycles, no
 """
 
 import math
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -15,7 +16,8 @@ from irsd.files.trials import STEERED, Trial
 from irsd.model.values import Floats
 
 GUARD_S = 0.02  # after a change of pattern, for a report that was stamped late
-LEAST_PATIENCE_S, PATIENCE_TIMES = 10.0, 4  # the longest that a device has taken between reports
+LEAST_PATIENCE_S, PATIENCE_TIMES = 3.0, 3  # the longest of the recent gaps between a device's tasks
+RECENT_GAPS = 100
 GONE_AFTER_BLOCKS = 4
 
 
@@ -38,23 +40,29 @@ class Blocks:
     def __init__(self) -> None:
         self.all: list[Block] = []
         self._heard: dict[str, tuple[float, int]] = {}  # when each device last was, and the block
-        self._longest_s = 0.0
+        self._gaps_s: deque[float] = deque(maxlen=RECENT_GAPS)
 
     @property
     def knows_devices(self) -> bool:
         """Once one has reported twice, those of the same pace have been heard."""
-        return self._longest_s > 0
+        return bool(self._gaps_s)
 
-    def is_complete(self, now: float) -> bool:
-        block, first = self.all[-1], len(self.all) - GONE_AFTER_BLOCKS
+    @property
+    def patience_s(self) -> float:
+        """For a device whose link is too poor to carry its report, or that has stopped."""
+        return max(LEAST_PATIENCE_S, PATIENCE_TIMES * max(self._gaps_s, default=0.0))
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether the last block has a task of each device."""
+        first = len(self.all) - GONE_AFTER_BLOCKS
         expected = {name for name, (_, number) in self._heard.items() if number >= first}
-        patience_s = max(LEAST_PATIENCE_S, PATIENCE_TIMES * self._longest_s)
-        return (bool(expected) and expected <= block.devices) or now > block.began + patience_s
+        return bool(expected) and expected <= self.all[-1].devices
 
     def place(self, device: str, began: float, ended: float) -> Block | None:
         """Return the block that a task counts for. Its report may come after that has ended."""
         if device in self._heard:
-            self._longest_s = max(self._longest_s, ended - self._heard[device][0], 1e-9)
+            self._gaps_s.append(ended - self._heard[device][0])
         self._heard[device] = (ended, len(self.all))
         block = next((own for own in reversed(self.all) if own.began + GUARD_S <= began), None)
         if block is None or ended > block.ended or device in block.devices:

@@ -5,7 +5,6 @@ with bytes waiting share the time equally. The downlink only delays.
 """
 
 import contextlib
-import math
 import select
 import socket
 import threading
@@ -21,33 +20,15 @@ from irsd.model.values import Floats
 from irsd.wire.addresses import split_host
 
 # The 15 steps of TS 38.214's table 5.2.2.1-2 in bit/s/Hz, and the SNR in dB that link-level
-# simulations commonly give for each at 10% of errors. Under the first, nothing gets through.
-STEPS = np.array(
+# simulations commonly give for each at 10% of errors.
+STEPS = np.transpose(
     [
-        (-math.inf, 0.0),
-        *zip(
-            (-6.7, -4.7, -2.3, 0.2, 2.4, 4.3, 5.9, 8.1, 10.3, 11.7, 14.1, 16.3, 18.7, 21.0, 22.7),
-            (
-                0.15,
-                0.23,
-                0.38,
-                0.6,
-                0.88,
-                1.18,
-                1.48,
-                1.91,
-                2.41,
-                2.73,
-                3.32,
-                3.9,
-                4.52,
-                5.12,
-                5.55,
-            ),
-            strict=True,
-        ),
+        (-6.7, -4.7, -2.3, 0.2, 2.4, 4.3, 5.9, 8.1, 10.3, 11.7, 14.1, 16.3, 18.7, 21.0, 22.7),
+        (0.15, 0.23, 0.38, 0.6, 0.88, 1.18, 1.48, 1.91, 2.41, 2.73, 3.32, 3.9, 4.52, 5.12, 5.55),
     ]
 )
+# Under the first step a device puts its power into a narrower grant, down to a twentieth.
+NARROWEST_DB = -13.0
 PAYLOAD_SHARE = 12 / 14  # of a slot's symbols; the rest are pilots
 SLOT_S, IDLE_S = 0.001, 0.05
 BUFFER_BYTES = 2**18  # of a modem
@@ -55,8 +36,10 @@ BUFFER_BYTES = 2**18  # of a modem
 
 def table_bps(snr_db: Floats, bandwidth_hz: float) -> Floats:
     """Return what each device carries while it has the link to itself."""
-    step = np.searchsorted(STEPS[:, 0], snr_db, "right") - 1
-    return np.asarray(STEPS[step, 1] * PAYLOAD_SHARE * bandwidth_hz)
+    step = np.maximum(np.searchsorted(STEPS[:, 0], snr_db, "right") - 1, 0)
+    width_db = np.minimum(snr_db - STEPS[0, 0], 0)
+    width_hz = bandwidth_hz * 10 ** (width_db / 10) * (width_db >= NARROWEST_DB)
+    return np.asarray(STEPS[step, 1] * PAYLOAD_SHARE * width_hz)
 
 
 @dataclass(eq=False)
@@ -107,12 +90,14 @@ class Uplink:
             self._close(connection)
 
     def _run(self) -> None:
+        now = time.monotonic()
         while not self._is_over:
-            began, backlog = time.monotonic(), [c for c in self._connections if c.waiting]
+            backlog = [own for own in self._connections if own.waiting]
             is_busy = any(c.waiting or any(c.delayed) for c in self._connections)
             self._take(SLOT_S if is_busy else IDLE_S)
+            began, now = now, time.monotonic()
             if not self.is_frozen():
-                self._transmit(backlog, began, time.monotonic())
+                self._transmit(backlog, began, now)
                 for connection in list(self._connections):
                     self._deliver(connection)
 

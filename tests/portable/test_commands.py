@@ -20,13 +20,16 @@ HIDDEN = os.environ | (
 
 
 def test_every_command_runs_and_a_round_ends(tmp_path):
-    used, options = {"run", "radio", "ports", "web"}, {"env": HIDDEN, "cwd": tmp_path}
+    used, options = (
+        {"run", "radio", "ports", "web", "edge", "offload"},
+        {"env": HIDDEN, "cwd": tmp_path},
+    )
 
     def irsd(*arguments, **more):
         used.add(arguments[0])
         return irsd_cli(*arguments, "-c", path, **options, **more)
 
-    board, analyser, page = free_addresses(3)
+    board, analyser, page, edge = free_addresses(4)
     text = (
         (ROOT / "configs/lab.toml")
         .read_text()
@@ -36,7 +39,7 @@ def test_every_command_runs_and_a_round_ends(tmp_path):
         "= 128", "= 64\ntimeout_s = 20"
     )
     keys = 'secret_key = "k.key_secret"\nallowed_clients = ["k.key"]'
-    path = write_config(tmp_path, text, keys)
+    path = write_config(tmp_path, f'{text}[edge]\nlisten = "tcp://{edge}"\nworkers = 1\n', keys)
     irsd("keygen", "k")
     listed = subprocess.run([sys.executable, "-m", "irsd", "ports"], capture_output=True, **options)
     assert listed.returncode == 0 or b"cannot list" in listed.stderr  # as under Wine
@@ -65,6 +68,14 @@ def test_every_command_runs_and_a_round_ends(tmp_path):
                 web.stdout.readline()
                 assert ask(page, "GET", "/api/status")[1]["held"]
             irsd("resume")
+            device = (f"tcp://{edge}", "--device", "ue1", "--tasks", 0, "--items", 4)
+            with (
+                Background(*module, "irsd", "edge", path, **options),
+                Background(
+                    *module, "irsd", "offload", *device, stdout=subprocess.DEVNULL, **options
+                ),
+            ):
+                assert "steering saves" in irsd("compare", "--tasks", 1, "--out", "t.csv").stdout
             assert json.loads(irsd("status", "--json").stdout)["confirmed"]
             irsd("watch", "--seconds", 0.1)
             np.savez(
@@ -82,7 +93,7 @@ def test_every_command_runs_and_a_round_ends(tmp_path):
 
 def test_the_demo_needs_no_pseudo_terminal():
     said = sim_cli("demo", "--seconds", 0, env=HIDDEN).stdout
-    assert "Measured on the emulated channel" in said
+    assert "formula predicts for them, on the emulated channel" in said
 
 
 COM_PORT = """

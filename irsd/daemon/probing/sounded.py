@@ -9,12 +9,12 @@ import numpy as np
 
 from irsd.config import Config
 from irsd.daemon.known import Known, Solve
-from irsd.model.cell import Cell, Device, Tasks
+from irsd.model.cell import Cell, Device
 from irsd.model.channel import Channel
-from irsd.model.objectives import cost_of
 from irsd.model.values import Floats, Ints
 from irsd.solvers.solve import Decision
 from irsd.sounding.meter.record import Entry
+from irsd.sounding.probing import Observation
 from irsd.sounding.stored.search import as_measured, measured_costs
 from irsd.wire.inbound import Estimate, Given
 
@@ -44,18 +44,24 @@ class Sounded(Known):
         is_same_one = len(served[0]) == 1 and served[0] == served[1]
         if is_same_one or (list(now.devices), now.cell) == self.judged_for:
             return self.measured[0][0], None
-        objective, plan = self.config.solver.objective, self.config.sounding_plan
-        readings = [replace(seen, devices=now.devices, cell=now.cell) for _, seen in self.measured]
-        costs = measured_costs(readings, objective)
+        plan, options, decision = self.config.sounding_plan, list(self.measured), None
         if plan is not None and plan.stored is None:
             decision = solve(now, plan.groups)
-            assert decision.states is not None
-            combined = now.channel.combined(decision.reflection)
-            tasks = Tasks.of(now.devices, len(now.devices))
-            is_new = self._reading(decision.states) is None
-            if is_new and cost_of(objective, combined, tasks, now.cell) < costs.min():
-                return decision.states, decision
-        return self.measured[int(costs.argmin())][0], None
+            assert decision.states is not None and now.given is not None
+            if self._reading(decision.states) is None:
+                predicted = (
+                    decision.power_dbm
+                    if now.given.is_power
+                    else now.channel.combined(decision.reflection)
+                )
+                options.append((decision.states, Observation(predicted, now.devices, now.cell)))
+        readings = [Observation(seen.values, now.devices, now.cell) for _, seen in options]
+        if len(served[0]) == 1 and not served[0][0][1]:  # its power says it all, and sooner
+            place = [device.id for device in now.devices].index(served[0][0][0])
+            best = int(np.argmax([seen.power_dbm[place] for seen in readings]))
+        else:
+            best = int(measured_costs(readings, self.config.solver.objective).argmin())
+        return options[best][0], decision if best == len(self.measured) else None
 
     def under(self, states: Ints) -> tuple[Channel, Floats | None]:
         channel, entry = self.estimate.channel, self._reading(states)

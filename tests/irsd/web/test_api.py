@@ -167,3 +167,13 @@ def test_a_demand_is_answered_with_its_decision(site):
     code, refusal = site.ask("PUT", "/api/demand", {"devices": [{"id": "x"}]})
     assert (code, "no device has the id 'x'" in refusal["reason"]) == (409, True)
     assert site.ask("PUT", "/api/demand", {"device": work})[0] == 422
+
+
+def test_a_task_is_reported_and_reaches_listeners(site):
+    with events(site.address) as stream:
+        next(stream)
+        report = {"device": "matlab", "latency_s": 2, "predicted_s": 1.5}
+        assert site.ask("POST", "/api/tasks", report)[0] == 200
+        assert report.items() <= next(own for own in stream if own["type"] == "task").items()
+    assert site.ask("GET", "/api/status")[1]["tasks"]["matlab"]["count"] == 1
+    assert site.ask("POST", "/api/tasks", report | {"latency_s": -1})[0] == 400

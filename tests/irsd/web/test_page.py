@@ -165,3 +165,16 @@ def test_one_command_shows_the_walk_and_another_site_gets_nothing_of_it(browser,
         browser.shows("#mode", "tracking")
         wait_until(lambda: browser.has_drawn("#power"))
         browser.picture("walk")
+
+
+def test_measured_tasks_stand_beside_their_prediction(browser):
+    with EmulatedBench() as bench, serving(bench.config_path) as address:
+        browser.get(f"http://{address}/")
+        browser.shows("#mode", "held")
+        assert not browser.one("#tasks").is_displayed()
+        bench.client.report_task(MARKUP, 0.4312, predicted_s=0.45, steered=False)
+        browser.shows("#task-rows", f"{MARKUP} 431 450 431 431")
+        browser.shows("#task-rows", "not steered")
+        browser.shows("#latency-kind", "of each task")
+        wait_until(lambda: browser.has_drawn("#latency"))
+        browser.picture("tasks")
