@@ -12,7 +12,10 @@ import socket
 import subprocess
 import sys
 import time
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from multiprocessing.process import BaseProcess
 
 try:
     import fcntl
@@ -86,6 +89,12 @@ def end_program(process: subprocess.Popen[bytes]) -> None:
         else:
             process.terminate()
     process.wait()
+
+
+def end_worker(process: "BaseProcess") -> None:
+    """End it, whatever it is doing. Where there is no SIGKILL, terminating does that."""
+    process.kill() if hasattr(signal, "SIGKILL") else process.terminate()
+    process.join()
 
 
 def copy_connection(descriptor: int) -> socket.socket | None:

@@ -13,6 +13,7 @@ from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor
 from multiprocessing.connection import Connection
 from typing import Generic, NamedTuple, TypeVar
 
+from irsd import system
 from irsd.errors import BadInput
 from irsd.model.values import quoted
 from irsd.offload import workload
@@ -68,9 +69,8 @@ class _Process:
         return self._process is not None and self._process.is_alive()
 
     def stop(self) -> None:
-        if (process := self._process) is not None:
-            process.kill()
-            process.join()
+        if self._process is not None:
+            system.end_worker(self._process)
 
     def _reply(self, patience_s: float | None) -> bytes:
         try:

@@ -16,7 +16,7 @@ def test_a_wheel_runs_the_demo_and_writes_its_files_with_no_extras(tmp_path):
 
     demo = ("-m", "sim_hardware", "demo", "--seconds", 0, "--solver", "bcd")
     printed = run(sys.executable, *demo, **options).stdout
-    assert "Measured on the emulated channel" in printed
+    assert "formula predicts for them, on the emulated channel" in printed
     assert "\x1b" not in printed
 
     irsd = (sys.executable, "-m", "irsd")
