@@ -38,10 +38,13 @@ class Standing:
 
     def read(self, states: Ints, power_dbm: Floats, at: float) -> None:
         self._reading, decision = _Reading(states, power_dbm, at), self.decision
-        if decision and decision["power_is_measured"] and _same(states, self._decided_for):
-            then_dbm = np.array([device["power_dbm"] for device in decision["devices"]])
-            agrees = (
-                len(then_dbm) == len(power_dbm) and max(abs(then_dbm - power_dbm)) < CONTRARY_DB
+        is_sounded = decision and (decision["power_is_measured"] or "cause" in decision)
+        if decision and is_sounded and _same(states, self._decided_for):
+            # A fit is sure only of the beams that it aims.
+            agrees = len(devices := decision["devices"]) == len(power_dbm) and all(
+                abs(own["power_dbm"] - dbm) < CONTRARY_DB
+                for own, dbm in zip(devices, power_dbm, strict=True)
+                if own["task_bits"] or decision["power_is_measured"]
             )
             self._contrary = 0 if agrees else self._contrary + 1
 

@@ -202,18 +202,24 @@ class Steering:
         solved_at, estimate = time.monotonic(), known.estimate
         snapshot = self.surface.converge(self.intent.pattern)
         timing = {"solve": solve_s, "push": time.monotonic() - solved_at}
-        draft = self._describe(known, self._today(estimate), snapshot.states)
+        draft = self._describe(known, self._today(estimate), snapshot.states, is_fresh=True)
         self._publish(
             draft, snapshot, decision, timing, solved_at - solve_s, {"round": estimate.seq, **more}
         )
         self.known = known
 
     def _describe(
-        self, known: Known, now: Estimate, states: Ints, allocation: Allocation | None = None
+        self,
+        known: Known,
+        now: Estimate,
+        states: Ints,
+        allocation: Allocation | None = None,
+        is_fresh: bool = False,
     ) -> Draft:
         """Return the decision for a pattern, whose allocation the solver may have made already.
 
         A measurement outranks the channel: each device's gain is scaled to its measured power.
+        The decision calls that measured only if it `is_fresh`.
         """
         channel, measured_dbm = known.under(states)
         cell, objective = now.cell, self.config.solver.objective
@@ -227,7 +233,7 @@ class Steering:
             allocation = allocate(combined, tasks, cell, objective)
         no_irs = allocate(channel.h_d, tasks, cell, objective)
         body = decision_body(now.seq, states, allocation, now.devices, no_irs, now.wants_detector)
-        body["power_is_measured"] = measured_dbm is not None
+        body["power_is_measured"] = is_fresh and measured_dbm is not None
         estimate = now if channel is now.channel else replace(now, channel=channel)
         return Draft(estimate, allocation.power_dbm, body, encode(DECISION, body))
 

@@ -72,11 +72,12 @@ def read_trials(path: Path) -> tuple[list[Trial], int]:
         version, cycle, latency_s = (
             parse_number(own.get(key, "")) for key in (FORMAT_COLUMN, "cycle", "latency_s")
         )
-        if len(cells) > len(header) or None in (version, cycle, latency_s):
+        is_whole = len(cells) <= len(header) and own.get("condition")
+        if not is_whole or version is None or cycle is None or latency_s is None or latency_s < 0:
             skipped += 1
         elif version != FORMAT_VERSION:
             raise BadInput(f"{path}, line {line}: format {quoted(version)} is that of a later irsd")
-        elif cycle is not None and latency_s is not None and latency_s >= 0:
+        else:
             trials.append(Trial(int(cycle), own["condition"].removeprefix("'"), latency_s))
     if not trials:
         raise BadInput(f"{path} holds no tasks")

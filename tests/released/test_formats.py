@@ -19,6 +19,7 @@ from irsd.files.power_logs.curves import read_curves
 from irsd.files.power_logs.sweep_log import SweepLog
 from irsd.files.recordings.history import read_history
 from irsd.files.recordings.recording import RecordWriter, read_records
+from irsd.files.trials import read_trials
 
 HERE = Path(__file__).parent
 CASCADE = [[[1e-7j, 2e-7, -3e-7, 4e-7j]]]
@@ -94,3 +95,11 @@ def test_a_campaign_of_version_1_with_its_settings_and_traces(tmp_path):
             (0, 1, 1),
             (30, 1, 1),
         }
+
+
+def test_compare_1_also_as_a_spreadsheet_saves_it(tmp_path):
+    trials, skipped = read_trials(HERE / "compare-1.csv")
+    assert (len(trials), trials[0], skipped) == (12, (1, "zeros", 1.772090615999332), 0)
+    text = (HERE / "compare-1.csv").read_text().replace(",", ";").replace(".", ",")
+    (path := tmp_path / "c.csv").write_text(text + "1798175199,1;2;zeros;camera1;1,", "utf-16")
+    assert read_trials(path) == (trials, 1)

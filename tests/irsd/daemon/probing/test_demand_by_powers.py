@@ -56,7 +56,7 @@ def test_each_device_in_turn_gets_its_own_beam_with_no_new_round():
                 bench.client.send_reading(bench.true_power_dbm())
             wait_until(lambda: bench.client.status()["sounding"]["drift_db"] is not None)
         back = bench.client.demand(None)
-        assert (back["states"], back["power_is_measured"]) == (common["states"], True)
+        assert (back["states"], back["latency_s"]) == (common["states"], common["latency_s"])
         assert rounds(bench) == 1
 
         bench.client.demand([{"id": "b"}])
