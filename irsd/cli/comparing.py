@@ -18,7 +18,7 @@ from irsd.wire.header import Json
 from irsd.wire.outbound import TASK
 
 LEAST_CYCLES = 5  # with fewer, an interval says little
-MOST_EMPTY_BLOCKS = 6  # in a row
+MOST_EMPTY_BLOCKS = 4  # of one condition in a row
 LOOK_S = 0.05
 NO_TASKS = "no tasks come in. Start `irsd edge` and `irsd offload`, or report your own"
 
@@ -68,11 +68,12 @@ class Comparison:
         self._behind_s = math.inf  # our clock less the daemon's
 
     def run(self, against: dict[str, Baseline], tasks: int, generator: np.random.Generator) -> None:
-        conditions, cycle, empty = {STEERED: lambda: None, **against}, 0, 0
+        conditions, cycle, empty = {STEERED: lambda: None, **against}, 0, Counter[str]()
+        counts = Counter[str]()
         self._await_start()
         with self._leaving_as_found():
             while True:
-                counts = Counter(trial.condition for trial in self._log.trials)
+                before, counts = counts, Counter(trial.condition for trial in self._log.trials)
                 if (
                     least := min(counts[name] for name in conditions)
                 ) >= tasks and cycle >= LEAST_CYCLES:
@@ -81,8 +82,12 @@ class Comparison:
                 for name in map(str, generator.permutation(list(conditions))):
                     self._show(f"cycle {cycle}, with {least} of {tasks} tasks each: {name}")
                     trouble = self._run_block(cycle, name, conditions[name]())
-                    if (empty := (empty + 1) * bool(trouble)) == MOST_EMPTY_BLOCKS:
-                        raise OSError(trouble)
+                    is_stuck = (
+                        trouble and counts[name] == before[name]
+                    )  # with no late report either
+                    empty[name] = empty[name] + 1 if is_stuck else 0
+                    if empty[name] == MOST_EMPTY_BLOCKS:
+                        raise OSError(f"under {quoted(name)}: {trouble}")
             self._client.resume()  # a report that a poor link has held back then comes through
             self._await_block(time.monotonic())
             self._write()

@@ -49,14 +49,15 @@ class Redirect:
         behind = steering.described_for
         if behind == needs and steering.intent.is_free:
             behind = steering.chosen_for
+        behind = behind or needs._replace(demand=Demand())  # all so far came under a hold
         if behind == needs or steering.known is None or self._is_taken():
             return
         cause = "demand"
-        if behind is not None and behind.demand == needs.demand:
+        if behind.demand == needs.demand:
             cause = "reload" if behind.missing == needs.missing else "devices"
         try:
             self._decide(cause)
-        except BadInput as error:
+        except Exception as error:  # whatever breaks, the daemon goes on
             log.warning("the channel that was known is dropped: %s", error)
             steering.known = None
 

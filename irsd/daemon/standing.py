@@ -48,6 +48,11 @@ class Standing:
             )
             self._contrary = 0 if agrees else self._contrary + 1
 
+    def reading_of(self, states: Ints) -> Floats | None:
+        """Return the last reading's powers, if it was of that pattern."""
+        reading = self._reading
+        return reading.power_dbm if reading and _same(states, reading.states) else None
+
     def withdraw(self) -> None:
         """A device is lost, or a reading was unsound."""
         self.current = self._decided_for = self._reading = None

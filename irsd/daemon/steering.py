@@ -93,6 +93,8 @@ class Steering:
         known, now = Known(estimate), estimate
         if self.demand.work is not None:
             now = replace(estimate, devices=self.demand.of(estimate.devices))
+            if not any(device.weight for device in now.devices):
+                raise estimate.refusal("with the demand's weights, every weight is 0")
         self._decide(known, now, timing, arrival.received)
         self.known = known
         self.metrics.count("solved")
@@ -222,6 +224,9 @@ class Steering:
         The decision calls that measured only if it `is_fresh`.
         """
         channel, measured_dbm = known.under(states)
+        later_dbm = self.standing.reading_of(states)
+        if not (is_fresh or measured_dbm is None or later_dbm is None):
+            measured_dbm = later_dbm if len(later_dbm) == len(measured_dbm) else measured_dbm
         cell, objective = now.cell, self.config.solver.objective
         tasks = Tasks.of(now.devices, channel.devices)
         if allocation is None:

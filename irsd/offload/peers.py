@@ -27,7 +27,10 @@ class Session:
 
 @dataclass(eq=False)
 class Peer:
-    """One connection. `partial` is the item that is coming in, and `waiting` are whole ones."""
+    """One connection. `partial` is the item that is coming in, and `waiting` are whole ones.
+
+    Each of those has its index, and the time that it would take on the device.
+    """
 
     route: bytes
     device: str
@@ -37,6 +40,6 @@ class Peer:
     task: int = 0
     received: int = 0
     partial: tuple[int, bytearray] = field(default_factory=lambda: (-1, bytearray()))
-    waiting: deque[tuple[int, bytes]] = field(default_factory=deque)
+    waiting: deque[tuple[int, bytes, float]] = field(default_factory=deque)
     edge_share: float = 1.0
     edge_used: float = 0.0  # items over that share, so that the least goes next

@@ -230,6 +230,8 @@ class Together(Schedule[K]):
         for key, want in self.wants.items():
             if want.leave is not None:
                 want.is_silent = self._is_silent(want, now) and len(self.wants) > 1
+            elif not want.weight and want.local_s and len(self.wants) > 1:
+                continue  # the decision gives it nothing
             elif key in self._splits or now > want.at + DECISION_S:
                 yield self._grant(key, self._size(key, want), now)
 
@@ -239,4 +241,4 @@ class Together(Schedule[K]):
         share, rate = split
         before, self._promised[key] = self._promised.get(key, rate), rate
         odds = share * (want.rate / before if want.rate and before else 1.0)
-        return want.size * odds / max(odds + 1 - share, 1e-9)
+        return max(want.size * odds / max(odds + 1 - share, 1e-9), 1)

@@ -167,6 +167,7 @@ class Server:
     def _collect(self, peer: Peer, chunk: Json, payload: bytes) -> None:
         index, start = whole(chunk, "index", protocol.MAX_TASK_ITEMS), whole(chunk, "start")
         size, (own, part) = whole(chunk, "size", protocol.MAX_ITEM_BYTES), peer.partial
+        local_s = perhaps(chunk, "local_s") or 0.0
         if start == 0 or chunk.get("task") != peer.task:  # the one before was taken back
             self._queued_bytes -= len(part)
             own, part = peer.partial = (index, bytearray())
@@ -185,7 +186,7 @@ class Server:
             if not peer.waiting:  # time without work earns no credit
                 busy = [other.edge_used for other in self._peers.values() if other.waiting]
                 peer.edge_used = min(busy, default=0.0)
-            peer.waiting.append((index, bytes(part)))
+            peer.waiting.append((index, bytes(part), local_s))
             peer.partial = (-1, bytearray())
         return None
 
@@ -194,10 +195,10 @@ class Server:
             if not (busy := [peer for peer in self._peers.values() if peer.waiting]):
                 return
             peer = min(busy, key=lambda own: own.edge_used)
-            index, item = peer.waiting.popleft()
+            index, item, local_s = peer.waiting.popleft()
             peer.edge_used += 1 / peer.edge_share
             self._running, self._queued_bytes = self._running + 1, self._queued_bytes - len(item)
-            self._workers.submit((peer, peer.task, index, len(item)), item)
+            self._workers.submit((peer, peer.task, index, len(item)), item, local_s)
 
     def _worked(self, outcome: Outcome[Job], now: float) -> None:
         (peer, task, index, size), self._running = outcome.job, self._running - 1
@@ -224,7 +225,7 @@ class Server:
         peer.session.noted = max(peer.session.noted, task)
 
     def _end_task(self, peer: Peer) -> None:
-        self._queued_bytes -= len(peer.partial[1]) + sum(len(item) for _, item in peer.waiting)
+        self._queued_bytes -= len(peer.partial[1]) + sum(len(item) for _, item, _ in peer.waiting)
         peer.task, peer.partial = 0, (-1, bytearray())
         peer.waiting.clear()
         self._schedule.ask(peer, None)

@@ -11,12 +11,16 @@ from collections.abc import Iterator, Sequence
 
 from irsd.offload.protocol import pack
 from irsd.offload.speeds import Speeds
+from irsd.wire.header import Json
 
 TRIED_ITEMS = 3  # are sent whatever the link was before, since the surface may have turned
 # Of the time that staying local would take, so much may be lost in waiting for a broken server.
 IDLE_SHARE = 0.05
 MOST_FAILURES, PAUSE_S = 3, 1.0  # in a row, after which the server is left alone for a while
-FIXED_PATIENCE_S = 2.0
+LINK_PATIENCE_S, EDGE_PATIENCE_S = (
+    2.0,
+    600.0,
+)  # with a fixed share. A server ends a hung item itself
 
 
 class Split:
@@ -101,7 +105,8 @@ class Split:
     def allow(self, number: int, size: float) -> None:
         """Leave 0 is the device's own, for a start before the server has answered."""
         self._acks *= self._leave is not None
-        self._leave = (number, size)
+        first = len(self._items[self._open[0]]) if self._open and size else 0
+        self._leave = (number, max(size, first))  # any leave is good for one item
 
     def outgoing(self, now: float) -> Iterator[bytes]:
         flow = self._speeds.flow
@@ -139,7 +144,8 @@ class Split:
         (index, start), flow = self._cutting, self._speeds.flow
         item = memoryview(self._items[index])
         end = len(item) if len(item) - start <= 1.5 * flow.chunk else start + flow.chunk
-        place = {"task": self.number, "index": index, "start": start, "size": len(item)}
+        place: Json = {"task": self.number, "index": index, "start": start, "size": len(item)}
+        place["local_s"] = round(self._speeds.local.seconds(1, len(item)), 3)
         flow.add(len(frame := pack("chunk", item[start:end], **place)), now)
         self._cutting = (index, end)
         if end == len(item):
@@ -185,7 +191,8 @@ class Split:
 
     def _should_wait(self, index: int, now: float) -> bool:
         if self._is_fixed:
-            is_stuck = bool(self._sent) and now - self._moved_at > FIXED_PATIENCE_S
+            patience_s = LINK_PATIENCE_S if self._speeds.flow.in_flight else EDGE_PATIENCE_S
+            is_stuck = bool(self._sent) and now - self._moved_at > patience_s
             return not is_stuck and now >= self._paused_until
         pace = self._speeds.local
         if not pace.is_known or now < self._paused_until or (self._open and self._leave is None):

@@ -16,8 +16,8 @@ from irsd.files.trials import STEERED, Trial
 from irsd.model.values import Floats
 
 GUARD_S = 0.02  # after a change of pattern, for a report that was stamped late
-LEAST_PATIENCE_S, PATIENCE_TIMES = 3.0, 3  # the longest of the recent gaps between a device's tasks
-RECENT_GAPS = 100
+LEAST_PATIENCE_S, PATIENCE_TIMES = 3.0, 3  # the longest recent task, with the pause before one
+RECENT_TASKS = 100
 GONE_AFTER_BLOCKS = 4
 
 
@@ -40,17 +40,19 @@ class Blocks:
     def __init__(self) -> None:
         self.all: list[Block] = []
         self._heard: dict[str, tuple[float, int]] = {}  # when each device last was, and the block
-        self._gaps_s: deque[float] = deque(maxlen=RECENT_GAPS)
+        self._latencies_s: deque[float] = deque(maxlen=RECENT_TASKS)
+        self._pauses_s: dict[str, float] = {}  # the least, since a wait of ours may be in any
 
     @property
     def knows_devices(self) -> bool:
         """Once one has reported twice, those of the same pace have been heard."""
-        return bool(self._gaps_s)
+        return bool(self._pauses_s)
 
     @property
     def patience_s(self) -> float:
         """For a device whose link is too poor to carry its report, or that has stopped."""
-        return max(LEAST_PATIENCE_S, PATIENCE_TIMES * max(self._gaps_s, default=0.0))
+        usual_s = max(self._latencies_s, default=0.0) + max(self._pauses_s.values(), default=0.0)
+        return max(LEAST_PATIENCE_S, PATIENCE_TIMES * usual_s)
 
     @property
     def is_complete(self) -> bool:
@@ -62,7 +64,9 @@ class Blocks:
     def place(self, device: str, began: float, ended: float) -> Block | None:
         """Return the block that a task counts for. Its report may come after that has ended."""
         if device in self._heard:
-            self._gaps_s.append(ended - self._heard[device][0])
+            pause_s = max(began - self._heard[device][0], 0.0)
+            self._pauses_s[device] = min(self._pauses_s.get(device, pause_s), pause_s)
+        self._latencies_s.append(ended - began)
         self._heard[device] = (ended, len(self.all))
         block = next((own for own in reversed(self.all) if own.began + GUARD_S <= began), None)
         if block is None or ended > block.ended or device in block.devices:

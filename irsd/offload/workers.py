@@ -21,9 +21,10 @@ from irsd.offload.protocol import MAX_ITEM_BYTES
 
 T = TypeVar("T")
 
-# An item is taken to hang after this long, and so many times the longest of the recent ones.
+# An item is taken to hang after this long, and so many times the longest of the recent ones,
+# and so many times what it takes on its device.
 LEAST_PATIENCE_S, PATIENCE_TIMES, RECENT_ITEMS = 1.5, 4, 200
-MOST_PATIENCE_S = 600.0
+LOCAL_TIMES, MOST_PATIENCE_S = 2, 600.0
 RESTART_EVERY_S = 0.5
 _RESULT, _ERROR = b"=", b"!"
 
@@ -101,7 +102,7 @@ class Workers(Generic[T]):
         self._make = None if executor is None else workload.load(executor)
         self._executor = None if self._make is None else _checked(self._make)
         self._making = threading.Lock()
-        self._jobs: queue.SimpleQueue[tuple[T, bytes] | None] = queue.SimpleQueue()
+        self._jobs: queue.SimpleQueue[tuple[T, bytes, float] | None] = queue.SimpleQueue()
         self._recent_s: deque[float] = deque(maxlen=RECENT_ITEMS)
         self._first_s, self._hangs, self._is_closed = 0.0, 0, False
         self._processes = [None if executor else _Process(function) for _ in range(count)]
@@ -113,8 +114,9 @@ class Workers(Generic[T]):
         for own in self._processes:
             threading.Thread(target=self._work, args=(own,), daemon=True).start()
 
-    def submit(self, job: T, item: bytes) -> None:
-        self._jobs.put((job, item))
+    def submit(self, job: T, item: bytes, local_s: float) -> None:
+        """`local_s` is its time on its device, which tells a heavy item from a hung one."""
+        self._jobs.put((job, item, local_s))
 
     def close(self) -> None:
         self._is_closed = True
@@ -128,12 +130,12 @@ class Workers(Generic[T]):
     def _work(self, process: _Process | None) -> None:
         is_first = True
         while (taken := self._jobs.get()) is not None:
-            job, item = taken
+            job, item, local_s = taken
             try:
                 if process is not None and not process.is_up and not self._is_closed:
                     process.start()
                     is_first = True
-                began, patience_s = time.perf_counter(), self._patience_s(is_first)
+                began, patience_s = time.perf_counter(), self._patience_s(is_first, local_s)
                 result = (process.run if process else self._execute)(item, patience_s)
             except TimeoutError:
                 self._hangs += 1
@@ -146,14 +148,15 @@ class Workers(Generic[T]):
                 self._first_s, is_first = max(self._first_s, seconds * is_first), False
                 self._tell(Outcome(job, result, seconds))
 
-    def _patience_s(self, is_first: bool) -> float:
+    def _patience_s(self, is_first: bool, local_s: float) -> float:
         """A worker's first item may load a model. Until any has ended, each try gets longer."""
         if self._timeout_s is not None:
             return self._timeout_s
+        least_s = max(LEAST_PATIENCE_S, min(LOCAL_TIMES * local_s, MOST_PATIENCE_S))
         if not (recent_s := self._recent_s.copy()):
             tries = min(self._hangs // len(self._processes), 20)
-            return float(min(LEAST_PATIENCE_S * 2**tries, MOST_PATIENCE_S))
-        return max(LEAST_PATIENCE_S, PATIENCE_TIMES * max(*recent_s, self._first_s * is_first))
+            return float(min(least_s * 2**tries, MOST_PATIENCE_S))
+        return max(least_s, PATIENCE_TIMES * max(*recent_s, self._first_s * is_first))
 
     def _execute(self, item: bytes, patience_s: float) -> bytes:
         executor = self._executor

@@ -37,3 +37,8 @@ def dask():
 
     client = Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
     return client.get_executor(pure=False)
+
+
+def napping(item):
+    time.sleep(float(item))
+    return item

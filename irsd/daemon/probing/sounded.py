@@ -11,7 +11,7 @@ from irsd.config import Config
 from irsd.daemon.known import Known, Solve
 from irsd.model.cell import Cell, Device
 from irsd.model.channel import Channel
-from irsd.model.values import Floats, Ints
+from irsd.model.values import Bools, Floats, Ints
 from irsd.solvers.solve import Decision
 from irsd.sounding.meter.record import Entry
 from irsd.sounding.probing import Observation
@@ -39,29 +39,34 @@ class Sounded(Known):
         return cls(estimate, measured, config, (list(seen.devices), seen.cell))
 
     def choose(self, now: Estimate, solve: Solve) -> tuple[Ints, Decision | None]:
-        """A measurement outranks the fit. One device's best pattern is that for any task."""
+        """A measurement outranks the fit.
+
+        One device's best pattern is that for any task, and no fit is exact enough for a null.
+        """
         served = [_with_tasks(devices) for devices in (now.devices, self.judged_for[0])]
-        is_same_one = len(served[0]) == 1 and served[0] == served[1]
-        if is_same_one or (list(now.devices), now.cell) == self.judged_for:
+        has_null = self.config.solver.objective == "power" and any(own for _, own in served[0])
+        is_settled = served[0] == served[1] and (len(served[0]) == 1 or has_null)
+        if is_settled or (list(now.devices), now.cell) == self.judged_for:
             return self.measured[0][0], None
-        plan, options, decision = self.config.sounding_plan, list(self.measured), None
-        if plan is not None and plan.stored is None:
-            decision = solve(now, plan.groups)
-            assert decision.states is not None and now.given is not None
-            if self._reading(decision.states) is None:
-                predicted = (
-                    decision.power_dbm
-                    if now.given.is_power
-                    else now.channel.combined(decision.reflection)
-                )
-                options.append((decision.states, Observation(predicted, now.devices, now.cell)))
-        readings = [Observation(seen.values, now.devices, now.cell) for _, seen in options]
+        plan, options = self.config.sounding_plan, [states for states, _ in self.measured]
+        is_fitted = plan is not None and plan.stored is None
+        readings = [Observation(seen.values, now.devices, now.cell) for _, seen in self.measured]
+        groups = plan and plan.groups
         if len(served[0]) == 1 and not served[0][0][1]:  # its power says it all, and sooner
-            place = [device.id for device in now.devices].index(served[0][0][0])
-            best = int(np.argmax([seen.power_dbm[place] for seen in readings]))
-        else:
-            best = int(measured_costs(readings, self.config.solver.objective).argmin())
-        return options[best][0], decision if best == len(self.measured) else None
+            own = np.array([device.task_bits > 0 for device in now.devices])
+            costs = [-seen.power_dbm[own].item() for seen in readings]
+            alone = solve(_of_devices(now, own), groups) if is_fitted else None
+            if alone and alone.states is not None and self._reading(alone.states) is None:
+                options, costs = [*options, alone.states], [*costs, -alone.power_dbm.item()]
+            return options[int(np.argmin(costs))], None
+        decision = solve(now, groups) if is_fitted else None
+        if decision and decision.states is not None and self._reading(decision.states) is None:
+            is_power = readings[0].values.ndim == 1
+            values = decision.power_dbm if is_power else now.channel.combined(decision.reflection)
+            options.append(decision.states)
+            readings.append(Observation(values, now.devices, now.cell))
+        best = int(measured_costs(readings, self.config.solver.objective).argmin())
+        return options[best], decision if best == len(self.measured) else None
 
     def under(self, states: Ints) -> tuple[Channel, Floats | None]:
         channel, entry = self.estimate.channel, self._reading(states)
@@ -77,19 +82,13 @@ class Sounded(Known):
         stays = np.array([place not in missing for place in given.heard])
         if stays.all() or not stays.any():
             return self
-        channel = estimate.channel.of_devices(stays)
-        if given.is_power:  # each device has an antenna of its own
-            channel = channel.like(h_d=channel.h_d[stays], cascade=channel.cascade[stays])
-        devices = list(itertools.compress(estimate.devices, stays))
         given = given._replace(missing=given.missing | set(missing))
-        return replace(
-            self,
-            estimate=replace(estimate, channel=channel, devices=devices, given=given),
-            measured=[
-                (on, replace(own, values=own.values[..., stays], devices=devices))
-                for on, own in self.measured
-            ],
-        )
+        left = replace(_of_devices(estimate, stays), given=given)
+        measured = [
+            (states, replace(seen, values=seen.values[..., stays], devices=left.devices))
+            for states, seen in self.measured
+        ]
+        return replace(self, estimate=left, measured=measured)
 
     def _reading(self, states: Ints) -> Entry | None:
         return next((entry for entry in self.measured if np.array_equal(entry[0], states)), None)
@@ -97,3 +96,11 @@ class Sounded(Known):
 
 def _with_tasks(devices: Sequence[Device]) -> list[tuple[str | None, bool]]:
     return [(own.id, own.suppress) for own in devices if own.task_bits or own.suppress]
+
+
+def _of_devices(estimate: Estimate, chosen: Bools) -> Estimate:
+    channel = estimate.channel.of_devices(chosen)
+    if estimate.given is not None and estimate.given.is_power:  # each has an antenna of its own
+        channel = channel.like(h_d=channel.h_d[chosen], cascade=channel.cascade[chosen])
+    devices = list(itertools.compress(estimate.devices, chosen))
+    return replace(estimate, channel=channel, devices=devices)

@@ -136,3 +136,15 @@ def test_a_reload_of_tasks_or_the_link_decides_again_with_no_estimate(bench):
     wait_until(lambda: "is dropped: the config lists 2" in bench.daemon.log())
     with pytest.raises(irsd.Refused, match="no channel"):
         bench.client.demand(ONLY_B)
+
+
+def test_an_estimate_that_the_demand_leaves_no_weight_is_refused(rig):
+    bench = rig()
+    bench.client.hold()
+    bench.client.send(bench.draw(2)[0])
+    assert "cause" not in bench.client.resume()["decision"]
+    bench.client.hold()
+    bench.client.demand([{"id": "ue1", "weight": 0}])
+    with pytest.raises(irsd.Refused, match="every weight is 0"):
+        bench.client.send(bench.draw(1)[0])
+    assert bench.client.status()["held"]

@@ -61,6 +61,15 @@ def test_only_a_devices_first_task_that_ran_wholly_in_a_block_counts():
     assert blocks.place("z", 10.5, 11) is first  # its report was held up
 
 
+def test_waiting_for_a_device_that_a_baseline_blocks_makes_no_later_wait_longer():
+    blocks, now = Blocks(), 0.0
+    blocks.place("x", -1.5, -0.5)
+    for _ in range(5):
+        blocks.place("x", now, now + 1)
+        now += 1 + blocks.patience_s
+    assert blocks.patience_s == 4.5
+
+
 @pytest.fixture
 def lab():
     """An application whose tasks take as long as the weakest power during them makes them."""

@@ -9,7 +9,10 @@ from functools import partial
 import numpy as np
 import pytest
 
+from irsd import Offloader
+from irsd.config import load_config
 from sim_hardware import EmulatedBench
+from sim_hardware.daemon_process import OPEN_SOURCE_RIS
 from sim_hardware.studies.bench.offloading_faults import FAULTS, FallibleEdge, checksum, taking
 from sim_hardware.world.uplink import table_bps
 from tests.support.machine import ROOT, irsd_cli, sim_cli, wait_until
@@ -134,3 +137,14 @@ def test_the_demo_measures_three_devices_and_draws_them(tmp_path):
     assert list(found) == ["steered", "random", "zeros"]
     assert all(own["tasks"] >= 15 for own in found.values())
     assert (tmp_path / "p.png").stat().st_size
+
+
+def test_a_bandwidth_in_the_wrong_unit_does_not_stop_offloading():
+    with (
+        EmulatedBench(f"[cell]\nbandwidth_hz = 20\n{OPEN_SOURCE_RIS}") as bench,
+        FallibleEdge(bench),
+    ):
+        steered(bench)
+        with Offloader(load_config(bench.config_path).edge.listen) as edge:
+            for _ in range(3):
+                wait_until(lambda: task(edge)["offloaded"] > 20 and edge.last["steered"])

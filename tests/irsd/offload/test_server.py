@@ -16,7 +16,7 @@ from irsd.offload import protocol, workload
 from irsd.offload.protocol import pack, unpack
 from sim_hardware.daemon_process import free_addresses, own_loopback, write_config
 from sim_hardware.offloading import edge_server
-from tests.support.edge_functions import backwards, slowly
+from tests.support.edge_functions import backwards, napping, slowly
 from tests.support.machine import PATIENCE_S, irsd_cli, run, wait_until
 
 FUNCTIONS = "tests.support.edge_functions"
@@ -272,3 +272,12 @@ def test_the_built_in_workload_is_known_through_a_slowed_copy():
     slow = workload.slowed(workload.digest, 2)
     assert workload.is_built_in(slow) and not workload.is_built_in(backwards)
     assert slow(b"a") == workload.digest(b"a") != workload.digest(b"b")
+
+
+def test_an_item_that_is_as_heavy_on_its_device_is_not_taken_to_hang(site):
+    site.serve("napping")
+    edge = site.device()
+    wait_until(lambda: edge.map(napping, [b"0"], share=1) and offloads(edge.last))
+    for share in (0, 1):
+        assert edge.map(napping, [b"2.1"], share=share) == [b"2.1"]
+    assert offloads(edge.last)

@@ -131,3 +131,28 @@ def test_check_and_status_warn_of_powers_on_a_simultaneous_link():
             for command in ("check", "status"):
                 said = irsd_cli(command, "-c", bench.config_path).stdout
                 assert ("3 devices are known by powers alone" in said) == is_warned
+
+
+def test_a_new_task_keeps_a_measured_null():
+    devices = '[[devices]]\nid = "a"\n[[devices]]\nid = "b"\nsuppress = true\n'
+    with EmulatedBench(
+        config('[solver]\nobjective = "power"\n').replace(DEVICES, devices)
+    ) as bench:
+        states = bench.client.sound(wait=True)["states"]
+        bench.client.resume()
+        assert demand(bench, 0)["states"] == states
+
+
+def test_a_demand_revives_no_power_that_later_readings_have_refuted():
+    with EmulatedBench(config().replace(DEVICES, "").replace("400", "64")) as bench:
+        bench.client.sound(wait=True)
+        bench.client.resume()
+        bench.move(-1.9, 1.0, 1.0)
+
+        def is_refuted():
+            bench.client.send_reading(bench.true_power_dbm())
+            return not bench.client.status()["decision_is_current"]
+
+        wait_until(is_refuted)
+        [device] = bench.client.demand([{"id": "ue1"}])["devices"]
+        assert device["power_dbm"] == pytest.approx(bench.true_power_dbm()[0])
