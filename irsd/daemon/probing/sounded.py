@@ -51,7 +51,7 @@ class Sounded(Known):
         plan, options = self.config.sounding_plan, [states for states, _ in self.measured]
         is_fitted = plan is not None and plan.stored is None
         readings = [Observation(seen.values, now.devices, now.cell) for _, seen in self.measured]
-        groups = plan and plan.groups
+        groups = None if plan is None else plan.groups
         if len(served[0]) == 1 and not served[0][0][1]:  # its power says it all, and sooner
             own = np.array([device.task_bits > 0 for device in now.devices])
             costs = [-seen.power_dbm[own].item() for seen in readings]

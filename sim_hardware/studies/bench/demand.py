@@ -41,11 +41,13 @@ def _turns(seed: int, tracks: bool) -> list[tuple[float, float, float, float]]:
         best_dbm = bench.best_power_dbm()
         common_db, turns = best_dbm - bench.true_power_dbm(), []
         bench.client.resume()
+        generator = np.random.default_rng(seed)
         for device in list(range(DEVICES)) * PASSES:
             began = time.monotonic()
             decision = bench.client.demand([{"id": f"ue{device + 1}", "task_bits": 1e6}])
             call_s, levels_dbm = time.monotonic() - began, []
-            while time.monotonic() < began + TURN_S:
+            ends_at = began + TURN_S * generator.uniform(0.9, 1.1)  # out of step with the tracker
+            while time.monotonic() < ends_at:
                 levels_dbm.append(bench.true_power_dbm()[device])
                 time.sleep(LOOK_EVERY_S)
             loss_db = best_dbm[device] - np.mean(levels_dbm)
