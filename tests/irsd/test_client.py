@@ -102,7 +102,8 @@ def test_an_experiment_keeps_the_surface_until_it_ends_or_is_ended(irsd_bench):
         client.measure(STRIPES)
         raise ZeroDivisionError
     assert (client.status()["mode"], irsd_bench.states.tolist()) == ("held", decision["states"])
-    assert irsd_bench.true_power_dbm()[0] > irsd_bench.best_power_dbm()[0] - 1
+    told_dbm = decision["devices"][0]["power_dbm"]
+    assert irsd_bench.true_power_dbm()[0] == pytest.approx(told_dbm, abs=1)
     with pytest.raises(irsd.Refused, match="held"):
         client.sound()
 
