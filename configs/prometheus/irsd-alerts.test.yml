@@ -133,3 +133,16 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, instance: bad, device: a}
             exp_annotations: {summary: The surface is not steered for the tasks of a}
+
+  - interval: 30s
+    input_series:
+      - {series: 'irsd_faults_total{instance="bad"}', values: "0 0 1x30"}
+      - {series: 'irsd_faults_total{instance="long ago"}', values: "2x30"}
+    alert_rule_test:
+      - {eval_time: 15m, alertname: IrsdFault}
+      - eval_time: 2m
+        alertname: IrsdFault
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad}
+            exp_annotations:
+              summary: irsd met a fault of its own, and went on; the log has the traceback

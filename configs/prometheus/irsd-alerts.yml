@@ -77,3 +77,9 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The surface is not steered for the tasks of {{ $labels.device }}"
+
+      - alert: IrsdFault
+        expr: increase(irsd_faults_total[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "irsd met a fault of its own, and went on; the log has the traceback"

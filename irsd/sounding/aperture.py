@@ -1,9 +1,10 @@
 """The groups of a surface on one grid of rows and columns, and waves across it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
+from numpy.typing import NDArray
 
 from irsd.model.codebook import Codebook, state_table
 from irsd.model.layout import positions_m, tile
@@ -29,6 +30,8 @@ class Aperture:
     """`basis` [3, G] holds the phase that each steering parameter gives to each group.
 
     The parameters are a slope down, a slope across, and a curvature, in radians and cells.
+    `axes` [3, R + C] is the same by row and then by column, which add up to it. `per_rad` is each
+    parameter's amount for 1 rad RMS, and `scales` its amount for 1 rad an element.
     """
 
     def __init__(self, plan: Plan, codebook: Codebook) -> None:
@@ -43,6 +46,12 @@ class Aperture:
         radii = self.aspect * down**2 + across**2
         self.basis: Floats = np.array([down, across, radii - radii.mean()])
         self.basis_rms: Floats = np.maximum(self.basis.std(axis=1), 1e-9)
+        self.per_rad: Floats = np.where(self.basis_rms > 1e-6, 1 / self.basis_rms, 0)
+        self.scales: Floats = np.array([*plan.group, plan.group[1] ** 2]) * (self.per_rad > 0)
+        rows, cols = (np.arange(n) - (n - 1) / 2 for n in self.shape)
+        self.axes: Floats = np.block(
+            [[rows, 0 * cols], [0 * rows, cols], [self.aspect * rows**2, cols**2 - radii.mean()]]
+        )
 
         table = state_table(self.codebook)
         self.reflections = np.broadcast_to(table, (self.size, table.shape[1]))
@@ -51,10 +60,28 @@ class Aperture:
         centred = self.reflections - self._mean[:, None]
         self._norm = float(np.sqrt(self.size * np.mean(np.abs(centred) ** 2, where=exists))) or 1.0
         self._centred = centred / self._norm
+        self._firsts = np.arange(self.size) * table.shape[1]
 
     def centred(self, states: Ints) -> Complexes:
         """Return the reflection [..., G] less its mean over states. A random one has norm 1."""
-        return np.asarray(self._centred[np.arange(self.size), states])
+        return np.asarray(self._centred.take(self._firsts + states))
+
+    def unlike(self, states: Ints) -> Floats:
+        """Return the share [2, ..., G] of neighbours in another state, down and across.
+
+        It is less its mean under random 1-bit patterns, and scaled as `centred` is.
+        """
+        cells = self.laid_out(states + 1)
+        shares = np.zeros((2, *cells.shape), np.float32)
+        for share, grid in (
+            (shares[0].swapaxes(-1, -2), cells.swapaxes(-1, -2)),
+            (shares[1], cells),
+        ):
+            first, second = grid[..., :-1], grid[..., 1:]
+            steps = ((first != second) - 0.5) * (first * second > 0) / 2
+            share[..., :-1] += steps
+            share[..., 1:] += steps
+        return np.asarray(shares[..., self.row, self.col] / np.float32(self.size**0.5))
 
     def to_reflections(self, direct: Complexes, cascade: Complexes) -> tuple[Complexes, Complexes]:
         """Restate a direct path [D] and cascade [G, D] of centred reflections for plain ones."""
@@ -106,7 +133,7 @@ class Aperture:
         waves = scipy.fft.ifft2(gains.reshape(*gains.shape[:-1], *slopes), norm="forward")
         return np.asarray(waves[..., self.row, self.col])
 
-    def laid_out(self, values: Complexes) -> Complexes:
+    def laid_out(self, values: NDArray[Any]) -> NDArray[Any]:
         cells = np.zeros((*values.shape[:-1], *self.shape), values.dtype)
         cells[..., self.row, self.col] = values
         return cells

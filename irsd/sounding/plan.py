@@ -23,6 +23,7 @@ MAX_GROUPS, MAX_READINGS = 4096, 20_000
 FEW_READINGS, MAX_SPARSE_READINGS = 32, 640
 FEWEST_SPARSE_GROUPS = 32  # with fewer, the dense fit needs no more readings
 LEAST_SPARSE_READINGS = 12  # twice the parameters of one wave and a direct path
+AMPLE_SEARCH_READINGS = 64  # measured: with these a round on the usual surface rarely misses
 STORED_READINGS, LEAST_STORED_READINGS = 128, 8
 USUAL_GROUPS = 256  # counts of readings are tuned for this many
 
@@ -76,6 +77,15 @@ class Plan:
     @property
     def allows_dense(self) -> bool:
         return _is_possible(self.mode, len(self.leaders), self.readings)
+
+    @property
+    def shortage(self) -> str | None:
+        """Say so, if the readings may be too few to find a beam on this surface."""
+        groups = len(self.leaders)
+        needed = round(AMPLE_SEARCH_READINGS * (groups / USUAL_GROUPS) ** 0.5)
+        if self.readings >= needed or self.allows_dense:
+            return None
+        return f"readings = {self.readings} is too few for {groups} groups: use {needed} or more"
 
     def spread(self, states: Ints) -> Ints:
         """Return the pattern [N] for the groups' states [G]."""

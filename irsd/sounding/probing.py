@@ -49,12 +49,18 @@ class Observation:
             return self.values.real
         return received_dbm(self.values + 0j, self.cell, self.tasks)
 
+    def levels_db(self, mode: str) -> Floats:
+        """Return what the radio itself gives [K]: H is a gain, whatever power the config says."""
+        if mode == "power":
+            return self.power_dbm
+        sent_dbm = received_dbm(np.ones((1, len(self.devices)), complex), self.cell, self.tasks)
+        return self.power_dbm - sent_dbm
+
     @property
     def counted(self) -> Bools:
         """The devices that a pattern is for: those with a task or to suppress, or else all."""
-        has_task = np.array([device.task_bits > 0 for device in self.devices])
-        is_suppressed = np.array([device.suppress for device in self.devices])
-        return np.asarray(has_task | is_suppressed | ~(has_task & ~is_suppressed).any())
+        are_idle = not any(own.task_bits > 0 and not own.suppress for own in self.devices)
+        return np.array([are_idle or own.task_bits > 0 or own.suppress for own in self.devices])
 
     def suppressed(self, objective: str) -> Bools:
         return np.array([objective == "power" and device.suppress for device in self.devices])

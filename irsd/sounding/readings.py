@@ -10,6 +10,7 @@ from irsd.model.cell import Cell
 from irsd.model.values import Complexes, Floats
 
 DELAY_OVERSAMPLING = 8  # with a parabola through the peak, 1% of error remains
+DB_PER_NEPER = 20 / np.log(10)
 MAX_OUTPUTS = 8  # a limit on the time of a fit
 
 

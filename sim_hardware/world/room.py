@@ -1,5 +1,6 @@
 """A room with the surface on one wall: spherical waves, their reflections, and walkers."""
 
+import bisect
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -15,6 +16,7 @@ from sim_hardware.world.scenario import Wander, complex_normal
 CARRIER_HZ = 5.5e9
 ELEMENT_AREA_M2 = 0.013 * 0.020
 WALK_M = 2.0  # to either side
+NEAREST_M, FURTHEST_M = 2.0, 4.5  # from the surface's wall
 HEIGHT_M = 2.9
 PASSING_S = 1.5
 AWAY_EVERY_S, AWAY_GAIN = 20.0, 1e-4
@@ -36,6 +38,22 @@ def walking(start: Floats, speed_m_per_s: float) -> Route:
     def at(time_s: float) -> Floats:
         gone = (start[0] + speed_m_per_s * time_s + WALK_M) % (4 * WALK_M)
         return np.array([WALK_M - abs(gone - 2 * WALK_M), start[1], start[2]])
+
+    return at
+
+
+def roaming(start: Floats, speed_m_per_s: float, generator: np.random.Generator) -> Route:
+    """Return a walk in all directions: straight to a random place, and on to the next."""
+    corners, gone_m = [start], [0.0]
+
+    def at(time_s: float) -> Floats:
+        while gone_m[-1] <= speed_m_per_s * time_s:
+            x, z = generator.uniform((-WALK_M, NEAREST_M), (WALK_M, FURTHEST_M))
+            corners.append(np.array([x, start[1], z]))
+            gone_m.append(gone_m[-1] + float(np.linalg.norm(corners[-1] - corners[-2])))
+        leg = bisect.bisect(gone_m, speed_m_per_s * time_s)
+        share = (speed_m_per_s * time_s - gone_m[leg - 1]) / (gone_m[leg] - gone_m[leg - 1])
+        return corners[leg - 1] + share * (corners[leg] - corners[leg - 1])
 
     return at
 
@@ -118,6 +136,11 @@ class Room:
 
     def walk(self, device: int, began_s: float, speed_m_per_s: float) -> None:
         route = walking(self.routes[device](began_s), speed_m_per_s)
+        self.routes[device] = lambda time_s: route(max(time_s - began_s, 0))
+
+    def roam(self, device: int, began_s: float, speed_m_per_s: float, seed: Sequence[int]) -> None:
+        generator = np.random.default_rng([*seed, device, 3])
+        route = roaming(self.routes[device](began_s), speed_m_per_s, generator)
         self.routes[device] = lambda time_s: route(max(time_s - began_s, 0))
 
     def jump(self, device: int, time_s: float) -> None:

@@ -2,42 +2,42 @@
 
 import logging
 import time
-from collections.abc import Callable
 from functools import partial
 
 from irsd.daemon.probing.carrier import Carrier, Steps
 from irsd.daemon.probing.schedule import Schedule
 from irsd.daemon.probing.sounded import Sounded
+from irsd.daemon.probing.tracking import Tracking, choose
 from irsd.daemon.steering import Steering
 from irsd.files.channels import save_channel
 from irsd.model.channel import Channel
 from irsd.model.values import Ints
 from irsd.solvers.solve import Decision
-from irsd.sounding.methods import round_for
-from irsd.sounding.probing import Observation
-from irsd.sounding.rounds.round import Outcome, Round
+from irsd.sounding.methods import Caught, meter_to_keep, round_for, sound
+from irsd.sounding.rounds.comparison import is_better
+from irsd.sounding.rounds.round import Round
 from irsd.sounding.rounds.verdict import NoDevice, doubt_about
 from irsd.throttle import Throttle
 from irsd.wire.header import Json
-from irsd.wire.inbound import Estimate
 from irsd.wire.outbound import REJECT
 
 log = logging.getLogger(__name__)
 
+FOLLOWED = "the device moves, so no fit was used: the tracker follows it"
+
 
 class Rounds:
-    """`current` is the round under way, and `outcome` one that the tracker has yet to take.
+    """`current` is the round under way. The next starts from it, unless it is to be `fresh`."""
 
-    The next round starts from the last one, unless it is to be `fresh`.
-    """
-
-    def __init__(self, steering: Steering, carrier: Carrier, schedule: Schedule) -> None:
+    def __init__(
+        self, steering: Steering, carrier: Carrier, schedule: Schedule, tracking: Tracking | None
+    ) -> None:
         config = steering.config
         assert config.sounding is not None and config.sounding_plan is not None
         self._save, self._plan = config.sounding.save, config.sounding_plan
         self._steering, self._carrier, self._schedule = steering, carrier, schedule
         self.current: Round | None = None
-        self.outcome: Outcome | None = None
+        self._tracking = tracking
         self.number, self.fresh = 0, False
         self._earlier: Round | None = None
         self._began_at = 0.0
@@ -50,15 +50,17 @@ class Rounds:
         steering.intent.probing_began("sounding", steering.surface.present(), steering.intent.held)
         before = steering.surface.wiring.possible(steering.intent.pattern)
         solves: list[tuple[Decision, float]] = []  # its own, since a solve may outlive its round
-        choose = partial(self.choose, keep=solves.append)
+        chooser = partial(choose, steering, keep=solves.append)
         codebook, seed = steering.config.codebook, solver.seed + self.number
         calibrated = self._schedule.meter if self._schedule.is_calibrated else None
         known = (self._earlier, self.fresh, calibrated)
         self.current = round_for(self._plan)(
-            self._plan, codebook, before, choose, seed, solver.objective, *known
+            self._plan, codebook, before, chooser, seed, solver.objective, *known
         )
         self._began_at, self.fresh = time.monotonic(), False
-        return self._run(self.current, solves)
+        if self._tracking is not None:
+            self._tracking.round = self.number
+        return self._run(self.current, before, solves)
 
     def progress(self) -> Json:
         asked, left_s = 0 if self.current is None else self.current.log.asked, None
@@ -76,30 +78,23 @@ class Rounds:
             REJECT, {"seq": None, "round": self.number, "reason": message}
         )
 
-    def choose(
-        self,
-        channel: Channel,
-        seen: Observation,
-        keep: Callable[[tuple[Decision, float]], None] = lambda _: None,
-    ) -> Ints:
-        """`keep` gets the solver's decision, and how long that took."""
-        began, steering = time.monotonic(), self._steering
-        estimate = Estimate(self.number, channel, seen.devices, seen.cell)
-        decision = steering.solve(estimate, self._plan.groups)
-        keep((decision, time.monotonic() - began))
-        assert decision.states is not None
-        return decision.states
-
-    def _run(self, current: Round, solves: list[tuple[Decision, float]]) -> Steps[None]:
+    def _run(
+        self, current: Round, before: Ints, solves: list[tuple[Decision, float]]
+    ) -> Steps[None]:
         """Until the decision is out, its pattern is only a probe, and `fail` can end the round."""
-        steering, needs = self._steering, self._steering.needs
+        steering, needs, tracking = self._steering, self._steering.needs, self._tracking
+        tracker = tracking.tracker if tracking and not steering.intent.held else None
         try:
-            outcome = yield from self._carrier.carry(current.run(), self.number)
+            probing = sound(current, tracker, before, self._schedule.meter)
+            outcome = yield from self._carrier.carry(probing, self.number)
         except NoDevice as failure:
             if failure.better is not None:
                 steering.intent.served(failure.better)
             steering.standing.withdraw()
             raise
+        steering.chosen_for = needs
+        if isinstance(outcome, Caught):
+            return self._hand_over(outcome)
         winner, measured = outcome.winner, {"before": outcome.old, "after": outcome.winner}
         measured |= {} if outcome.improved else {"rejected": outcome.new}
         measured_dbm = {key: each.power_dbm.tolist() for key, each in measured.items() if each}
@@ -112,21 +107,36 @@ class Rounds:
         steering.publish_measured(known, solves[-1] if solves else None, measured_dbm=measured_dbm)
         steering.standing.read(winner.states, winner.power_dbm, winner.readings[-1].time_s)
         steering.intent.served(winner.states)
-        steering.chosen_for = needs
         self._schedule.succeeded(winner.states, winner.readings)
-        self.outcome = outcome
+        if tracking is not None:
+            tracking.adopt(outcome)
         kept = "a new pattern" if outcome.improved else "the old pattern stays"
         log.info("sounding round %d: %s, after %d probes", self.number, kept, current.log.asked)
         if outcome.improved:
-            if doubt := doubt_about(outcome.fit):
+            if doubt := doubt_about(outcome.fit, self._plan):
                 self.failure_log.warn(f"sounding round {self.number}: {doubt}")
             self._end("unexplained" if doubt else "applied", doubt, measured_dbm)
         else:
-            old, new = (
-                each.cost(steering.config.solver.objective) for each in (winner, outcome.new)
-            )
-            verdict = "worse" if new > old else "not clearly better"
+            is_worse = is_better(winner.mean, outcome.new.mean, steering.config.solver.objective)
+            verdict = "worse" if is_worse else "not clearly better"
             self._end("kept", f"the new pattern measured {verdict} than the old one", measured_dbm)
+        return None
+
+    def _hand_over(self, caught: Caught) -> None:
+        assert self._tracking is not None
+        _, states, seen = caught.report
+        measured_dbm = {"after": seen.power_dbm.tolist()}
+        self._schedule.learnt(caught.meter, self._schedule.is_calibrated)
+        self._schedule.succeeded(states, [seen])
+        self._tracking.publish(caught.report, measured_dbm=measured_dbm)
+        self._tracking.keeps_surface = True
+        if caught.failure is None:
+            log.info("sounding round %d: %s", self.number, FOLLOWED)
+            self._end("applied", FOLLOWED, measured_dbm, teaches=False)
+        else:
+            reason = f"the tracker has found the device, and follows it, but {caught.failure}"
+            self.failure_log.warn(f"sounding round {self.number}: {reason}")
+            self._end("unexplained", reason, measured_dbm, teaches=False)
 
     def _save_channel(self, channel: Channel) -> None:
         try:
@@ -135,14 +145,19 @@ class Rounds:
         except OSError as error:
             self.failure_log.warn(f"the fitted channel was not saved: {error}")
 
-    def _end(self, outcome: str, reason: str | None, measured_dbm: Json | None = None) -> None:
+    def _end(
+        self,
+        outcome: str,
+        reason: str | None,
+        measured_dbm: Json | None = None,
+        teaches: bool = True,
+    ) -> None:
         current, self.current = self.current, None
-        if current is not None and (current.fit is not None or current.stage != "probing"):
-            self._earlier = current
-            if outcome != "failed" or (
-                self._schedule.meter is None and not current.log.is_guessing
-            ):
-                self._schedule.learnt(current.meter)
+        if current is not None and current.has_probed and teaches:
+            self._earlier, known = current, self._schedule.meter
+            meter = meter_to_keep(known, current, outcome == "failed")
+            if meter is not None and meter is not known:
+                self._schedule.learnt(meter)
         self._schedule.ended(failed=outcome == "failed")
         self._steering.metrics.rounds.labels(outcome).inc()
         self.last = {

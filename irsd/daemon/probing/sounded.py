@@ -15,7 +15,8 @@ from irsd.model.values import Bools, Floats, Ints
 from irsd.solvers.solve import Decision
 from irsd.sounding.meter.record import Entry
 from irsd.sounding.probing import Observation
-from irsd.sounding.stored.search import as_measured, measured_costs
+from irsd.sounding.rounds.comparison import costs
+from irsd.sounding.stored.search import as_measured
 from irsd.wire.inbound import Estimate, Given
 
 
@@ -54,18 +55,18 @@ class Sounded(Known):
         groups = None if plan is None else plan.groups
         if len(served[0]) == 1 and not served[0][0][1]:  # its power says it all, and sooner
             own = np.array([device.task_bits > 0 for device in now.devices])
-            costs = [-seen.power_dbm[own].item() for seen in readings]
+            losses = [-seen.power_dbm[own].item() for seen in readings]
             alone = solve(_of_devices(now, own), groups) if is_fitted else None
             if alone and alone.states is not None and self._reading(alone.states) is None:
-                options, costs = [*options, alone.states], [*costs, -alone.power_dbm.item()]
-            return options[int(np.argmin(costs))], None
+                options, losses = [*options, alone.states], [*losses, -alone.power_dbm.item()]
+            return options[int(np.argmin(losses))], None
         decision = solve(now, groups) if is_fitted else None
         if decision and decision.states is not None and self._reading(decision.states) is None:
             is_power = readings[0].values.ndim == 1
             values = decision.power_dbm if is_power else now.channel.combined(decision.reflection)
             options.append(decision.states)
             readings.append(Observation(values, now.devices, now.cell))
-        best = int(measured_costs(readings, self.config.solver.objective).argmin())
+        best = int(costs(readings, self.config.solver.objective).argmin())
         return options[best], decision if best == len(self.measured) else None
 
     def under(self, states: Ints) -> tuple[Channel, Floats | None]:

@@ -4,6 +4,7 @@ import contextlib
 import logging
 import math
 import time
+import traceback
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -20,10 +21,13 @@ from irsd.daemon.steering import Steering
 from irsd.errors import BadInput
 from irsd.model.values import Floats, quoted
 from irsd.sounding.probing import Observation, ProbingFailed
+from irsd.throttle import Throttle
 from irsd.wire.header import Json
 from irsd.wire.inbound import BadMessage, Estimate, Reading
 
 log = logging.getLogger(__name__)
+
+AFTER_FAULT_S = 0.5  # so that a fault that recurs does not take the whole loop
 
 Activity = Rounds | Tracking | ForClient
 
@@ -36,11 +40,13 @@ class Sounder:
         surface, sockets = steering.surface, steering.sockets
         self.carrier = Carrier(steering.config, self._intent, surface, sockets)
         self._schedule = Schedule(settings, steering)
-        self._rounds = Rounds(steering, self.carrier, self._schedule)
         self._tracking: Tracking | None = None
         if settings.track:
-            self._tracking = Tracking(steering, self.carrier, self._rounds, self._schedule)
+            self._tracking = Tracking(steering, self.carrier, self._schedule)
             steering.metrics.tracking = self._tracking.status
+        self._rounds = Rounds(steering, self.carrier, self._schedule, self._tracking)
+        self._faults = Throttle(log, "faults of irsd", burst=3, window_s=600)
+        self._tracks_at = 0.0  # no sooner, after a fault
         self._config = steering.config  # that the fits were made for
         self._running: tuple[Activity, Steps[None]] | None = None
         self._wake_at = math.inf
@@ -54,7 +60,8 @@ class Sounder:
 
     @property
     def tracker_state(self) -> str | None:
-        return self._tracking.state if self._tracking and self._intent.mode == "tracking" else None
+        is_on = self._intent.mode == "tracking"
+        return self._tracking.tracker.state if self._tracking and is_on else None
 
     def wait_s(self, longest_s: float) -> float:
         return min(self._wake_at - time.monotonic(), longest_s)
@@ -153,7 +160,7 @@ class Sounder:
         except (ProbingFailed, BadMessage) as error:
             self.abort(str(error))
         except Exception as error:  # whatever breaks ends its probing, not the daemon
-            self.abort(f"irsd itself failed: {error!r}")
+            self._recover(error, self._activity)
         if self._running is None:
             self._choose()
 
@@ -241,10 +248,11 @@ class Sounder:
     def _choose(self) -> None:
         if self._activity not in (None, self._tracking):
             return
-        is_searching = self._tracking is not None and self._tracking.has_found_nothing
+        is_searching = self._tracking is not None and self._tracking.tracker.has_found_nothing
+        is_barred = self._intent.held or time.monotonic() < self._tracks_at
         if self._schedule.is_due(is_searching) and not self._intent.held:
             self._begin(self._rounds)
-        elif self._tracking and self._rounds.last and not (self._running or self._intent.held):
+        elif self._tracking and self._rounds.last and not (self._running or is_barred):
             self._begin(self._tracking)
 
     def _begin(self, activity: Activity) -> None:
@@ -260,8 +268,19 @@ class Sounder:
         try:
             self._running, self._wake_at = (activity, activity.begin()), 0.0
         except Exception as error:  # as in `step`
-            self._stop()
-            activity.fail(f"it could not start: {error!r}")
+            self._recover(error, activity)
+
+    def _recover(self, error: Exception, activity: Activity | None) -> None:
+        """No state that a fault may have left half made is used again."""
+        self._faults.warn(f"irsd itself failed:\n{''.join(traceback.format_exception(error))}")
+        self._steering.metrics.faults.inc()
+        self._stop()
+        if activity is not None:
+            activity.fail(f"irsd itself failed: {error!r}")
+        if self._tracking is not None and not isinstance(activity, ForClient):
+            self._steering.standing.withdraw()
+            self._tracking.forget()
+            self._tracks_at = time.monotonic() + AFTER_FAULT_S
 
     def _stop(self) -> None:
         self._end_probing()

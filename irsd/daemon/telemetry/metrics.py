@@ -76,6 +76,9 @@ class Metrics(Collector):
         self.rounds = self._counter(
             "sounding_rounds", "Sounding rounds, by their end", ROUND_OUTCOMES
         )
+        self.faults = Counter(
+            "irsd_faults", "Faults of irsd itself, while it probed", registry=self.registry
+        )
         self.commands = self._counter("commands", "Control commands", ("answered", "refused"))
         self.reloads = self._counter("reloads", "Reloads of the config", ("applied", "refused"))
         ProcessCollector(registry=self.registry)

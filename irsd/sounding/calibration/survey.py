@@ -173,7 +173,7 @@ def fit_elements(
         repeats += 1
     for done in range(plan.readings):
         tell(done, plan.readings)
-        states = plan.spread(aperture.random_states(generator))
+        states = record.known(plan.spread(aperture.random_states(generator)))
         record.raw += [(states, seen) for seen in (yield from hold(states, repeats, meter.delay_s))]
 
     def fit() -> tuple[Complexes, float]:

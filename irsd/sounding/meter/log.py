@@ -12,7 +12,7 @@ from irsd.sounding.meter.model import USUAL_NOISE_DB, Meter
 from irsd.sounding.meter.record import Entry, Record
 from irsd.sounding.meter.settling import WAITS_S, Settling
 from irsd.sounding.plan import Mode
-from irsd.sounding.probing import Answer, Observation, Probe, Probing
+from irsd.sounding.probing import Observation, Probe, Probing
 
 # All are tuned. While the meter is in doubt, a test follows every so many probes. A meter with a
 # flaw is tested now and then all along. Tests take no more than that share of the readings.
@@ -34,6 +34,7 @@ GOOD_ERROR_DB, FEWEST_PROBES = 1.5, 64
 # The noise that a flaw may leave. Tuned on failed rounds: a true average under a quiet meter left
 # at most 0.9 dB, and the one that a walker passed for 1.4 or more. Other seeds have come closer.
 EXPLAINED_NOISE_DB = 1.2
+RESTLESS_DB = 2.5  # more than the noisiest meter that a round allows for
 
 
 class _Test(NamedTuple):
@@ -82,8 +83,17 @@ class Log:
     @property
     def is_guessing(self) -> bool:
         """Whether `meter` has a flaw only because readings do not repeat, as a walker's do not."""
-        is_poor = self.meter.noise_db > EXPLAINED_NOISE_DB
-        return self.meter.is_flawed and is_poor and not self.belief.is_sure
+        return self.meter.is_flawed and self.is_restless
+
+    @property
+    def is_restless(self) -> bool:
+        """Whether readings do not repeat, and no meter is known that explains it."""
+        return self.meter.noise_db > (RESTLESS_DB if self.belief.is_sure else EXPLAINED_NOISE_DB)
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether readings are known to repeat well, as those of a device that stands do."""
+        return self.belief.is_sure and self.meter.noise_db <= EXPLAINED_NOISE_DB
 
     @property
     def cautious(self) -> Meter:
@@ -116,14 +126,12 @@ class Log:
     def is_testing(self) -> bool:
         return self._spare >= 1 and (not self.belief.is_sure or self._settling.trial_s is not None)
 
-    def take(self, probe: Probe) -> Probing[None]:
-        answer: Answer = yield probe
-        if answer.retracts:
-            self.record.retract(answer.retracts)
+    def take(self, probe: Probe, wait_s: float = 0.0) -> Probing[None]:
+        if (yield from self.record.take(probe, wait_s)):
             self.belief = self._believe()
-        if probe.listen:
-            self.record.raw.append((probe.states, answer.seen))
-            self.belief.add(answer.seen, id(probe.states))
+        elif probe.listen:
+            states, seen = self.record.raw[-1]
+            self.belief.add(seen, id(states))
 
     def probe(self, states: Ints, most: int) -> Probing[None]:
         """Measure a pattern with up to so many readings. A late meter shows it in later ones."""
@@ -138,12 +146,8 @@ class Log:
 
     def hold_for(self, states: Ints, count: int, meter: Meter) -> Probing[range]:
         """Wait out that meter's lag, and return the places in the record of so many readings."""
-        raw = self.record.raw
-        for _ in range(meter.delay_readings + count):
-            on, seen = raw[-1] if raw else (None, None)
-            waited_s = seen.settled_s if on is states and seen is not None else 0.0
-            yield from self.take(Probe(states, pause_s=max(meter.delay_s - waited_s, 0.0)))
-        return range(len(raw) - count, len(raw))
+        yield from self._hold(states, meter.delay_readings + count, meter.delay_s)
+        return range(self.asked - count, self.asked)
 
     def flush(self) -> Probing[None]:
         """Take the readings that a late meter still owes."""
@@ -162,9 +166,9 @@ class Log:
             belief.add(seen, id(states))
         return belief
 
-    def _hold(self, states: Ints, readings: int, pause_s: float) -> Probing[None]:
-        for step in range(readings):
-            yield from self.take(Probe(states, pause_s=pause_s * (step == 0)))
+    def _hold(self, states: Ints, readings: int, wait_s: float) -> Probing[None]:
+        for _ in range(readings):
+            yield from self.take(Probe(states), wait_s)
 
     def _test(self, most: int) -> Probing[None]:
         """Each lag has its turn at choosing the pattern, the likelier ones more often."""

@@ -3,12 +3,13 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from irsd.model.values import Ints
 from irsd.sounding.meter.model import Meter
-from irsd.sounding.probing import Observation
+from irsd.sounding.probing import Answer, Observation, Probe, Probing
 
 Entry = tuple[Ints, Observation]
 
@@ -16,17 +17,57 @@ SAME_MEMORY = 0.04  # of a step: a smaller change is not worth fitting anew
 RECENT = 48  # readings, within which a scene changes little
 
 
+class Shown(NamedTuple):
+    """A pattern, an undone reading of it at the time when it was on, and that reading's noise."""
+
+    states: Ints
+    seen: Observation
+    noise_db: float
+
+
 class Record:
-    """A pattern is known by its array's identity, and all its readings make one entry."""
+    """All readings of a pattern make one entry. Equal patterns are one array here."""
 
     def __init__(self) -> None:
         self.raw: list[tuple[Ints, Observation | None]] = []
+        self._patterns: dict[bytes, Ints] = {}
         self._meter = Meter()
         self._merged: dict[tuple[int, ...], Entry] = {}
 
     @property
     def last(self) -> Observation | None:
         return next((seen for _, seen in reversed(self.raw) if seen is not None), None)
+
+    def known(self, states: Ints) -> Ints:
+        return self._patterns.setdefault(states.astype(np.int8).tobytes(), states)
+
+    def take(self, probe: Probe, wait_s: float = 0.0) -> Probing[bool]:
+        """Read once the pattern has been on for `wait_s`. Return whether readings were unsound."""
+        states, (on, seen) = self.known(probe.states), self.raw[-1] if self.raw else (None, None)
+        waited_s = seen.settled_s if on is states and seen is not None else 0.0
+        answer: Answer = yield probe._replace(
+            states=states, pause_s=max(probe.pause_s, wait_s - waited_s)
+        )
+        heard = (index for index in reversed(range(len(self.raw))) if self.raw[index][1])
+        for index in itertools.islice(heard, answer.retracts):
+            self.raw[index] = (self.raw[index][0], None)
+        if probe.listen:
+            self.raw.append((states, answer.seen))
+        return bool(answer.retracts)
+
+    def newest(self, meter: Meter) -> Shown | None:
+        """Return what the last reading shows, and forget those that no later one can need."""
+        if len(self.raw) > RECENT + (needed := meter.stale_readings + 2):
+            self.raw = self.raw[-needed:]
+            self._patterns = {states.astype(np.int8).tobytes(): states for states, _ in self.raw}
+        if (index := next(self._showing(meter, len(self.raw) - 1), None)) is None:
+            return None
+        (states, asked), seen = self.raw[index - meter.delay_readings], self.raw[index][1]
+        assert asked is not None and seen is not None
+        recent, noise_db = self.raw[-meter.stale_readings - 1 :], meter.noise_db
+        if len(recent) <= meter.stale_readings or any(on is not states for on, _ in recent):
+            seen, noise_db = self.undone(meter, index), meter.error_db()
+        return Shown(states, replace(seen, time_s=asked.time_s), noise_db)
 
     def pace_s(self, is_held: bool) -> float:
         """Return the time from one reading to the next: under one pattern, or with a change."""
@@ -45,11 +86,6 @@ class Record:
             if on is not states and seen and later
         ]
         return max(float(np.median(gaps or [0])), 0.0)
-
-    def retract(self, count: int) -> None:
-        heard = [index for index, (_, seen) in enumerate(self.raw) if seen is not None]
-        for index in heard[-count:]:
-            self.raw[index] = (self.raw[index][0], None)
 
     def entries(self, meter: Meter, whole: bool = True) -> list[Entry]:
         """An entry stays the same object while it holds. A `whole` one is owed no reading."""

@@ -16,6 +16,7 @@ SEARCH_SHARE = 0.85  # of the readings, at most; tuned
 SEARCHES_FOR_WAVES = 1.5  # the readings after which a channel that shows no waves has none
 BEFORE_DENSE_SHARE = 0.1  # of the readings, that noise may stretch a search to if a dense fit waits
 READINGS_A_GROUP = 1.5  # with more, the sparse fit gains under 0.05 dB
+BLUR_RAD = 1.0  # RMS, which leaves a probe about 0.6 of its beam
 FEW_CHANGES = 8  # of entries: as many as the tests of one batch make
 GOOD_ENOUGH_DB = 0.1  # of expected loss
 
@@ -65,7 +66,14 @@ class Adaptive:
         searching = [estimator for estimator in estimators if estimator.fit is None]
         batch = SEARCH_BATCH if searching else max(FIT_BATCH, count // 4)
         targets = [each.probe_targets(batch, generator) for each in searching or estimators]
-        return list(map(self._plan.spread, self._aperture.quantize(np.sum(targets, axis=0))))
+        patterns, tried = [], {states.tobytes() for states, _ in entries}
+        for target in np.sum(targets, axis=0):
+            states = self._plan.spread(self._aperture.quantize(target))
+            if states.tobytes() in tried:  # a search that is sure too soon would learn no more
+                blurred = target * np.exp(1j * generator.normal(0, BLUR_RAD, len(target)))
+                states = self._plan.spread(self._aperture.quantize(blurred))
+            patterns.append(states)
+        return patterns
 
     def fit(self, entries: list[Entry], noise_db: float) -> Fit:
         self._catch_up(entries, noise_db)

@@ -3,16 +3,17 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from irsd.model.objectives import cost_of
+from irsd.model.objectives import costs_of, costs_of_powers
 from irsd.model.values import Floats, Ints
+from irsd.sounding.meter.contrast import CLEAR_SIGMAS
 from irsd.sounding.meter.log import Log
 from irsd.sounding.meter.model import Meter, raised
 from irsd.sounding.meter.outliers import LEAP_DB
 from irsd.sounding.probing import Observation, Probing, ProbingFailed
-from irsd.sounding.readings import as_channel_matrix
 
 # A new pattern must be shown, by so many standard errors, to lose no more than this, or than
 # the meter's noise.
@@ -20,6 +21,8 @@ SIGMAS, TOLERATED_DB = 3.0, 1.0
 MOST_PASSES = 4
 MOST_SHARE = 1 / 8  # of a round's readings, that one pattern is read for at first
 FADING = 1.0  # time constants of an average that are waited out, since its memory is a guess
+
+Predictor = Callable[[Ints], Floats]
 
 
 @dataclass(frozen=True)
@@ -39,12 +42,29 @@ class Measured:
         """The last reading, at the mean power of them all."""
         return raised(self.readings[-1], self.power_dbm - self.readings[-1].power_dbm)
 
-    def cost(self, objective: str, worse_by_db: float = 0.0) -> float:
-        last = self.readings[-1]
-        aim_dbm = self.power_dbm + np.where(last.suppressed(objective), worse_by_db, -worse_by_db)
-        levelled = [raised(seen, aim_dbm - seen.power_dbm).values for seen in self.readings]
-        matrices = [as_channel_matrix(values, last.cell) for values in levelled]
-        return float(np.mean([cost_of(objective, h, last.tasks, last.cell) for h in matrices]))
+    def is_far_above(self, other: "Measured") -> bool:
+        bar_db = CLEAR_SIGMAS * math.hypot(self.error_db, other.error_db)
+        return bool((self.power_dbm > other.power_dbm + bar_db).any())
+
+
+def costs(
+    readings: Sequence[Observation], objective: str, worse_by_db: Floats | float = 0.0
+) -> Floats:
+    """Return each one's cost [T], if its devices' powers were that much less welcome."""
+    last = readings[-1]
+    shifts_db = np.outer(worse_by_db, np.where(last.suppressed(objective), 1, -1))
+    if last.values.ndim == 1:
+        power_dbm = np.array([seen.power_dbm for seen in readings]) + shifts_db
+        return costs_of_powers(objective, power_dbm, last.tasks, last.cell)
+    matrices = np.array([seen.values.reshape(-1, *seen.values.shape[-2:]) for seen in readings])
+    shifted = matrices * 10 ** (shifts_db[:, None, None] / 20) + 0j
+    return costs_of(objective, shifted, last.tasks, last.cell)
+
+
+def is_better(new: Observation, old: Observation, objective: str, by_db: float = 0.0) -> bool:
+    """A tie keeps the old: a saturated meter reads both alike, whichever is better."""
+    own, other = costs([new, old], objective, np.array([by_db, 0]))
+    return bool(own < other)
 
 
 @dataclass(frozen=True)
@@ -64,10 +84,11 @@ class Comparison:
         return 2 * max(min(block, self.readings // 5), self.checks)
 
     def run(
-        self, old: Ints, new: Ints, predict_dbm: Callable[[Ints], Floats]
+        self, old: Ints, new: Ints, predict_dbm: Predictor | None = None
     ) -> Probing[tuple[Measured, Measured, bool]]:
         """Return both as measured, and whether the new one wins. A close call is measured again."""
-        log, patterns, blocks = self.log, [old.copy(), new.copy()], list[range]()
+        log, blocks = self.log, list[range]()
+        patterns = [log.record.known(own) for own in (old, new)]
         for done in range(MOST_PASSES):
             room = (self.readings - log.asked) // 2
             for states in patterns[:: 1 if done % 2 else -1]:
@@ -77,15 +98,14 @@ class Comparison:
                 places = yield from log.hold_for(states, min(_fading(meter) + count, left), meter)
                 blocks.append(places[-count:])
             meter = self._affordable(room)
-            before, after = (self._measured(s, blocks, meter, predict_dbm(s)) for s in patterns)
+            before, after = (self._measured(own, blocks, meter, predict_dbm) for own in patterns)
             is_last = done == MOST_PASSES - 1 or self.readings - log.asked < self.needed
             if before and after:
                 error_db = math.hypot(before.error_db, after.error_db)
                 margin_db = max(SIGMAS * error_db - max(TOLERATED_DB, meter.noise_db), 0)
-                bar = before.cost(self.objective)
-                # A tie keeps the old: a saturated meter reads both alike, whichever is better.
-                wins = np.array_equal(old, new) or after.cost(self.objective, margin_db) < bar
-                if wins or is_last or after.cost(self.objective, -error_db) > bar:
+                beats = partial(is_better, after.mean, before.mean, self.objective)
+                wins = np.array_equal(old, new) or beats(margin_db)
+                if wins or is_last or not beats(-error_db):
                     return before, after, wins
             elif is_last:
                 break
@@ -102,7 +122,7 @@ class Comparison:
         return count
 
     def _measured(
-        self, states: Ints, blocks: list[range], meter: Meter, predicted_dbm: Floats
+        self, states: Ints, blocks: list[range], meter: Meter, predict_dbm: Predictor | None
     ) -> Measured | None:
         log = self.log
         own = [
@@ -114,7 +134,8 @@ class Comparison:
             return None
         # Drop those that are a leap from the median. The fit's prediction breaks a tie.
         levels = np.array([seen.power_dbm.max() for seen in readings])
-        middle = np.median([*levels, predicted_dbm.max()][: len(levels) | 1])
+        tie_dbm = levels[0] if predict_dbm is None else predict_dbm(states).max()
+        middle = np.median([*levels, tie_dbm][: len(levels) | 1])
         apart = np.abs(levels - levels[np.abs(levels - middle).argmin()]) - 3 * meter.error_db()
         agreeing = [seen for seen, gap in zip(readings, apart, strict=True) if gap < LEAP_DB]
         return Measured(states, agreeing, _error_db(meter, len(agreeing)))

@@ -17,10 +17,12 @@ from irsd.sounding import plan as budget
 from irsd.sounding.aperture import Aperture
 from irsd.sounding.dense.fit import fit_channel
 from irsd.sounding.dense.probe_design import design_probes
+from irsd.sounding.meter.contrast import is_beam
 from irsd.sounding.meter.log import Log
 from irsd.sounding.meter.model import Meter
 from irsd.sounding.meter.outliers import leaps
 from irsd.sounding.meter.record import Entry
+from irsd.sounding.meter.settling import WAITS_S
 from irsd.sounding.plan import Plan
 from irsd.sounding.probing import Chooser, Probe, Probing, ProbingFailed, Work
 from irsd.sounding.result import Fit
@@ -28,23 +30,19 @@ from irsd.sounding.rounds import warm_start as warm
 from irsd.sounding.rounds.adaptive import Adaptive
 from irsd.sounding.rounds.comparison import Comparison, Measured
 from irsd.sounding.rounds.nulling import finish_nulls, kept_for_nulls
-from irsd.sounding.rounds.verdict import (
-    NoDevice,
-    explains_nothing,
-    is_found,
-    is_levelled,
-    stands_out,
-)
+from irsd.sounding.rounds.verdict import NoDevice, explains_nothing, is_levelled
 
 T = TypeVar("T")
 
 LEAP_WINDOW = 16  # readings
 AS_GOOD_DB = 1.0
+STEADY_READINGS = 20  # after which a good meter is known to be one
+FIRST_PROBES = 24  # that a search takes before it has any idea
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """`channel` is the fit's, by element. `is_beam` says that the winner stands out.
+    """`channel` is the fit's, by element.
 
     Among stored patterns there is no fit, and an old pattern that is none of them is not measured.
     """
@@ -54,7 +52,6 @@ class Outcome:
     old: Measured | None
     new: Measured
     improved: bool
-    is_beam: bool
     meter: Meter
     others: Sequence[Entry] = ()  # stored patterns that were read
 
@@ -99,6 +96,7 @@ class Round:
     ) -> None:
         self.stage, self.fit_s, self.readings = "probing", 0.0, plan.readings
         self.fit: Fit | None = None
+        self.is_fresh, self._found_no_waves = fresh, False
         self.warm_start: warm.WarmStart | None = None  # for the next round
         self._start = None if earlier is None or fresh else earlier.warm_start
         self._plan, self._codebook, self._before = plan, codebook, before
@@ -122,20 +120,37 @@ class Round:
             self.log.meter, floor_dbm=floor_dbm, reading_s=self.log.record.pace_s(is_held=True)
         )
 
+    @property
+    def has_probed(self) -> bool:
+        return self.fit is not None or self.stage != "probing"
+
+    @property
+    def signs_of_motion(self) -> set[str]:
+        """A poor meter or a rich channel gives the same signs."""
+        signs = {
+            "unsteady": self.log.asked >= STEADY_READINGS and not self.log.is_steady,
+            "long waits": self.log.meter.delay_s > WAITS_S[0] and not self.log.is_steady,
+            "no waves": self._found_no_waves,
+        }
+        return {name for name, shows in signs.items() if shows and self.stage == "probing"}
+
     def run(self) -> Probing[Outcome]:
         if self._start is not None and self._plan.readings >= 2 * warm.READINGS:
             if outcome := (yield from self._warm(self._start)):
                 self.warm_start = self._start
                 return outcome
             self.stage, self.readings = "probing", self._plan.readings
+        return (yield from self._whole())
+
+    def _whole(self) -> Probing[Outcome]:
         fit = yield from self._cold()
         probes = [states for states, _ in self.log.entries[-warm.READINGS :]]
         outcome = yield from self._judge(fit)
-        is_noise = outcome.is_beam and fit.held_out_error_db < warm.OF_NOISE * self._noise_db
+        is_noise = fit.held_out_error_db < warm.OF_NOISE * self._noise_db
         if (
             outcome.fit_holds
             and (fit.explained > warm.SOUND_FIT or is_noise)
-            and not self._has_nulls()
+            and not self.has_nulls
         ):
             self.warm_start = warm.WarmStart(fit, probes, outcome.new)
         return outcome
@@ -147,13 +162,13 @@ class Round:
             if count >= warm.FEWEST_PROBES and self._left() <= 0:
                 break
             yield from log.probe(states, self._plan.readings // 8)
-            first = [seen for on, seen in log.entries if on is start.winner.states]
+            first = [seen for on, seen in log.entries if np.array_equal(on, start.winner.states)]
             if first and not start.is_near(first[0].power_dbm, warm.FADED_DB + self._noise_db):
                 return None
         yield from log.flush()
         adjust = partial(start.adjusted, self._aperture, self._plan.leaders)
         fit = yield from self._timed(partial(adjust, log.entries, self._noise_db))
-        if fit is None or self._has_nulls():
+        if fit is None or self.has_nulls:
             return None
         self.readings = max(self.readings, log.asked + self._comparison.needed)
         outcome = yield from self._judge(fit)
@@ -164,6 +179,7 @@ class Round:
         plan, log = self._plan, self.log
         adaptive = Adaptive(plan, self._aperture, self._seed)
         if dense := self._is_dense or (yield from self._probe_adaptively(adaptive)):
+            self._found_no_waves = not self._is_dense
             yield from self._probe_densely()
         yield from log.flush()
         yield from log.take(Probe(self._before, listen=False))
@@ -185,7 +201,7 @@ class Round:
             return (yield from self._timed(partial(adaptive.fit, entries, self._noise_db)))
         self.fit = yield from self._timed(partial(self._fit_densely, entries))
         if not self.fit.explains:
-            raise explains_nothing(self.fit, entries, log.meter)
+            raise explains_nothing(self.fit, log, plan)
         return self.fit
 
     def _judge(self, fit: Fit) -> Probing[Outcome]:
@@ -194,7 +210,7 @@ class Round:
         last = entries[-1][1]
         best = yield Work(lambda: self._choose(channel, last))
         self.stage = "comparing"
-        if self._has_nulls():
+        if self.has_nulls:
             left = self.readings - self._comparison.needed - log.asked
             best = yield from finish_nulls(log, plan, self._aperture, fit.channel, best, left)
 
@@ -204,13 +220,32 @@ class Round:
 
         old, new, improved = yield from self._comparison.run(self._before, best, predict_dbm)
         # Few readings leave little to hold out, so a clear gain also vouches for a fit.
-        is_clear = is_found(new, old, entries)
+        is_clear = fit.explains or new.is_far_above(old)
+        is_clear = is_clear or (yield from self._stands_out(new, entries))
         if not fit.explains and (not is_clear or is_levelled(new, entries, self._noise_db)):
-            failure = explains_nothing(fit, entries, log.meter)
+            failure = explains_nothing(fit, log, plan)
             failure.better = best if is_clear and improved else None
             raise failure
-        is_beam = stands_out(new if improved else old, entries)
-        return Outcome(fit, channel, old, new, improved, is_beam, self.meter)
+        return Outcome(fit, channel, old, new, improved, self.meter)
+
+    def _stands_out(self, winner: Measured, entries: Sequence[Entry]) -> Probing[bool]:
+        """Test it against the first probes. In doubt, readings that are left go on that test."""
+        log, first = self.log, [own for own in entries if own[0] is not winner.states]
+        signs = np.where(winner.mean.suppressed(self._objective), -1, 1)  # a null stands out below
+        off_db = signs * np.array([seen.power_dbm for _, seen in first[:FIRST_PROBES]])
+        device = np.argmax(signs * winner.power_dbm - np.median(off_db, axis=0))
+        on_db = [(signs * seen.power_dbm)[device] for seen in winner.readings]
+        if is_beam(on_db, off_db[:, device].tolist(), winner.error_db):
+            return True
+        patterns, verdict = (winner.states, first[off_db[:, device].argmin()][0]), None
+        turns: tuple[list[float], list[float]] = ([], [])
+        last_turn = self._plan.readings - 2 * (log.hold + log.meter.delay_readings)
+        while verdict is None and log.asked <= last_turn:
+            for states, own in zip(patterns, turns, strict=True):
+                if seen := (yield from log.read(states)):
+                    own.append((signs * seen.power_dbm)[device])
+            verdict = is_beam(*turns)
+        return bool(verdict)
 
     @property
     def _comparison(self) -> Comparison:
@@ -221,14 +256,15 @@ class Round:
     def _noise_db(self) -> float:
         return self.log.meter.error_db(self.log.hold)
 
-    def _has_nulls(self) -> bool:
+    @property
+    def has_nulls(self) -> bool:
         return (last := self.log.record.last) is not None and bool(
             last.suppressed(self._objective).any()
         )
 
     def _left(self) -> int:
         """Return how many more readings the fit may have."""
-        kept = self._comparison.needed + kept_for_nulls(self._plan) * self._has_nulls()
+        kept = self._comparison.needed + kept_for_nulls(self._plan) * self.has_nulls
         return self.readings - kept - self.log.meter.delay_readings - self.log.asked
 
     def _timed(self, work: Callable[[], T]) -> Probing[T]:
@@ -243,7 +279,7 @@ class Round:
         while self._left() > 0:
             if (dense := adaptive.needs_dense(len(entries := log.entries))) is not None:
                 return dense
-            known = (entries, self._noise_db, self._left() // log.hold, not self._has_nulls())
+            known = (entries, self._noise_db, self._left() // log.hold, not self.has_nulls)
             if not (patterns := (yield from self._timed(partial(adaptive.next_probes, *known)))):
                 break
             for states in patterns:
@@ -271,7 +307,7 @@ class Round:
             self._left() // hold,
             min(plan.least_probes, plan.readings - 2 * plan.checks - log.asked),
         )
-        count += kept_for_nulls(plan) * self._has_nulls()
+        count += kept_for_nulls(plan) * self.has_nulls
         for states in design_probes(plan.mode, aperture.codebook, aperture.size, count, self._seed):
             if self._left() > 0 or len(log.entries) <= plan.least_probes:
                 yield from log.probe(plan.spread(states), hold)

@@ -65,11 +65,10 @@ def _adjusted(
     direct, cascade = aperture.to_centred(fit.direct, fit.cascade)
     model_error = MODEL_ERROR * np.sqrt(np.mean(np.linalg.norm(probes @ cascade, axis=1) ** 2))
     errors = np.hypot(amplitudes * (10 ** (noise_db / 20) - 1), model_error) + 1e-300
-    per_rad = np.where(aperture.basis_rms > 1e-6, 1 / aperture.basis_rms, 0)
 
     def changed(sigmas: Floats) -> tuple[Complexes, Complexes]:
         gain, *steering, size, phase = sigmas * CHANGES
-        wave = np.exp(gain) * aperture.wave(steering * per_rad)
+        wave = np.exp(gain) * aperture.wave(steering * aperture.per_rad)
         return direct * np.exp(gain + size + 1j * phase), cascade * wave[:, None]
 
     def misfits(sigmas: Floats) -> Floats:

@@ -142,18 +142,20 @@ class DeviceEstimator:
         read = np.hypot(np.abs(self._combined()[1][:, 0]), self._floor**0.5)
         firsts = {own.tobytes(): at for at, own in reversed(list(enumerate(self._states)))}
         known = [
-            (self._forecasts[key], read[at])
+            (self._forecasts[key], read[at], read[at - 1])
             for key, at in sorted(firsts.items(), key=lambda item: item[1])
         ]
         known = [pair for pair in known if pair[0] is not None]
-        pairs = np.array(known[len(known) // 2 :] or [(read.mean(), read[-1])])
+        rows = np.array(known[len(known) // 2 :] or [(read.mean(), read[-1], read[0])])
+        pairs = rows[:, :2]
         kept = len(pairs) - int(MOST_LEAPS * len(pairs))
-        error, guessed = (
+        error, *guessed = (
             np.sort((guess - pairs[:, 1]) ** 2)[:kept].mean()
-            for guess in (pairs[:, 0], read.mean())
+            for guess in (pairs[:, 0], read.mean(), rows[:, 2])
         )
-        # A few readings may lie near their mean by chance, and that is nothing to explain.
-        varied = min(np.var([*read, *pairs[:, 1]]), OVER_GUESS * guessed)
+        # A few readings may lie near their mean by chance, and a meter's drift keeps each near the
+        # one before. Neither is anything to explain.
+        varied = min(np.var([*read, *pairs[:, 1]]), OVER_GUESS * min(guessed))
         is_judged = len(known) > 2 and varied > 1e-12 * pairs.max() ** 2
         explained = 1 - float(error / varied) if is_judged else 0.0
         predicted, held_out = pairs.T[:, :, None] + 0j

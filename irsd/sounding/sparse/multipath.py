@@ -19,8 +19,8 @@ from irsd.sounding.sparse.regression import Regression
 LEVELS = np.array([1e-6, 0.008, 0.06, 0.3], np.float32)
 # How many of each of the last three there are. A floor or a wall changes only one slope, so
 # most are in the strongest wave's row or column of slopes.
-IN_LINE, ELSEWHERE = np.array([9, 5, 0.7]), np.array([8, 2, 0.2])
-LEAST_DIFFUSE = 0.07  # power: elements that differ by 10% and 0.25 rad
+IN_LINE, ELSEWHERE = np.array([8, 3.5, 0.25]), np.array([6, 1, 0.1])
+LEAST_DIFFUSE = 0.04  # power: elements that differ by 10% and 0.17 rad
 # Variances of the strongest wave's gain, of 1 rad RMS of each steering parameter, and of each
 # panel's own gain. Tuned.
 GAIN_VARIANCE, STEERING_VARIANCE, PANEL_VARIANCE = 2.0, 0.05, 0.5
@@ -28,8 +28,9 @@ LEAST_NOISE_DB = 0.3  # however good the meter, the model is no better
 NEAR_FLOOR = (
     2.0  # within so many times its noise of the floor, an amplitude is only known to be small
 )
-ADDED_NOISE = 0.02  # power: what a real board's coupling adds to a linear model; tuned
-BEAM_SHARE = 0.7  # of a probe, so that its amplitude has a phase to be measured along; tuned
+COUPLING_VARIANCE = 0.1  # of what an element reflects more if its neighbours differ; tuned
+ADDED_NOISE = 0.03  # power: what a real board adds to the model; tuned
+BEAM_SHARE = 0.45  # of a probe, so that its amplitude has a phase to be measured along; tuned
 NOISY_BEAM_POWER = 0.7  # by which that share falls with the noise, which it amplifies; tuned
 STRONG_DIRECT = 6.0  # amplitude, from which the direct path alone gives that phase; tuned
 MAX_SHIFT_RAD = 0.4  # RMS, within which a change of steering is linear
@@ -40,8 +41,9 @@ LOSS_SAMPLES = 8
 
 
 class Multipath:
-    """One device's fit, with D outputs. A reading is `gain · (direct + centred @ cascade)`.
+    """One device's fit, with D outputs. A reading is `gain · (direct + drive @ cascade)`.
 
+    The drive is the centred reflection, and `coupling` [2] times the shares of unlike neighbours.
     `cascade` is [G, D]. It never changes: `refitted` returns another.
     """
 
@@ -52,7 +54,7 @@ class Multipath:
         self.gain, self.cascade = abs(size), wave[:, None]
         self.direct: Complexes = np.array([start.direct / size])
         self.diffuse, self.misfit, self._noise = LEAST_DIFFUSE, np.inf, 1.0
-        self._noise_db = USUAL_NOISE_DB
+        self._noise_db, self.coupling = USUAL_NOISE_DB, np.zeros(2, complex)
         self._slopes = aperture.slope_grid(2 if 4 * aperture.size <= MAX_COLUMNS else 1.25)
         prior = _wave_prior(self._slopes)
         self._log_prior, self._variances = np.log(prior).astype(np.float32), LEVELS @ prior
@@ -60,7 +62,7 @@ class Multipath:
     def mirrored(self) -> Self:
         """Return the image that gives the same amplitudes under two opposite states."""
         image = copy.copy(self)
-        image.steering = -self.steering
+        image.steering, image.coupling = -self.steering, self.coupling.conj()
         image.direct, image.cascade = self.direct.conj(), self.cascade.conj()
         flipped = self._variances.reshape(self._slopes)[::-1, ::-1]
         image._variances = np.roll(flipped, 1, (0, 1)).ravel()
@@ -72,12 +74,21 @@ class Multipath:
         return Beam(complex(direct), cascade, self.steering)
 
     def linear(self) -> tuple[Complexes, Complexes]:
-        """Return the direct path [D] and the cascade [G, D] of plain reflections."""
-        return self.aperture.to_reflections(self.gain * self.direct, self.gain * self.cascade)
+        """Return the direct path [D] and the cascade [G, D] of plain reflections.
+
+        The coupling under the best pattern counts as direct, so they are exact there.
+        """
+        aperture = self.aperture
+        felt = self.coupling @ aperture.unlike(aperture.quantize(self._best_target()))
+        direct = self.direct + felt @ self.cascade
+        return aperture.to_reflections(self.gain * direct, self.gain * self.cascade)
 
     def predict(self, states: Ints) -> Complexes:
         """Return the readings [..., D] under states [..., G]."""
-        return np.asarray(self.gain * (self.direct + self.aperture.centred(states) @ self.cascade))
+        drive = self.aperture.centred(states) + np.tensordot(
+            self.coupling, self.aperture.unlike(states), 1
+        )
+        return np.asarray(self.gain * (self.direct + drive @ self.cascade))
 
     def refitted(
         self,
@@ -101,37 +112,45 @@ class Multipath:
         self, states: Ints, readings: Complexes | Floats, steps: int, relative: float, floor: float
     ) -> None:
         aperture, seen = self.aperture, readings / self.gain
-        probes = self._probes = aperture.centred(states).astype(np.complex64)
-        overlaps, powers = probes @ probes.conj().T, np.mean(np.abs(seen) ** 2, axis=1)
+        centred, unlike = aperture.centred(states), aperture.unlike(states)
+        powers = np.mean(np.abs(seen) ** 2, axis=1)
         is_coherent, clipped = np.iscomplexobj(seen), _at_ceiling(powers)
         read = powers + floor
         scatter = relative**2 * read**2 / np.maximum(powers, NEAR_FLOOR * relative * floor + 1e-30)
         noise = ADDED_NOISE + (1 if is_coherent else 2) * scatter
-        expected: Complexes = self.direct[:1] + probes @ self.cascade[:, :1]
+        expected: Complexes = self.predict(states)[:, :1] / self.gain
         discount = np.zeros(len(seen))
         for step in range(steps):
             if step % STEPS_A_BASIS == 0:
                 self._recentre()
+                applied = self.coupling
+                probes = (centred + np.tensordot(applied, unlike, 1)).astype(np.complex64)
+                self._probes, overlaps = probes, probes @ probes.conj().T
                 smooth, smooth_variances = self._smooth_shapes()
                 waves = aperture.spectrum(probes * smooth[0], self._slopes)
-                columns = np.column_stack([waves, probes @ smooth.T]).astype(np.complex64)
-            variances, count = np.concatenate([self._variances, smooth_variances]), waves.shape[1]
+            # The coupling multiplies the cascade, so the two are fitted in turn, for one output.
+            felt = (unlike @ self.cascade[:, 0]).T * (seen.shape[1] == 1)
+            columns = np.column_stack([waves, probes @ smooth.T, felt]).astype(np.complex64)
+            variances = np.concatenate([self._variances, smooth_variances, [COUPLING_VARIANCE] * 2])
+            count, known = waves.shape[1], (felt @ applied)[:, None]
             turn = np.exp(-1j * np.angle(expected[:, 0]) * (not is_coherent))
             diffuse, total = self.diffuse * overlaps, self._noise * noise + discount
+            targets = seen + (known if is_coherent else (turn[:, None] * known).real)
             fit = self._regression = Regression(
-                columns, variances, diffuse, turn, total, seen, self.direct[0]
+                columns, variances, diffuse, turn, total, targets, self.direct[0]
             )
             gains, self.direct = variances[:, None] * fit.scores, fit.intercept
             self.cascade = (
                 smooth[0][:, None] * aperture.superpose(gains[:count].T, self._slopes).T
-                + smooth.T @ gains[count:]
+                + smooth.T @ gains[count:-2]
                 + self.diffuse * ((probes * turn[:, None]).conj().T @ fit.dual)
             )
+            self.coupling = gains[-2:, 0] if seen.shape[1] == 1 else applied
             self._learn_waves(fit, count)
             self.diffuse = max(self.diffuse * fit.diffuse_factor(), LEAST_DIFFUSE)
             self._noise *= fit.noise_factor(self._noise * noise)
 
-            expected, (errors, usual) = fit.left_out(), fit.left_out_errors()
+            expected, (errors, usual) = fit.left_out() - known, fit.left_out_errors()
             wild = misfits(np.sqrt(errors), np.sqrt(np.abs(usual - discount)))
             wild |= clipped & (np.mean(np.abs(expected) ** 2, axis=1) > powers)
             discount = np.where(wild & (step > 0), errors, 0)

@@ -8,22 +8,23 @@ from functools import partial
 import numpy as np
 
 from irsd.model.cell import Device
-from irsd.model.values import Floats, Ints
+from irsd.model.values import Floats
 from irsd.sounding.plan import FEW_READINGS
 from irsd.sounding.probing import Observation, Probing, ProbingFailed
 from irsd.sounding.rounds import warm_start as warm
-from irsd.sounding.rounds.comparison import Comparison, Measured
-from irsd.sounding.rounds.round import Outcome, Round
+from irsd.sounding.rounds.comparison import Comparison, costs
+from irsd.sounding.rounds.round import FIRST_PROBES, Outcome, Round
 from irsd.sounding.rounds.verdict import POWER_CONTROL, NoDevice
 from irsd.sounding.stored.likeness import Likeness, likeness_of
-from irsd.sounding.stored.search import as_measured, measured_costs, most_promising, usual_reading
+from irsd.sounding.stored.search import as_measured, most_promising, usual_reading
 
 # All are tuned. Leaders get that share of the readings, and are repeated while they are within
 # so many standard errors of the best.
 LEADERS_SHARE, LEADER_SIGMAS, MOST_REPEATS = 1 / 20, 1.5, 8
-STANDS_OUT_SIGMAS = 3.0
 # A meter is tested only on such a step, since ripple on a floor is not worth a search's readings.
 TEST_CONTRAST_DB = 5.0
+# Unless a reading is so far above the first ones, so many are kept for the test for a beam.
+SURE_RISE_DB, BEAM_TEST_READINGS = 8.0, 8
 COMPARED_SHARE = 1 / 6  # at most, of the readings beyond the fewest
 
 
@@ -36,21 +37,18 @@ class StoredRound(Round):
         self._likeness: Likeness = yield from self._timed(
             partial(likeness_of, stored, self._codebook, tuple(self._plan.panels))
         )
-        self.log.least_contrast_db = TEST_CONTRAST_DB
-        self._tried = Counter[int]()
-        self._patterns: dict[int, Ints] = {}  # a log knows a pattern by its array's identity
-        old, start = stored.place(self._before), self._start
-        if old is not None:
-            yield from self._probe(old)
-            if start is not None and np.array_equal(start.winner.states, self._before):
-                if outcome := (yield from self._stay(old, start)):
-                    self.warm_start = start
-                    return outcome
-                self.stage, self.readings = "probing", self._plan.readings
-        if old is None and stored.has_states:
-            yield from self._probe(int(np.random.default_rng(self._seed).choice(stored.distinct)))
+        self.log.least_contrast_db, self._tried = TEST_CONTRAST_DB, Counter[int]()
+        self._old = stored.place(self._before)
+        if self._old is not None:
+            yield from self._probe(self._old)
+        return (yield from super().run())
+
+    def _whole(self) -> Probing[Outcome]:
+        if self._old is None and self._stored.has_states:
+            first = np.random.default_rng(self._seed).choice(self._stored.distinct)
+            yield from self._probe(int(first))
         yield from self._search()
-        outcome = yield from self._finish(old)
+        outcome = yield from self._finish()
         self.warm_start = warm.WarmStart(None, (), outcome.winner, outcome.others)
         return outcome
 
@@ -61,6 +59,10 @@ class StoredRound(Round):
     def _left(self) -> int:
         most = 2 + int(COMPARED_SHARE * max(self._plan.readings - FEW_READINGS, 0))
         kept = min(self._comparison.needed, most) + self.log.meter.delay_readings
+        levels_dbm = [seen.power_dbm for _, seen in self.log.record.raw if seen] or [np.zeros(1)]
+        rises_db = np.max(levels_dbm, axis=0) - np.median(levels_dbm[:FIRST_PROBES], axis=0)
+        if rises_db.max() < SURE_RISE_DB and self.readings >= 2 * FEW_READINGS:
+            kept += BEAM_TEST_READINGS * (self.log.hold + self.log.meter.delay_readings)
         return self.readings - kept - self.log.asked
 
     def _searchable(self) -> int:
@@ -70,9 +72,8 @@ class StoredRound(Round):
         return [(self._stored.place(states) or 0, seen) for states, seen in self.log.entries_so_far]
 
     def _probe(self, place: int) -> Probing[None]:
-        states = self._patterns.setdefault(place, self._stored.pattern(place))
         self._tried[place] += 1
-        yield from self.log.probe(states, max(self._left(), 1))
+        yield from self.log.probe(self._stored.pattern(place), max(self._left(), 1))
 
     def _done(self, measured: list[tuple[int, Observation]]) -> set[int]:
         """A pattern whose reading was lost, or came before the meter had settled, gets one more."""
@@ -91,19 +92,20 @@ class StoredRound(Round):
                 done.add(place)
                 yield from self._probe(place)
 
-    def _stay(self, old: int, start: warm.WarmStart) -> Probing[Outcome | None]:
+    def _warm(self, start: warm.WarmStart) -> Probing[Outcome | None]:
         """Try only the neighbours of a pattern that reads as it did. None: more has changed."""
+        is_same = np.array_equal(start.winner.states, self._before) and self._stored.has_states
+        if (old := self._old) is None or not is_same:
+            return None
         yield from self.log.flush()
         measured, within_db = self._measured(), warm.SHORT_DB + 2 * self._noise_db
         if not measured or not start.is_near(measured[0][1].power_dbm, within_db):
-            return None
-        if not self._stored.has_states or self.readings < 2 * warm.READINGS:
             return None
         self.readings = min(warm.READINGS * self.log.hold, self.readings // 2)
         far = self._stored.distinct[:: max(len(self._stored.distinct) // 4, 1)]
         yield from self._in_turn([*self._likeness.neighbours(old), *far.tolist()])
         try:
-            outcome = yield from self._finish(old)
+            outcome = yield from self._finish()
         except NoDevice:
             return None
         gain_db = np.max(outcome.winner.power_dbm - start.winner.power_dbm)
@@ -127,8 +129,8 @@ class StoredRound(Round):
             yield from self._probe(place)
 
     def _errors_db(self, measured: list[tuple[int, Observation]]) -> Floats:
-        counts = Counter(id(states) for states, seen in self.log.record.raw if seen)
-        own = np.array([counts[id(self._patterns[place])] for place, _ in measured])
+        counts = Counter(self._stored.place(states) for states, seen in self.log.record.raw if seen)
+        own = np.array([counts[place] for place, _ in measured])
         return np.asarray(self._noise_db / np.sqrt(np.maximum(own / self.log.hold, 1)))
 
     def _ranked(self, measured: list[tuple[int, Observation]], sigmas: float) -> list[int]:
@@ -136,8 +138,8 @@ class StoredRound(Round):
         if not measured:
             raise ProbingFailed(f"none of {self.log.asked} probes got a usable reading")
         shifts_db = sigmas * self._errors_db(measured)
-        costs = measured_costs([seen for _, seen in measured], self._objective, shifts_db)
-        return [measured[n][0] for n in np.argsort(costs, kind="stable")]
+        own = costs([seen for _, seen in measured], self._objective, shifts_db)
+        return [measured[n][0] for n in np.argsort(own, kind="stable")]
 
     def _repeat_leaders(self) -> Probing[None]:
         """A leader that was read once may be a spike, so it is read again too."""
@@ -153,36 +155,32 @@ class StoredRound(Round):
                 return
             yield from self._probe(min(rivals[:2], key=self._tried.__getitem__))
 
-    def _finish(self, old: int | None) -> Probing[Outcome]:
+    def _finish(self) -> Probing[Outcome]:
         yield from self._repeat_leaders()
         yield from self.log.flush()
-        self.stage, measured = "comparing", self._measured()
+        self.stage, measured, old = "comparing", self._measured(), self._old
         best, readings = self._ranked(measured, 1.0)[0], [seen for _, seen in measured]
-        levels_dbm = {self._patterns[place].tobytes(): seen.power_dbm for place, seen in measured}
-        first, second = (self._patterns[place] for place in (best if old is None else old, best))
+        levels_dbm = {place: seen.power_dbm for place, seen in measured}
+        first, second = map(self._stored.pattern, (best if old is None else old, best))
         before, after, improved = yield from self._comparison.run(
-            first, second, lambda states: levels_dbm.get(states.tobytes(), readings[0].power_dbm)
+            first,
+            second,
+            lambda states: levels_dbm.get(self._stored.place(states) or 0, readings[0].power_dbm),
         )
         winner = after if improved else before
-        self._check_stands_out(winner, readings, self._tried[best])
+        others, spread_db = self.log.entries_so_far, np.std(list(levels_dbm.values()), axis=0).max()
+        if len(others) > 3 and not (yield from self._stands_out(winner, others)):
+            raise NoDevice(
+                f"none of {len(readings)} stored patterns stands out: they differ by "
+                f"{spread_db:.1f} dB RMS, and repeats of one by {self.log.meter.noise_db:.1f}. "
+                f"{POWER_CONTROL}. `irsd calibrate` tells more"
+            )
         reflection = self._codebook.reflection(winner.states)
         channel = as_measured(usual_reading(readings), winner.readings[-1], reflection)
-        others = [(self._patterns[place], seen) for place, seen in measured]
         if self.readings < self._plan.readings:  # it has tried only the neighbours
             others += self._start.others if self._start else []
         former = None if old is None else before
-        return Outcome(None, channel, former, after, improved, True, self.meter, others)
-
-    def _check_stands_out(self, winner: Measured, readings: list[Observation], tries: int) -> None:
-        levels_dbm = np.array([seen.power_dbm for seen in readings])
-        apart_db = np.abs(winner.power_dbm - np.quantile(levels_dbm, 0.25, axis=0)).max()
-        error_db = min(winner.error_db, self._noise_db / tries**0.5)
-        if len(readings) > 3 and apart_db < STANDS_OUT_SIGMAS * error_db:
-            raise NoDevice(
-                f"none of {len(readings)} stored patterns stands out: they differ by "
-                f"{levels_dbm.std(axis=0).max():.1f} dB RMS, and repeats of one by "
-                f"{self.log.meter.noise_db:.1f}. {POWER_CONTROL}. `irsd calibrate` tells more"
-            )
+        return Outcome(None, channel, former, after, improved, self.meter, others)
 
 
 def _for_one_in_turn(

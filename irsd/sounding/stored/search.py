@@ -5,8 +5,8 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from irsd.model.channel import Channel
-from irsd.model.objectives import costs_of, costs_of_powers
-from irsd.model.values import Complexes, Floats, Ints
+from irsd.model.objectives import costs_of_powers
+from irsd.model.values import Complexes, Ints
 from irsd.sounding.plan import FEW_READINGS
 from irsd.sounding.probing import Observation
 from irsd.sounding.readings import as_channel_matrix
@@ -38,20 +38,6 @@ def most_promising(
         hoped.append(mean if is_suppressed else mean + OPTIMISM * spread)
     power_dbm = 20 * np.log10(np.transpose(hoped)[untried])
     return int(untried[costs_of_powers(objective, power_dbm, last.tasks, last.cell).argmin()])
-
-
-def measured_costs(
-    readings: Sequence[Observation], objective: str, worse_by_db: Floats | float = 0.0
-) -> Floats:
-    """Return each one's cost [T], if its devices' powers were that much less welcome."""
-    last = readings[-1]
-    shifts_db = np.outer(worse_by_db, np.where(last.suppressed(objective), 1, -1))
-    if last.values.ndim == 1:
-        power_dbm = np.array([seen.power_dbm for seen in readings]) + shifts_db
-        return costs_of_powers(objective, power_dbm, last.tasks, last.cell)
-    matrices = np.array([seen.values.reshape(-1, *seen.values.shape[-2:]) for seen in readings])
-    shifted = matrices * 10 ** (shifts_db[:, None, None] / 20) + 0j
-    return costs_of(objective, shifted, last.tasks, last.cell)
 
 
 def usual_reading(readings: Sequence[Observation]) -> Complexes:

@@ -23,7 +23,7 @@ from sim_hardware.world.uplink import table_bps
 ITEMS = workload.drawn_items(workload.ITEMS, workload.ITEM_BYTES, 0)
 TASK_BITS = 8 * sum(map(len, ITEMS))
 ITEM_S = 0.032  # of the emulated device, so that staying local takes 1.9 s
-LEARNING_TASKS, TASKS, PAUSE_S = 4, 4, 0.1
+LEARNING_TASKS, TASKS, WALKERS_TASKS, PAUSE_S = 4, 4, 10, 0.1
 # A way's policy and its fixed share, where "paper" is that of the daemon's decision.
 WAYS: dict[str, tuple[str, float | str | None]] = {
     "turns": ("turns", None),
@@ -102,6 +102,51 @@ def _room(seed: int) -> dict[tuple[int, str], Floats]:
                 ]
             )
     return found
+
+
+class _Walk(EmulatedBench):
+    def set_off(self, speed_m_per_s: float) -> None:
+        self._room.roam(0, self._radio.now_s(), speed_m_per_s, (self._seed,))
+
+
+def of_a_walker(count: int, seed: int) -> Iterator[Json]:
+    for speed, tracks in ((0.0, True), (1.0, True), (1.0, False)):
+        seeds = with_progress(
+            range(1000 * seed + 400, 1000 * seed + 400 + count), "a walker", count
+        )
+        latency_s, best_s = np.concatenate([_walk(own, speed, tracks) for own in seeds]).T
+        yield {
+            "m/s": speed,
+            "surface": "tracks" if tracks else "stays as the round left it",
+            "tasks": len(latency_s),
+            "mean_s": latency_s.mean(),
+            "over the ideal": latency_s.mean() / best_s.mean(),
+        }
+
+
+def _walk(seed: int, speed: float, tracks: bool) -> Floats:
+    """Return rows of a task's latency, and the ideal for the best pattern at its end."""
+    text, _, rest = shipped_text(Shipped.OFFLOAD).partition('[[devices]]\nid = "camera2"')
+    text = text.replace("readings = 384", f"readings = 64\ntrack = {str(tracks).lower()}")
+    with _Walk(text + rest[rest.index("[edge]") :], seed=seed) as bench:
+        bench.client.sound(wait=True)
+        bench.client.resume()
+        cell, ids = load_config(bench.config_path).defaults.cell, bench.client.status()["devices"]
+        with (
+            offloading.edge_server(bench.config_path, folder=bench.config_path.parent),
+            devices(bench.uplink_addresses, ids) as pipes,
+        ):
+            for _ in range(LEARNING_TASKS):
+                at_once(pipes, [None])
+            bench.set_off(speed)
+            done = [
+                (at_once(pipes, [None])[0]["latency_s"], bench.best_power_dbm())
+                for _ in range(WALKERS_TASKS)
+            ]
+    local_s = ITEM_S * len(ITEMS)
+    rates_bps = [table_bps(dbm - cell.noise_dbm, cell.bandwidth_hz) for _, dbm in done]
+    ideals_s = [ideal_s(own, local_s, cell.round_trip_s) for own in rates_bps]
+    return np.column_stack([[took_s for took_s, _ in done], ideals_s])
 
 
 def _papers_shares(bench: EmulatedBench, ids: Sequence[str]) -> list[float]:

@@ -10,6 +10,7 @@ from irsd.wire.inbound import Estimate
 from sim_hardware.studies.bench import (
     clients,
     demand,
+    empty_room,
     links,
     logs,
     offloading,
@@ -65,6 +66,8 @@ def run_bench(settings: Settings) -> Iterator[tuple[str, list[Json]]]:
         if "offload" in settings.parts:
             yield "offload", list(offloading.against_ideal(settings.count(5), settings.seed))
             yield "unpaced", list(offloading_faults.unpaced(settings.count(5), settings.seed))
+        if "walker" in settings.parts:
+            yield "walker", list(offloading.of_a_walker(settings.count(3), settings.seed))
         if "faults" in settings.parts:
             yield "faults", list(offloading_faults.faults(settings.count(2), settings.seed))
             yield "vanishing", list(offloading_faults.vanishing(settings.count(5), settings.seed))
@@ -84,7 +87,11 @@ def run_bench(settings: Settings) -> Iterator[tuple[str, list[Json]]]:
             yield "few", list(few_readings(count(60), seed, outside, full, pool))
         if "tracking" in settings.parts:
             yield "tracking", list(tracking.against_peers(count(20), seed, pool))
-            yield "walking start", list(tracking.walking_starts(count(60), seed, pool))
+            yield "walking start", list(tracking.walking_starts(count(30), seed, pool))
+            yield "two walkers", list(tracking.walkers_in_turn(count(20), seed, pool))
+            yield "tracking's cost", list(tracking.processor_time(count(5), seed))
+        if "empty" in settings.parts:
+            yield "empty", list(empty_room.false_beams(count(600), seed, pool))
         if "benches" in settings.parts:
             yield "benches", list(worse_benches.rounds(count(40), seed, pool))
             yield "benches, tracking", list(worse_benches.tracks(count(20), seed, pool))

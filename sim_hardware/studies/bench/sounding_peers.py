@@ -107,10 +107,10 @@ class ConicalScan:
     """Squints a given beam to either side in turn, and steers toward the stronger side.
 
     The loop is of second order across, so it learns a walker's speed. The defaults are the best
-    of a coordinate search on 18 walks of their own.
+    of a coordinate search on walks of their own, with turns, at 110 readings a second.
     """
 
-    squint_rad: float = 0.3
+    squint_rad: float = 0.21
     gain: float = 0.09  # radians for each dB between the sides
     speed_gain: float = 0.1  # of each correction, added to the speed
     others_every: int = 5  # pairs, of which one is for another axis than across

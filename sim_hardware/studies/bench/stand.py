@@ -13,7 +13,7 @@ from irsd.model.layout import Placement, positions_m
 from irsd.model.stored import StoredPatterns
 from irsd.model.values import Complexes, Floats, Ints
 from irsd.sounding.meter.model import Meter
-from irsd.sounding.methods import new_tracker, round_for
+from irsd.sounding.methods import Caught, meter_to_keep, new_tracker, round_for, sound
 from irsd.sounding.plan import Mode, Plan, make_plan, stored_plan
 from irsd.sounding.probing import Observation, Probe, ProbingFailed, drive
 from irsd.sounding.rounds.round import Outcome, Round
@@ -73,6 +73,9 @@ class Stand:
     reports: list[Report] = field(default_factory=list)
     round: Round | None = None
     outcome: Outcome | None = None
+    failure: ProbingFailed | None = None  # of the last round
+    meter: Meter | None = None
+    tracks: bool = False  # as `track` in the config: a round then hands a walker over
 
     def __post_init__(self) -> None:
         self._generator = np.random.default_rng(self.seed)
@@ -100,19 +103,22 @@ class Stand:
         channel = self.world(self.now_s if time_s is None else time_s)
         return received_dbm(channel.combined(self.reflection(states)), self.cell)
 
-    def loss_db(self, states: Ints, time_s: float | None = None) -> float:
-        """For device 1 at one antenna, under the best pattern."""
+    def loss_db(self, states: Ints, time_s: float | None = None, device: int = 0) -> float:
+        """For one device at one antenna, under its own best pattern."""
         channel = self.world(self.now_s if time_s is None else time_s)
+        channel = channel.of_devices(np.arange(channel.devices) == device) if device else channel
         own = abs(channel.combined(self.reflection(states))[0, 0])
         return float(20 * np.log10(best_gain(channel, self.codebook, self.reflection) / own))
 
-    def losses_db(self, since_s: float) -> Floats:
+    def losses_db(self, since_s: float, device: int = 0) -> Floats:
         """Return rows of the times, durations and losses of what was shown since."""
         shown = [each for each in self.shown if each[0] > since_s]
-        return np.transpose([(at, span, self.loss_db(states, at)) for at, span, states in shown])
+        return np.transpose(
+            [(at, span, self.loss_db(states, at, device)) for at, span, states in shown]
+        )
 
-    def mean_loss_db(self, since_s: float) -> float:
-        _, durations, losses = self.losses_db(since_s)
+    def mean_loss_db(self, since_s: float, device: int = 0) -> float:
+        _, durations, losses = self.losses_db(since_s, device)
         return float(np.average(losses, weights=durations))
 
     def no_irs_errors_db(self) -> list[float]:
@@ -179,15 +185,35 @@ class Stand:
     def sound(self, readings: int, fresh: bool = False, calibrated: Meter | None = None) -> Ints:
         """Run a round, as the daemon does. One that fails leaves the pattern from before it."""
         seed, plan = self.seed + len(self.shown), self.plan(readings)
-        known = (self.round, fresh, calibrated)
-        self.round = round_for(plan)(
+        known, tracker = (self.round, fresh, calibrated), self.tracker if self.tracks else None
+        self.round = current = round_for(plan)(
             plan, self.codebook, self.served, self.choose, seed, self.objective, *known
         )
-        with contextlib.suppress(ProbingFailed):
-            self.outcome = drive(self.round.run(), self.measure)
-            self.served = self.outcome.winner.states
-            self.tracker.adopt(self.outcome)
+        try:
+            ended = drive(sound(current, tracker, self.served, self.meter), self.measure)
+        except ProbingFailed as failure:
+            self.failure, self.meter = failure, meter_to_keep(self.meter, current, True)
+            return self.served
+        if isinstance(ended, Caught):
+            self.served, self.meter, self.round = ended.report.states, ended.meter, known[0]
+        else:
+            self.outcome, self.served = ended, ended.winner.states
+            self.meter = meter_to_keep(self.meter, current, False)
+            self.tracker.adopt(ended)
+        self.failure = None
         return self.served
+
+    def demand(self, devices: Sequence[Device]) -> None:
+        """Turn the surface to those with work, on the channel that was last reported."""
+        assert self.outcome is not None
+        channel, self.devices = (
+            (self.reports[-1] if self.reports else self.outcome).channel,
+            devices,
+        )
+        self.served = self.choose(channel, Observation(np.empty(0), devices, self.cell))
+        combined = channel.combined(self.codebook.reflection(self.served))
+        expected = Observation(received_dbm(combined, self.cell), devices, self.cell)
+        self.tracker.redirect(self.served, expected)
 
     def run_tracker(self, seconds: float) -> None:
         end_s = self.now_s + seconds
@@ -202,13 +228,11 @@ class Stand:
                 self.served = report.states
                 self.reports.append(report)
 
-        last = self.round
-        meter = last.meter if last and (self.outcome or not last.log.is_guessing) else Meter()
         with contextlib.suppress(_Over):
-            drive(self.tracker.run(self.served, take, meter), measure)
+            drive(self.tracker.run(self.served, take, self.meter or Meter()), measure)
 
-    def track(self, seconds: float) -> float:
+    def track(self, seconds: float, device: int = 0) -> float:
         """Run the tracker, and return its mean loss."""
         began = self.now_s
         self.run_tracker(seconds)
-        return self.mean_loss_db(began)
+        return self.mean_loss_db(began, device)

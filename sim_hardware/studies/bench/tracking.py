@@ -1,13 +1,17 @@
 """Tracking: in real time through the daemon, and beside its peers on a simulated clock."""
 
 import time
+from collections import deque
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from irsd import Device
 from irsd.cli.output.progress import with_progress
 from irsd.model.values import Floats, Ints
 from irsd.sounding.aperture import Aperture
+from irsd.sounding.meter.model import Meter
+from irsd.sounding.probing import Observation, Probe, drive
 from irsd.wire.header import Json
 from sim_hardware.studies.bench.sounding_peers import PEERS, ConicalScan
 from sim_hardware.studies.bench.stand import Stand, draw_room
@@ -19,9 +23,11 @@ SECONDS = 5.0
 PACES = ((0.0, 110), (1.0, 110), (2.0, 110), (1.0, 25))  # metres, and readings, a second
 # The best of a few for a peer that searches and rests in turn.
 PEER_READINGS, PEER_REST_S = 32, 0.4
+SLOW_SCAN = ConicalScan(squint_rad=0.3, gain=0.126)  # tuned for 25 readings a second
 BACK_DB, BACK_FOR_S, SAMPLE_S = 3.0, 0.2, 0.007
 NOTICED_READINGS = 33
-UNFOUND_DB = 10.0
+UNFOUND_DB, FIRST_S = 10.0, 3.0
+START_READINGS = (64, 1088)  # the second is the default for 256 elements
 STACK_RATE, STACK_SPEEDS, STACK_SECONDS = 5, (0.0, 0.03, 0.1, 0.3, 1.0), 30.0
 ABSENCES_S = (1.0, 8.0, 60.0)
 
@@ -49,10 +55,12 @@ def losses_db(
     room = draw_room(seed, distance_m=3.0, furnishing=BENCHES[name].room)
     stand = Stand(room.at, seed[-1], reading_s=1 / rate, bench=BENCHES[name])
     held, began = stand.sound(64 if name == "ideal" else 192), stand.now_s
-    room.walk(0, began, speed)
+    room.roam(0, began, speed, seed)
     found = {"irsd": stand.track(seconds)}
     found["no-IRS error"] = float(np.median(np.abs(stand.no_irs_errors_db() or [np.nan])))
-    found["conical scan"] = scan_loss_db(stand, began, ConicalScan())
+    found["conical scan"] = scan_loss_db(
+        stand, began, SLOW_SCAN if rate < 50 else ConicalScan(), seconds
+    )
     stand.rewind(began)
     while stand.now_s < began + seconds:
         states = PEERS["refined sweep"](stand.read, (16, 16), PEER_READINGS)
@@ -63,7 +71,7 @@ def losses_db(
     return found | {"held": float(np.mean([stand.loss_db(held, time_s) for time_s in times]))}
 
 
-def scan_loss_db(stand: Stand, began: float, scan: ConicalScan) -> float:
+def scan_loss_db(stand: Stand, began: float, scan: ConicalScan, seconds: float) -> float:
     assert stand.round is not None and stand.round.fit is not None
     fit, aperture = stand.round.fit.devices[0], Aperture(stand.plan(64), stand.codebook)
     cascade = aperture.best_target(fit.direct[0], fit.cascade[:, 0], 16)
@@ -74,30 +82,80 @@ def scan_loss_db(stand: Stand, began: float, scan: ConicalScan) -> float:
         (16, 16),
         cascade,
         wave,
-        lambda: stand.now_s < began + SECONDS,
+        lambda: stand.now_s < began + seconds,
     )
     return stand.mean_loss_db(began)
 
 
 def walking_starts(count: int, seed: int, pool: Workers) -> Iterator[Json]:
-    jobs = [((seed, 34, n),) for n in range(count)]
-    failed, losses = np.transpose(pool.map("a walker from the start", walking_start, jobs))
+    for readings in START_READINGS:
+        jobs = [((seed, 34, n), readings) for n in range(count)]
+        failed, losses = np.transpose(pool.map("a walker from the start", walking_start, jobs))
+        yield {
+            "readings": readings,
+            "draws": count,
+            "failed rounds": int(failed.sum()),
+            "mean": losses.mean(),
+            "median": np.median(losses),
+            f"over {UNFOUND_DB:g} dB": int((losses > UNFOUND_DB).sum()),
+        }
+
+
+def walking_start(
+    seed: Sequence[int], readings: int = 64, seconds: float = SECONDS
+) -> tuple[bool, float]:
+    """Return whether a first round on a walker fails, and the loss after `FIRST_S`."""
+    room = draw_room(seed, distance_m=3.0)
+    stand = Stand(room.at, seed[-1], tracks=True)
+    room.roam(0, 0, 1.0, seed)
+    stand.sound(readings)
+    stand.run_tracker(FIRST_S + seconds - stand.now_s)
+    return stand.failure is not None, stand.mean_loss_db(FIRST_S)
+
+
+def walkers_in_turn(count: int, seed: int, pool: Workers) -> Iterator[Json]:
+    losses = pool.map("two walkers", two_walkers, [((seed, 36, n),) for n in range(count)])
     yield {
         "draws": count,
-        "failed rounds": int(failed.sum()),
-        "mean": losses.mean(),
+        "mean": np.mean(losses),
         "median": np.median(losses),
-        f"over {UNFOUND_DB:g} dB": int((losses > UNFOUND_DB).sum()),
+        "worst": max(losses),
     }
 
 
-def walking_start(seed: Sequence[int], seconds: float = SECONDS) -> tuple[bool, float]:
-    """Return whether a first round on a walker fails, and the tracker's loss after it."""
-    room = draw_room(seed, distance_m=3.0)
-    stand = Stand(room.at, seed[-1])
-    room.walk(0, 0, 1.0)
-    stand.sound(64)
-    return stand.outcome is None, stand.track(seconds)
+def processor_time(count: int, seed: int) -> Iterator[Json]:
+    times_ms = [1e3 * _reading_s((seed, 37, n)) for n in range(count)]
+    yield {"measure": "processor time of a reading (ms)"} | summary(times_ms)
+
+
+def _reading_s(seed: Sequence[int]) -> float:
+    """Readings of a walker are played to a second tracker, so that no emulation is timed."""
+    room, answers = draw_room(seed, distance_m=3.0), deque[Observation]()
+    first, second = stands = [Stand(room.at, seed[-1]) for _ in range(2)]
+    runs = [own.tracker.run(own.sound(64), lambda _: None, Meter(), SECONDS) for own in stands]
+    room.roam(0, first.now_s, 1.0, seed)
+
+    def record(probe: Probe) -> Observation:
+        answers.append(first.measure(probe))
+        return answers[-1]
+
+    drive(runs[0], record)
+    began = time.process_time()
+    drive(runs[1], lambda _: answers.popleft())
+    return (time.process_time() - began) / second.tracker.probes
+
+
+def two_walkers(seed: Sequence[int], speed: float = 1.0, turns: int = 6) -> float:
+    """Return the mean loss of whichever has work. Each turn is a second, as a demand makes it."""
+    room, idle = draw_room(seed, devices=2, distance_m=3.0), Device(task_bits=0)
+    stand, losses = Stand(room.at, seed[-1], devices=[Device()] * 2), []
+    stand.sound(256)
+    for device in (0, 1):
+        room.roam(device, stand.now_s, speed, seed)
+    for turn in range(turns):
+        stand.demand([idle, Device()] if turn % 2 else [Device(), idle])
+        losses.append(stand.track(1.0, device=turn % 2))
+    return float(np.mean(losses))
 
 
 def absences(count: int, seed: int, pool: Workers) -> Iterator[Json]:
@@ -163,7 +221,7 @@ def _live(seed: int) -> dict[str, float]:
         found["back after a blockage (s)"] = _back_s(*watch(scene, 2.0))
         scene.room.jump(0, scene.radio.now_s())
         found["back after a jump of 2 m (s)"] = _back_s(*watch(scene, 3.0))
-        scene.room.walk(0, scene.radio.now_s(), 1.0)
+        scene.room.roam(0, scene.radio.now_s(), 1.0, (seed,))
         found["at 1 m/s (dB)"] = float(watch(scene, SECONDS)[1].mean())
     return found
 

@@ -193,3 +193,21 @@ def test_a_failed_round_is_tried_again_while_the_tracker_has_found_nothing(rig):
     lab.spoil = lambda dbm: np.array([-60.0])
     with lab:
         wait_until(lambda: lab.status()["sounding"]["round"] >= 2)
+
+
+FAULTY_TRACKER = """
+from irsd.sounding.tracking.track import Track
+after, calls = Track.after, []
+Track.after = lambda *given: [][0] if len(calls.append(0) or calls) == 20 else after(*given)
+"""
+
+
+def test_a_fault_in_the_tracker_is_logged_and_counted_and_a_fresh_one_finds_the_device(rig):
+    lab = Lab(rig, "track = true\n", program=patched(FAULTY_TRACKER))
+    with lab:
+        wait_until(lambda: lab.bench.daemon.metric("irsd_faults_total") == 1)
+        count = len(lab.ends)
+        wait_until(lambda: len(lab.ends) > count + 2 and "tracking" in lab.ends[-1])
+    log = lab.bench.daemon.log()
+    assert "Traceback" in log
+    assert "IndexError" in log

@@ -8,7 +8,6 @@ from irsd.sounding.meter.model import Meter
 from irsd.sounding.probing import Observation, drive
 from irsd.sounding.sweep import measure
 from sim_hardware.studies.bench.stand import QUIET, Stand, draw_room
-from sim_hardware.studies.bench.tracking import walking_start
 from sim_hardware.studies.bench.worse_benches import sounded, stand_on
 from sim_hardware.world.benches import BENCHES, Bench, draw_bench
 from sim_hardware.world.meter import Flaws
@@ -137,10 +136,6 @@ def test_tracking_a_still_device_is_hardly_worse_than_holding(name):
     on_two_of_three_seeds(check)
 
 
-def test_a_walker_is_followed_through_a_late_meter():
-    assert np.median([tracked_db("late", 1, 3, seed)[0] for seed in range(5)]) < 3.5
-
-
 @pytest.mark.parametrize(
     ("flaws", "meter"),
     [
@@ -178,8 +173,3 @@ def test_the_error_of_undone_readings_is_that_of_a_simulation():
     meter = Meter(memory=0.75, noise_db=1)
     assert meter.error_db() == pytest.approx(undone[:, 0].std(), rel=0.02)
     assert meter.error_db(4) == pytest.approx(undone.mean(axis=1).std(), rel=0.02)
-
-
-def test_a_device_that_walks_through_the_first_round_is_followed():
-    runs = [walking_start((33, seed), seconds=3) for seed in range(12)]
-    assert np.median([loss_db for failed, loss_db in runs if failed]) < 5

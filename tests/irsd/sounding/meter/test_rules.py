@@ -1,15 +1,16 @@
 import numpy as np
 import pytest
 
-from irsd.sounding.meter.contrast import is_stronger
+from irsd.sounding.meter.contrast import is_beam
 from irsd.sounding.meter.outliers import leaps, misfits
+from sim_hardware.studies.bench.empty_room import finds_a_beam
 
 
 def verdict(generator, difference):
     on, off = [], []
-    while (found := is_stronger(on, off)) is None:
-        on += list(generator.normal(10 + difference, 1, 2))
-        off.append(generator.normal(10, 1))
+    while (found := is_beam(on, off)) is None:
+        on += list(generator.normal(difference, 1, 2))
+        off.append(generator.normal(0, 1))
     return found, len(on) + len(off)
 
 
@@ -21,8 +22,13 @@ def test_noise_is_rarely_taken_for_a_beam_and_a_beam_is_found_at_once():
     assert readings.max() <= 12
 
 
+@pytest.mark.parametrize("is_stored", [False, True])
+def test_no_beam_is_found_in_an_empty_room_through_a_meter_that_averages(is_stored):
+    assert not np.any([finds_a_beam((500, 35, n), is_stored) for n in range(64, 72)])
+
+
 def test_whole_decibels_that_agree_are_no_proof():
-    assert is_stronger([1.001] * 4, [1.0] * 2) is False
+    assert is_beam([0.01] * 4, [0.0] * 2) is False
 
 
 @pytest.mark.parametrize(("high", "marked"), [(1, 1), (2, 2), (3, 0)])

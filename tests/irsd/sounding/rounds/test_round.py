@@ -7,9 +7,10 @@ from irsd.model.latency import received_dbm
 from irsd.model.layout import Placement
 from irsd.sounding.probing import ProbingFailed
 from irsd.sounding.readings import align
+from irsd.sounding.rounds.verdict import doubt_about
 from irsd.sounding.sparse.regression import TURN_VARIANCE, Regression
 from sim_hardware.studies.bench import links, wideband
-from sim_hardware.studies.bench.stand import Stand, draw_room
+from sim_hardware.studies.bench.stand import BOARD, Stand, draw_room
 from sim_hardware.world.room import Furnishing
 from sim_hardware.world.scenario import complex_normal
 from tests.support.sounding import CASES, loss_db
@@ -43,7 +44,8 @@ def test_a_spike_is_measured_again_and_dropped():
 
 @pytest.mark.parametrize("mode", ["power", "coherent", "unsynchronized"])
 def test_a_rounds_figures_are_the_true_ones(mode):
-    room = draw_room((11, 1), furnishing=Furnishing(direct=3, antennas=1 + (mode != "power")))
+    # The device is off the board's mirror direction, where coupling passes for a direct path.
+    room = draw_room((11, 2), furnishing=Furnishing(direct=3, antennas=1 + (mode != "power")))
     stand = Stand(room.at, mode=mode, coupling=False)
     states, outcome = stand.sound(128), stand.outcome
     for measured in (outcome.old, outcome.new):
@@ -123,3 +125,11 @@ def test_the_regression_equals_the_normal_equations(real):
 
 def test_a_single_column_is_a_grid_too():
     assert loss_db(1, panels=[Placement(40, 1, (0.02, 0.02))], readings=48) < 3
+
+
+def test_a_round_with_too_few_readings_for_its_surface_says_so():
+    panel = BOARD._replace(rows=64, cols=64)
+    stand = Stand(draw_room((500, 6, 0), panel).at, panel=panel)
+    stand.sound(32)
+    reason = stand.failure or doubt_about(stand.outcome.fit, stand.plan(32))
+    assert str(reason).endswith("readings = 32 is too few for 4096 groups: use 256 or more")

@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 
-from irsd import Device
+from irsd import Cell, Device
 from irsd.model.latency import received_dbm
 from irsd.sounding.meter.model import Meter
 from irsd.sounding.probing import Answer, Probe, Work
 from sim_hardware.studies.bench.stand import Stand, draw_room
-from sim_hardware.studies.bench.tracking import absence
+from sim_hardware.studies.bench.tracking import absence, losses_db, two_walkers, walking_start
+from sim_hardware.world.benches import BENCHES
 from sim_hardware.world.room import Furnishing
 
 SCENES = {
@@ -50,18 +51,74 @@ def test_a_still_device_is_probed_less_and_its_direct_path_is_followed():
 def test_a_device_that_never_moves_keeps_the_rounds_pattern():
     _, stand = begin(5)
     held, stand.shown = stand.served, []
-    assert not stand.tracker.tracks[0].lock.is_tentative
     stand.run_tracker(10)
     assert {states.tobytes() for _, _, states in stand.shown} == {held.tobytes()}
     assert 80 < len(stand.reports) < 120
 
 
-@pytest.mark.parametrize(("seed", "limit_db"), [(0, 3), (1, 3), (2, 5)])  # the last room fades
-def test_a_walker_is_followed(seed, limit_db):
-    room, stand = begin(seed)
+@pytest.mark.parametrize(
+    ("speed", "rate", "bench", "limit_db"),
+    [
+        (1, 110, "ideal", 1.8),
+        (2, 110, "ideal", 2.4),
+        (1, 25, "ideal", 3.2),
+        (1, 110, "late", 1.9),
+    ],
+)
+def test_a_walker_is_followed_more_closely_than_by_a_conical_scan(speed, rate, bench, limit_db):
+    rows = [losses_db((12, seed), speed, rate, bench, seconds=4) for seed in range(3)]
+    ours, theirs = (np.median([row[key] for row in rows]) for key in ("irsd", "conical scan"))
+    assert ours < min(limit_db, theirs)
+
+
+def test_two_walkers_are_followed_in_their_turns():
+    assert np.median([two_walkers((12, seed), turns=3) for seed in range(3)]) < 2.8
+
+
+@pytest.mark.parametrize("readings", [64, 1088])
+def test_a_round_on_a_walker_ends_with_it_followed(readings):
+    failed, losses = np.transpose([walking_start((33, n), readings, seconds=1) for n in range(5)])
+    assert not failed.any()
+    assert np.median(losses) < 2
+
+
+def test_a_round_that_is_asked_for_keeps_the_track_of_a_walker():
+    room, stand = begin(0)
+    stand.tracks = True
     walk(room, stand, 1.0)
-    assert stand.track(3) < limit_db
-    assert stand.tracker.state == "moving"
+    stand.run_tracker(1.5)
+    began = stand.now_s
+    stand.sound(64)
+    assert (stand.failure, stand.tracker.losses, stand.tracker.state) == (None, 0, "moving")
+    assert stand.mean_loss_db(began) < 3
+
+
+def test_with_no_tracker_a_round_on_a_walker_says_that_it_moves():
+    failures = []
+    for seed in range(6):
+        room = draw_room((33, seed), distance_m=3.0)
+        room.walk(0, 0, 1.0)
+        (stand := Stand(room.at, seed)).sound(64)
+        failures += [str(stand.failure)] * bool(stand.failure)
+    assert failures
+    assert all("device moves" in reason for reason in failures)
+
+
+def test_a_still_device_behind_a_noisy_meter_is_not_taken_for_a_walker():
+    for seed in (22, 24):
+        stand = Stand(draw_room((500, 7, seed)).at, seed, bench=BENCHES["noisy"], tracks=True)
+        stand.sound(192)
+        assert stand.outcome is not None
+
+
+def test_another_transmit_power_in_the_config_is_no_fade():
+    """The radio reads what it read before."""
+    room, stand = begin(0)
+    walk(room, stand, 0.5)
+    stand.run_tracker(1)
+    stand.cell = Cell(noise_dbm=stand.cell.noise_dbm, tx_power_dbm=stand.cell.tx_power_dbm + 20)
+    assert stand.track(1) < 2
+    assert stand.tracker.losses == 0
 
 
 @pytest.mark.parametrize("speed", [0, 1])
@@ -95,15 +152,18 @@ def test_an_absent_device_is_not_found_in_the_noise_but_on_its_return(away_s, mo
 
 
 def test_a_device_that_is_followed_on_a_reflection_is_searched_for_again():
-    """Its old place keeps a path of a third, too strong to count as lost."""
-    room, stand = begin(7)
-    old = room.at(0)
-    room.jump(0, 0)
-    new = room.at(0)
-    both = new.like(h_d=new.h_d, cascade=new.cascade + old.cascade * 0.42)
-    stand.world = lambda _: both
-    stand.run_tracker(4)
-    assert stand.track(1) < 2.5
+    """Its old place keeps a path that is too strong to count as lost. It would cost 7 dB."""
+    losses_db = []
+    for seed in range(5):
+        room, stand = begin(seed)
+        old = room.at(0)
+        room.jump(0, 0)
+        new = room.at(0)
+        both = new.like(h_d=new.h_d, cascade=new.cascade + old.cascade * 0.42)
+        stand.world = lambda _, both=both: both
+        stand.run_tracker(3)
+        losses_db.append(stand.loss_db(stand.served))
+    assert np.median(losses_db) < 2.5
 
 
 @pytest.mark.parametrize("scene", [{"devices": 2}, SCENES["unsynchronized"]])
@@ -162,14 +222,14 @@ def test_a_fit_that_the_round_rejected_is_not_steered_by():
 
 def test_a_retracted_reading_leaves_no_trace():
     _, stand = begin(0)
-    told, before = [], stand.tracker.tracks
+    told, before = [], stand.tracker.now.tracks
     running = stand.tracker.run(stand.served, told.append, Meter())
     seen = stand.measure(next(running))
     seen.values = seen.values - 40
     running.send(Answer(seen))
-    assert stand.tracker.tracks != before
+    assert stand.tracker.now.tracks != before
     running.send(Answer(None, retracts=1))
-    assert stand.tracker.tracks is before
+    assert stand.tracker.now.tracks is before
     assert told[-1] is None
 
 
@@ -182,8 +242,17 @@ def test_work_that_outlives_its_probing_changes_nothing():
         request = running.send(Answer(stand.measure(request)))
     assert isinstance(request, Work)
     running.close()
-    [track] = stand.tracker.tracks
-    count = track.state.estimator.count
-    assert request.run()[0].state.estimator.count == count + 1
-    assert stand.tracker.tracks[0] is track
-    assert track.state.estimator.count == count
+    before = stand.tracker.now
+    search = before.tracks[0].phase.search
+    assert request.run().tracks[0].phase.search is not search
+    assert stand.tracker.now is before
+    assert before.tracks[0].phase.search is search
+
+
+def test_a_reset_under_the_first_readings_leaves_a_tracker_that_works():
+    stand = Stand(draw_room((12, 0), distance_m=3).at)
+    running = stand.tracker.run(stand.served, lambda _: None, Meter())
+    running.send(Answer(stand.measure(next(running))))
+    assert isinstance(running.send(Answer(None, retracts=1)), Probe)
+    stand.run_tracker(2)
+    assert stand.track(0.5) < 3

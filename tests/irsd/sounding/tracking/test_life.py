@@ -1,10 +1,10 @@
 """A device's track through any order of absences, jumps, walks, holds and outages."""
 
-import numpy as np
-from hypothesis import settings
+from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
+from irsd.model.latency import received_dbm
 from sim_hardware.studies.bench.stand import BOARD, Stand, draw_room
 from sim_hardware.world.room import standing
 
@@ -12,10 +12,8 @@ PANEL = BOARD._replace(rows=12, cols=12)
 NOTICED_S = 0.3  # of readings, after which a loss is known
 MOVES = {
     "Resting": {"Following"},
-    "Following": {"Resting", "Refining", "Reacquiring", "Searching", "Verifying"},
-    "Refining": {"Following", "Reacquiring", "Searching", "Verifying"},
+    "Following": {"Resting", "Searching"},
     "Searching": {"Verifying"},
-    "Reacquiring": {"Verifying"},
     "Verifying": {"Following", "Searching"},
 }
 
@@ -26,8 +24,8 @@ class Watched(Stand):
     last = "Resting"
 
     def measure(self, probe):
-        for track in self.tracker.tracks:
-            name = type(track.state).__name__
+        for track in self.tracker.now.tracks:
+            name = type(track.phase).__name__
             assert name == self.last or name in MOVES[self.last], (self.last, name)
             self.last = name
         return super().measure(probe)
@@ -78,8 +76,10 @@ class Life(RuleBasedStateMachine):
             assert len(self.stand.reports) == self.reports
 
     @invariant()
-    def no_figure_is_absurd(self):
-        assert np.abs(self.stand.no_irs_errors_db()[-3:]).max(initial=0) < 25
+    def the_reported_channel_gives_the_true_power(self):
+        for channel, states, seen in self.stand.reports[-1:]:
+            told = channel.combined(self.stand.codebook.reflection(states))
+            assert abs(received_dbm(told, self.stand.cell) - seen.power_dbm) < 9
 
     def teardown(self):
         if hasattr(self, "stand"):
@@ -90,4 +90,4 @@ class Life(RuleBasedStateMachine):
 
 
 TestLife = Life.TestCase
-TestLife.settings = settings(max_examples=15, stateful_step_count=8)
+TestLife.settings = settings(max_examples=15, stateful_step_count=8, phases=[Phase.generate])
