@@ -12,6 +12,7 @@ LEAST_SCATTER = 0.03  # of an amplitude: whole dB hide that much
 LEAST_EFFECT, MOST_READINGS = 1.0, 60
 # No average of noise alone wanders so far, and a rise of so many standard errors is no noise.
 CLEAR_RISE_DB, CLEAR_SIGMAS = 5.0, 4.0
+OFF_QUANTILE = 0.3  # of a search's probes, many of which are near the beam
 
 
 def is_beam(
@@ -27,7 +28,9 @@ def is_beam(
     on, off = (10 ** ((np.array(own) - off_db[0]) / 20) for own in (on_db, off_db))
     share = 1.0
     if error_db is not None:
-        if np.mean(on_db) - np.median(off_db) > max(CLEAR_RISE_DB, CLEAR_SIGMAS * error_db):
+        if np.mean(on_db) - np.quantile(off_db, OFF_QUANTILE) > max(
+            CLEAR_RISE_DB, CLEAR_SIGMAS * error_db
+        ):
             return True
         # Von Neumann's ratio, r = 2·(1 − ρ), leaves (1 − ρ) / (1 + ρ) of them.
         ratio = np.sum(np.diff(off) ** 2) / (len(off) * off.var() + 1e-300) if off.var() else 2

@@ -26,9 +26,13 @@ class Shown(NamedTuple):
 
 
 class Record:
-    """All readings of a pattern make one entry. Equal patterns are one array here."""
+    """All readings of a pattern make one entry. Equal patterns are one array here.
+
+    On a surface so small that a fit needs the same pattern in several rows, none `merges`.
+    """
 
     def __init__(self) -> None:
+        self.merges = True
         self.raw: list[tuple[Ints, Observation | None]] = []
         self._patterns: dict[bytes, Ints] = {}
         self._meter = Meter()
@@ -39,7 +43,8 @@ class Record:
         return next((seen for _, seen in reversed(self.raw) if seen is not None), None)
 
     def known(self, states: Ints) -> Ints:
-        return self._patterns.setdefault(states.astype(np.int8).tobytes(), states)
+        key = states.astype(np.int8).tobytes()
+        return self._patterns.setdefault(key, states) if self.merges else states
 
     def take(self, probe: Probe, wait_s: float = 0.0) -> Probing[bool]:
         """Read once the pattern has been on for `wait_s`. Return whether readings were unsound."""

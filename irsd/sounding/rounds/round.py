@@ -111,6 +111,7 @@ class Round:
         known = earlier.log if earlier is not None and is_sound else None
         known = known if calibrated is None else Log.of_meter(plan.mode, calibrated)
         self.log: Log = Log(plan.mode, plan.readings, spare, known)
+        self.log.record.merges = not self._is_small or plan.stored is not None
 
     @property
     def meter(self) -> Meter:

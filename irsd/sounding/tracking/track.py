@@ -28,8 +28,8 @@ FADED_DB, FADED_SIGMAS, MOST_OF_FADE, LEVEL_READINGS = 2.0, 4.5, 0.6, 16
 TOLERANCE_DB, WIDE_TOLERANCE_DB = 0.5, 3.0  # the second is off the beam, and beside a null
 LOST_READINGS, LOST_DB = 4, 8.0  # in a row, so far from the usual strength
 # Weak is a usual strength, which is a running mean of so many readings, so far under its peak.
-# The peak falls for so long with each move, and a search that ends lower closes a share of the gap.
-USUAL_READINGS, WEAK_DB, FALL_DB_PER_S, MOVE_S, GIVE_UP_SHARE = 30, 4.2, 1.5, 0.3, 0.35
+# The peak falls with each beam that it leaves. A search that ends lower closes a share of the gap.
+USUAL_READINGS, WEAK_DB, FALL_DB, GIVE_UP_SHARE = 30, 4.2, 2.5, 0.35
 # A target stands after so long with no move. A slow reading counts as a usual one. It walks
 # once it has left so many beams, each by so many dB.
 STILL_AFTER_S, USUAL_READING_S, WALKED_BEAMS, LEFT_DB = 0.8, 0.02, 2, 8.0
@@ -194,9 +194,9 @@ class Track:
             beams, near = 0, sample.states
         last, usual_db, peak_db, strays = self.last, self.usual_db, self.peak_db, phase.strays
         if follower.has_moved:
-            still_s, peak_db = 0.0, peak_db - FALL_DB_PER_S * min(still_s, MOVE_S)
+            still_s = 0.0
             if follower.shortfall_db(near) > LEFT_DB:
-                beams, near = beams + 1, sample.states
+                beams, near, peak_db = beams + 1, sample.states, peak_db - FALL_DB
         if (strength_db := _strength_db(phase.follower, sample)) is not None:
             change_db = strength_db - usual_db
             side = int(change_db > LOST_DB) - int(change_db < -LOST_DB)

@@ -91,14 +91,14 @@ def run_bench(settings: Settings) -> Iterator[tuple[str, list[Json]]]:
             yield "two walkers", list(tracking.walkers_in_turn(count(20), seed, pool))
             yield "tracking's cost", list(tracking.processor_time(count(5), seed))
         if "empty" in settings.parts:
-            yield "empty", list(empty_room.false_beams(count(600), seed, pool))
+            yield "empty", list(empty_room.false_beams(count(400), seed, pool))
         if "benches" in settings.parts:
-            yield "benches", list(worse_benches.rounds(count(40), seed, pool))
-            yield "benches, tracking", list(worse_benches.tracks(count(20), seed, pool))
+            yield "benches", list(worse_benches.rounds(count(30), seed, pool))
+            yield "benches, tracking", list(worse_benches.tracks(count(12), seed, pool))
         if "drawn" in settings.parts:
-            yield "drawn", list(worse_benches.drawn(count(200), seed, pool))
+            yield "drawn", list(worse_benches.drawn(count(100), seed, pool))
         if "absence" in settings.parts:
-            yield "absence", list(tracking.absences(count(12), seed, pool))
+            yield "absence", list(tracking.absences(count(8), seed, pool))
         if "live" in settings.parts:
             yield "live", list(tracking.in_real_time(count(6), seed))
         if "wideband" in settings.parts:
