@@ -65,23 +65,29 @@ class Client(client.Client):
             self._give_back()
         return super().sound(fresh=fresh, wait=wait, under_hold=under_hold)
 
-    def measure(self, pattern: Pattern | None = None, repeats: int = 1) -> Floats:
+    def measure(
+        self,
+        pattern: Pattern | None = None,
+        repeats: int = 1,
+        *,
+        until: Callable[[], bool] = lambda: False,
+    ) -> Floats:
         """Return each device's dBm [K], as the mean of so many readings of the daemon's radio.
 
         A pattern is on only for that long, unless this is within `experiment`. A device that is
-        missing has NaN.
+        missing has NaN. It is given up once `until` returns true.
         """
         states: list[int] | str = "present" if pattern is None else self._states(pattern)
         repeats = integer("repeats", repeats, 1, MAX_REPEATS)
         if self._experiment is None:
-            with self._borrowing():
+            with self._borrowing(until):
                 self._ask([states], repeats=repeats)
-                message = self._next_measured()
+                message = self._next_measured(until)
         else:
             for refusal in filter(self._is_own, self._catch_up()):
                 self._end(refusal)
             self._ask([states], repeats=repeats, keep=True)
-            message = self._next_measured()
+            message = self._next_measured(until)
         if message.get("doubts_last"):
             log.warning("a board was disturbed, so the reading before this one may be wrong")
         if message["power_dbm"] is None:
@@ -153,9 +159,9 @@ class Client(client.Client):
         return states
 
     @contextlib.contextmanager
-    def _borrowing(self) -> Iterator[Json]:
+    def _borrowing(self, until: Callable[[], bool] = lambda: False) -> Iterator[Json]:
         self._check_no_sweep()
-        status = self._await_round()
+        status = self._await_round(until)
         try:
             yield status
         finally:
@@ -183,10 +189,11 @@ class Client(client.Client):
             self._overruled = refusal["reason"]
         raise client.Unfinished(refusal["reason"])
 
-    def _await_round(self) -> Json:
+    def _await_round(self, until: Callable[[], bool] = lambda: False) -> Json:
         while (sounding := (status := self.status())["sounding"]) and sounding[
             "state"
         ] in ROUND_STATES:
+            _go_on_unless(until)
             time.sleep(SWEEP_POLL_S)
         self._catch_up()
         return status
@@ -194,8 +201,9 @@ class Client(client.Client):
     def _is_own(self, message: Json) -> bool:
         return message.get("mark") == self._mark and message.get("request") in (None, self._request)
 
-    def _next_measured(self) -> Json:
+    def _next_measured(self, until: Callable[[], bool] = lambda: False) -> Json:
         while True:
+            _go_on_unless(until)
             message = self._receive(1.0)
             if message is None and self.status()["mode"] != "sweeping":
                 message = self._receive(SWEEP_POLL_S)
@@ -257,6 +265,11 @@ class Client(client.Client):
 
         stores_beams = all(panel.get("stores_beams") for panel in self.status()["panels"])
         return read_names(path) if stores_beams and os.path.isfile(path) else None  # noqa: PTH113
+
+
+def _go_on_unless(until: Callable[[], bool]) -> None:
+    if until():
+        raise client.Unfinished("the measurement was given up")
 
 
 def shapes_of(status: Json) -> "list[Geometry]":

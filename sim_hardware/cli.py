@@ -230,9 +230,11 @@ def run(
     from sim_hardware.mischief import injecting
     from sim_hardware.offloading import edge_address, uplink_of
     from sim_hardware.serve import serve_radio
+    from sim_hardware.turntable import turntable
     from sim_hardware.world.benches import find_bench
     from sim_hardware.world.choice import TRACE_POINTS, Choice, has_traces
     from sim_hardware.world.radio import Radio
+    from sim_hardware.world.room import Room
     from sim_hardware.world.table import Table, TableRadio
 
     loaded = load_config(one_config(file, config))
@@ -277,6 +279,8 @@ def run(
     ):
         for name, panel in zip(loaded.panel_names, loaded.panels, strict=True):
             say(printable(f"{name}: an emulated {panel.driver} board is at {panel.port}"))
+        if isinstance(world, Room):
+            stack.enter_context(turntable(world, one_config(file, config)))
         tasks = configured_devices(world.at(0).devices, loaded.defaults)
         emulated = Radio(world, surface, tasks, seed, error_db, pilots)
         if replayed is not None:
@@ -295,6 +299,18 @@ def run(
             for place in stood_in.places:
                 say(printable(f"an emulated {place}"))
             time.sleep(min(seconds, 1e9))
+
+
+@app.command()
+def turn(
+    deg: Annotated[float, typer.Option(min=-89, max=89, help="The first device's azimuth.")],
+    file: ConfigArgument = None,
+    config: ConfigOption = None,
+) -> None:
+    """Turn the turntable in the room of `irsd-sim run`."""
+    from sim_hardware import turntable
+
+    turntable.turn(one_config(file, config), deg)
 
 
 for study in (studies.paper, studies.bench, studies.soak, studies.chamber):

@@ -5,6 +5,7 @@ import os
 import select
 from pathlib import Path
 
+from irsd.config.panels import EMULATED
 from irsd.errors import BadInput
 
 try:
@@ -26,8 +27,10 @@ class PtyCable:
         tty.setraw(self._slave)
         os.set_blocking(self._master, False)
         self._link, self._device = link, Path(os.ttyname(self._slave))
-        link.unlink(missing_ok=True)
-        link.symlink_to(self._device)
+        self._mark = link.with_name(link.name + EMULATED)
+        for own in (self._mark, link):
+            own.unlink(missing_ok=True)
+            own.symlink_to(self._device)
 
     def read(self, timeout_s: float) -> bytes:
         if select.select([self._master], [], [], timeout_s)[0]:
@@ -46,6 +49,7 @@ class PtyCable:
     def close(self) -> None:
         if self._link.is_symlink() and self._link.readlink() == self._device:
             self._link.unlink()
+            self._mark.unlink(missing_ok=True)
         os.close(self._master)
         os.close(self._slave)
 

@@ -70,6 +70,13 @@ def needed_config(option: Path | None) -> Path:
     return option
 
 
+FromOption = Annotated[
+    str | None,
+    typer.Option("--from", metavar="TIME", help="Of a recording: 14:05:30, or with its date."),
+]
+ToOption = Annotated[str | None, typer.Option("--to", metavar="TIME", help="Where to end.")]
+
+
 def check_recording(recording: Path, out: Path) -> None:
     from irsd.files.recordings.recording import is_recording
 

@@ -1,7 +1,9 @@
 """`[[panels]]`: one board, its wiring and its codebook."""
 
 import dataclasses
+import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -17,6 +19,8 @@ from irsd.files.calibration import MAX_GAIN_DB, read_calibration
 from irsd.model.codebook import MAX_BITS, Codebook
 from irsd.model.layout import Placement
 from irsd.model.values import Complexes, Ints
+
+EMULATED = ".emulated"  # after a port's name
 
 Pitch = Annotated[list[Annotated[float, Field(ge=1e-6, le=10)]], Field(min_length=2, max_length=2)]
 Point = Annotated[list[Annotated[float, Field(ge=-1e3, le=1e3)]], Field(min_length=2, max_length=2)]
@@ -122,6 +126,12 @@ class PanelConfig(Grid):
     def real_port(self) -> str:
         """The same for all panels that share a connection."""
         return device_of(self.port)
+
+    @property
+    def is_emulated(self) -> bool:
+        """The emulator leaves a second link to its pseudo-terminal, beside the port."""
+        mark = Path(self.port + EMULATED)
+        return mark.is_symlink() and os.path.realpath(mark) == os.path.realpath(self.port)
 
     def line(self) -> Line:
         return Line(self.port, self.baud, self.timeout_s, dtr=self.dtr, rts=self.rts)

@@ -1,7 +1,7 @@
 """The sections about the cell, the solver and the estimates."""
 
 from dataclasses import replace
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, field_validator, model_validator
@@ -136,6 +136,7 @@ class RawSection(Section):
 class RecordingSection(Section):
     path: FilePath
     max_bytes: int = Field(default=2**30, ge=1024)
+    when_full: Literal["stop", "keep-newest"] = "stop"
 
 
 class SoundingSection(Section):

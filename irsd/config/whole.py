@@ -1,5 +1,6 @@
 """The config as a whole, and what follows from several of its sections."""
 
+import hashlib
 import itertools
 from functools import cached_property
 from pathlib import Path
@@ -288,7 +289,15 @@ class Config(Section):
         for derived in ("codebook", "defaults"):
             vars(copy).pop(derived, None)
             getattr(copy, derived)
+        vars(copy).pop("geometry_id", None)
         return copy
+
+    @cached_property
+    def geometry_id(self) -> str:
+        """The same for all configs whose beams point alike."""
+        beams = self.stored and self.stored.states.tobytes()
+        known = (self.cell.carrier_hz, self.placements, self.dead, beams)
+        return hashlib.sha256(repr(known).encode()).hexdigest()[:16]
 
     def check_geometry(self, who_needs: str) -> float:
         """Return the carrier, if that and the pitches are known and could be a surface's."""

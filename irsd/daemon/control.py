@@ -1,6 +1,7 @@
 """The control socket: the operator's commands, as events of the intent."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -39,6 +40,7 @@ class Control:
     status: Status
     metrics: Metrics
     refusal_log: Throttle
+    note: Callable[[str, str], None]
 
     def answer(self) -> None:
         """Answer one command, if one is waiting."""
@@ -91,6 +93,9 @@ class Control:
                 raise BadInput(f"unknown command {quoted(unknown)}")
         if was_held != self.intent.held:
             log.info("steering again" if was_held else "holding the pattern")
+        if kind in ("hold", "set", "resume"):
+            self.note(kind, "a client asked for it")
+        self.status.holds += kind in ("hold", "set")
         if kind in ("hold", "set") and self.sounder is not None:
             self.sounder.abort(OPERATOR_HOLDS)
         self.redirect.step()  # after a hold, so that no pattern of the past comes on first

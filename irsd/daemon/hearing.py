@@ -39,9 +39,9 @@ class Hearing:
             log.info("the radio is heard again")
             self._intent.heard()
 
-    def listen(self) -> None:
+    def listen(self, boards_are_up: bool) -> None:
         expected = self._always_expected or self.spoke_at is not None
-        if self._tracks and not expected and self._intent.mode == "held":
+        if self._tracks and not expected and (self._intent.mode == "held" or not boards_are_up):
             self._heard_at = time.monotonic()  # nothing is asked of it
         if (
             (expected or self._tracks)

@@ -44,6 +44,11 @@ class Intent:
     def pattern(self) -> Ints:
         if self._probe is not None and self.probing:
             return self._probe
+        return self.serving
+
+    @property
+    def serving(self) -> Ints:
+        """The pattern that is wanted, but for probes."""
         return self._resting if self._held is None else self._held
 
     @property

@@ -59,7 +59,7 @@ class Loop:
             if self.sounder is not None:
                 self.sounder.step()
             self.redirect.step()
-            self.hearing.listen()
+            self.hearing.listen(all(panel.held().up for panel in self.surface.panels))
             self.surface.converge(self.intent.pattern)
             self.control.answer()
             self._keep_house()
@@ -90,6 +90,8 @@ class Loop:
             self.steering.recorder.note_mode(
                 self.intent.mode, standing.current is not None, tracker
             )
+            self.steering.recorder.note_faults(self.status.faults())
+            self.steering.recorder.tick()
         self.inbox.refusal_log.flush()
         if self.signals.reload:
             self.signals.reload = False

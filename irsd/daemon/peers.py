@@ -6,6 +6,7 @@ import socket
 import struct
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
@@ -38,6 +39,7 @@ class Watched:
     dropped_at: float | None = None  # unless libzmq has dialled again since
     heard_at: float = 0.0
     vanished_at: float | None = None  # a peer that was gone before it could be looked at
+    vanished_since: float = 0.0  # no sooner than which that peer had come
 
 
 class PeerWatch:
@@ -60,6 +62,9 @@ class PeerWatch:
         self._greeting = dict.fromkeys(watched, 0)  # connections whose handshake has not ended
         self._failure: dict[str, tuple[int, int]] = {}
         self._log = Throttle(log, "dropped peers", burst=5, window_s=60)
+        self._events: deque[tuple[str, int, int, float]] = deque()  # each with its earliest time
+        self._came_after: dict[tuple[str, int], float] = {}
+        self._drained_at = time.monotonic()
         self._stopping = False
         self._thread = threading.Thread(target=self._run, name="peers", daemon=True)
         self._thread.start()
@@ -74,7 +79,7 @@ class PeerWatch:
         """Call this on a drained socket. A peer that left of itself had delivered something."""
         watched = self._watched[key]
         if watched.vanished_at is not None and time.monotonic() > watched.vanished_at + GRACE_S:
-            if watched.heard_at < watched.vanished_at - GRACE_S:
+            if watched.heard_at < watched.vanished_since:
                 self._log.warn(f"likely dropped a peer from the {key} socket: {_oversize(watched)}")
                 self._count("oversize")
             watched.vanished_at = None
@@ -84,19 +89,38 @@ class PeerWatch:
         for monitor in self._monitors:
             poller.register(monitor, zmq.POLLIN)
         while not self._stopping:
-            for monitor, _ in poller.poll(100):
-                event, value = _EVENT.unpack(monitor.recv())
-                monitor.recv()  # the endpoint
-                self._take(self._monitors[monitor], event, value)
+            poller.poll(100)
+            self._drain()
+            while self._events:
+                self._take(*self._events.popleft())
             self._log.flush()
         for copies in self._copies.values():
             for copy in filter(None, copies.values()):
                 copy.close()
 
-    def _take(self, key: str, event: int, value: int) -> None:
+    def _drain(self) -> None:
+        since, self._drained_at = self._drained_at, time.monotonic()
+        for monitor, key in self._monitors.items():
+            while monitor.poll(0):
+                event, value = _EVENT.unpack(monitor.recv())
+                monitor.recv()  # the endpoint
+                self._events.append((key, event, value, since))
+
+    def _copy(self, key: str, descriptor: int) -> socket.socket | None:
+        """Once a connection has ended, its descriptor may be another's."""
+        copy = system.copy_connection(descriptor)
+        self._drain()
+        if copy and any(
+            own[:3] == (key, zmq.EVENT_DISCONNECTED, descriptor) for own in self._events
+        ):
+            copy.close()
+            return None
+        return copy
+
+    def _take(self, key: str, event: int, value: int, since: float) -> None:
         watched, copies = self._watched[key], self._copies[key]
         if event in _JOINED:
-            copies[value] = system.copy_connection(value)
+            copies[value], self._came_after[key, value] = self._copy(key, value), since
             self._greeting[key] += 1
         elif event in (zmq.EVENT_HANDSHAKE_SUCCEEDED, *_FAILED):
             self._greeting[key] = max(self._greeting[key] - 1, 0)
@@ -105,11 +129,11 @@ class PeerWatch:
         elif event == zmq.EVENT_DISCONNECTED:
             copy = copies.pop(value, None)
             with copy or contextlib.nullcontext():
-                self._explain_end(key, copy)
+                self._explain_end(key, copy, self._came_after.pop((key, value), since))
             watched.times_deserted += not copies
         watched.dropped_at = time.monotonic() if event == zmq.EVENT_DISCONNECTED else None
 
-    def _explain_end(self, key: str, copy: socket.socket | None) -> None:
+    def _explain_end(self, key: str, copy: socket.socket | None, came_after: float) -> None:
         watched, failure = self._watched[key], self._failure.pop(key, None)
         we_hung_up = copy is not None and not system.has_hung_up(copy)
         # A wrong socket type ends a handshake with no event of its own.
@@ -118,7 +142,7 @@ class PeerWatch:
         if failure is None and ungreeted:
             self._greeting[key] -= 1
         if failure is None and not ungreeted and copy is None and system.SEES_HANG_UPS:
-            watched.vanished_at = time.monotonic()
+            watched.vanished_since, watched.vanished_at = came_after, time.monotonic()
         if failure is not None or ungreeted:
             kind, cause = "handshake", self._likely_cause(watched, failure)
         elif we_hung_up:

@@ -35,6 +35,8 @@ class Redirect:
             steering.demand,
         )
         steering.demand = before.after(listed, devices)
+        if (work := steering.demand.work) != before.work:
+            steering.note("demand", "withdrawn" if work is None else ", ".join(work) or "nobody")
         if self._is_taken():
             return reply(encode(WAITING, {"mode": steering.intent.mode}))
         try:

@@ -38,6 +38,7 @@ class Reloader:
         except Exception as error:  # whatever the file holds, the daemon goes on
             log.error("reload refused, so the old config stays: %s", error)
             self._metrics.reloads.labels("refused").inc()
+            self._steering.note("reload", f"refused: {error}")
         self._notifier.send(READY="1")
 
     def _load(self) -> tuple[Config, Config]:
@@ -56,7 +57,9 @@ class Reloader:
     def _adopt(self, new: Config, merged: Config) -> None:
         old, self._steering.config = self._steering.config, merged
         changed = [key for key in Config.model_fields if getattr(old, key) != getattr(new, key)]
-        log.info("reloaded: %s", _sections([k for k in changed if k in RELOADED]) or "no change")
+        taken = _sections([key for key in changed if key in RELOADED]) or "no change"
+        log.info("reloaded: %s", taken)
+        self._steering.note("reload", taken)
         if waiting := _sections([key for key in changed if key not in RELOADED]):
             log.warning("changes to %s need a restart", waiting)
 

@@ -54,7 +54,7 @@ def run(config_path: Path, hold: bool = False) -> None:
     surface = Surface(config)
     intent = Intent(config.elements, config.safe_states)
     hearing = Hearing(config, intent)
-    standing = Standing(intent, surface)
+    standing = Standing(intent, surface, config.sounding is not None and config.sounding.track)
     metrics = Metrics(surface.panels, intent, hearing, standing)
     with ExitStack() as stack:
         # Addresses first: a second daemon must fail before it touches a board or a file.
@@ -88,6 +88,7 @@ def run(config_path: Path, hold: bool = False) -> None:
             Diagnostics(metrics),
             standing,
         )
+        standing.announce = steering.announce_withdrawal
         sounder = None
         if config.sounding is not None:
             from irsd.daemon.probing.sounder import Sounder  # SciPy takes half a second
@@ -106,12 +107,21 @@ def run(config_path: Path, hold: bool = False) -> None:
             "link": lambda: dataclasses.asdict(steering.config.defaults.cell),
             "devices": lambda: steering.known and steering.known.ids(steering.config.defaults),
             "stored_patterns": lambda: config.stored and len(config.stored),
+            "geometry_id": lambda: steering.config.geometry_id,
             "tasks": tasks.report,
             "demand": lambda: steering.demand.report(),
             "missing": lambda: [name for name, is_gone in roll().items() if is_gone],
             "warnings": lambda: steering.config.doubts_about_link(len(roll())),
         }
-        status = Status(intent, hearing, surface, standing, metrics, parts)
+        status = Status(
+            intent,
+            hearing,
+            surface,
+            standing,
+            metrics,
+            parts,
+            lambda: sounder.fault if sounder else None,
+        )
         control = Control(
             config,
             sockets,
@@ -123,6 +133,7 @@ def run(config_path: Path, hold: bool = False) -> None:
             status,
             metrics,
             inbox.refusal_log,
+            steering.note,
         )
         gc.freeze()  # or each full collection would walk all that the imports made
         surface.await_first_contact()
@@ -134,6 +145,7 @@ def run(config_path: Path, hold: bool = False) -> None:
         log.info("ready: %d elements, estimates on %s", config.elements, config.sockets.estimates)
         notifier.send(READY="1", STATUS=status.line())
         hearing.begin()
+        steering.note("start", "under a hold" if hold else "")
         Loop(
             signals,
             sockets,

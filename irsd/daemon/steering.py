@@ -25,7 +25,7 @@ from irsd.solvers.solve import Decision, solve
 from irsd.surface.surface import Snapshot, Surface
 from irsd.wire.header import Json, encode, extend
 from irsd.wire.inbound import Defaults, Estimate
-from irsd.wire.outbound import DECISION, decision_body, solver_body
+from irsd.wire.outbound import DECISION, WITHDRAWN, decision_body, solver_body
 
 Hurry = Callable[[bytes], None]  # gets a decision's message before anyone else does
 
@@ -76,6 +76,14 @@ class Steering:
     @property
     def solver(self) -> str:
         return self.warmup.serving(self.config.solver, self.config.defaults.cell)
+
+    def note(self, event: str, cause: str) -> None:
+        """Put an event into the recording, if there is one."""
+        if self.recorder is not None:
+            self.recorder.note_event(event, cause)
+
+    def announce_withdrawal(self, reason: str) -> None:
+        self.sockets.publish(WITHDRAWN, {"reason": reason, "time": time.time()})
 
     def stored_label(self, snapshot: Snapshot) -> Json | None:
         stored, is_known = self.config.stored, all(held.words for held in snapshot.panels)
@@ -270,8 +278,9 @@ class Steering:
         message = extend(draft.encoded, more)
         hurry(message)
         self.sockets.publish_encoded(DECISION, message)
-        self.standing.decided(draft.body | more, snapshot.states)
+        is_sounded = "round" in more or ("cause" in more and self.config.sounding is not None)
+        self.standing.decided(draft.body | more, snapshot.states, is_sounded)
         if self.recorder is not None:
-            self.recorder.record(estimate, message)
+            self.recorder.record(estimate, message, is_tracked="tracking" in more)
         if decision is not None:
             self.diagnostics.observe(estimate, decision, self.config)

@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 
 from irsd.config.sections import SolverSection
@@ -27,6 +28,7 @@ class Warmup:
         self._is_ready = self._is_closed = False
         self._compiler: subprocess.Popen[str] | None = None
         self._cleanup = contextlib.ExitStack()
+        self._starting = threading.Lock()  # each reload prepares on a thread of its own
 
     def serving(self, section: SolverSection, cell: Cell) -> str:
         if section.wanted != COMPILED or self._is_ready:
@@ -42,8 +44,10 @@ class Warmup:
             folder = cache.find_folder()
             if folder is not None and cache.is_whole(folder):
                 self._load()
-            elif self._compiler is None:
-                self._compile(cached=folder is not None)
+            else:
+                with self._starting:
+                    if self._compiler is None:
+                        self._compile(cached=folder is not None)
         for name in STAND_INS if section.name == COMPILED else [section.name]:
             load_solver(name)
 

@@ -2,6 +2,8 @@
 
 import asyncio
 import math
+import re
+import threading
 import time
 from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass
@@ -15,7 +17,9 @@ from fastapi import Body, FastAPI, Query, Request
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import Response, StreamingResponse
 from pydantic_core import to_json
+from starlette.concurrency import run_in_threadpool
 from starlette.exceptions import HTTPException
+from starlette.types import Receive, Scope, Send
 
 from drivers import packing
 from irsd import beams
@@ -24,7 +28,15 @@ from irsd.config import Config
 from irsd.errors import BadInput
 from irsd.model.layout import Bearing, checked_bearing
 from irsd.model.pattern import Pattern
-from irsd.web.bodies import AimBody, DemandBody, MeasureBody, PatternBody, SoundBody, TaskBody
+from irsd.web.bodies import (
+    AimBody,
+    DemandBody,
+    MeasureBody,
+    PatternBody,
+    SoundBody,
+    TaskBody,
+    id_of,
+)
 from irsd.web.feed import STATUS_EVERY_S, Feed
 from irsd.web.guard import refusal
 from irsd.wire.client import Refused, Unfinished
@@ -34,6 +46,14 @@ COMMAND_S = 15.0  # longer than the longest solve
 SEND_EVERY_S = 0.05
 MAX_LISTENERS = 64
 AZIMUTHS_DEG, ELEVATIONS_DEG = np.arange(-80, 81, 2), np.arange(50, -51, -2)
+# The daemon's refusals are worded for a terminal.
+AS_REQUESTS = (
+    ("`irsd resume`", "POST /api/resume"),
+    ("`irsd sound --under-hold`", 'give "under_hold": true'),
+    ("`irsd sound`", "POST /api/sound"),
+    (r"`irsd set --pick (\d+)`", r'"pick": \1'),
+    ("--pick ", '"pick": '),
+)
 STATIC = Path(__file__).parent / "static"
 # Windows' registry may call a script plain text, which a browser then refuses.
 TYPES = {
@@ -46,19 +66,44 @@ TYPES = {
 
 @dataclass(frozen=True)
 class Site:
-    """`config` is a text if it cannot give a beam, and says why. `source` lights the surface."""
+    """`config` gives the file as it is now, or why it cannot. `source` lights the surface."""
 
     connect: Callable[[float], Client]
     feed: Feed
-    config: Config | str
+    config: Callable[[], Config | str]
     saved: Path | None
     source: Bearing
 
-    @property
-    def geometry(self) -> Config:
-        if isinstance(self.config, str):
-            raise BadInput(self.config)
-        return self.config
+    def geometry(self, status: Json) -> Config:
+        if isinstance(config := self.config(), str):
+            raise BadInput(config)
+        if status.get("geometry_id", config.geometry_id) != config.geometry_id:
+            raise BadInput(
+                "the daemon runs with another carrier, panels or stored beams than the config of "
+                "`irsd web` has: restart the daemon, or give both the same file"
+            )
+        return config
+
+
+class _Events(StreamingResponse):
+    """A listener is counted at the moment that it is let in."""
+
+    def __init__(self, feed: Feed, is_brief: bool) -> None:
+        super().__init__(self._stream(), media_type="text/event-stream")
+        self._feed, self._is_brief = feed, is_brief
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if len(self._feed.listeners) >= MAX_LISTENERS:
+            full = refusal(429, f"{MAX_LISTENERS} are listening already, which is the limit")
+            return await full(scope, receive, send)
+        with self._feed.listening(self._is_brief) as self._listener:
+            return await super().__call__(scope, receive, send)
+
+    async def _stream(self) -> AsyncIterator[bytes]:
+        while not self._feed.is_closed:
+            if data := self._listener.take():
+                yield data
+            await asyncio.sleep(SEND_EVERY_S)
 
 
 def make_app(site: Site) -> FastAPI:
@@ -98,34 +143,26 @@ def _add_views(app: FastAPI, site: Site) -> None:
 
         With `brief`, decisions are thinned and have no pattern, and the recent past comes first.
         """
-
-        async def stream() -> AsyncIterator[bytes]:
-            with site.feed.listening(brief) as listener:
-                while not site.feed.is_closed:
-                    if data := listener.take():
-                        yield data
-                    await asyncio.sleep(SEND_EVERY_S)
-
-        if len(site.feed.listeners) >= MAX_LISTENERS:
-            return refusal(429, f"{MAX_LISTENERS} are listening already, which is the limit")
-        return StreamingResponse(stream(), media_type="text/event-stream")
+        return _Events(site.feed, brief)
 
     @app.get("/api/patterns")
-    def patterns() -> Json:
-        """The names of the saved patterns, in their order."""
-        if site.saved is None or not site.saved.exists():
-            return {"names": []}
-        with site.connect(COMMAND_S) as client:
-            return {"names": [name for _, name in client.read_named(site.saved)]}
+    def patterns(ids: bool = False) -> Json:
+        """The names of the saved patterns in their order, and if asked for, their `ids`."""
+        named = []
+        if site.saved is not None and site.saved.exists():
+            with site.connect(COMMAND_S) as client:
+                named = client.read_named(site.saved)
+        names = {"names": [name for _, name in named]}
+        return names | ({"ids": [id_of(*own) for own in named]} if ids else {})
 
     @lru_cache(maxsize=1)
-    def states_at(tick: int) -> bytes:
-        return bytes(status()["states"])
+    def status_at(tick: int) -> Json:
+        return status()
 
     @lru_cache(maxsize=4)
-    def beam_of(states: bytes, source: Bearing) -> bytes:
-        own = np.frombuffer(states, np.uint8)
-        gains = beams.beam_db(own, site.geometry, source, AZIMUTHS_DEG, ELEVATIONS_DEG[:, None])
+    def beam_of(states: bytes, source: Bearing, geometry_id: str) -> bytes:
+        own, config = np.frombuffer(states, np.uint8), site.geometry({"geometry_id": geometry_id})
+        gains = beams.beam_db(own, config, source, AZIMUTHS_DEG, ELEVATIONS_DEG[:, None])
         angles = {"azimuth_deg": AZIMUTHS_DEG.tolist(), "elevation_deg": ELEVATIONS_DEG.tolist()}
         place = source if math.isfinite(source.distance_m) else source[:2]
         about = {"from": place, "digits": packing.to_digits(states), **angles}
@@ -135,10 +172,11 @@ def _add_views(app: FastAPI, site: Site) -> None:
     def beam(source: Annotated[str | None, Query(alias="from")] = None) -> Response:
         """The predicted far-field gain [elevation, azimuth] of the pattern with those `digits`."""
         bearing = site.source if source is None else checked_bearing("from", source)
-        if (stored := site.geometry.stored) is not None and not stored.has_states:
+        now = status_at(int(time.monotonic() / STATUS_EVERY_S))  # one for all pages
+        if (stored := (config := site.geometry(now)).stored) is not None and not stored.has_states:
             raise BadInput("only the beams' names are known, not where they point")
-        states = states_at(int(time.monotonic() / STATUS_EVERY_S))  # one for all pages
-        return Response(beam_of(states, bearing), media_type="application/json")
+        states = bytes(now.get("serving") or now["states"])
+        return Response(beam_of(states, bearing, config.geometry_id), media_type="application/json")
 
 
 def _add_commands(app: FastAPI, site: Site) -> None:
@@ -155,16 +193,19 @@ def _add_commands(app: FastAPI, site: Site) -> None:
         """Apply a pattern and hold it. Answers with the status once the boards confirm, or 504."""
         with site.connect(COMMAND_S) as client:
             if (pattern := body.pattern(client, site.saved)) is None:
-                raise BadInput("give one of states, hex and pick")
+                raise BadInput("give one of states, hex, pick and id")
             return applied(client, pattern)
 
     @app.post("/api/aim")
     def aim(body: AimBody) -> Any:
-        """Apply and hold the pattern that joins two places. The status gains `gain_db`."""
+        """Apply and hold the pattern that joins two places. The status gains `gain_db`.
+
+        On a board that stores its beams, that is `short_db` under a free pattern's.
+        """
         ends = checked_bearing("from", body.source), checked_bearing("to", body.target)
-        aimed = beams.aim(site.geometry, *ends)
         with site.connect(COMMAND_S) as client:
-            return applied(client, aimed.states, gain_db=aimed.gain_db)
+            aimed = beams.aim(site.geometry(client.status()), *ends)
+            return applied(client, aimed.states, gain_db=aimed.gain_db, short_db=aimed.short_db)
 
     @app.post("/api/hold")
     def hold() -> Json:
@@ -197,14 +238,23 @@ def _add_commands(app: FastAPI, site: Site) -> None:
             return client.sound(**({} if body is None else body.model_dump()))
 
     @app.post("/api/measure")
-    def measure(body: MeasureBody | None = None) -> Json:
+    async def measure(request: Request, body: MeasureBody | None = None) -> Json:
         """Read `power_dbm` now, or under a pattern that is then taken off again."""
-        with site.connect(COMMAND_S) as client:
-            pattern, repeats = (
-                (body.pattern(client, site.saved), body.repeats) if body else (None, 1)
-            )
-            measured = client.measure(pattern, repeats).tolist()
-        return {"power_dbm": [None if math.isnan(v) else v for v in measured], "repeats": repeats}
+        asked, has_left = body or MeasureBody.model_validate({}), threading.Event()
+
+        def read() -> list[float]:
+            with site.connect(COMMAND_S) as client:
+                pattern = asked.pattern(client, site.saved)
+                return list(client.measure(pattern, asked.repeats, until=has_left.is_set))
+
+        await request.body()
+        leaving = asyncio.ensure_future(request.receive())  # after the body, only the end comes
+        leaving.add_done_callback(lambda _: has_left.set())
+        try:
+            powers = [None if math.isnan(dbm) else dbm for dbm in await run_in_threadpool(read)]
+        finally:
+            leaving.cancel()
+        return {"power_dbm": powers, "repeats": asked.repeats}
 
 
 def _explain(_: Request, error: Exception) -> Response:
@@ -216,4 +266,7 @@ def _explain(_: Request, error: Exception) -> Response:
         return refusal(422, f"{place or 'the body'}: {first['msg']}")
     if isinstance(error, Unfinished | OSError):
         return refusal(503, str(error))
-    return refusal(409 if isinstance(error, Refused) else 400, str(error))
+    reason = str(error)
+    for spelled, in_a_request in AS_REQUESTS:
+        reason = re.sub(spelled, in_a_request, reason)
+    return refusal(409 if isinstance(error, Refused) else 400, reason)

@@ -1,5 +1,6 @@
 """What the API takes. No text in a request is ever the name of a file."""
 
+import hashlib
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,9 +11,14 @@ from irsd.errors import BadInput
 from irsd.files.patterns.pattern_file import is_spelled, parse_named
 from irsd.model.pattern import Pattern
 from irsd.model.stored import picked
-from irsd.model.values import quoted
+from irsd.model.values import Ints, quoted
 
 Place = Annotated[list[float] | str, Field(description="Azimuth, elevation and perhaps metres")]
+
+
+def id_of(states: Ints, name: str) -> str:
+    """Unlike a pattern's number, it outlasts changes to other lines of its file."""
+    return hashlib.sha256(bytes(states.tolist()) + ascii(name).encode()).hexdigest()[:16]
 
 
 class Body(BaseModel):
@@ -20,19 +26,24 @@ class Body(BaseModel):
 
 
 class PatternBody(Body):
-    """One of the three."""
+    """One of these."""
 
     states: list[float] | list[list[float]] | None = Field(None, description="N, or rows of them")
     hex: str | list[str] | None = Field(None, max_length=2**17, description="A word for each panel")
     pick: int | str | None = Field(None, description="A saved pattern's number from 1, or its name")
+    id: str | None = Field(None, description="A saved pattern's, from /api/patterns?ids=true")
 
     def pattern(self, client: Client, saved: Path | None) -> Pattern | None:
-        if sum(own is not None for own in (self.states, self.hex, self.pick)) > 1:
-            raise BadInput("give only one of states, hex and pick")
-        if self.pick is not None:
+        if sum(own is not None for own in (self.states, self.hex, self.pick, self.id)) > 1:
+            raise BadInput("give only one of states, hex, pick and id")
+        if self.pick is not None or self.id is not None:
             if saved is None:
                 raise BadInput("there are no saved patterns: start `irsd web` with --patterns FILE")
             named = client.read_named(saved)
+            if self.id is not None:
+                if (found := {id_of(*own): own[0] for own in named}.get(self.id)) is None:
+                    raise BadInput("that pattern is no longer among the saved ones")
+                return found
             return named[picked([name for _, name in named], self.pick)][0]
         if self.hex is None:
             return self.states

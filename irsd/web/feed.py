@@ -12,7 +12,7 @@ from pydantic_core import to_json
 from irsd.client import Client
 from irsd.model.channel import LIMITS
 from irsd.wire.header import Json
-from irsd.wire.outbound import DECISION, MEASURED, TASK
+from irsd.wire.outbound import DECISION, MEASURED, TASK, WITHDRAWN
 
 STATUS_EVERY_S, UNWATCHED_STATUS_EVERY_S = 0.2, 1.0
 POINT_EVERY_S, KEPT_POINTS = 0.08, 1500  # two minutes of a tracker's decisions
@@ -64,7 +64,7 @@ class Feed:
                 with self._connect(GONE_AFTER_S) as client:
                     self._follow(client)
             except (OSError, ValueError) as error:
-                self._withdraw_unless(False)
+                self._withdraw_unless(False, "the daemon is gone")
                 self._tell_status("gone", {"reason": str(error), "time": time.time()})
                 time.sleep(STATUS_EVERY_S)
 
@@ -81,6 +81,8 @@ class Feed:
                 elif message["type"] == MEASURED and message.get("power_dbm"):
                     self._read_at = message["time"]
                     self._tell("reading", message)
+                elif message["type"] == WITHDRAWN:
+                    self._withdraw_unless(False, message["reason"])
                 elif message["type"] == TASK:
                     self._tell(TASK, message, message["device"])
 
@@ -88,7 +90,7 @@ class Feed:
         """A reading that is no decision's and no sweep's shows only in the status."""
         now, seen = time.time(), status["measured"]
         self._tell_status("status", status | {"time": now})
-        self._withdraw_unless(status["decision_is_current"])
+        self._withdraw_unless(status["decision_is_current"], status.get("withdrawn"))
         is_decisions = seen and status["decision"] and seen["age_s"] >= status["decision_age_s"]
         if (
             seen
@@ -98,9 +100,9 @@ class Feed:
             self._read_at = at
             self._tell("reading", {"time": at, "power_dbm": seen["power_dbm"]})
 
-    def _withdraw_unless(self, is_current: bool) -> None:
+    def _withdraw_unless(self, is_current: bool, reason: str | None) -> None:
         if self._was_current and not is_current:
-            self._tell("withdrawn", {"time": time.time()})
+            self._tell("withdrawn", {"time": time.time(), "reason": reason})
         self._was_current = is_current
 
     def _tell_status(self, kind: str, body: Json) -> None:

@@ -3,6 +3,7 @@
 import logging
 import socket
 from collections.abc import Callable
+from functools import lru_cache, partial
 from pathlib import Path
 from types import FrameType
 
@@ -38,7 +39,8 @@ def serve(
         raise BadInput(f"{listen} is not a loopback address, so it needs --token-file")
     token, sockets = None if token_file is None else _token(token_file), load_sockets(config_path)
     sockets.client(key).close()  # so that a bad key shows now
-    config, stored = _geometry(config_path)
+    config = partial(_geometry, config_path)
+    stored = None if isinstance(first := config(), str) else first.solver.patterns
     feed = Feed(connect := lambda timeout_s: sockets.client_as(Client, key, timeout_s))
     app = Guard(
         make_app(Site(connect, feed, config, saved or stored, source)), token, is_loopback(host)
@@ -70,13 +72,17 @@ def _token(path: Path) -> str:
     return token
 
 
-def _geometry(path: Path | None) -> tuple[Config | str, Path | None]:
-    """Return the config or why it gives no beam, and its stored patterns. The rest works anyway."""
+def _geometry(path: Path | None) -> Config | str:
+    """Return the config as its file is now, or why it gives no beam. The rest works anyway."""
     if path is None:
-        return "a beam needs the config: start `irsd web` with -c", None
+        return "a beam needs the config: start `irsd web` with -c"
+    return _loaded(path, path.stat().st_mtime_ns if path.exists() else 0)
+
+
+@lru_cache(maxsize=1)
+def _loaded(path: Path, changed_at: int) -> Config | str:
     try:
-        config = load_config(path)
+        return load_config(path)
     except BadInput as error:
         log.warning("there will be no beam: %s", error)
-        return str(error), None
-    return config, config.solver.patterns
+        return str(error)

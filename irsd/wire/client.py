@@ -27,7 +27,17 @@ from irsd.wire.inbound import (
     encode_reading,
     task_report,
 )
-from irsd.wire.outbound import DECISION, MARK, MEASURED, PROBE, REJECT, SUPERSEDED, TASK, WAITING
+from irsd.wire.outbound import (
+    DECISION,
+    MARK,
+    MEASURED,
+    PROBE,
+    REJECT,
+    SUPERSEDED,
+    TASK,
+    WAITING,
+    WITHDRAWN,
+)
 
 CONNECT_S = 0.7
 ROUND_CHECK_S = 0.25
@@ -357,7 +367,7 @@ class Client:
         subscriber = self._subscriber = self._socket(zmq.SUB, self._decisions)
         self._drops = subscriber.get_monitor_socket(zmq.EVENT_DISCONNECTED)
         mark = self._mark = MARK + secrets.token_hex(8)
-        for topic in (DECISION, REJECT, SUPERSEDED, MEASURED, TASK, mark):
+        for topic in (DECISION, REJECT, SUPERSEDED, MEASURED, TASK, WITHDRAWN, mark):
             subscriber.subscribe(topic)
         deadline = time.monotonic() + self.timeout_s
         try:

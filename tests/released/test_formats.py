@@ -63,7 +63,7 @@ def test_a_daemon_may_append_to_a_recording_of_version_1(tmp_path):
     with contextlib.closing(RecordWriter(path, 10**6)) as writer:
         writer.append([b"{}"])
     assert list(read_records(path)) == [*before, [b"{}"]]
-    assert path.read_bytes().startswith(b"irsd-recording 2\n")
+    assert path.read_bytes().startswith(b"irsd-recording 3\n")
 
 
 def test_wideband_results_keep_the_layout_of_results_2(tmp_path):

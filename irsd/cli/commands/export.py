@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from irsd.cli.options import RecordingArgument, UnusedConfig, check_recording
+from irsd.cli.options import FromOption, RecordingArgument, ToOption, UnusedConfig, check_recording
 from irsd.cli.program import say
 from irsd.errors import BadInput
 
@@ -17,6 +17,11 @@ def export(
         bool, typer.Option("--readings", help="Probes and their readings.")
     ] = False,
     tasks: Annotated[bool, typer.Option("--tasks", help="Measured tasks.")] = False,
+    events: Annotated[
+        bool, typer.Option("--events", help="Outages, holds, rounds, reloads and restarts.")
+    ] = False,
+    first: FromOption = None,
+    last: ToOption = None,
     config: UnusedConfig = None,
 ) -> None:
     """Write out the decisions that were recorded, with their times."""
@@ -25,7 +30,8 @@ def export(
 
     check_destination(out)
     check_recording(recording, out)
-    if readings and tasks:
-        raise BadInput("give --readings or --tasks, not both")
-    kind = "reading" if readings else "task" if tasks else "decision"
-    say(f"{out}: {history.export(recording, kind, out)} {kind}s.")
+    if readings + tasks + events > 1:
+        raise BadInput("give only one of --readings, --tasks and --events")
+    kind = "reading" if readings else "task" if tasks else "event" if events else "decision"
+    span_s = history.clock_span(recording, first, last) if first or last else None
+    say(f"{out}: {history.export(recording, kind, out, span_s)} {kind}s.")

@@ -6,12 +6,13 @@ from typing import Annotated
 
 import typer
 
-from irsd.cli.options import UnusedConfig, WhereOption
+from irsd.cli.options import FromOption, ToOption, UnusedConfig, WhereOption
 from irsd.cli.program import note, say
 from irsd.errors import BadInput
 
 WIDTHS = {"column": 3.5, "page": 7.0}  # inches, as in the IEEE's journals
 INCHES = (1.5, 30.0)
+MOST_EVENTS = 20
 
 
 def plot(
@@ -20,15 +21,28 @@ def plot(
         Path | None, typer.Option(help="A .png, .pdf or .svg file. Default: a .pdf beside it.")
     ] = None,
     x: Annotated[
-        str | None, typer.Option(metavar="COLUMN", help="Of a log; frequency_hz for its traces.")
+        str | None,
+        typer.Option(
+            metavar="COLUMN", help="Of a log; or pattern, or frequency_hz for its traces."
+        ),
     ] = None,
     polar: Annotated[bool, typer.Option("--polar", help="That column is an angle.")] = False,
     where: WhereOption = None,
+    error_bars: Annotated[
+        bool, typer.Option("--error-bars", help="Means, with the standard deviation of repeats.")
+    ] = False,
+    against: Annotated[
+        str | None, typer.Option(metavar="PATTERN", help="Draw the gain over that pattern.")
+    ] = None,
+    xlim: Annotated[str | None, typer.Option(metavar="LOW:HIGH", help="As the axis reads.")] = None,
+    ylim: Annotated[str | None, typer.Option(metavar="LOW:HIGH")] = None,
     panels: Annotated[
         str | None, typer.Option(help="Of a recording: some of power,latency,mode.")
     ] = None,
     from_s: Annotated[float, typer.Option(min=0, help="Of a recording, from its start.")] = 0,
     to_s: Annotated[float, typer.Option(min=0, show_default="its end")] = math.inf,
+    first: FromOption = None,
+    last: ToOption = None,
     size: Annotated[str | None, typer.Option(help="column, page, or inches as in 3.5x2.5.")] = None,
     config: UnusedConfig = None,
 ) -> None:
@@ -36,26 +50,34 @@ def plot(
     from irsd.cli.output.plots import COLOURS, for_paper
     from irsd.files.recordings.recording import is_recording
     from irsd.files.trials import is_trial_log, read_trials
+    from irsd.model.values import printable
 
     out = out or file.with_suffix(".pdf")
     if out.resolve() == file.resolve():
         raise BadInput(f"--out {out} would overwrite what it draws")
+    for_log = x or polar or where or error_bars or against or xlim or ylim
+    for_recording = panels or from_s or to_s < math.inf or first or last
     if is_recording(file):
         from irsd.cli.output.run_plot import PANEL_HEIGHTS, draw_run
-        from irsd.files.recordings.history import read_history
+        from irsd.files.recordings.history import clock, clock_span, read_history
 
         chosen = [name.strip() for name in (panels or ",".join(PANEL_HEIGHTS)).split(",")]
-        if x or polar or where:
-            raise BadInput(f"--x, --polar and --where are for a log, and {file} is a recording")
+        if for_log:
+            raise BadInput(f"{file} is a recording, which takes --panels, times and --size")
         if not set(chosen) <= set(PANEL_HEIGHTS):
             raise BadInput(f"--panels takes some of {','.join(PANEL_HEIGHTS)}")
         height = 0.7 + 0.62 * sum(PANEL_HEIGHTS[name] for name in set(chosen))
         with for_paper(out, _inches(size or "page", height)) as figure:
-            draw_run(figure, read_history(file), list(dict.fromkeys(chosen)), (from_s, to_s))
+            spans = (from_s, to_s), clock_span(file, first, last)
+            events = draw_run(figure, read_history(file), list(dict.fromkeys(chosen)), *spans)
+        for event in events[:MOST_EVENTS]:
+            note(printable(f"{clock(event['time_s'])}  {event['event']}  {event['cause']}".strip()))
+        if len(events) > MOST_EVENTS:
+            note(f"And {len(events) - MOST_EVENTS} more, which `irsd export --events` writes.")
     elif is_trial_log(file):
         from irsd.cli.output.comparison import draw
 
-        if x or polar or where or panels or from_s or to_s < math.inf:
+        if for_log or for_recording:
             raise BadInput(f"{file} is a log of `irsd compare`, which takes only --out and --size")
         trials, skipped = read_trials(file)
         with for_paper(out, _inches(size or "column", 2.6)) as figure:
@@ -66,18 +88,32 @@ def plot(
         from irsd.cli.output.log_plot import draw_curves
         from irsd.files.power_logs.curves import read_curves
 
-        if x is None or panels or from_s or to_s < math.inf:
+        if x is None or for_recording:
             raise BadInput(
                 f"{file} is not a recording. A log takes --x COLUMN, and no times or panels"
             )
-        curves = read_curves(file, x, where or ())
+        curves = read_curves(file, x, where or (), against)
         with for_paper(out, _inches(size or "column", 2.6)) as figure:
-            draw_curves(figure, curves, polar)
+            draw_curves(
+                figure, curves, polar, error_bars, _limits("--xlim", xlim), _limits("--ylim", ylim)
+            )
         if curves.skipped:
             note(f"{curves.skipped} rows could not be read, and are left out.")
         if len(curves.points) > len(COLOURS):
             note(f"{len(curves.points)} curves are too many for a legend: choose with --where.")
     say(str(out))
+
+
+def _limits(flag: str, text: str | None) -> tuple[float, float] | None:
+    if text is None:
+        return None
+    try:
+        low, high = map(float, text.split(":"))
+    except ValueError:
+        low = high = math.nan
+    if not -math.inf < low < high < math.inf:
+        raise BadInput(f"{flag} is LOW:HIGH, as in -60:60")
+    return low, high
 
 
 def _inches(size: str, usual_height: float) -> tuple[float, float]:

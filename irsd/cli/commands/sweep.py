@@ -172,6 +172,7 @@ def _sweep(
     from irsd.cli.output.progress import Progress
     from irsd.files.patterns import as_words
     from irsd.files.power_logs.sweep_log import key_of, traces_path
+    from irsd.wire.outbound import OPERATOR_HOLDS
 
     settings, before = list(campaign.settings()), log.rows
     total, skipped, lost, trace = len(settings) * passes.rows, 0, 0, None
@@ -185,12 +186,15 @@ def _sweep(
 
     try:
         with Progress() as progress, failures_of_the_bench():
+            holds = client.status().get("holds")
             for setting in settings:
                 if (first := next(rest := missing(setting), None)) is None:
                     continue
                 at = "".join(f" at {name} = {setting[name]}" for name in campaign.varied)
                 progress.show(f"sweeping{at}: {log.rows - before + skipped} of {total}")
                 campaign.set_up(setting)
+                if client.status().get("holds") != holds:
+                    raise OSError(f"the sweep has ended: {OPERATOR_HOLDS}")
                 rows, sent = itertools.tee(itertools.chain([first], rest))
                 with contextlib.closing(
                     client.sweep((s for *_, s in sent), traces=True)

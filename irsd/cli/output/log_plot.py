@@ -1,7 +1,7 @@
 """A log's power against one of its columns. All of it is measured: lines only join the means."""
 
 import re
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from irsd.files.power_logs.curves import Curves
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+Limits: TypeAlias = tuple[float, float] | None
 
 POLAR_RANGE_DB = 40
 MANY_POINTS = 2000  # from which they are pixels in a PDF too
@@ -27,7 +29,14 @@ UNITS = {
 }
 
 
-def draw_curves(figure: "Figure", curves: Curves, is_polar: bool) -> None:
+def draw_curves(
+    figure: "Figure",
+    curves: Curves,
+    is_polar: bool,
+    error_bars: bool = False,
+    xlim: Limits = None,
+    ylim: Limits = None,
+) -> None:
     every = [x for points in curves.points.values() for x, _ in points]
     are_numbers = all(isinstance(x, float) for x in every)
     texts = [] if are_numbers else list(dict.fromkeys(every))
@@ -36,7 +45,8 @@ def draw_curves(figure: "Figure", curves: Curves, is_polar: bool) -> None:
     axes: Any = figure.add_subplot(polar=is_polar)
     x_label, scale = _axis(curves.x_name, 0.0 if texts else np.abs(np.array(every)).max(), is_polar)
     top = max(level for points in curves.points.values() for _, level in points)
-    floor = 10 * np.ceil(top / 10) - POLAR_RANGE_DB if is_polar else -np.inf
+    span_db = ylim or (10 * np.ceil(top / 10) - POLAR_RANGE_DB, 10 * np.ceil(top / 10))
+    floor = span_db[0] if is_polar else -np.inf
     has_legend, place = len(curves.points) <= len(COLOURS), {x: n for n, x in enumerate(texts)}
     for index, (label, points) in enumerate(curves.points.items()):
         x = np.array([place[own] if texts else own for own, _ in points], float) * scale
@@ -46,19 +56,31 @@ def draw_curves(figure: "Figure", curves: Curves, is_polar: bool) -> None:
         style: dict[str, Any] = {"color": COLOURS[index % len(COLOURS)], "markeredgewidth": 0}
         style |= {"marker": MARKERS[index % len(MARKERS)], "rasterized": len(every) > MANY_POINTS}
         style["markersize"] = 3.2 if len(distinct) <= 60 and has_legend else 1.8
-        axes.plot(x, levels, linestyle="", **style)
+        if error_bars:
+            counts = np.bincount(of_point)
+            squares = np.bincount(of_point, (levels - means[of_point]) ** 2)
+            spread = np.sqrt(squares / np.where(counts > 1, counts - 1, np.nan))
+            bars = {"linestyle": "", "elinewidth": 0.8}
+            axes.errorbar(distinct, means, np.nan_to_num(spread), **style, **bars)
+        else:
+            axes.plot(x, levels, linestyle="", **style)
         line = {"linewidth": 0.6, "alpha": 0.8, "linestyle": "" if texts else "-"}
         axes.plot(distinct, means, label=as_label(label), markevery=[], **style | line)
     y_label = "Measured gain (dB)" if curves.are_gains else "Measured power (dBm)"
+    if curves.against is not None:
+        y_label = f"Measured gain over {as_label(curves.against, 16)} (dB)"
     if is_polar:
-        _as_protractor(axes, np.array(every), floor)
+        _as_protractor(axes, np.array(xlim or every), span_db)
+        if xlim is not None:
+            axes.set_thetalim(*np.radians(xlim))
         figure.suptitle(f"{y_label} against {x_label}", fontsize="medium")
     else:
-        axes.set(xlabel=x_label[0].upper() + x_label[1:], ylabel=y_label)
+        axes.set(xlabel=x_label[0].upper() + x_label[1:], ylabel=y_label, xlim=xlim, ylim=ylim)
         axes.ticklabel_format(axis="x", useOffset=False)
     if texts:
         axes.set_xticks(range(len(texts)), [as_label(str(text), 16) for text in texts])
-    if has_legend:
+        axes.tick_params(axis="x", labelrotation=45 * (len(texts) > 5))
+    if has_legend and any(curves.points):
         inches = HANDLE_INCHES + LETTER_INCHES * max(len(as_label(own)) for own in curves.points)
         figure.legend(loc="outside lower center", ncols=max(int(figure.get_figwidth() / inches), 1))
 
@@ -75,10 +97,10 @@ def _axis(name: str, largest: float, is_polar: bool) -> tuple[str, float]:
     return label + f" ({unit})" * bool(unit), 1.0
 
 
-def _as_protractor(axes: Any, degrees: Any, floor: float) -> None:
+def _as_protractor(axes: Any, degrees: Any, span_db: tuple[float, float]) -> None:
     """0° is up, and angles rise clockwise. Levels under the floor stand at the centre."""
-    axes.set(theta_zero_location="N", theta_direction=-1, ylim=(floor, floor + POLAR_RANGE_DB))
-    axes.set_yticks(floor + np.arange(0, POLAR_RANGE_DB + 1, 10))
+    axes.set(theta_zero_location="N", theta_direction=-1, ylim=span_db)
+    axes.set_yticks(np.linspace(*span_db, 5))
     if np.abs(degrees).max() <= 90:
         axes.set_thetalim(-np.pi / 2, np.pi / 2)
         # Matplotlib keeps the room of a whole circle.

@@ -11,6 +11,7 @@ import numpy as np
 from irsd.cli.output.plots import COLOURS, MARKERS, as_label
 from irsd.cli.output.reports import NO_PATH_DBM
 from irsd.errors import BadInput
+from irsd.files.recordings.history import clock
 from irsd.wire.header import Json
 
 if TYPE_CHECKING:
@@ -21,6 +22,7 @@ PANEL_HEIGHTS = {"power": 3.0, "latency": 1.8, "mode": 1.3}
 MAX_DEVICES = 6
 POINTS = ("read", "measured_dbm", "task", "forecast")
 LEGEND_COLUMN_INCHES = 1.7
+MARKED = ("outage", "gap", "reload")  # events that no mode shows
 
 
 def draw_run(
@@ -28,12 +30,18 @@ def draw_run(
     history: Iterable[tuple[str, Json]],
     panels: Sequence[str],
     span_s: tuple[float, float],
-) -> None:
-    """`span_s` counts from the recording's start."""
+    clock_s: tuple[float, float] = (-math.inf, math.inf),
+) -> list[Json]:
+    """Return the events shown. `span_s` counts from the start, and `clock_s` is Unix time."""
     run = _Run(history)
-    span_s = (span_s[0], min(span_s[1], run.length_s))
+    span_s = (
+        max(span_s[0], clock_s[0] - run.began),
+        min(span_s[1], clock_s[1] - run.began, run.length_s),
+    )
     if not span_s[0] < span_s[1]:
-        raise BadInput(f"that span holds none of the recording's {run.length_s:.1f} s")
+        raise BadInput(
+            f"that span holds none of the recording's {run.length_s:.1f} s, from {clock(run.began)}"
+        )
     heights = [PANEL_HEIGHTS[name] for name in panels]
     column = figure.subplots(len(panels), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
     for name, axes in zip(panels, column, strict=True):
@@ -51,7 +59,10 @@ def draw_run(
                 handle.set(alpha=1, markersize=3)
         elif name != "mode":
             axes.text(0.5, 0.5, "not recorded", ha="center", transform=axes.transAxes)
-    column[-1].set(xlabel="Time (s)", xlim=span_s)
+    column[-1].set(xlabel=f"Time (s) since {clock(run.began)}", xlim=span_s)
+    is_whole = (span_s[0] == 0, span_s[1] == run.length_s)
+    first, last = np.where(is_whole, (-math.inf, math.inf), np.add(span_s, run.began))
+    return [event for event in run.events if first <= event["time_s"] <= last]
 
 
 def _power(axes: "Axes", run: "_Run", span_s: tuple[float, float]) -> None:
@@ -97,8 +108,13 @@ def _modes(axes: "Axes", run: "_Run", span_s: tuple[float, float]) -> None:
     for (at, mode), end in zip(run.modes, ends, strict=True):
         if mode != "stopped" and at - run.began < span_s[1] and end - run.began > span_s[0]:
             spans[mode].append((at - run.began, end - at))
-    for level, own in enumerate(spans.values()):
-        axes.broken_barh(own, (level - 0.35, 0.7), color="0.35", linewidth=0.2)
+    for event in run.events:
+        if event["event"] in MARKED and span_s[0] <= event["time_s"] - run.began <= span_s[1]:
+            spans[event["event"]].append((event["time_s"] - run.began, 0.003 * np.ptp(span_s)))
+    for level, (name, own) in enumerate(spans.items()):
+        axes.broken_barh(
+            own, (level - 0.35, 0.7), color=COLOURS[1] if name in MARKED else "0.35", linewidth=0.2
+        )
     axes.set(yticks=range(len(spans)), yticklabels=list(map(as_label, spans)))
     axes.set_ylim(-0.6, max(len(spans), 3) - 0.4)
     axes.grid(visible=False, axis="y")
@@ -109,10 +125,14 @@ class _Run:
 
     def __init__(self, history: Iterable[tuple[str, Json]]) -> None:
         self.devices: list[str] = []
+        self.events: list[Json] = []
         self._last_task_s = 0.0
         self._points: defaultdict[tuple[str, str], array[float]] = defaultdict(lambda: array("d"))
         noted, implied, last_s = list[tuple[float, str]](), list[tuple[float, str]](), 0.0
         for kind, row in history:
+            if kind == "event":
+                self.events.append(row)
+                continue
             if kind == "task":
                 self._add_task(row)
                 continue

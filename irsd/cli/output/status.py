@@ -80,8 +80,9 @@ def figures(state: Json) -> list[tuple[str, str]]:
             rows.append(("latency", f"predicted {times}{doubt}"))
         rows.append(("power", powers(last) + _age(state["decision_age_s"])))
     elif last:
+        why = f", and {state['withdrawn']}" if state.get("withdrawn") else ""
         rows.append(
-            ("decision", f"none holds now; the last was {state['decision_age_s']:.1f} s ago")
+            ("decision", f"none holds now; the last was {state['decision_age_s']:.1f} s ago{why}")
         )
     if seen and not (state["decision_is_current"] and seen["age_s"] >= state["decision_age_s"]):
         rows.append(("reading", f"{dbm(seen['power_dbm'])} measured{_age(seen['age_s'])}"))
@@ -101,6 +102,8 @@ def summary(state: Json) -> str:
         ("estimates", counts + ("" if age_s is None else f"; the last {age_s:.1f} s ago")),
         *((panel["name"], panel_state(panel)) for panel in state["panels"]),
     ]
+    radio = [own["reason"] for own in state.get("faults", ()) if own["part"] == "the radio"]
+    rows += [("radio", reason) for reason in radio if state["sounding"]]
     if state["idle"]:
         rows.insert(1, ("", "no estimates are coming"))
     if dropped := sum(state["dropped_peers"].values()):

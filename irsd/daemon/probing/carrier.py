@@ -40,6 +40,7 @@ class Carrier:
         self._numbers = itertools.count(1)
         self._radio_numbers_readings = False
         self.given = Given(None, None, 0)  # by the last reading that was taken
+        self.missed = 0  # readings in a row, whichever probing asked for them
         self._begin(0)
 
     def _begin(self, round_number: int) -> None:
@@ -90,6 +91,7 @@ class Carrier:
         """Wait no longer for a probe's reading: the radio has said that it has none."""
         if probe is not None and probe == self._probe:
             self._deadline = 0.0
+        self.missed += probe is None
 
     def offer(self, reading: Reading, received: float) -> bool:
         """Take a reading if it is for the pattern on the boards. Raises BadMessage if misshapen."""
@@ -176,6 +178,7 @@ class Carrier:
         answer, self._probe = next(iter(self._answers), None), None
         self._unnumbered += answer is not None and answer.probe is None
         self._unanswered = 0 if answer else self._unanswered + 1
+        self.missed += answer is None
         if self._unanswered == MAX_UNANSWERED:
             self._radio_numbers_readings = False
             if self._shape is None and not self._sockets.has_probe_listener():

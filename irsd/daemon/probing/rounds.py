@@ -90,7 +90,7 @@ class Rounds:
         except NoDevice as failure:
             if failure.better is not None:
                 steering.intent.served(failure.better)
-            steering.standing.withdraw()
+            steering.standing.withdraw("a round has found no device")
             raise
         steering.chosen_for = needs
         if isinstance(outcome, Caught):
@@ -159,6 +159,7 @@ class Rounds:
             if meter is not None and meter is not known:
                 self._schedule.learnt(meter)
         self._schedule.ended(failed=outcome == "failed")
+        self._steering.note("round", f"{self.number}, {outcome}" + f": {reason}" * bool(reason))
         self._steering.metrics.rounds.labels(outcome).inc()
         self.last = {
             "round": self.number,

@@ -27,6 +27,7 @@ from irsd.wire.inbound import BadMessage, Estimate, Reading
 
 log = logging.getLogger(__name__)
 
+MISSED_READINGS = 3  # in a row, which chance does not explain
 AFTER_FAULT_S = 0.5  # so that a fault that recurs does not take the whole loop
 
 Activity = Rounds | Tracking | ForClient
@@ -62,6 +63,15 @@ class Sounder:
     def tracker_state(self) -> str | None:
         is_on = self._intent.mode == "tracking"
         return self._tracking.tracker.state if self._tracking and is_on else None
+
+    @property
+    def fault(self) -> str | None:
+        """Why the radio cannot serve a round, if it has ever been asked to."""
+        if not self._schedule.has_radio():
+            return "none is connected" if self._rounds.last else None
+        if self.carrier.missed >= MISSED_READINGS:
+            return "it is connected, but gives no usable reading: check the instrument"
+        return None
 
     def wait_s(self, longest_s: float) -> float:
         return min(self._wake_at - time.monotonic(), longest_s)
@@ -117,6 +127,7 @@ class Sounder:
             )
         if plain or outcome == "used":
             steering.hearing.heard(asked=not plain)
+            self.carrier.missed = 0
         steering.metrics.readings.labels(outcome).inc()
 
     @contextlib.contextmanager
@@ -278,7 +289,7 @@ class Sounder:
         if activity is not None:
             activity.fail(f"irsd itself failed: {error!r}")
         if self._tracking is not None and not isinstance(activity, ForClient):
-            self._steering.standing.withdraw()
+            self._steering.standing.withdraw("irsd itself failed")
             self._tracking.forget()
             self._tracks_at = time.monotonic() + AFTER_FAULT_S
 

@@ -86,7 +86,7 @@ class Tracking:
     def publish(self, report: Report | None, **more: object) -> None:
         steering = self._steering
         if report is None:
-            steering.standing.withdraw()
+            steering.standing.withdraw("the tracker has lost a device")
             return
         channel, states, seen = report
         steering.intent.served(states)

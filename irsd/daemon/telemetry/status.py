@@ -26,9 +26,12 @@ class Status:
         standing: Standing,
         metrics: Metrics,
         parts: Mapping[str, Callable[[], object]],
+        radio_fault: Callable[[], str | None],
     ) -> None:
         self._intent, self._hearing, self._surface = intent, hearing, surface
         self._standing, self._metrics, self._parts = standing, metrics, parts
+        self._radio_fault = radio_fault
+        self.holds = 0  # by an operator, so that a campaign sees one between its sweeps
         self._started = time.monotonic()
         self._version = version("irsd")
 
@@ -39,6 +42,8 @@ class Status:
             "version": self._version,
             "mode": self._intent.mode,
             "held": self._intent.held,
+            "holds": self.holds,
+            "faults": [{"part": part, "reason": reason} for part, reason in self.faults().items()],
             "idle": self._intent.silent,
             "uptime_s": now - self._started,
             "estimates": self._metrics.counts,
@@ -52,6 +57,10 @@ class Status:
                     "driver": panel.config.driver,
                     "port": panel.config.port,
                     **dataclasses.asdict(panel.config.shape),
+                    "pitch_m": panel.config.placement.pitch_m,
+                    "centre_m": panel.config.placement.centre_m,
+                    "dead": panel.config.dead,
+                    "emulated": panel.config.is_emulated,
                     "up": held.up,
                     "confirmed": held.confirmed,
                     "stores_beams": panel.link.board.stores_beams,
@@ -67,6 +76,17 @@ class Status:
             **self._standing.report(),
             **{key: report() for key, report in self._parts.items()},
         }
+
+    def faults(self) -> dict[str, str]:
+        """Return what is wrong, by the part that has failed."""
+        found = {
+            panel.name: f"it is down: {panel.error or 'connecting'}"
+            for panel in self._surface.panels
+            if not panel.held().up
+        }
+        if reason := self._radio_fault() or (self._intent.silent and "it is silent"):
+            found["the radio"] = reason
+        return found
 
     def line(self) -> str:
         up = self._surface.snapshot().up

@@ -3,9 +3,10 @@
 import csv
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -31,51 +32,76 @@ class Curves(NamedTuple):
     points: dict[str, list[tuple[object, float]]]
     are_gains: bool
     skipped: int
+    against: str | None = None  # the pattern that levels are gains over
 
 
 class _Row(NamedTuple):
     time_s: object
-    label: str
+    name: str
+    setting: str
     x: object
     levels: list[float]
 
 
-def read_curves(path: Path, x: str, where: Sequence[str]) -> Curves:
-    """`x` is a column, or frequency_hz or point for the traces beside a sweep's log."""
+_Point: TypeAlias = tuple[_Row, int, object, float]  # with its device, x and level
+
+
+def read_curves(path: Path, x: str, where: Sequence[str], against: str | None = None) -> Curves:
+    """`x` is a column, pattern, or frequency_hz or point for the traces beside a sweep's log."""
     try:
         columns, lines, delimiter = open_table(path)
         of_traces = x in TRACE_AXES and x not in columns.names and traces_path(path).exists()
-        at = None if of_traces else columns.find("--x", x)
+        by_name = x == "pattern" and x not in columns.names
+        at = None if of_traces or by_name else columns.find("--x", x)
         chosen = {
             n: v
             for n, _, v in (flag.partition("=") for flag in where)
             if n in CURVE_KEYS and n not in columns.names
         }
         where = [flag for flag in where if flag.partition("=")[0] not in chosen]
-        listed = _rows(path, columns, lines, delimiter, at, where, chosen.get("pattern"))
+        listed = _rows(
+            path, columns, lines, delimiter, at, where, None if against else chosen.get("pattern")
+        )
     except BadInput as error:
         raise BadInput(str(error) if str(path) in str(error) else f"{path}: {error}") from error
     rows = [row for row in listed if row.levels]
     if not rows:
         raise BadInput(f"{path}: no row is left" + " by --where" * bool(where))
     devices, points = len(rows[0].levels), defaultdict(list)
-    found = (
+    found: Iterable[_Point] = (
         _trace_points(traces_path(path), _by_time(rows), x)
-        if at is None
+        if of_traces
         else ((r, k, r.x, dbm) for r in rows for k, dbm in enumerate(r.levels, 1))
     )
+    if against is not None:
+        found = _over(list(islice(found, MAX_POINTS + 1)), against, chosen.get("pattern"), by_name)
     for count, (row, device, own_x, level) in enumerate(found):
         if count == MAX_POINTS:
             raise BadInput(f"{path} has over {MAX_POINTS} points: choose some with --where")
         if chosen.get("device", str(device)) == str(device):
-            points[row.label + f", device {device}" * (devices > 1)].append((own_x, level))
+            parts = (row.name * (not by_name), row.setting, f"device {device}" * (devices > 1))
+            points[", ".join(filter(None, parts))].append((row.name if by_name else own_x, level))
     if not points and "device" in chosen:
         raise BadInput(f"{path} has nothing of that device. They are numbered 1 to {devices}")
     if not points:
         raise BadInput(f"{traces_path(path)} has no trace with those rows' time_s. Was it rounded?")
     return Curves(
-        x if at is None else columns.label(at), points, of_traces, len(listed) - len(rows)
+        x if at is None else columns.label(at), points, of_traces, len(listed) - len(rows), against
     )
+
+
+def _over(found: list[_Point], against: str, only: str | None, keeps_it: bool) -> Iterator[_Point]:
+    """Yield each level less the mean of that pattern's, for the same device, setting and x."""
+    bases = defaultdict[object, list[float]](list)
+    for row, device, x, level in found:
+        bases[row.setting, device, x] += [level] * (row.name == against)
+    if not any(bases.values()) or {row.name for row, *_ in found} == {against}:
+        names = ", ".join(map(quoted, list(dict.fromkeys(row.name for row, *_ in found))[:8]))
+        raise BadInput(f"--against needs one of several patterns. The log has {names}")
+    for row, device, x, level in found:
+        is_shown = only in (None, row.name) and (keeps_it or row.name != against)
+        if is_shown and (base := bases[row.setting, device, x]):
+            yield row, device, x, level - sum(base) / len(base)
 
 
 def _rows(
@@ -116,9 +142,8 @@ def _rows(
     return [
         _Row(
             cell_value(cells, 0),
-            ", ".join(
-                [name, *(f"{columns.label(i)} = {cells[i]}" for i in others if i < len(cells))]
-            ),
+            name,
+            ", ".join(f"{columns.label(i)} = {cells[i]}" for i in others if i < len(cells)),
             None if at is None else cell_value(cells, at),
             levels.tolist() if np.isfinite(levels).all() else [],
         )
@@ -131,9 +156,7 @@ def _by_time(rows: Sequence[_Row]) -> dict[object, _Row]:
     return {row.time_s: row for row in rows if counts[row.time_s] == 1}
 
 
-def _trace_points(
-    path: Path, rows: dict[object, _Row], x: str
-) -> Iterator[tuple[_Row, int, object, float]]:
+def _trace_points(path: Path, rows: dict[object, _Row], x: str) -> Iterator[_Point]:
     """Of antenna 1."""
     lines = csv.reader(line for line in read_lines(path, MAX_LOG_BYTES) if line.endswith("\n"))
     if next(lines, None) != TRACE_COLUMNS:

@@ -5,6 +5,7 @@ import io
 import itertools
 import json
 import math
+import re
 from collections.abc import Iterator
 from datetime import UTC, datetime
 from pathlib import Path
@@ -18,12 +19,13 @@ from irsd.files.common.saving import as_cell, replacing, save_arrays, stack
 from irsd.files.recordings.recording import read_records
 from irsd.model.cell import Cell
 from irsd.model.latency import received_dbm
-from irsd.model.values import printable
+from irsd.model.values import printable, quoted
 from irsd.wire.arrays import decode_specs, view_arrays
 from irsd.wire.header import Json
 from irsd.wire.inbound import REPORTED
 
 FORMAT_VERSION = 1
+ALIVE_EVERY_S, DEAD_S = 2.0, 6.0  # between a daemon's signs of life, and with no record at all
 # Key in a decision's device, and its column.
 _DEVICE_COLUMNS = {
     "power_dbm": "power_dbm",
@@ -37,22 +39,68 @@ _DEVICE_COLUMNS = {
 
 
 def read_history(path: Path) -> Iterator[tuple[str, Json]]:
-    """Yield each "decision", "reading", "task" and "mode" as a row. What a device has is a list."""
-    recorded_at, mode = math.nan, None
+    """Yield each "decision", "reading", "task", "event" and "mode" as a row.
+
+    What a device has is a list. Where the daemon was dead, the mode is "stopped".
+    """
+    recorded_at, mode, has_signs_of_life = math.nan, None, False
     for frames in read_records(path):
-        message = json.loads(frames[0])
+        message, before = json.loads(frames[0]), recorded_at
         recorded_at, kind = message.get("recorded_at", recorded_at), message["type"]
-        if kind == "mode":
+        is_silent = (has_signs_of_life or mode == "tracking") and recorded_at > before + DEAD_S
+        if mode not in (None, "stopped") and (is_silent or message.get("event") == "start"):
+            cause = f"nothing was recorded for {recorded_at - before:.1f} s"
+            yield "event", {"time_s": before, "event": "gap", "cause": cause}
+            yield "mode", _mode({"mode": (mode := "stopped")}, before)
+        has_signs_of_life |= kind in ("alive", "event")
+        if kind == "mode" or (kind == "alive" and mode in (None, "stopped")):
             mode = message["mode"]
-            is_current = message.get("decision_is_current", mode in ("steering", "tracking"))
-            row = {"time_s": recorded_at, "mode": mode, "decision_is_current": is_current}
-            yield kind, row | {"tracker": message.get("tracker")}
+            yield "mode", _mode(message, recorded_at)
+        elif kind == "event":
+            yield (
+                kind,
+                {"time_s": recorded_at, "event": message["event"], "cause": message["cause"]},
+            )
         elif kind == "decision":
             yield kind, _decision(message, recorded_at)
         elif kind == "reading":
             yield kind, _reading(message, frames[1:], mode)
         elif kind == "task":
             yield kind, _task(message)
+
+
+def clock_span(path: Path, first: str | None, last: str | None) -> tuple[float, float]:
+    """Return the Unix times of `--from` and `--to`. A bare time is on the recording's first day."""
+    times = (row["time_s"] for _, row in read_history(path))
+    day = datetime.fromtimestamp(next(filter(math.isfinite, times), 0)).astimezone().date()
+
+    def moment(flag: str, text: str) -> float:
+        whole = f"{day} {text}" if re.match(r"\d\d?:", text) else text
+        try:
+            return datetime.fromisoformat(re.sub(r" (\d:)", r" 0\1", whole)).timestamp()
+        except (ValueError, OverflowError):
+            raise BadInput(
+                f"{flag} {quoted(text)} is no time, such as 14:05, 14:05:30 or 2026-03-01T14:05"
+            ) from None
+
+    span = (
+        moment("--from", first) if first else -math.inf,
+        moment("--to", last) if last else math.inf,
+    )
+    if span[0] >= span[1]:
+        raise BadInput("--to must be after --from. Past midnight, give it with its date")
+    return span
+
+
+def clock(time_s: float) -> str:
+    """In this machine's time zone."""
+    return f"{datetime.fromtimestamp(time_s).astimezone():%Y-%m-%d %H:%M:%S}"
+
+
+def _mode(message: Json, recorded_at: float) -> Json:
+    is_current = message.get("decision_is_current", message["mode"] in ("steering", "tracking"))
+    row = {"time_s": recorded_at, "mode": message["mode"], "decision_is_current": is_current}
+    return row | {"tracker": message.get("tracker")}
 
 
 def _decision(message: Json, recorded_at: float) -> Json:
@@ -102,10 +150,15 @@ def _reading(message: Json, frames: list[bytes], mode: str | None) -> Json:
     return row
 
 
-def export(path: Path, kind: str, out: Path) -> int:
-    """Write the decisions, the readings or the tasks, and return how many there were."""
+def export(path: Path, kind: str, out: Path, span_s: tuple[float, float] | None = None) -> int:
+    """Write the rows of that kind, and return how many there were. The span is in Unix times."""
     rows = (row for own, row in read_history(path) if own == kind)
+    if span_s is not None:
+        rows = (row for row in rows if span_s[0] <= row["time_s"] <= span_s[1])
     if (first := next(rows, None)) is None:
+        if span_s is not None and (times := [row["time_s"] for _, row in read_history(path)]):
+            whole = f"{clock(min(times))} to {clock(max(times))}"
+            raise BadInput(f"{path} holds no {kind}s in that span. It runs from {whole}")
         hints = {"decision": " Try --readings", "reading": " A recording of version 1 has none"}
         raise BadInput(f"{path} holds no {kind}s.{hints.get(kind, '')}")
     everything = itertools.chain([first], rows)
@@ -136,7 +189,7 @@ def _write_csv(out: Path, rows: Iterator[Json]) -> int:
             row = {"time_utc": datetime.fromtimestamp(row["time_s"], UTC).isoformat(), **row}
             if count == 1:
                 writer.writerow(row)
-            for index in range(len(row["device"])):
+            for index in range(len(row.get("device", [""]))):
                 cells = (
                     value[index] if isinstance(value, list) else value for value in row.values()
                 )

@@ -13,9 +13,11 @@ from irsd.errors import BadInput
 from irsd.files.common.text import unreadable
 
 MAGIC = b"irsd-recording "
-HEADER = MAGIC + b"2\n"
-# Version 2 only adds kinds of record, so a file of version 1 is one of version 2 as well.
-KNOWN_HEADERS = (MAGIC + b"1\n", HEADER)
+HEADER = MAGIC + b"3\n"
+# Each version only adds kinds of record, so an older file is one of the newest version as well.
+KNOWN_HEADERS = (MAGIC + b"1\n", MAGIC + b"2\n", HEADER)
+BATCH, CONTINUED = b'{"v":1,"type":"batch"}', b'{"v":1,"type":"continued"}'
+MAX_BATCH_BYTES = 2**24  # unpacked
 _PREFIX = struct.Struct("<II")  # the body's size and CRC-32
 _RECORD_HEAD = struct.Struct("<III")  # the prefix, and its own CRC-32
 _FRAME_HEAD = struct.Struct("<I")
@@ -37,8 +39,37 @@ def is_recording(path: Path) -> bool:
         raise unreadable(path, error) from error
 
 
+def older_half(path: Path) -> Path:
+    """Return where a recording that keeps the newest has what came before."""
+    return path.with_suffix(".older" + path.suffix)
+
+
+def batch(records: Sequence[Sequence[bytes]]) -> list[bytes]:
+    """Return one record that holds them all, compressed."""
+    return [BATCH, zlib.compress(_join([_join(frames) for frames in records]))]
+
+
 def read_records(path: Path) -> Iterator[list[bytes]]:
     """Yield each record's frames. A last record that a crash cut short is left out."""
+    for number, frames in enumerate(_stored(path)):
+        if frames[:1] == [BATCH]:
+            yield from _unbatched(path, b"".join(frames[1:]))
+        elif frames != [CONTINUED]:
+            yield frames
+        elif number == 0 and older_half(path).exists():
+            yield from read_records(older_half(path))
+
+
+def _unbatched(path: Path, packed: bytes) -> Iterator[list[bytes]]:
+    unpacker = zlib.decompressobj()
+    with contextlib.suppress(zlib.error):
+        body = unpacker.decompress(packed, MAX_BATCH_BYTES)
+    if not unpacker.eof:
+        raise RecordingDamaged(f"{path} has a damaged batch of records")
+    return (list(_split(record)) for record in _split(body))
+
+
+def _stored(path: Path) -> Iterator[list[bytes]]:
     with path.open("rb") as file:
         for size, crc in _walk(file, path):
             body = file.read(size)
@@ -51,10 +82,17 @@ def read_records(path: Path) -> Iterator[list[bytes]]:
 
 
 class RecordWriter:
-    """Appends to a recording, after whatever an earlier run left whole."""
+    """Appends to a recording, after whatever an earlier run left whole.
 
-    def __init__(self, path: Path, max_bytes: int) -> None:
-        self._max_bytes = max_bytes
+    One that `keeps_newest` moves the file aside at half the cap, in place of the last such half.
+    """
+
+    def __init__(self, path: Path, max_bytes: int, keeps_newest: bool = False) -> None:
+        self._path, self._keeps_newest = path, keeps_newest
+        self._max_bytes = max_bytes // 2 if keeps_newest else max_bytes
+        self._open(path)
+
+    def _open(self, path: Path) -> None:
         self._file = path.open("a+b", buffering=0)
         try:
             self._lock(path)
@@ -70,7 +108,13 @@ class RecordWriter:
 
     def append(self, *records: Sequence[bytes]) -> None:
         """Write all of the records or none. Raises RecordingFull or OSError."""
-        self._write(b"".join(map(_pack, records)))
+        data = b"".join(map(_pack, records))
+        if self._keeps_newest and len(data) < self._max_bytes < self.size + len(data):
+            self._file.close()
+            self._path.replace(older_half(self._path))
+            self._open(self._path)
+            data = _pack([CONTINUED]) + data
+        self._write(data)
 
     def close(self) -> None:
         self._file.close()
@@ -99,6 +143,8 @@ class RecordWriter:
 
     def _write(self, data: bytes) -> None:
         if self.size + len(data) > self._max_bytes:
+            if self._keeps_newest:
+                raise RecordingFull("one record is larger than half of max_bytes")
             raise RecordingFull(f"it has reached max_bytes = {self._max_bytes}")
         try:
             rest = memoryview(data)
@@ -111,8 +157,12 @@ class RecordWriter:
         self.size += len(data)
 
 
+def _join(frames: Sequence[bytes]) -> bytes:
+    return b"".join(_FRAME_HEAD.pack(len(frame)) + frame for frame in frames)
+
+
 def _pack(frames: Sequence[bytes]) -> bytes:
-    body = b"".join(_FRAME_HEAD.pack(len(frame)) + frame for frame in frames)
+    body = _join(frames)
     prefix = len(body), zlib.crc32(body)
     return _RECORD_HEAD.pack(*prefix, zlib.crc32(_PREFIX.pack(*prefix))) + body
 

@@ -12,6 +12,7 @@ export class Refusal extends Error {
 
 async function request(method, path, body, signal) {
   const token = sessionStorage.getItem("token");
+  if (token && !/^[ -~]+$/.test(token)) throw new Refusal(401, "a token is plain ASCII"); // fetch would throw
   const headers = { "Content-Type": "application/json", ...(token && { Authorization: `Bearer ${token}` }) };
   const reply = await fetch(`api/${path}`, { method, headers, signal, body: JSON.stringify(body) });
   if (!reply.ok) throw new Refusal(reply.status, (await reply.json()).reason);
@@ -22,10 +23,11 @@ export async function call(method, path, body) {
   return (await request(method, path, body)).json();
 }
 
-// An EventSource cannot send the token. A hidden tab lets go, since a browser has six connections.
+// An EventSource cannot send the token. A hidden tab lets go, since a browser has six connections:
+// `lost` then gets null.
 export async function follow({ opened, event, lost }) {
   let stop;
-  document.addEventListener("visibilitychange", () => document.hidden && stop?.abort());
+  document.addEventListener("visibilitychange", () => document.hidden && stop?.abort("hidden"));
   for (;; await new Promise((resolve) => setTimeout(resolve, RETRY_MS))) {
     if (document.hidden) continue;
     stop = new AbortController();
@@ -46,7 +48,7 @@ export async function follow({ opened, event, lost }) {
     } catch (error) {
       clearTimeout(watchdog);
       stop.abort();
-      lost(error);
+      lost(stop.signal.reason === "hidden" ? null : error);
     }
   }
 }

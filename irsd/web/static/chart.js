@@ -3,13 +3,15 @@
 import { colour, label, prepare } from "./drawing.js";
 
 export const WINDOW_S = 60;
+const JOINED_S = 10; // a prediction is drawn up to the next one, if that comes so soon
+const STANDS_S = 2; // and otherwise for this long
 const MARGIN = { left: 46, right: 14, top: 8, bottom: 22 };
 const DASHES = { predicted: [7, 4], bare: [2, 3] };
 const RADII = { measured: 2.2, forecast: 3.2 };
 
 export class Chart {
   constructor(canvas, leastRange) {
-    Object.assign(this, { canvas, leastRange, series: new Map() });
+    Object.assign(this, { canvas, leastRange, series: new Map(), only: null });
   }
 
   add(kind, device, time, value) {
@@ -20,7 +22,7 @@ export class Chart {
     while (points.length > 1 && points[1][0] < time - WINDOW_S) points.shift();
   }
 
-  // A prediction stands until the next one, or until it no longer describes the surface.
+  // From here no prediction describes the surface.
   interrupt(time) {
     for (const { kind, points } of this.series.values()) {
       if (!RADII[kind] && !Number.isNaN(points.at(-1)[1])) points.push([time, NaN]);
@@ -30,8 +32,10 @@ export class Chart {
   draw(now) {
     const { pen, width, height } = prepare(this.canvas);
     const [right, bottom] = [width - MARGIN.right, height - MARGIN.bottom];
-    const values = [...this.series.values()]
-      .flatMap(({ kind, points }) => points.filter(([time], at) => (RADII[kind] ? time : points[at + 1]?.[0] ?? now) > now - WINDOW_S))
+    const shown = [...this.series.values()].filter(({ device }) => this.only === null || device === this.only);
+    const end = (points, at) => (points[at + 1]?.[0] < points[at][0] + JOINED_S ? points[at + 1][0] : Math.min(points[at][0] + STANDS_S, now));
+    const values = shown
+      .flatMap(({ kind, points }) => points.filter(([time], at) => (RADII[kind] ? time : end(points, at)) > now - WINDOW_S))
       .map(([, value]) => value)
       .filter(Number.isFinite);
     const x = (time) => right + ((time - now) / WINDOW_S) * (right - MARGIN.left);
@@ -53,8 +57,9 @@ export class Chart {
     pen.beginPath();
     pen.rect(MARGIN.left, 0, width, bottom + 3);
     pen.clip();
-    for (const { kind, device, points } of this.series.values()) {
-      pen.strokeStyle = pen.fillStyle = colour(kind === "bare" && !device ? "faint" : `device-${device}`);
+    for (const { kind, device, points } of shown) {
+      const hue = this.only === null ? device : 0;
+      pen.strokeStyle = pen.fillStyle = colour(kind === "bare" && !hue ? "faint" : `device-${hue}`);
       pen.lineWidth = RADII[kind] ? 1 : 1.5;
       pen.setLineDash(DASHES[kind] ?? []);
       pen.beginPath();
@@ -65,8 +70,8 @@ export class Chart {
           return pen.arc(x(time), y(value), RADII[kind], 0, 2 * Math.PI);
         }
         const left = Math.max(x(time), 0);
-        pen[Number.isFinite(points[at - 1]?.[1]) ? "lineTo" : "moveTo"](left, y(value));
-        pen.lineTo(Math.max(x(points[at + 1]?.[0] ?? now), 0), y(value));
+        pen[Number.isFinite(points[at - 1]?.[1]) && end(points, at - 1) === time ? "lineTo" : "moveTo"](left, y(value));
+        pen.lineTo(Math.max(x(end(points, at)), 0), y(value));
       });
       pen[kind === "measured" ? "fill" : "stroke"]();
     }

@@ -3,7 +3,7 @@
 import { Refusal, call, follow } from "./api.js";
 import { Beam } from "./beam.js";
 import { Chart, WINDOW_S } from "./chart.js";
-import { Panel } from "./panel.js";
+import { Panel, layOut, shades } from "./panel.js";
 import * as words from "./words.js";
 
 const $ = (id) => document.getElementById(id);
@@ -15,8 +15,10 @@ const power = new Chart($("power"), 8);
 const latency = new Chart($("latency"), 2);
 let status = null;
 let panels = [];
-let draft = null; // painted states that the boards have yet to confirm
+let edits = new Map(); // painted states by element, which the daemon has yet to take
 let stroke = null; // the state that is being painted, while the pointer is down
+let claim = null; // the pattern that the last message is about
+let source = localStorage.getItem("source") ?? "";
 let measuring = null; // it has the surface until it ends
 let awaitedRound = null;
 let beamShown = ""; // what it was asked for
@@ -32,154 +34,8 @@ function setText(node, text, tone) {
 
 const tell = (text, tone) => setText($("outcome"), text, tone);
 
-function redraw() {
-  if (isDrawDue || !status) return;
-  isDrawDue = true;
-  requestAnimationFrame(() => {
-    isDrawDue = false;
-    panels.forEach((panel, at) => panel.draw(draft ?? status.states, !draft && status.panels[at].confirmed));
-    power.draw(status.time);
-    latency.draw(status.time);
-  });
-}
-
-// Commands go one at a time, in the order in which they were given.
-let queue = Promise.resolve();
-let waiting = 0;
-function command(what, send) {
-  tell(`${what}…`, "busy");
-  waiting += 1;
-  queue = queue.then(send).then(
-    (reply) => {
-      if (reply.power_dbm) return tell(`Measured ${words.dbm(reply.power_dbm)}.`, "good");
-      showStatus({ ...reply, time: status.time });
-      tell(`${what}: ${words.confirmation(reply)}.`, reply.confirmed ? "good" : "bad");
-    },
-    (error) => tell(`${what} failed: ${error instanceof Refusal ? error.message : "the server does not answer"}.`, "bad"),
-  ).finally(() => {
-    if (--waiting === 0 && stroke === null) draft = null;
-    redraw();
-  });
-}
-
-// A new pattern is measured by itself, where there is a radio to do so.
-function apply(what, method, path, body, target = null) {
-  command(what, async () => {
-    const reply = await call(method, path, body);
-    beam.target = target;
-    if (reply.sounding?.has_radio && waiting === 1) measuring = call("POST", "measure").catch(() => {});
-    return reply;
-  });
-}
-
-const painter = {
-  redraw,
-  begin(panel, element) {
-    draft ??= Uint8Array.from(status.states);
-    stroke = $("brush").value === "" ? (draft[element] + 1) % panel.states : Math.min($("brush").value, panel.states - 1);
-    this.paint(element);
-  },
-  paint(element) {
-    if (stroke !== null) draft[element] = stroke;
-    redraw();
-  },
-  end() {
-    if (stroke !== null) apply("Painting", "PUT", "pattern", { states: [...draft] });
-    stroke = null;
-  },
-  cancel() {
-    draft = stroke = null;
-    redraw();
-  },
-};
-
-const beam = new Beam($("beam"), {
-  pointed: (azimuth, elevation) => setText($("direction"), `azimuth ${azimuth}°, elevation ${elevation}°`),
-  aim: (to) => apply(`Aiming at ${to[0]}°, ${to[1]}°`, "POST", "aim", { from: $("source").value, to }, to),
-});
-
-async function updateBeam() {
-  const source = document.activeElement === $("source") ? beam.beam?.from.join() : $("source").value;
-  const wanted = `${source} ${status.states.join("")}`;
-  if (isAskingBeam || wanted === beamShown) return;
-  isAskingBeam = true;
-  try {
-    const reply = await call("GET", source ? `beam?from=${encodeURIComponent(source)}` : "beam");
-    if (!source) $("source").value = reply.from.join(", ");
-    $("no-beam").hidden = !($("beam").hidden = false);
-    beam.show(reply);
-    // The server's view may be a moment older than ours.
-    if (reply.digits === status.states.map((state) => state.toString(16)).join("")) beamShown = wanted;
-  } catch (error) {
-    if (error.status === 400) beamShown = wanted;
-    $("no-beam").hidden = !($("beam").hidden = true);
-    setText($("no-beam"), `No beam: ${error.message}.`);
-  }
-  isAskingBeam = false;
-}
-
-function buildPanels(described) {
-  const shapeOf = (own) => JSON.stringify(own.map(({ name, rows, cols, bits }) => [name, rows, cols, bits]));
-  if (status && shapeOf(status.panels) === shapeOf(described)) return;
-  let first = 0;
-  panels = described.map((own) => new Panel(own, (first += own.rows * own.cols) - own.rows * own.cols, painter));
-  $("panels").replaceChildren(...panels.map((panel) => panel.figure));
-  const states = Math.max(...panels.map((panel) => panel.states));
-  const options = Array.from({ length: states }, (_, state) => new Option(`state ${state}`, state));
-  $("brush").replaceChildren(new Option("next state", ""), ...options);
-  $("brushes").hidden = states === 2;
-  draft = stroke = null;
-}
-
-function showStatus(next) {
-  // An event may come after a command's newer reply, and the next stroke would then undo the last.
-  const olderBy = status ? status.uptime_s - next.uptime_s : 0;
-  if (olderBy > 0 && olderBy < OVERTAKEN_S) return;
-  buildPanels(next.panels);
-  status = next;
-  showTrouble(null);
-  const [mode, tone] = words.mode(status);
-  setText($("mode"), mode, `pill ${tone}`);
-  for (const [id, text] of Object.entries(words.figures(status))) setText($(id), text);
-  $("health").replaceChildren(...words.health(status).map(([name, state, own, detail]) => {
-    const row = make("li", `${name}: `);
-    row.append(make("b", state, own), make("small", detail && ` · ${detail}`));
-    return row;
-  }));
-  showTasks(words.tasks(status));
-  if (!status.held) beam.target = null;
-  const last = status.sounding?.last;
-  if (last && awaitedRound !== null && last.round >= awaitedRound) {
-    awaitedRound = null;
-    tell(`${words.lastRound(last)} The pattern is ${words.confirmation(status)}.`, last.outcome === "failed" ? "bad" : "good");
-  }
-  updateBeam();
-  redraw();
-}
-
-function showDecision({ time, devices, power_is_measured: isMeasured, latency_s, no_irs_latency_s }) {
-  const shown = devices.slice(0, words.MOST_DEVICES);
-  shown.forEach((device, at) => {
-    power.add(isMeasured ? "measured" : "predicted", at, time, words.level(device.power_dbm));
-    if (isMeasured) power.add("predicted", at, time, NaN);
-    power.add("bare", at, time, words.level(device.no_irs_power_dbm));
-  });
-  deviceIds = devices.map((device) => device.id);
-  const isModelled = time > taskAt + WINDOW_S && devices.some((device) => device.task_bits);
-  latency.add("predicted", 0, time, isModelled ? 1e3 * latency_s : NaN);
-  latency.add("bare", 0, time, isModelled ? 1e3 * no_irs_latency_s : NaN);
-  if (isModelled) labelLatencies(false);
-  const names = shown.map((device, at) => {
-    const name = make("b", device.id);
-    name.style.color = `var(--device-${at})`;
-    return name;
-  });
-  $("devices").replaceChildren(...names, devices.length > shown.length ? `and ${devices.length - shown.length} more` : "");
-}
-
-function showTasks(rows) {
-  const body = $("task-rows");
-  $("tasks").hidden = !rows.length;
+// Cells are changed in place, so that their text can be selected.
+function setRows(body, rows) {
   while (body.rows.length > rows.length) body.deleteRow(-1);
   rows.forEach((cells, at) => {
     const row = body.rows[at] ?? body.insertRow();
@@ -187,38 +43,280 @@ function showTasks(rows) {
   });
 }
 
+const serving = (own = status) => own.serving ?? own.states;
+const digits = (states) => states.map((state) => state.toString(16)).join("");
+
+function painted(changes = edits) {
+  const states = [...serving()];
+  changes.forEach((state, element) => (states[element] = state));
+  return states;
+}
+
+function redraw() {
+  if (isDrawDue || !status) return;
+  isDrawDue = true;
+  requestAnimationFrame(() => {
+    isDrawDue = false;
+    const states = painted();
+    panels.forEach((panel, at) => panel.draw(states, !edits.size && status.panels[at].up && (status.panels[at].confirmed || !status.held)));
+    power.draw(status.time);
+    latency.draw(status.time);
+  });
+}
+
+// Commands go one at a time, in the order in which they were given. Only a hold goes at once.
+let queue = Promise.resolve();
+let waiting = 0;
+let commands = 0;
+async function run(what, send, target) {
+  const number = ++commands;
+  try {
+    const reply = await send();
+    if (reply.power_dbm) return tell(`Measured ${words.dbm(reply.power_dbm)}.`, "good");
+    const [more, isNear] = words.aimed(reply);
+    claim = null;
+    showStatus({ ...reply, time: status.time });
+    claim = { what, digits: reply.held ? digits(serving(reply)) : null, uptime: reply.uptime_s };
+    beam.target = isNear ? target : null;
+    tell(`${what}: ${words.confirmation(reply)}.${more}`, reply.confirmed && isNear ? "good" : "bad");
+  } catch (error) {
+    claim = beam.target = null;
+    if (error.status === 504) await call("GET", "status").then((now) => showStatus({ ...now, time: status.time }), () => {});
+    if (number === commands) tell(`${what} failed: ${error instanceof Refusal ? error.message : "the server does not answer"}.`, "bad");
+  } finally {
+    beam.draw();
+    redraw();
+  }
+}
+
+function command(what, send, target = null) {
+  tell(`${what}…`, "busy");
+  waiting += 1;
+  queue = queue.then(() => run(what, send, target)).finally(() => (waiting -= 1));
+  return queue;
+}
+
+// A new pattern is measured by itself, where there is a radio to do so.
+function apply(what, method, path, body, target = null) {
+  return command(what, async () => {
+    const reply = await call(method, path, body());
+    if (reply.sounding?.has_radio && waiting === 1) measuring = call("POST", "measure").catch(() => {});
+    return reply;
+  }, target);
+}
+
+// A stroke is laid over the pattern that serves when its turn comes, so it undoes nothing before it.
+const painter = {
+  redraw,
+  begin(panel, element) {
+    if (status.panels.some((own) => own.stores_beams)) return;
+    const brush = $("brush").value;
+    stroke = { state: brush === "" ? (painted()[element] + 1) % panel.states : Math.min(brush, panel.states - 1), cells: new Map() };
+    this.paint(element);
+  },
+  paint(element) {
+    if (stroke) [edits, stroke.cells].forEach((own) => own.set(element, stroke.state));
+    redraw();
+  },
+  async end() {
+    if (!stroke) return;
+    const { cells } = stroke;
+    stroke = null;
+    await apply("Painting", "PUT", "pattern", () => ({ states: painted(cells) }));
+    if (!waiting && !stroke) this.cancel();
+  },
+  cancel() {
+    edits = new Map();
+    stroke = null;
+    redraw();
+  },
+};
+
+const beam = new Beam($("beam"), {
+  pointed: (azimuth, elevation) => setText($("direction"), `azimuth ${azimuth}°, elevation ${elevation}°`),
+  aim: (to) => apply(`Aiming at ${to[0]}°, ${to[1]}°`, "POST", "aim", () => ({ from: $("source").value, to }), to),
+});
+
+async function updateBeam() {
+  const pattern = digits(serving());
+  const wanted = `${source} ${status.geometry_id} ${pattern}`;
+  if (isAskingBeam || wanted === beamShown) return;
+  isAskingBeam = true;
+  beamShown = "";
+  try {
+    const reply = await call("GET", source ? `beam?from=${encodeURIComponent(source)}` : "beam");
+    if (!$("source").value && document.activeElement !== $("source")) $("source").value = reply.from.join(", ");
+    $("no-beam").hidden = !($("beam").hidden = false);
+    beam.show(reply);
+    if (reply.digits === pattern) beamShown = wanted; // the server's view may be a moment older
+  } catch (error) {
+    if (error.status === 400 && error.message === $("no-beam").dataset.reason) beamShown = wanted;
+    $("no-beam").hidden = !($("beam").hidden = true);
+    $("no-beam").dataset.reason = error.message;
+    setText($("no-beam"), `No beam: ${error.message}.`);
+  }
+  isAskingBeam = false;
+}
+
+function buildPanels(described) {
+  const shapeOf = (own) => JSON.stringify(own.map(({ name, rows, cols, bits, pitch_m, centre_m, dead }) => [name, rows, cols, bits, pitch_m, centre_m, dead]));
+  if (status && shapeOf(status.panels) === shapeOf(described)) return;
+  let first = 0;
+  panels = described.map((own) => new Panel(own, (first += own.rows * own.cols) - own.rows * own.cols, painter));
+  layOut($("panels"), panels, described);
+  const states = Math.max(...panels.map((panel) => panel.states));
+  const options = Array.from({ length: states }, (_, state) => new Option(`state ${state}`, state));
+  $("brush").replaceChildren(new Option("next state", ""), ...options);
+  $("brushes").hidden = states === 2 || described.some((own) => own.stores_beams);
+  drawKey();
+  painter.cancel();
+}
+
+function drawKey() {
+  const keys = shades(Math.max(2, ...panels.map((panel) => panel.states))).map((shade, state) => {
+    const [key, swatch] = [make("span", state ? `${state}` : "state 0"), make("i", "")];
+    swatch.style.background = `rgb(${shade.join(" ")})`;
+    key.prepend(swatch);
+    return key;
+  });
+  $("key").replaceChildren(...keys, ...(panels.some((panel) => panel.dead.length) ? [make("b", "× dead", "bad")] : []));
+}
+
+function showSurface() {
+  const storesBeams = status.panels.some((own) => own.stores_beams);
+  $("panels").hidden = $("key").hidden = storesBeams && !status.stored?.has_states;
+  $("paint-hint").hidden = storesBeams;
+  $("stored-beam").hidden = !storesBeams && !status.stored;
+  setText($("stored-beam"), status.stored ? `On: ${words.storedBeam(status.stored)}.` : "No stored beam is known to be on.");
+  $("emulated").hidden = !status.panels.some((own) => own.emulated);
+}
+
+function showHealth(rows) {
+  const list = $("health");
+  while (list.children.length > rows.length) list.lastChild.remove();
+  rows.forEach(([name, state, tone, detail], at) => {
+    if (!list.children[at]) list.appendChild(make("li", "")).append(make("span", ""), make("b", ""), make("small", ""));
+    [[`${name}: `], [state, tone], [detail && ` · ${detail}`]].forEach((own, part) => setText(list.children[at].children[part], ...own));
+  });
+}
+
+function offerButtons(isConnected) {
+  const canRead = isConnected && status.sounding?.has_radio && status.panels.every((own) => own.up);
+  $("hold").disabled = !isConnected || (status.mode === "held" && !waiting);
+  $("resume").disabled = !isConnected || !status.held;
+  $("sound").disabled = $("measure").disabled = !canRead;
+  $("saved").querySelector("button").disabled = !isConnected;
+}
+
+// A message and the "aimed" ring are about one pattern, and end with it.
+function reviewClaim() {
+  const now = status.held ? digits(serving()) : null;
+  if (!claim || (claim.digits === now && status.uptime_s >= claim.uptime)) return;
+  if (!waiting) tell(`${claim.what}: that is over, since the surface has been changed.`, "");
+  claim = beam.target = null;
+  beam.draw();
+}
+
+function showStatus(next) {
+  // An event may come after a command's newer reply, and the next stroke would then undo the last.
+  const olderBy = status ? status.uptime_s - next.uptime_s : 0;
+  if (olderBy > 0 && olderBy < OVERTAKEN_S && !document.body.classList.contains("stale")) return;
+  buildPanels(next.panels);
+  status = next;
+  showTrouble(null);
+  const [mode, tone] = words.mode(status);
+  setText($("mode"), mode, `pill ${tone}`);
+  const { texts, rows, isOld } = words.figures(status);
+  for (const [id, text] of Object.entries(texts)) setText($(id), text);
+  $("now").classList.toggle("old", isOld);
+  $("each").hidden = !rows.length;
+  setRows($("device-rows"), rows);
+  showHealth(words.health(status));
+  const tasks = words.tasks(status);
+  $("tasks").hidden = !tasks.length;
+  setRows($("task-rows"), tasks);
+  showSurface();
+  reviewClaim();
+  const last = status.sounding?.last;
+  if (last && awaitedRound !== null && last.round >= awaitedRound) {
+    awaitedRound = null;
+    claim = { what: `Round ${last.round}`, digits: status.held ? digits(serving()) : null, uptime: status.uptime_s };
+    tell(words.lastRound(last), last.outcome === "failed" ? "bad" : "good");
+  }
+  updateBeam();
+  redraw();
+}
+
+// With many devices, the charts show one at a time.
+function nameDevices(ids) {
+  if (ids.join("\n") === deviceIds.join("\n")) return;
+  deviceIds = ids;
+  const areMany = ids.length > words.CHARTED_AT_ONCE;
+  $("choice").hidden = !areMany;
+  $("charted").replaceChildren(...ids.map((id) => new Option(id)));
+  $("devices").replaceChildren(...(areMany ? [] : ids).map((id, at) => {
+    const name = make("b", id);
+    name.style.color = `var(--device-${at})`;
+    return name;
+  }));
+  chooseDevice();
+}
+
+function chooseDevice() {
+  power.only = deviceIds.length > words.CHARTED_AT_ONCE ? $("charted").selectedIndex : null;
+  latency.only = $("task-legend").hidden ? null : power.only;
+  redraw();
+}
+
+function showDecision({ time, devices, power_is_measured: isMeasured, latency_s, no_irs_latency_s }) {
+  devices.forEach((device, at) => {
+    power.add(isMeasured ? "measured" : "predicted", at, time, words.level(device.power_dbm));
+    if (isMeasured) power.add("predicted", at, time, NaN);
+    power.add("bare", at, time, words.level(device.no_irs_power_dbm));
+  });
+  nameDevices(devices.map((device) => device.id));
+  const isModelled = time > taskAt + WINDOW_S && devices.some((device) => device.task_bits);
+  latency.add("predicted", 0, time, isModelled ? 1e3 * latency_s : NaN);
+  latency.add("bare", 0, time, isModelled ? 1e3 * no_irs_latency_s : NaN);
+  if (isModelled) labelLatencies(false);
+}
+
 function showTask({ time, device, latency_s, predicted_s }) {
   if (time > taskAt + WINDOW_S) latency.series.clear();
   taskAt = Math.max(taskAt, time);
+  if (!deviceIds.includes(device)) nameDevices([...deviceIds, device]);
   labelLatencies(true);
-  const at = deviceIds.includes(device) ? deviceIds.indexOf(device) : Object.keys(status?.tasks ?? {}).indexOf(device);
-  if (at >= words.MOST_DEVICES) return;
-  latency.add("measured", Math.max(at, 0), time, 1e3 * latency_s);
-  latency.add("forecast", Math.max(at, 0), time, predicted_s === null ? NaN : 1e3 * predicted_s);
+  latency.add("measured", deviceIds.indexOf(device), time, 1e3 * latency_s);
+  latency.add("forecast", deviceIds.indexOf(device), time, predicted_s === null ? NaN : 1e3 * predicted_s);
 }
 
 function labelLatencies(areTasks) {
   setText($("latency-kind"), areTasks ? "ms, of each task" : "ms, predicted");
   [$("task-legend").hidden, $("model-legend").hidden] = [!areTasks, areTasks];
+  chooseDevice();
 }
 
 function showTrouble(text) {
   document.body.classList.toggle("stale", text !== null);
-  $("gone").hidden = text === null;
-  if (text === null) return;
-  setText($("gone"), `${text} What is shown is old. Trying again.`);
+  offerButtons(text === null);
+  $("gone").hidden = !text;
+  if (!text) return;
+  setText($("gone"), text);
   setText($("mode"), "not connected", "pill bad");
 }
 
+const showGone = (who) => showTrouble(`${who} is gone. What is shown is old. Trying again.`);
+
 async function listSaved() {
-  const { names } = await call("GET", "patterns").catch(() => ({ names: [] }));
-  const chosen = $("names").selectedIndex;
-  $("names").replaceChildren(...names.map((name, at) => new Option(name || `pattern ${at + 1}`)));
-  $("names").selectedIndex = Math.min(Math.max(chosen, 0), names.length - 1);
+  const { names, ids, reason } = await call("GET", "patterns?ids=true").catch((error) => ({ names: [], reason: error.status === 400 && error.message }));
+  const chosen = $("names").value;
+  $("names").replaceChildren(...names.map((name, at) => new Option(name || `pattern ${at + 1}`, ids[at], false, ids[at] === chosen)));
   $("saved").hidden = !names.length;
+  $("unsaved").hidden = !reason;
+  setText($("unsaved"), `The saved patterns cannot be read: ${reason}.`);
 }
 
-$("hold").onclick = () => command("Holding", () => call("POST", "hold"));
+$("hold").onclick = () => run("Holding", () => call("POST", "hold"), beam.target);
 $("resume").onclick = () => command("Resuming", () => call("POST", "resume"));
 $("measure").onclick = () => command("Measuring", async () => {
   await measuring;
@@ -232,23 +330,37 @@ $("sound").onclick = () => command("Starting a round", async () => {
 });
 $("saved").onsubmit = (event) => {
   event.preventDefault();
-  apply(`Calling up ${$("names").value}`, "PUT", "pattern", { pick: $("names").selectedIndex + 1 });
+  const [{ text, value: id }] = $("names").selectedOptions;
+  apply(`Calling up ${text}`, "PUT", "pattern", () => ({ id })).then(listSaved);
+};
+$("charted").onchange = chooseDevice;
+$("source").value = source;
+$("source").onchange = () => {
+  localStorage.setItem("source", (source = $("source").value.trim()));
+  if (status) updateBeam();
 };
 $("source").onkeydown = (event) => event.key === "Enter" && $("beam").focus();
 $("login").onsubmit = (event) => {
   event.preventDefault();
   sessionStorage.setItem("token", $("token").value.trim());
+  showTrouble("Trying that token…");
 };
 
 const prefersDark = matchMedia("(prefers-color-scheme: dark)");
 function setTheme(isDark) {
   document.documentElement.classList.toggle("dark", isDark);
+  drawKey();
   beam.draw();
   redraw();
 }
-setTheme(prefersDark.matches);
-prefersDark.onchange = () => setTheme(prefersDark.matches);
-$("theme").onclick = () => setTheme(!document.documentElement.classList.contains("dark"));
+const chosenTheme = () => setTheme((localStorage.getItem("theme") ?? (prefersDark.matches ? "dark" : "light")) === "dark");
+chosenTheme();
+prefersDark.onchange = chosenTheme;
+$("theme").onclick = () => {
+  localStorage.setItem("theme", document.documentElement.classList.contains("dark") ? "light" : "dark");
+  chosenTheme();
+};
+offerButtons(false);
 window.onresize = () => [beam.draw(), redraw()];
 window.onfocus = listSaved; // `irsd save` may have added one
 
@@ -265,11 +377,13 @@ follow({
     } else if (event.type === "decision") showDecision(event);
     else if (event.type === "task") showTask(event);
     else if (event.type === "withdrawn") [power, latency].forEach((chart) => chart.interrupt(event.time));
-    else if (event.type === "gone") showTrouble("The daemon is gone.");
-    else event.power_dbm.slice(0, words.MOST_DEVICES).forEach((dbm, at) => power.add("measured", at, event.time, words.level(dbm)));
+    else if (event.type === "gone") showGone("The daemon");
+    else event.power_dbm.forEach((dbm, at) => power.add("measured", at, event.time, words.level(dbm)));
   },
   lost(error) {
+    if (error === null) return showTrouble(""); // the tab is hidden
     $("login").hidden = error.status !== 401;
-    showTrouble(error.status === 401 ? "The token is missing or wrong." : "The page's server is gone.");
+    if (error.status !== 401) return showGone("The page's server");
+    showTrouble(sessionStorage.getItem("token") ? "That token is wrong." : "Give the token.");
   },
 });

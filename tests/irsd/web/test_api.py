@@ -1,6 +1,8 @@
 """The HTTP API, against an emulated bench. One server answers all of it."""
 
+import contextlib
 import json
+import re
 import socket
 import time
 from types import SimpleNamespace
@@ -177,3 +179,44 @@ def test_a_task_is_reported_and_reaches_listeners(site):
         assert report.items() <= next(own for own in stream if own["type"] == "task").items()
     assert site.ask("GET", "/api/status")[1]["tasks"]["matlab"]["count"] == 1
     assert site.ask("POST", "/api/tasks", report | {"latency_s": -1})[0] == 400
+
+
+def test_a_measurement_ends_with_its_client(site):
+    host, port = site.address.split(":")
+    body = json.dumps({"repeats": 1000, "hex": STRIPES})
+    head = f"POST /api/measure HTTP/1.1\r\nHost: {host}\r\nContent-Type: application/json\r\n"
+    with socket.create_connection((host, int(port))) as connection:
+        site.bench.fault("unplug", seconds=0.5)  # so that it cannot be over at once
+        connection.sendall(f"{head}Content-Length: {len(body)}\r\n\r\n{body}".encode())
+        wait_until(lambda: site.bench.client.status()["mode"] == "sweeping")
+        before = site.bench._daemon.metric("irsd_readings_total", outcome="used") or 0
+    wait_until(lambda: site.bench.client.status()["mode"] != "sweeping")
+    assert (site.bench._daemon.metric("irsd_readings_total", outcome="used") or 0) < before + 900
+
+
+def test_of_many_listeners_at_once_only_the_limit_get_in(site):
+    host, port = site.address.split(":")
+    with contextlib.ExitStack() as stack:
+        each = [
+            stack.enter_context(socket.create_connection((host, int(port)))) for _ in range(120)
+        ]
+        for connection in each:
+            connection.sendall(f"GET /api/events HTTP/1.1\r\nHost: {host}\r\n\r\n".encode())
+        assert 60 <= [connection.recv(12)[-3:] for connection in each].count(b"200") <= 64
+
+
+def test_a_refusal_names_the_requests_keys(site):
+    site.bench.client.hold()
+    assert '"under_hold": true' in site.ask("POST", "/api/sound")[1]["reason"]
+    assert "--" not in site.ask("PUT", "/api/pattern", {"pick": 7})[1]["reason"]
+
+
+def test_no_beam_is_aimed_by_another_carrier_than_the_daemons(site):
+    path, aim = site.bench.config_path, {"from": [0, 0], "to": [20, 0]}
+    text = path.read_text()
+    path.write_text(re.sub(r"carrier_hz = \S+", "carrier_hz = 5.0e9", text))
+    try:
+        assert "another carrier" in site.ask("POST", "/api/aim", aim)[1]["reason"]
+    finally:
+        path.write_text(text)
+    assert site.ask("POST", "/api/aim", aim)[0] == 200

@@ -18,7 +18,7 @@ from sim_hardware import EmulatedBench
 from sim_hardware.daemon_process import free_addresses, own_loopback
 from tests.support.machine import Background, program, wait_until
 from tests.support.rig import panel
-from tests.support.web import serving
+from tests.support.web import ask, serving
 
 MARKUP = "<img src=x onerror=document.title=1>"
 FLAGS = (
@@ -68,8 +68,8 @@ def test_a_visitor_paints_aims_calls_up_and_sounds(browser, tmp_path):
         browser.get(f"http://{address}/")
         browser.shows("#mode", "held")
         canvas = browser.one("#panels canvas")
-        cell = canvas.size["width"] / 16
-        drag = ActionChains(browser).move_to_element_with_offset(canvas, -7.5 * cell, -6.5 * cell)
+        cell, row = canvas.size["width"] / 16, canvas.size["height"] / 16
+        drag = ActionChains(browser).move_to_element_with_offset(canvas, -7.5 * cell, -6.5 * row)
         drag.click_and_hold().move_by_offset(3 * cell, 0).release().perform()
         browser.shows("#outcome", "Painting: confirmed by the boards")
         assert np.flatnonzero(bench.states).tolist() == [16, 17, 18, 19]
@@ -109,6 +109,9 @@ def test_a_visitor_paints_aims_calls_up_and_sounds(browser, tmp_path):
         canvas.send_keys(" ")
         browser.shows("#outcome", "has not confirmed it")
         browser.shows("figcaption", "not confirmed")
+        browser.shows("#mode", "down")
+        assert browser.one("#latency-now").text == browser.one("#power-now").text == "–"
+        assert not browser.one("#sound").is_enabled()
 
 
 def test_a_large_surface_on_a_phone_in_the_dark_outlives_its_daemon_and_server(browser, tmp_path):
@@ -122,8 +125,12 @@ def test_a_large_surface_on_a_phone_in_the_dark_outlives_its_daemon_and_server(b
         with serving(bench.config_path, "--token-file", token) as address:
             browser.get(f"http://{address}/")
             browser.shows("#gone", "token")
+            browser.one("#token").send_keys("it\u2019s", Keys.ENTER)
+            browser.shows("#gone", "That token is wrong")
+            browser.one("#token").clear()
             browser.one("#token").send_keys(token.read_text(), Keys.ENTER)
             browser.shows("#no-beam", "carrier_hz")
+            top = browser.one("#panels").location["y"]
             browser.one("#panels canvas").send_keys(" ", " ")
             wait_until(lambda: bench.states[0] == 2)
             assert browser.execute_script("return document.documentElement.scrollWidth") == 360
@@ -131,6 +138,7 @@ def test_a_large_surface_on_a_phone_in_the_dark_outlives_its_daemon_and_server(b
             browser.picture("phone")
             bench._daemon.stop()
             browser.shows("#gone", "The daemon is gone")
+            assert browser.one("#panels").location["y"] == top
             bench._daemon.start()
             browser.shows("#mode", "held")
         browser.shows("#gone", "server is gone")
@@ -164,7 +172,12 @@ def test_one_command_shows_the_walk_and_another_site_gets_nothing_of_it(browser,
         browser.get(f"http://{address}/")
         browser.shows("#mode", "tracking")
         wait_until(lambda: browser.has_drawn("#power"))
+        browser.shows("#emulated", "emulated")
+        browser.shows("#gain-now", "+")
         browser.picture("walk")
+        browser.one("#sound").click()
+        browser.shows("#outcome", "Round ")
+        assert "failed" not in browser.one("#outcome").text
 
 
 def test_measured_tasks_stand_beside_their_prediction(browser):
@@ -178,3 +191,60 @@ def test_measured_tasks_stand_beside_their_prediction(browser):
         browser.shows("#latency-kind", "of each task")
         wait_until(lambda: browser.has_drawn("#latency"))
         browser.picture("tasks")
+
+
+def test_what_is_said_of_a_pattern_ends_with_it_and_choices_outlast_a_reload(browser, tmp_path):
+    door, window = f"0x{'F0' * 32}  # door\n", f"0x{'CC' * 32}  # window\n"
+    (saved := tmp_path / "beams.txt").write_text(door + window)
+    with EmulatedBench() as bench, serving(bench.config_path, "--patterns", saved) as address:
+        browser.get(f"http://{address}/")
+        browser.shows("#names", "window")
+        browser.one("#names").send_keys("window")
+        saved.write_text(window + door)
+        browser.one("#saved button").click()
+        browser.one("#panels canvas").send_keys(" ")
+        browser.shows("#outcome", "Painting: confirmed")
+        assert bench.states[:8].tolist() == [0, 1, 0, 0, 1, 1, 0, 0]
+        bench.client.set([0] * 256)
+        browser.shows("#outcome", "that is over")
+
+        bench.fault("unplug", seconds=600)
+        for keys in ([" "], [Keys.ARROW_RIGHT, " "]):
+            browser.one("#panels canvas").send_keys(*keys)
+            browser.shows("#outcome", "has not confirmed it")
+        wait_until(lambda: (bench.client.status()["serving"] or [])[:3] == [1, 1, 0])
+        browser.shows("#health", "1 outages")
+
+        browser.one("#source").clear()
+        browser.one("#source").send_keys("north", Keys.ENTER)
+        browser.shows("#no-beam", "No beam")
+        browser.one("#source").send_keys(*[Keys.BACKSPACE] * 5, "20, 5", Keys.ENTER)
+        wait_until(browser.one("#beam").is_displayed)
+        browser.one("#theme").click()
+        theme = browser.one("body").value_of_css_property("color-scheme")
+        saved.write_text(door + "0xZZ\n")
+        browser.refresh()
+        browser.shows("#unsaved", "line 2")
+        assert browser.one("#source").get_attribute("value") == "20, 5"
+        assert browser.one("body").value_of_css_property("color-scheme") == theme
+
+
+def test_panels_stand_where_they_are_and_each_device_has_a_row(browser):
+    keys = "rows = 8\ncols = 8\nbits = 1\nbaud = 921600\npitch_m = [0.02, 0.02]\n"
+    config = "".join(
+        panel("irsp", f"centre_m = [{x}, 0]\ndead = [2]", port=f"p{n}", keys=keys)
+        for n, x in enumerate((0.2, 0, -0.2))
+    ) + "".join(f'[[devices]]\nid = "ue{n}"\n' for n in range(1, 6))
+    config += '[sounding]\nmode = "power"\nreadings = 96\n'
+    with EmulatedBench(config) as bench, serving(bench.config_path) as address:
+        browser.get(f"http://{address}/")
+        browser.shows("#key", "dead")
+        right, middle, left = (own.rect for own in browser.find_elements("css selector", "figure"))
+        assert right["x"] - middle["x"] == pytest.approx(1.25 * left["width"], abs=1.5)
+        assert middle["x"] - left["x"] == pytest.approx(1.25 * right["width"], abs=1.5)
+        assert left["y"] == middle["y"] == right["y"]
+        ask(address, "POST", "/api/sound", {"wait": True})
+        browser.shows("#device-rows", "ue5")
+        browser.shows("#charted", "ue5")
+        browser.shows("#when", "s ago")
+        browser.picture("five")

@@ -20,6 +20,7 @@ from irsd.errors import BadInput
 from irsd.files.power_logs.curves import read_curves
 from irsd.files.power_logs.sweep_log import SweepLog, key_of
 from sim_hardware import EmulatedBench
+from sim_hardware.daemon_process import DaemonProcess, own_loopback, write_config
 from tests.support.machine import ROOT, Background, irsd_cli, wait_until
 
 TURNTABLE = """
@@ -36,6 +37,16 @@ kind = "scpi"
 resource = "TCPIP::vna.invalid::INSTR"
 query = "CALC:DATA? SDATA"
 reply = "trace"
+"""
+
+LAB = """[cell]
+carrier_hz = 5.5e9
+[[panels]]
+driver = "open-source-ris"
+port = "panel.tty"
+[sounding]
+mode = "power"
+readings = 64
 """
 
 RUN = {"plan": {"patterns": "p"}, "varied": {}, "names": {}}
@@ -313,3 +324,53 @@ def test_a_polar_plot_fits_a_column(tmp_path):
             figure, read_curves(ROOT / "tests/released/campaign-1.csv", "angle_deg", []), True
         )
     assert_within_page(figure)
+
+
+def test_a_hold_between_two_settings_ends_the_campaign(tmp_path):
+    with EmulatedBench(SMALL) as bench:
+        hold = f"{sys.executable} -m irsd hold -c {bench.config_path}"
+        flags = ("--random", 2, "--out", tmp_path / "log.csv", "--vary", "a=1,2", "--run", hold)
+        assert "on hold" in irsd_cli("sweep", *flags, "-c", bench.config_path, status=1).stderr
+
+
+def test_gains_against_a_pattern_have_the_spread_of_their_repeats(tmp_path):
+    levels = {("0x00", 0): (-70, -72), ("0x0F", 0): (-60, -64), ("0x00", 5): (-80, -80)}
+    rows = [f"{a},{word},{dbm}" for (word, a), own in levels.items() for dbm in own]
+    (log := tmp_path / "log.csv").write_text("\n".join(["angle,hex,power_dbm", *rows, ""]))
+    curves = read_curves(log, "angle", (), against="0x00")
+    assert curves.points == {"0x0F": [(0.0, 11.0), (0.0, 7.0)]}
+    draw_curves(figure := Figure(), curves, False, error_bars=True, ylim=(0, 20))
+    [axes] = figure.axes
+    [bar] = axes.containers[0].lines[2][0].get_segments()
+    assert bar[:, 1] == pytest.approx([9 - 8**0.5, 9 + 8**0.5])
+    assert (axes.get_ylim(), axes.get_ylabel()) == ((0, 20), "Measured gain over 0x00 (dB)")
+    by_name = read_curves(log, "pattern", ["angle=0"]).points
+    assert by_name == {"": [("0x00", -70), ("0x00", -72), ("0x0F", -60), ("0x0F", -64)]}
+
+
+def test_the_emulators_turntable_shows_where_a_beam_points(tmp_path):
+    path = write_config(tmp_path, LAB, host=own_loopback())
+    sim = (sys.executable, "-m", "sim_hardware")
+    with Background(*sim, "run", path, "--room"), DaemonProcess(path) as daemon:
+        turn = f"{' '.join(sim)} turn -c {path} --deg {{angle_deg}}"
+        with daemon.client() as client:
+            wait_until(lambda: client.status()["sounding"]["last"])
+            irsd_cli(
+                "sweep",
+                "--random",
+                1,
+                "--out",
+                tmp_path / "0.csv",
+                "-c",
+                path,
+                "--vary",
+                "angle_deg=-30",
+                "--run",
+                turn,
+            )
+            client.sound(fresh=True, wait=True)
+        irsd_cli("save", beams := tmp_path / "beams.txt", "-c", path)
+        vary = ("--vary", "angle_deg=-60:0:30", "--run", turn)
+        irsd_cli("sweep", beams, "--out", log := tmp_path / "turn.csv", "-c", path, *vary)
+    left, aimed, ahead = (float(row["power_dbm"]) for row in rows_of(log))
+    assert aimed > max(left, ahead) + 5

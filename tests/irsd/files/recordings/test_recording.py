@@ -1,6 +1,6 @@
 import pytest
 
-from irsd.files.recordings.recording import RecordingFull, RecordWriter, read_records
+from irsd.files.recordings.recording import RecordingFull, RecordWriter, batch, read_records
 
 RECORDS = [[b"first", b"", b"\0" * 9], [b"second"]]
 
@@ -56,3 +56,15 @@ def test_another_file_is_left_alone(path, contents, cause):
     with pytest.raises(ValueError, match=cause):
         RecordWriter(path, 1000)
     assert path.read_bytes() == contents
+
+
+def test_one_that_keeps_the_newest_stays_under_its_cap_and_reads_as_one(tmp_path):
+    path, records = tmp_path / "run.irsd", [[b"%04d" % n, bytes(80)] for n in range(200)]
+    writer = RecordWriter(path, 4000, keeps_newest=True)
+    for first in range(0, 200, 4):
+        writer.append(records[first], batch(records[first + 1 : first + 4]))
+    writer.close()
+    assert sum(own.stat().st_size for own in tmp_path.iterdir()) <= 4000
+    kept = list(read_records(path))
+    assert len(kept) > 40
+    assert kept == records[-len(kept) :]
