@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import ClassVar, TypeVar
 
 from drivers.board import Board
-from drivers.errors import BoardReset, NoAnswer
+from drivers.errors import BoardError, BoardReset, NoAnswer
 from drivers.geometry import Geometry
 from drivers.line import Line
 from drivers.text_codec import (
@@ -87,7 +87,28 @@ class TextBoard(Board):
             line.in_step = True
             if line.is_fresh:  # that may have been a greeting, from a board that was starting
                 self._begin(words)()
+        if line.is_fresh and self._dialect.check_length:
+            self._check_length(words)
         line.is_fresh = False
+
+    def _check_length(self, words: bytes) -> None:
+        """Firmware that counts fewer bytes acknowledges too, and latches a shifted pattern."""
+        request, step = self._steps[0].command.render(words), self._steps[0].step
+        self._wait_out(BYTE_ANSWER_S)
+        self.line.send(request[:-1])
+        if any(map(step.is_acknowledged_by, self._wait_out(2 * BYTE_ANSWER_S))):
+            self.line.in_step = False
+            raise BoardError(
+                f"it acknowledges before all {len(request)} bytes of command have come, so its "
+                "firmware takes a shorter one"
+            )
+        self._send(
+            request[-1:],
+            1,
+            lambda line: step.is_acknowledged_by(line) or None,
+            ascii(step.expected),
+            step,
+        )()
 
     def begin_write(self, words: bytes) -> Callable[[], object] | None:
         return self._begin(words) if self.line.in_step and not self.line.is_fresh else None

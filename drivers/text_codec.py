@@ -56,6 +56,7 @@ class Dialect:
     latch_s: float | None = None
     steps: list[Step] = field(default_factory=list)
     first_index: int = 0
+    check_length: bool = False
 
     def push_steps(self) -> list[Step]:
         """Return the exchanges of a push, or raise a ValueError."""
@@ -71,6 +72,10 @@ class Dialect:
                 raise ValueError(f"command {step.command!r} needs either ack or ack_prefix")
         if not steps[-1].expected and self.latch_s is None:
             raise ValueError("ack is empty: for a board that says nothing, give latch_s as well")
+        if self.check_length and (
+            len(steps) > 1 or "{bytes}" in steps[0].expected or not steps[0].expected
+        ):
+            raise ValueError("check_length needs one command, with an ack that echoes nothing")
         if not 0 <= (self.latch_s or 0) <= 2:
             raise ValueError("latch_s must be from 0 to 2")
         if not 0 <= self.first_index < 10**9:

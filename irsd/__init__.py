@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from irsd.model.codebook import Codebook
     from irsd.offload.device import Offloader
     from irsd.solvers.solve import Decision, solve
-    from irsd.wire.client import Refused, Superseded
+    from irsd.wire.connection import Refused, Superseded
 
 __all__ = [
     "Cell",
@@ -39,8 +39,8 @@ _HOMES = {
     "Decision": "irsd.solvers.solve",
     "Device": "irsd.model.cell",
     "Offloader": "irsd.offload.device",
-    "Refused": "irsd.wire.client",
-    "Superseded": "irsd.wire.client",
+    "Refused": "irsd.wire.connection",
+    "Superseded": "irsd.wire.connection",
     "beam_db": "irsd.beams",
     "solve": "irsd.solvers.solve",
 }

@@ -1,8 +1,28 @@
-"""The one error that is the user's to mend."""
+"""The errors that are the user's to mend."""
+
+import shlex
+from collections.abc import Sequence
 
 
 class BadInput(ValueError):
     """A mistake in an argument, a file or a message. Any other ValueError is a fault of ours."""
+
+
+class Advised(BadInput):
+    """A refusal with its ways out. Each is the arguments to add to the same command."""
+
+    def __init__(self, problem: str, ways: Sequence[Sequence[str]], after: str = "") -> None:
+        self.problem, self.ways, self.after = problem, ways, after
+        super().__init__(
+            "\n  ".join([problem, *map(shlex.join, ways)]) + f"\n{after}" * bool(after)
+        )
+
+
+def about(subject: object, error: BadInput) -> BadInput:
+    """Return the same refusal, with the name of what it is about."""
+    text = error.problem if isinstance(error, Advised) else str(error)
+    text = text if text.startswith((f"{subject} ", f"{subject}:")) else f"{subject}: {text}"
+    return Advised(text, error.ways, error.after) if isinstance(error, Advised) else BadInput(text)
 
 
 def lacking(package: str, extra: str) -> OSError:

@@ -1,6 +1,7 @@
 """Messages at a pace that a person can read: never a flood, and never a long silence."""
 
 import contextlib
+import functools
 import logging
 import threading
 import time
@@ -48,3 +49,8 @@ class Throttle:
                     "%d more %s were not logged", self._count - self._burst, self._what
                 )
             self._count = 0
+
+
+@functools.lru_cache(maxsize=256)
+def warn_once(log: logging.Logger, message: str) -> None:
+    log.warning("%s", message)

@@ -15,9 +15,9 @@ from typing import Self
 from prometheus_client.parser import text_string_to_metric_families
 
 from irsd import Client
+from irsd.client import Measure
 from irsd.config import load_config
 from irsd.daemon.background import in_background
-from irsd.wire.client import Measure
 from sim_hardware.system import HAS_PTYS
 
 START_S = 60.0
@@ -140,7 +140,7 @@ class DaemonProcess:
         return stop_process(self.process)
 
     def client(self, timeout_s: float = 20.0) -> Client:
-        return self.config.sockets.client_as(Client, None, timeout_s)
+        return Client.of_sockets(self.config.sockets, None, timeout_s)
 
     @contextlib.contextmanager
     def answered_by(self, measure: Measure) -> Iterator[None]:

@@ -17,7 +17,7 @@ def serve_radio(
     radio: Radio, config: Config, rate_hz: float, seconds: float, report: Callable[[str], None]
 ) -> None:
     deadline, report_at, trouble = time.monotonic() + seconds, 0.0, None
-    with config.sockets.client_as(Client, None, 2.0) as client:
+    with Client.of_sockets(config.sockets, None, 2.0) as client:
         while (left_s := deadline - time.monotonic()) > 0:
             try:
                 if config.sounding is None:

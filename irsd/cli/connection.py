@@ -27,7 +27,7 @@ def connect(config: Path | None, key: Path | None) -> "Client":
 @contextlib.contextmanager
 def failures_of_the_bench() -> Iterator[None]:
     """A measurement that was accepted and then failed is no mistake of the user's."""
-    from irsd.wire.client import Unfinished
+    from irsd.wire.connection import Unfinished
 
     try:
         yield

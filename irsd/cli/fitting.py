@@ -59,7 +59,7 @@ def fit_log(
     bits = 1 if bits is None else bits
     cell = Cell() if config is None else config.defaults.cell
     cell = cell if tx_power_dbm is None else replace(cell, tx_power_dbm=tx_power_dbm)
-    log = read_power_log(path, _reading(config, bits, codebook_path), choices, note)
+    log = read_power_log(path, reading_for(config, bits, codebook_path), choices, note)
     with heartbeat("fitting", note):
         report, channel = fit_rows(log, config, bits, cell)
     if out is not None and channel is not None:
@@ -104,6 +104,8 @@ def fit_rows(
     report["source"]["patterns_fitted"] = len(rows)
     report["unresolved_elements"] = plan.element_numbers(logged.fit.unresolved).tolist()
     report |= judged(logged, aperture, (states, power_dbm), aims, described)
+    if report["holds_for"] == "any pattern" and plan.group != (1, 1):
+        report["holds_for"] = "patterns of groups of {} × {}".format(*plan.group)
     return report, None if report["channel_error_db"] is None else plan.expand(logged.fit.channel)
 
 
@@ -145,7 +147,7 @@ def _group_shapes(config: Config) -> list[Geometry]:
     return [Geometry(*group_grid(p.rows, p.cols, _group(config)), p.bits) for p in config.panels]
 
 
-def _reading(config: Config | None, bits: int, path: Path | None) -> Reading:
+def reading_for(config: Config | None, bits: int, path: Path | None) -> Reading:
     reading, surfaces = Reading((bits,)), []
     if config is not None:
         surfaces = [[panel.shape for panel in config.panels], _group_shapes(config)]

@@ -16,8 +16,9 @@ from irsd.model.values import Floats, Ints
 from irsd.solvers.solve import solve
 from irsd.sounding.aperture import Aperture
 from irsd.sounding.from_log import recommendation as rules
-from irsd.sounding.from_log.design import tied_groups
+from irsd.sounding.from_log.design import is_in_span, subspace, tied_groups
 from irsd.sounding.from_log.fit import LoggedFit, dense_rows
+from irsd.sounding.rounds.verdict import NOTHING_EXPLAINED
 from irsd.wire.header import Json
 from irsd.wire.inbound import Defaults, configured_devices
 
@@ -84,7 +85,8 @@ def judged(
         "explained": fit.explained,
         "explains": fit.explains,
         "shrinkage": fit.shrinkage,
-        "why_not_fit": "the fit explains nothing",
+        "why_not_fit": "the fit explains "
+        + ("nothing" if fit.explained < NOTHING_EXPLAINED else "no more than chance could"),
     }
     if fit.explains or fit.kind == "pilots":
         plain_db, floored_db = rules.channel_errors_db(fit, codebook, states, power_dbm, cell)
@@ -112,13 +114,16 @@ def judged(
     predicted = rules.predict(logged, codebook.reflection(best), cell)
     figures = {key: value.tolist() for key, value in predicted._asdict().items()}
     doubt: str | None = rules.NOT_FIXED
-    if is_fixed := rules.is_fixed(logged, codebook.reflection(best)):
+    is_fixed, within = rules.is_fixed(logged, codebook.reflection(best)), subspace(aperture, states)
+    if within is not None and "span" in within:  # `best` keeps to ties, but not to any subspace
+        is_fixed &= is_in_span(aperture, states, best)
+    if is_fixed:
         doubt = rules.doubt_about_fit(logged, predicted, power_dbm[top], aims.costs, aims.signs)
         doubt = rules.NO_BETTER if np.array_equal(best, states[top]) else doubt
     report |= {
-        "holds_for": "any pattern"
+        "holds_for": (within or "any pattern")
         if logged.is_general and is_fixed
-        else "patterns like these rows",
+        else (within or "patterns like these rows"),
         "fit_best": figures if is_fixed and doubt != rules.UNDER_ROW else None,
         "why_not_fit": doubt,
     }

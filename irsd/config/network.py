@@ -1,20 +1,16 @@
 """`[sockets]`, `[edge]` and `[metrics]`: closed to other machines unless the config opens them."""
 
 import os
-from pathlib import Path
-from typing import Annotated, Literal, Self, TypeVar
+from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, ValidationInfo, model_validator
 
 from irsd.config.base import FilePath, Section, folder_of
 from irsd.errors import BadInput
 from irsd.wire import addresses, keys
-from irsd.wire.client import Client
 
 SOCKETS = ("estimates", "decisions", "control")
 MAX_WORKERS = 256
-
-C = TypeVar("C", bound=Client)
 
 
 def _beside_config(address: str, info: ValidationInfo) -> str:
@@ -88,25 +84,6 @@ class SocketsSection(_Closed):
             raise BadInput('estimates_topic needs estimates_type = "sub"')
         self._check_closed(*SOCKETS)
         return self
-
-    def client(self, key: Path | None = None, timeout_s: float = 5.0) -> Client:
-        """Return a client of this daemon: with the daemon's own key, unless given one."""
-        return self.client_as(Client, key, timeout_s)
-
-    def client_as(self, kind: type[C], key: Path | None, timeout_s: float) -> C:
-        server_key = self.secret_key
-        if key is not None:
-            if server_key is None:
-                raise BadInput("--key is for a daemon with secret_key in [sockets]")
-            server_key = server_key.with_suffix(".key")
-        return kind(
-            self.estimates,
-            self.decisions,
-            self.control,
-            timeout_s=timeout_s,
-            server_key=server_key,
-            secret_key=key or self.secret_key,
-        )
 
 
 class MetricsSection(Section):

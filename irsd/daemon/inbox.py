@@ -36,7 +36,6 @@ class Arrival:
     """An estimate, its frames, when they came off the socket, and when they had been decoded."""
 
     estimate: Estimate
-    frames: list[Frame]
     received: float
     decoded: float
 
@@ -69,7 +68,7 @@ class Inbox:
                 elif self._is_fresh(message):
                     if newest is not None:
                         self._supersede(newest.estimate, message)
-                    newest = Arrival(message, frames, began, time.monotonic())
+                    newest = Arrival(message, began, time.monotonic())
             except BadMessage as refusal:
                 self.refuse(refusal)
                 if isinstance(refusal.__cause__, NoValue):

@@ -8,7 +8,6 @@ from irsd.daemon.hearing import Hearing
 from irsd.daemon.inbox import Arrival, Inbox
 from irsd.daemon.intent import Intent
 from irsd.daemon.redirect import Redirect
-from irsd.daemon.rehearsal import Rehearsal
 from irsd.daemon.reload import Reloader
 from irsd.daemon.sockets import Sockets
 from irsd.daemon.steering import Steering
@@ -36,7 +35,6 @@ class Loop:
     inbox: Inbox
     hearing: Hearing
     steering: Steering
-    rehearsal: Rehearsal
     sounder: "Sounder | None"
     redirect: Redirect
     intent: Intent
@@ -48,8 +46,7 @@ class Loop:
 
     def run(self) -> None:
         while not self.signals.stop:
-            wait_s = self.rehearsal.wait_s(TICK_S)
-            self.sockets.wait(self.sounder.wait_s(wait_s) if self.sounder else wait_s)
+            self.sockets.wait(self.sounder.wait_s(TICK_S) if self.sounder else TICK_S)
             arrival = self.inbox.newest(
                 self.steering.config.defaults, self._take_reading, self._skip_probe
             )
@@ -63,15 +60,12 @@ class Loop:
             self.surface.converge(self.intent.pattern)
             self.control.answer()
             self._keep_house()
-            self.rehearsal.step()
 
     def _serve(self, arrival: Arrival) -> None:
         try:
-            timing = self.steering.serve(arrival)
+            self.steering.serve(arrival)
         except BadMessage as refusal:
             self.inbox.refuse(refusal)
-        else:
-            self.rehearsal.plan(arrival, timing["decode"] + timing["solve"])
 
     def _take_reading(self, reading: Reading, received: float) -> None:
         if self.sounder is None:

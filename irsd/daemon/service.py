@@ -21,7 +21,6 @@ from irsd.daemon.inbox import Inbox
 from irsd.daemon.intent import Intent
 from irsd.daemon.loop import Loop, Signals
 from irsd.daemon.redirect import Redirect
-from irsd.daemon.rehearsal import Rehearsal
 from irsd.daemon.reload import Reloader
 from irsd.daemon.sockets import Sockets
 from irsd.daemon.standing import Standing
@@ -152,7 +151,6 @@ def run(config_path: Path, hold: bool = False) -> None:
             inbox,
             hearing,
             steering,
-            Rehearsal(steering),
             sounder,
             redirect,
             intent,

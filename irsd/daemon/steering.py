@@ -89,8 +89,8 @@ class Steering:
         stored, is_known = self.config.stored, all(held.words for held in snapshot.panels)
         return stored.label(snapshot.states) if stored is not None and is_known else None
 
-    def serve(self, arrival: Arrival) -> Json:
-        """Answer an estimate and return the times taken, or raise BadMessage, changing nothing."""
+    def serve(self, arrival: Arrival) -> None:
+        """Answer an estimate, or raise BadMessage, changing nothing."""
         estimate, intent = arrival.estimate, self.intent
         if intent.probing:
             taker = "a sounding round" if intent.mode == "sounding" else intent.mode
@@ -108,7 +108,6 @@ class Steering:
         self.metrics.count("solved")
         for stage, seconds in timing.items():
             self.metrics.stages[stage].observe(seconds)
-        return timing
 
     def decide_again(self, cause: str, hurry: Hurry) -> Draft:
         """Decide for today's needs on the channel that is known.

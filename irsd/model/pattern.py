@@ -1,5 +1,6 @@
 """The forms in which the library takes a pattern."""
 
+import logging
 import os
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, cast
@@ -9,6 +10,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from irsd.errors import BadInput
 from irsd.model.values import Ints, quoted
+from irsd.throttle import warn_once
+
+log = logging.getLogger(__name__)
 
 Pattern: TypeAlias = ArrayLike | str | Sequence[str] | os.PathLike[str]
 Shapes: TypeAlias = Sequence[tuple[int, int]]
@@ -47,15 +51,24 @@ def side_by_side(grid: NDArray[Any], shapes: Shapes) -> NDArray[Any] | None:
 
 
 def _flat(grid: NDArray[Any], shapes: Shapes) -> NDArray[Any]:
-    """Take a row for each panel, or panels one under another, or side by side."""
+    """Take a row for each panel, or panels one under another, or side by side.
+
+    Any other grid of the right size is read row by row.
+    """
     rows, cols = np.transpose(shapes)
     is_listed = len(grid) == len(shapes) and (rows * cols == grid.shape[1]).all()
-    beside = side_by_side(grid, shapes)
-    if is_listed and beside is not None:
-        raise BadInput("the pattern could be a row for each panel, or their grid: give it flat")
-    if is_listed or (cols == grid.shape[1]).all():
-        return grid.ravel()
-    if beside is not None:
-        return beside
+    beside, shape = side_by_side(grid, shapes), f"the pattern is {len(grid)} × {grid.shape[1]}"
     sizes = ", ".join(f"{own_rows} × {own_cols}" for own_rows, own_cols in shapes)
-    raise BadInput(f"the pattern is {len(grid)} × {grid.shape[1]}, and the panels are {sizes}")
+    if (cols == grid.shape[1]).all() or (is_listed and beside is None):
+        return grid.ravel()
+    if beside is not None and not is_listed:
+        warn_once(
+            log,
+            f"{shape}, and is taken as the panels side by side. An earlier irsd took it row by "
+            "row: for that, give it flat",
+        )
+        return beside
+    if grid.size != rows @ cols:
+        raise BadInput(f"{shape}, and the panels are {sizes}")
+    warn_once(log, f"{shape}, and the panels are {sizes}. Its states are taken row by row")
+    return grid.ravel()

@@ -8,10 +8,10 @@ from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
+from irsd.client import Client
 from irsd.errors import BadInput
 from irsd.model.values import quoted
 from irsd.throttle import Throttle
-from irsd.wire.client import Client
 from irsd.wire.header import Json
 from irsd.wire.outbound import WAITING
 

@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import zmq
 
+from irsd.client import Client
 from irsd.config.loading import EdgeSide
 from irsd.errors import BadInput
 from irsd.model.cell import Device
@@ -23,7 +24,6 @@ from irsd.offload.workers import Outcome, Workers
 from irsd.throttle import Throttle
 from irsd.wire import addresses
 from irsd.wire.bell import Bell
-from irsd.wire.client import Client
 from irsd.wire.header import Json
 from irsd.wire.inbound import REPORTED
 from irsd.wire.listening import Gate, bind, serving_socket

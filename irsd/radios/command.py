@@ -1,5 +1,6 @@
 """A program that prints a power, such as `iw`."""
 
+import bisect
 import re
 import time
 
@@ -8,6 +9,7 @@ from irsd.programs import ProgramFailed, run_program
 from irsd.radios.instrument import Instrument, Measured, NoReading, as_dbm, with_fields
 
 AGAIN_S = 0.01
+_STATION = re.compile(r"(?mi)^Station (?:[0-9a-f]{2}:){5}[0-9a-f]{2}")
 
 
 class Program(Instrument):
@@ -43,6 +45,23 @@ class Program(Instrument):
 
     def _run(self) -> str:
         try:
-            return run_program(self._config.run, self._config.timeout_s)
+            said = run_program(self._config.run, self._config.timeout_s)
         except ProgramFailed as error:
             raise NoReading(str(error)) from error
+        return self._of_one_station(said)
+
+    def _of_one_station(self, said: str) -> str:
+        """`iw` lists each station with a level and a counter of its own."""
+        starts = [found.start() for found in _STATION.finditer(said)]
+        matches = re.finditer(self._config.match, said, re.MULTILINE)
+        blocks = {bisect.bisect(starts, found.start(1)) for found in matches} - {0}
+        if len(starts) < 2 or not blocks:
+            return said
+        own = [said[starts[n - 1] : [*starts, None][n]] for n in sorted(blocks)]
+        if len(own) > 1:
+            names = [block.split()[1] for block in own[:8]]
+            raise NoReading(
+                f"it lists several stations ({', '.join(names)}): choose one, with "
+                f'"station", "get", "{names[0]}" in place of "station", "dump"'
+            )
+        return own[0] if re.search(self._config.match, own[0], re.MULTILINE) else said

@@ -59,6 +59,11 @@ def parse_esp32(line: str, bits: int | None = None) -> Packet:
         raise Misfit("it is torn" if "CSI_DATA" in line else "it has no CSI_DATA")
     if found[4] is not None:
         values = np.array(found[4].replace(",", " ").split(), int)
+        # Some firmware states the whole length, and prints only the first 128.
+        stated = found[3].split(",")[-4:]
+        longer = [size for size in _LEGACY_FIRST if size > len(values) and str(size) in stated]
+        if longer and len(values) != _LEGACY_FIRST[0] and str(len(values)) not in stated:
+            raise Misfit(f"it is torn: it has {len(values)} of its {longer[0]} values")
     else:
         values = np.frombuffer(base64.b64decode(found[5][: len(found[5]) // 4 * 4]), np.int8) + 0
         if str(len(values)) not in found[3].split(",")[-4:]:

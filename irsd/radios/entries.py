@@ -24,7 +24,12 @@ from irsd.radios.instrument import (
 log = logging.getLogger(__name__)
 
 DEVICE_KEYS = ("pci", "rnti", "ue", "ue_id", "imsi", "mac")
-MAX_FIELDS = 80
+# Other keys that may name a device. They count only if their values take turns.
+_MAYBE_DEVICE = re.compile(
+    r"(?i)(?=.)((\w+_)?(ue|user|sta|station|dev|device|cell|node|client|sender|src|peer|tag|phone))?"
+    r"[_-]?(id|idx|index|name|addr|address|mac|no|c?_?rnti|imsi|imei|ip)?"
+)
+MAX_FIELDS, SATURATED_DB = 80, 99.0
 # OAI's mean has 8 to 32 reports in it. Its file catches the count at any time, and it mostly falls.
 USUAL_MEASUREMENTS, MOST_MEASUREMENTS, MOST_RISES = 32, 256, 6
 _MEASUREMENTS = re.compile(r"RSRP -?\d+ \((\d{1,12}) meas\)")
@@ -38,6 +43,15 @@ class Entry(NamedTuple):
     keys: Mapping[str, object]
     whose: str
     measurements: int = 0  # in its mean, if it says
+
+    @property
+    def labels(self) -> list[str]:
+        """Each of these may tell it from another device, and is as `where` takes it."""
+        keys = {key: value for key, value in self.keys.items() if value not in self.values}
+        return [
+            self.whose,
+            *(_spelled({k: v}) for k, v in keys.items() if _MAYBE_DEVICE.fullmatch(k)),
+        ]
 
 
 class NoValue(Exception):
@@ -72,7 +86,9 @@ class Picker:
                 keys |= {name: match[n] for name, n in named if n not in self._groups}
                 whose = _spelled({key: value for key, value in keys.items() if key != "hz"})
                 count = int(counted[1]) if (counted := _MEASUREMENTS.search(match[0])) else 0
-                found.append(Entry([match[n] for n in self._groups], keys, whose, count))
+                has_left = "out-of-sync" in line  # OAI goes on listing it, with its last level
+                values = [None if has_left else match[n] for n in self._groups]
+                found.append(Entry(values, keys, whose, count))
         return found
 
     def is_own(self, entry: Entry, but: str | None = None) -> bool:
@@ -116,6 +132,13 @@ class Picker:
             return Measured(level + self._held_back_db(entries[0]))
         hz = np.array([as_number(entry.keys.get("hz")) for entry in entries])
         frequencies_hz = hz if np.isfinite(hz).all() else None
+        if frequencies_hz is not None and str(round(hz[0]) + 2**32) in (config.ask or ""):
+            raise NothingFits(
+                f"it measures at {hz[0] / 1e9:.3g} GHz, and not where ask says: it holds "
+                "frequencies in 32 bits, so it cannot go above 4.29 GHz"
+            )
+        if config.reply == "dbm-trace" and config.level_unit == "dbm" and (used >= 0).all():
+            as_dbm(str(used.max()), "have it show dBm")
         if config.reply == "dbm-trace":
             return of_levels(used, frequencies_hz)
         return Measured(None, used[:, 0] + 1j * used[:, 1], frequencies_hz)
@@ -143,6 +166,10 @@ class Picker:
         own, config = list(filter(self.is_own, entries)), self._config
         if own and own[0].values[0] is not None:
             cause = f"its value is {shown(str(own[0].values[0]))}, which means none"
+            if as_number(own[0].values[0]) >= SATURATED_DB:
+                cause += ", since it is saturated: lower the gain or the device's power"
+        elif own and config.field is None:
+            cause = "its device is out of sync"
         elif entries and not own:
             heard = {_spelled({k: entry.keys.get(k) for k in self.where}) for entry in entries}
             cause = f"where = {{ {self} }} is none of: " + "; ".join(sorted(heard)[:8])

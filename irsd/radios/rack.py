@@ -1,5 +1,6 @@
 """All of a config's instruments, as one radio."""
 
+import logging
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
@@ -18,6 +19,11 @@ from irsd.radios.iq import Iq
 from irsd.radios.scpi import Scpi
 from irsd.radios.stream import Listeners, stream_radio
 from irsd.radios.wifi import Esp32, Nexmon
+from irsd.throttle import warn_once
+
+log = logging.getLogger(__name__)
+
+NEAR_CARRIER = 0.1  # of it: further off, a surface made for the carrier hardly acts
 
 
 class Level(NamedTuple):
@@ -37,10 +43,12 @@ class Receiver:
         config: kinds.AnyRadio,
         tx_power_dbm: float,
         shared: Listeners | None = None,
+        carrier_hz: float | None = None,
     ) -> None:
         self._instrument = _build(config, {} if shared is None else shared)
         self.config, self.name = config, name_of(number, config)
         self._tx_power_dbm, self._is_open = tx_power_dbm, False
+        self._carrier_hz = carrier_hz
         self.missing: Missing | None = None
 
     def open(self) -> None:
@@ -63,13 +71,27 @@ class Receiver:
             raise kind(printable(f"{self.name}: {error}")) from error
         own_db = 0.0 if gains is None else power_of(gains) + self._tx_power_dbm
         power_dbm = (own_db if power_dbm is None else power_dbm) + self.config.offset_db
-        if self.config.level_unit == "dbm" and not SANE_DBM[0] < power_dbm < SANE_DBM[1]:
+        self._compare_with_carrier(frequencies_hz)
+        is_absurd = self.config.level_unit == "dbm" and not SANE_DBM[0] < power_dbm < SANE_DBM[1]
+        if is_absurd and self.config.kind == "scpi" and self.config.reply == "dbm":
+            warn_once(log, f"{self.name} reads a level that no receiver could take in dBm")
+        elif is_absurd:
             raise NoReading(
                 f"{self.name}: {power_dbm:+.1f} dBm is absurd. Check what is read, and offset_db"
                 + '. For a level that is no dBm, give unit = "snr" or "dbfs"' * (gains is None)
             )
         scaled = None if gains is None else gains * 10 ** ((power_dbm - own_db) / 20)
         return Level(power_dbm, scaled, frequencies_hz)
+
+    def _compare_with_carrier(self, frequencies_hz: Floats | None) -> None:
+        """A mixer may stand before the instrument, so another frequency is only a doubt."""
+        if frequencies_hz is None or not (carrier_hz := self._carrier_hz):
+            return
+        if np.abs(frequencies_hz / carrier_hz - 1).min() > NEAR_CARRIER:
+            stated = f"{np.median(frequencies_hz) / 1e9:.3g} GHz"
+            warn_once(
+                log, f"warning: {self.name} measures at {stated}, but carrier_hz is {carrier_hz:g}"
+            )
 
     def read_or_miss(self) -> Level | Missing:
         """`missing` keeps the cause, for whoever serves the others meanwhile."""
@@ -95,7 +117,13 @@ def receivers(config: Config | RadioSide) -> list[Receiver]:
     own = [device.tx_power_dbm for device in config.devices] or [None] * len(config.radios)
     shared: Listeners = {}
     return [
-        Receiver(number, radio, config.cell.tx_power_dbm if dbm is None else dbm, shared)
+        Receiver(
+            number,
+            radio,
+            config.cell.tx_power_dbm if dbm is None else dbm,
+            shared,
+            config.cell.carrier_hz,
+        )
         for number, (radio, dbm) in enumerate(zip(config.radios, own, strict=True), 1)
     ]
 

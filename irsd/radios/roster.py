@@ -1,11 +1,14 @@
 """Whether a base station still reports an entry's device, and under which RNTI. No I/O."""
 
 import logging
+from collections import deque
 from collections.abc import Collection
 
 from irsd.radios.entries import Entry, Picker, rnti_of
 
 log = logging.getLogger(__name__)
+
+RECENT_CHANGES = 8  # of labels, that are remembered
 
 Place = tuple[int | None, str]  # an RNTI, and its cell if the reports name one
 
@@ -48,3 +51,24 @@ class Attachment:
 
 def _places(entries: Collection[Entry]) -> set[Place]:
     return {(rnti_of(entry.keys.get("rnti")), str(entry.keys.get("pci"))) for entry in entries}
+
+
+class Turns:
+    """Notices devices that take turns in one source, however far apart their reports are.
+
+    One that has attached again under a new name never comes back under the old.
+    """
+
+    def __init__(self) -> None:
+        self._recent: deque[list[str]] = deque(maxlen=RECENT_CHANGES)
+
+    def rivals(self, entry: Entry) -> list[str]:
+        """Return the labels of those that have taken turns, if this entry's has come back."""
+        labels, recent = entry.labels, self._recent
+        for place, label in enumerate(labels):
+            earlier = [own[place] for own in recent if len(own) == len(labels)]
+            if label in earlier and earlier[-1] != label:
+                return sorted({label, earlier[-1]})
+        if not recent or recent[-1] != labels:
+            recent.append(labels)
+        return []

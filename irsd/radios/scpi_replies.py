@@ -1,5 +1,6 @@
 """What a SCPI instrument's numbers mean, with no I/O. A form that is in doubt is refused."""
 
+import logging
 import re
 
 import numpy as np
@@ -16,7 +17,11 @@ from irsd.radios.instrument import (
     power_of,
     shown,
 )
+from irsd.throttle import warn_once
 
+log = logging.getLogger(__name__)
+
+SURELY_WATTS = 1e-3  # a marker in dBm has at most three decimals
 NO_VALUE = 9.9e37  # and 9.91E37; SCPI's infinity and NaN
 SANE_SIZES = (1e-16, 1e4)
 # A wrong type makes a sane number about one time in four. So it hardly passes the first count of
@@ -94,6 +99,18 @@ def numbers_in(text: str) -> tuple[Floats, Floats | None]:
     return table[:, 1:].ravel(), table[:, 0]
 
 
+def _marker_dbm(value: float, config: ScpiRadio) -> float:
+    """The config has named the unit, so only what cannot be dBm is refused."""
+    if not (value == 0 or SURELY_WATTS <= value < 1):
+        return as_dbm(str(value), 'give reply = "watts"')
+    if config.unit is None:
+        cause = "may be linear" if value else "is also what it shows before any sweep"
+        warn_once(
+            log, f'a marker near 0 is taken as dBm, but {cause}. If it is dBm, give unit = "dbm"'
+        )
+    return value
+
+
 def interpret(config: ScpiRadio, values: Floats, frequencies_hz: Floats | None) -> Measured:
     # Linear magnitudes reach 1. So levels within 1 dB of 0 need a `unit` that says they are dB.
     reply, most_linear = config.reply, MOST_WATTS if config.unit else 1.0
@@ -102,6 +119,8 @@ def interpret(config: ScpiRadio, values: Floats, frequencies_hz: Floats | None) 
     )
     if not values.size or not np.abs(values).max() < 1e9:
         raise NoReading(f"{said}, which means that it has no value, as 9.91E37 does")
+    if reply == "dbm" and len(values) == 1:
+        return Measured(_marker_dbm(float(values[0]), config))
     if not values.any():
         raise NoReading(f"{said}, which is what it shows before any sweep")
     is_padded = len(values) % 2 == 0 and not values[1::2].any()  # as formatted data are

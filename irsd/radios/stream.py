@@ -13,7 +13,7 @@ from irsd.radios.file_source import File
 from irsd.radios.framing import Documents, Framed, Lines, Report
 from irsd.radios.instrument import Measured, Missing, NothingFits
 from irsd.radios.listening import Listener, Listening, Source, Watch
-from irsd.radios.roster import Attachment
+from irsd.radios.roster import Attachment, Turns
 from irsd.radios.sources import Chunk, Port, Socket, WebSocket
 
 QUIET_S = 0.03  # ends an answer that has no prompt: an FTDI chip holds bytes for 16 ms
@@ -54,6 +54,7 @@ class _Stream(Listening[Report]):
     def __init__(self, config: StreamRadio, listener: Listener[Report]) -> None:
         super().__init__(listener)
         self._config, self._picker = config, Picker(config)
+        self._turns = Turns()
         self._patience_s = config.timeout_s + 2 * config.wait_s
 
     def read(self) -> Measured:
@@ -96,14 +97,15 @@ class _Stream(Listening[Report]):
             rank = (bool(own and fitting), bool(fitting), *is_data, len(str(item)) * (not fitting))
             if self._telling is None or rank >= self._telling[0]:
                 self._telling = (rank, item, fitting)
-        self._devices |= {entry.whose for entry in own}
-        if len(self._devices) > 1:
-            heard = sorted(self._devices)[:8]
+        live = list(filter(self._picker.has_value, own))  # a gNB lists those that have left too
+        self._devices |= {entry.whose for entry in live}
+        rivals = self._turns.rivals(live[0]) if live and not self._config.follow_new_rnti else []
+        if len(heard := sorted(self._devices)[:8]) > 1 or (heard := rivals):
             raise NothingFits(
                 f"it reports several devices ({'; '.join(heard)}): "
                 f"choose one, as where = {{ {heard[-1]} }}"
             )
-        return own
+        return [entry for entry in own if entry.whose in self._devices] if live else own
 
 
 class Reporting(_Stream):

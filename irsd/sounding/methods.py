@@ -7,7 +7,8 @@ from irsd.model.values import Ints
 from irsd.sounding.meter.model import Meter
 from irsd.sounding.plan import Plan
 from irsd.sounding.probing import Answer, Chooser, Probe, Probing
-from irsd.sounding.rounds.round import Outcome, Round
+from irsd.sounding.rounds.outcome import Outcome
+from irsd.sounding.rounds.round import Round
 from irsd.sounding.rounds.verdict import NoDevice
 from irsd.sounding.stored.follower import AmongStored
 from irsd.sounding.stored.round import StoredRound

@@ -39,7 +39,7 @@ from irsd.web.bodies import (
 )
 from irsd.web.feed import STATUS_EVERY_S, Feed
 from irsd.web.guard import refusal
-from irsd.wire.client import Refused, Unfinished
+from irsd.wire.connection import Refused, Unfinished
 from irsd.wire.header import Json
 
 COMMAND_S = 15.0  # longer than the longest solve

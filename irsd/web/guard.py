@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import hmac
+from collections.abc import Sequence
 from urllib.parse import urlsplit
 
 from starlette.datastructures import Headers, MutableHeaders
@@ -31,7 +32,10 @@ def refusal(status: int, reason: str, **more: object) -> JSONResponse:
 class Guard:
     """The page's own files need no token, since they hold nothing of the bench."""
 
-    def __init__(self, app: ASGIApp, token: str | None, is_local: bool) -> None:
+    def __init__(
+        self, app: ASGIApp, token: str | None, is_local: bool, proxies: Sequence[str] = ()
+    ) -> None:
+        self._proxies = {_name_in(name.lower().rpartition("://")[2]) for name in proxies} - {""}
         self._app, self._token, self._is_local = app, token, is_local
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -59,9 +63,14 @@ class Guard:
     def _refusal(self, path: str, headers: Headers) -> JSONResponse | None:
         host, is_page = headers.get("host", "").lower(), path == "/" or path.startswith("/static/")
         # Another site's name may have been made to mean this machine.
-        if self._is_local and not is_loopback(_name_in(host)):
-            return refusal(403, "this server is on loopback: ask for localhost or 127.0.0.1")
-        is_own = headers.get("origin", f"http://{host}").lower().partition("://")[2] == host
+        if self._is_local and not (is_loopback(name := _name_in(host)) or name in self._proxies):
+            return refusal(
+                403,
+                "this server is on loopback: ask for localhost or 127.0.0.1. "
+                "A proxy's name needs `irsd web --host`",
+            )
+        origin = headers.get("origin", f"http://{host}").lower().partition("://")[2]
+        is_own = origin == host or _name_in(origin) in self._proxies  # which may rewrite the host
         if not is_own or not (
             is_page or headers.get("sec-fetch-site", "none") in ("none", "same-origin")
         ):

@@ -1,8 +1,10 @@
 """Runs the page's server, until SIGTERM or Ctrl-C."""
 
 import logging
+import os
 import socket
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from pathlib import Path
 from types import FrameType
@@ -23,6 +25,7 @@ from irsd.wire.addresses import family_of, is_loopback, split_host
 log = logging.getLogger(__name__)
 
 ADVISED_TOKEN = 16  # characters
+LAST_REQUESTS_S = 2.0
 
 
 def serve(
@@ -33,22 +36,32 @@ def serve(
     saved: Path | None,
     source: Bearing,
     announce: Callable[[str], None],
+    proxies: Sequence[str] = (),
 ) -> None:
     host, port = split_host(listen)
     if token_file is None and not is_loopback(host):
         raise BadInput(f"{listen} is not a loopback address, so it needs --token-file")
+    if token_file is None and proxies:
+        raise BadInput("a proxy opens the server to others, so --host needs --token-file")
     token, sockets = None if token_file is None else _token(token_file), load_sockets(config_path)
-    sockets.client(key).close()  # so that a bad key shows now
+    Client.of_sockets(sockets, key).close()  # so that a bad key shows now
     config = partial(_geometry, config_path)
     stored = None if isinstance(first := config(), str) else first.solver.patterns
-    feed = Feed(connect := lambda timeout_s: sockets.client_as(Client, key, timeout_s))
+    feed = Feed(connect := lambda timeout_s: Client.of_sockets(sockets, key, timeout_s))
     app = Guard(
-        make_app(Site(connect, feed, config, saved or stored, source)), token, is_loopback(host)
+        make_app(Site(connect, feed, config, saved or stored, source)),
+        token,
+        is_loopback(host),
+        proxies,
     )
 
     class Server(uvicorn.Server):
         def handle_exit(self, sig: int, frame: FrameType | None) -> None:
             feed.is_closed = self.should_exit = True
+            # Uvicorn would wait for ever for a request's thread, as for the end of a round.
+            timer = threading.Timer(LAST_REQUESTS_S, os._exit, [0])
+            timer.daemon = True
+            timer.start()
 
     try:
         listener = socket.create_server((host.strip("*"), port), family=family_of(host))

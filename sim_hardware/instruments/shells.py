@@ -17,6 +17,7 @@ from sim_hardware.instruments.stacks import Level, running
 Shell = Callable[[str], str]
 
 POLL_S, SWEEP_S = 0.02, 0.002
+SILENT = ("", "pause", "resume", "ultra on", "trace dBm")  # commands with no reply
 NO_READING_EVERY = 11  # replies
 
 
@@ -50,18 +51,23 @@ def quectel(level: Level, period_s: float) -> Shell:
     return reply
 
 
-def scanner(level: Level, gains: Callable[[], Complexes]) -> Shell:
-    """Bit 1 of the mask prints the frequency, 2 a tinySA's level, and 4 a NanoVNA's S21."""
+def scanner(level: Level, gains: Callable[[], Complexes], unit_db: float = 0.0) -> Shell:
+    """Bit 1 of the mask prints the frequency, 2 a tinySA's level, and 4 a NanoVNA's S21.
+
+    The screen's unit is `unit_db` above dBm, until it is set.
+    """
 
     def reply(command: str) -> str:
+        nonlocal unit_db
+        unit_db *= command != "trace dBm"
         scan = re.fullmatch(r"scan (\d+) (\d+) (\d{1,3}) (\d)", command)
         if scan is None:
-            return ("" if command in ("", "pause", "resume") else f"{command}?\r\n") + "ch> "
+            return ("" if command in SILENT else f"{command}?\r\n") + "ch> "
         start, stop, points, mask = map(int, scan.groups())
         lines, gain = [], gains().mean()
         for hz in np.linspace(start, stop, points):
-            parts = [f"{hz:.0f} "] if mask & 1 else []
-            parts += [f"{level(0):e} 0.000000000 "] if mask & 2 else []
+            parts = [f"{hz % 2**32:.0f} "] if mask & 1 else []
+            parts += [f"{level(0) + unit_db:e} 0.000000000 "] if mask & 2 else []
             parts += [f"{gain.real:.9f} {gain.imag:.9f} "] if mask & 4 else []
             lines.append("".join(parts) + "\r\n")
         time.sleep(SWEEP_S)

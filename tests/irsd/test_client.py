@@ -108,7 +108,7 @@ def test_an_experiment_keeps_the_surface_until_it_ends_or_is_ended(irsd_bench):
         client.sound()
 
 
-def test_a_grid_is_read_by_the_panels_shapes():
+def test_a_grid_is_read_by_the_panels_shapes(caplog):
     flat, shapes = np.arange(12), [(2, 3), (2, 3)]
     panels = flat.reshape(2, 2, 3)
     for form in (panels, flat.reshape(2, 6)[:, None], np.vstack(panels), flat[:, None]):
@@ -116,10 +116,10 @@ def test_a_grid_is_read_by_the_panels_shapes():
     unlike = [flat[:4].reshape(2, 2), flat[4:].reshape(2, 4)]
     for form in (unlike, np.hstack(unlike)):
         assert as_states(form, None, [(2, 2), (2, 4)].copy).tolist() == flat.tolist()
-    with pytest.raises(ValueError, match="4 × 3, and the panels are 3 × 4"):
-        as_states(flat.reshape(4, 3), None, [(3, 4)].copy)
-    with pytest.raises(ValueError, match="could be"):
-        as_states(np.hstack(panels), None, shapes.copy)
+    assert as_states(flat.reshape(4, 3), None, [(3, 4)].copy).tolist() == flat.tolist()
+    assert "taken row by row" in caplog.text
+    with pytest.raises(ValueError, match="4 × 3, and the panels are 4 × 4"):
+        as_states(flat.reshape(4, 3), None, [(4, 4)].copy)
 
 
 THINKER = """

@@ -12,10 +12,10 @@ import pytest
 
 from drivers import Geometry
 from irsd import Cell, Device
+from irsd.cli.curves import read_curves
 from irsd.config import load_config
 from irsd.files.channels.sources import Source
 from irsd.files.patterns import read_stored
-from irsd.files.power_logs.curves import read_curves
 from irsd.files.power_logs.sweep_log import SweepLog
 from irsd.files.recordings.history import read_history
 from irsd.files.recordings.recording import RecordWriter, read_records

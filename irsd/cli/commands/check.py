@@ -90,8 +90,10 @@ def _check_radios(config: "Config", probe: bool) -> tuple[bool, float]:
 
 def _ports_of_daemon(config: "Config") -> set[str]:
     """A tty is locked by whoever has it, but a network port would be taken from the daemon."""
+    from irsd.client import Client
+
     if all("://" not in panel.port for panel in config.panels):
         return set()
-    with contextlib.suppress(TimeoutError), config.sockets.client() as client:
+    with contextlib.suppress(TimeoutError), Client.of_sockets(config.sockets) as client:
         return {panel["port"] for panel in client.status()["panels"]}
     return set()

@@ -30,6 +30,7 @@ def edge(
     key: KeyOption = None,
 ) -> None:
     """Serve the tasks that devices offload, and have the daemon turn the surface to them."""
+    from irsd.client import Client
     from irsd.config.loading import load_edge_side
     from irsd.daemon.telemetry.logs import configure_logging
     from irsd.offload.server import Server
@@ -41,7 +42,7 @@ def edge(
         one_config(file, config), {name: own for name, own in flags.items() if own is not None}
     )
     configure_logging()
-    with contextlib.closing(Server(side, side.sockets.client(key, timeout_s=2.0))) as server:
+    with contextlib.closing(Server(side, Client.of_sockets(side.sockets, key, 2.0))) as server:
         signals: list[int] = []
         for number in ENDING_SIGNALS:
             if signal.getsignal(number) is not signal.SIG_IGN:  # as under nohup

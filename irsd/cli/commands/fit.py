@@ -1,28 +1,20 @@
 """`irsd fit`."""
 
-from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from irsd.cli.log_options import (
+    CodebookOption,
+    FormOption,
+    FrequencyOption,
+    PatternColumns,
+    PowerColumns,
+    UnitOption,
+)
 from irsd.cli.options import ConfigOption, JsonOption, WhereOption
 from irsd.cli.program import FAILED, show
-
-
-class Unit(StrEnum):
-    DBM = "dbm"
-    MW = "mw"
-    W = "w"
-    AMPLITUDE = "amplitude"
-
-
-class Form(StrEnum):
-    HEX = "hex"
-    BINARY = "binary"
-    STATES = "states"
-    DECIMAL = "decimal"
-    NAMES = "names"
 
 
 def fit(
@@ -32,19 +24,12 @@ def fit(
         int | None, typer.Option(help="Of each element. Default: the config's, or 1.")
     ] = None,
     tx_power_dbm: Annotated[float | None, typer.Option(help="Turns powers into gains.")] = None,
-    pattern: Annotated[
-        list[str] | None,
-        typer.Option(metavar="COLUMN", help="A name, or a number from 1; one a panel."),
-    ] = None,
-    power: Annotated[list[str] | None, typer.Option(metavar="COLUMN", help="One a device.")] = None,
-    pattern_format: Annotated[
-        Form | None, typer.Option(help="Where the log leaves it open.")
-    ] = None,
-    unit: Annotated[Unit | None, typer.Option(case_sensitive=False, help="Of the powers.")] = None,
-    codebook: Annotated[
-        Path | None, typer.Option(help="Patterns are numbers in this file.")
-    ] = None,
-    frequency_hz: Annotated[float | None, typer.Option(help="One frequency of several.")] = None,
+    pattern: PatternColumns = None,
+    power: PowerColumns = None,
+    pattern_format: FormOption = None,
+    unit: UnitOption = None,
+    codebook: CodebookOption = None,
+    frequency_hz: FrequencyOption = None,
     where: WhereOption = None,
     sent: Annotated[
         str | None, typer.Option(metavar="ARRAY", help="Divide complex readings by it.")

@@ -2,13 +2,24 @@
 
 import math
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from irsd.cli.log_options import (
+    CodebookOption,
+    FormOption,
+    FrequencyOption,
+    PatternColumns,
+    PowerColumns,
+    UnitOption,
+)
 from irsd.cli.options import FromOption, ToOption, UnusedConfig, WhereOption
 from irsd.cli.program import note, say
 from irsd.errors import BadInput
+
+if TYPE_CHECKING:
+    from irsd.files.power_logs.log import Reading
 
 WIDTHS = {"column": 3.5, "page": 7.0}  # inches, as in the IEEE's journals
 INCHES = (1.5, 30.0)
@@ -28,6 +39,12 @@ def plot(
     ] = None,
     polar: Annotated[bool, typer.Option("--polar", help="That column is an angle.")] = False,
     where: WhereOption = None,
+    pattern: PatternColumns = None,
+    power: PowerColumns = None,
+    pattern_format: FormOption = None,
+    unit: UnitOption = None,
+    codebook: CodebookOption = None,
+    frequency_hz: FrequencyOption = None,
     error_bars: Annotated[
         bool, typer.Option("--error-bars", help="Means, with the standard deviation of repeats.")
     ] = False,
@@ -55,7 +72,23 @@ def plot(
     out = out or file.with_suffix(".pdf")
     if out.resolve() == file.resolve():
         raise BadInput(f"--out {out} would overwrite what it draws")
-    for_log = x or polar or where or error_bars or against or xlim or ylim
+    for_log = any(
+        (
+            x,
+            polar,
+            where,
+            error_bars,
+            against,
+            xlim,
+            ylim,
+            pattern,
+            power,
+            pattern_format,
+            unit,
+            codebook,
+            frequency_hz,
+        )
+    )
     for_recording = panels or from_s or to_s < math.inf or first or last
     if is_recording(file):
         from irsd.cli.output.run_plot import PANEL_HEIGHTS, draw_run
@@ -85,14 +118,17 @@ def plot(
         if skipped:
             note(f"{skipped} rows could not be read, and are left out.")
     else:
+        from irsd.cli.curves import read_curves
         from irsd.cli.output.log_plot import draw_curves
-        from irsd.files.power_logs.curves import read_curves
+        from irsd.files.power_logs.choices import Choices
 
         if x is None or for_recording:
             raise BadInput(
                 f"{file} is not a recording. A log takes --x COLUMN, and no times or panels"
             )
-        curves = read_curves(file, x, where or (), against)
+        form = pattern_format and pattern_format.value
+        choices = Choices(pattern or (), power or (), unit and unit.value, (), frequency_hz, form)
+        curves = read_curves(file, x, where or (), against, choices, _reading(codebook))
         with for_paper(out, _inches(size or "column", 2.6)) as figure:
             draw_curves(
                 figure, curves, polar, error_bars, _limits("--xlim", xlim), _limits("--ylim", ylim)
@@ -102,6 +138,16 @@ def plot(
         if len(curves.points) > len(COLOURS):
             note(f"{len(curves.points)} curves are too many for a legend: choose with --where.")
     say(str(out))
+
+
+def _reading(codebook: Path | None) -> "Reading":
+    from irsd.files.power_logs.log import Reading
+
+    if codebook is None:
+        return Reading()
+    from irsd.cli.fitting import reading_for  # which is slow to load
+
+    return reading_for(None, 1, codebook)
 
 
 def _limits(flag: str, text: str | None) -> tuple[float, float] | None:

@@ -22,4 +22,4 @@ def radio(file: ConfigArgument = None, config: ConfigOption = None, key: KeyOpti
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     with contextlib.ExitStack() as stack, contextlib.suppress(KeyboardInterrupt):
         rack = [stack.enter_context(contextlib.closing(each)) for each in receivers(side)]
-        serve(side, rack, stack.enter_context(side.sockets.client_as(Client, key, 15.0)))
+        serve(side, rack, stack.enter_context(Client.of_sockets(side.sockets, key, 15.0)))

@@ -20,6 +20,10 @@ def web(
     token_file: Annotated[
         Path | None, typer.Option(help="Holds the token, which is needed beyond loopback.")
     ] = None,
+    host: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="The name under which a reverse proxy serves it."),
+    ] = None,
     patterns: Annotated[
         Path | None, typer.Option(help="Saved patterns to call up. Default: the config's.")
     ] = None,
@@ -42,4 +46,5 @@ def web(
         patterns,
         bearing("--from", source),
         lambda url: say(f"The page is at {url}"),
+        host or (),
     )

@@ -17,7 +17,7 @@ from irsd.solvers.solve import Decision
 from irsd.sounding.meter.model import Meter
 from irsd.sounding.methods import new_tracker
 from irsd.sounding.probing import Observation
-from irsd.sounding.rounds.round import Outcome
+from irsd.sounding.rounds.outcome import Outcome
 from irsd.sounding.tracking.tracker import Report, Tracker
 from irsd.throttle import Throttle
 from irsd.wire.header import Json

@@ -2,9 +2,9 @@
 
 import contextlib
 import itertools
+import logging
 import math
 import re
-import shlex
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -14,19 +14,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from irsd.errors import BadInput
+from irsd.errors import Advised, BadInput, about
 from irsd.files.channels import axes
 from irsd.files.common.containers import Stored, open_arrays
 from irsd.files.common.saving import save_arrays
 from irsd.model.channel import AXES, FORMS, Channel, check_shapes
 from irsd.model.values import numeric_array, quoted
+from irsd.throttle import warn_once
 from irsd.wire.header import Json
+
+log = logging.getLogger(__name__)
 
 FORMAT_KEY = "irsd_channel_format"
 NARROWBAND_VERSION, WIDEBAND_VERSION = 1, 2
 MAX_ARRAY_ENTRIES = 2**28
-FEWEST_SUBCARRIERS, ALIKE = 4, 0.3  # with fewer, or less correlation, an axis may be no band
-MAX_SUGGESTIONS, MAX_LISTED, MAX_GUESSED = 4, 40, 12
+ALIKE = 0.3  # with less correlation, an axis may be no band
+MAX_SUGGESTIONS, MAX_LISTED, MAX_GUESSED = 6, 40, 12
 
 # In lower case, and without underscores.
 PLAIN_NAMES = {
@@ -89,7 +92,7 @@ def read_channels(
             wideband = "F" in "".join([*stated.values(), *(m.letters for m in layout.values())])
             arrays = _load(stored, names, layout, wideband)
         except BadInput as error:
-            raise BadInput(f"{path}: {error}") from error
+            raise about(path, error) from error
     conjugated = set(conjugate) ^ ({"h_d", "h_r"} if hermitian else set())
     for role in conjugated:
         arrays[role] = arrays[role].conj()
@@ -187,9 +190,9 @@ def _forms(stored: Mapping[str, Stored], chosen: Mapping[str, str]) -> list[tupl
     ]
 
 
-def _fitting_names(stored: Mapping[str, Stored], chosen: Mapping[str, str]) -> list[str]:
+def _fitting_names(stored: Mapping[str, Stored], chosen: Mapping[str, str]) -> list[list[str]]:
     """Return flags for the arrays whose shapes, as they stand, would make a channel."""
-    found: list[str] = []
+    found: list[list[str]] = []
     for form in reversed(FORMS):
         options = [
             _candidates(r, stored, chosen) or _not_scalars(stored)[:MAX_GUESSED] for r in form
@@ -199,17 +202,34 @@ def _fitting_names(stored: Mapping[str, Stored], chosen: Mapping[str, str]) -> l
             shapes = {role: stored[name].shape for role, name in names.items()}
             if (
                 len(set(own)) == len(own)
-                and len(found) < MAX_SUGGESTIONS
+                and len(found) < MAX_GUESSED
                 and axes.fit_as_they_stand(shapes)
             ):
                 ways = _ways_to_read(stored, names, {}, set())
+                ways += [
+                    other for way in ways[:1] * (len(ways) == 1) for other in _swapped(way, shapes)
+                ]
                 found += [_flags(names, {} if len(ways) == 1 else way) for way in ways]
-    return found[:MAX_SUGGESTIONS]
+    return sorted(
+        found, key=lambda flags: sum(":" in own and "T" in own.rpartition(":")[2] for own in flags)
+    )[:MAX_SUGGESTIONS]
 
 
-def _flags(names: Mapping[str, str], letters: Mapping[str, str]) -> str:
+def _swapped(way: Mapping[str, str], shapes: axes.Shapes) -> Iterator[dict[str, str]]:
+    """Yield the readings that differ in the order of two axes of one length."""
+    for role, letters in way.items():
+        sizes = dict(zip(letters, (size for size in shapes[role] if size != 1), strict=True))
+        for first, second in itertools.combinations(letters.replace("T", ""), 2):
+            if sizes[first] == sizes[second]:
+                yield {
+                    **way,
+                    role: letters.translate(str.maketrans(first + second, second + first)),
+                }
+
+
+def _flags(names: Mapping[str, str], letters: Mapping[str, str]) -> list[str]:
     values = (f"{role}={name}:{letters.get(role, '')}".rstrip(":") for role, name in names.items())
-    return " ".join(f"--array {shlex.quote(value)}" for value in values)
+    return [word for value in values for word in ("--array", value)]
 
 
 def _ways_to_read(
@@ -225,17 +245,21 @@ def _ways_to_read(
         return ways
     last, letters = names[role := list(names)[-1]], ways[0][role]
     has_one_rank = len({"T" in own for own in ways[0].values()}) == 1
-    is_ours = (
-        all(role == name for role, name in names.items())
-        and stored[last].shape[0] >= FEWEST_SUBCARRIERS
-    )
-    if is_ours or not has_one_rank or math.prod(stored[last].shape) > MAX_ARRAY_ENTRIES:
+    if not has_one_rank or math.prod(stored[last].shape) > MAX_ARRAY_ENTRIES:
         return ways
     rows = numeric_array(last, stored[last].load()).reshape(stored[last].shape[0], -1)
     rows = np.nan_to_num(rows / (np.abs(rows).max() + 1e-300))
     # Neighbouring subcarriers are alike, where setups are drawn anew.
     is_band = abs(np.vdot(rows[1:], rows[:-1])) > ALIKE * np.vdot(rows, rows).real
     if is_band or "T" not in letters:
+        return ways
+    if all(_is_plain(role, name) for role, name in names.items()):
+        warn_once(
+            log,
+            f"the first axis of {last} is taken for {len(rows)} subcarriers, though they are not "
+            f"alike. If they are setups, name each array's axes, as in "
+            f"--array {role}={last}:{letters.replace('F', 'T')}",
+        )
         return ways
     return [{role: own.replace("F", "T") for role, own in ways[0].items()}, *ways]
 
@@ -265,27 +289,25 @@ def _find_names(stored: Mapping[str, Stored], chosen: Mapping[str, str]) -> dict
         for role, found in candidates.items()
     }
     templates = [" ".join(flags[role] for role in form) for form in reversed(FORMS)]
-    raise BadInput(
-        f"cannot tell which arrays are the channel. {_contents(stored)}.\nName them with\n  "
-        + "\nor\n  ".join(dict.fromkeys(_fitting_names(stored, chosen) or templates))
-        + "\nwhere h_d is device to access point, h_r device to surface, G surface to access point"
-        + (
-            ""
-            if candidates["h_d"] or not any(candidates.values())
-            else ". With no direct path, save zeros as h_d"
-        )
-    )
+    problem = f"cannot tell which arrays are the channel. {_contents(stored)}.\nName them with"
+    after = "where h_d is device to access point, h_r device to surface, G surface to access point"
+    if any(candidates.values()) and not candidates["h_d"]:
+        after += ". With no direct path, save zeros as h_d"
+    if ways := _fitting_names(stored, chosen):
+        if len({tuple(own.partition(":")[0] for own in way) for way in ways}) < len(ways):
+            after += ". Axes of equal length hide their order, so each order is listed"
+        raise Advised(f"{problem} one of", ways, after)
+    raise BadInput(f"{problem}\n  " + "\nor\n  ".join(templates) + f"\n{after}")
 
 
 def _candidates(role: str, stored: Mapping[str, Stored], chosen: Mapping[str, str]) -> list[str]:
     if role in chosen:
         return [chosen[role]]
-    free = [name for name in stored if name not in chosen.values()]
-    return [
-        name
-        for name in free
-        if re.split("[./]", name)[-1].lower().replace("_", "") in PLAIN_NAMES[role]
-    ]
+    return [name for name in stored if name not in chosen.values() and _is_plain(role, name)]
+
+
+def _is_plain(role: str, name: str) -> bool:
+    return re.split("[./]", name)[-1].lower().replace("_", "") in PLAIN_NAMES[role]
 
 
 def _find_layout(
@@ -311,12 +333,12 @@ def _find_layout(
         if axes.is_within_limits(shapes, layout)
     ]
     suggestions = [_flags(names, way) for way in ways[:MAX_SUGGESTIONS]]
-    raise BadInput(
+    raise Advised(
         f"{problem}. {_contents(stored)}.\nExpected {usual} for M antennas, K devices and "
         "N elements, with T realisations first or last, and any F subcarriers named by a flag."
         + (" But --hermitian makes G [N, M]: is it meant?" if transposed else "")
-        + ("\nSay which axis is which, with one of\n  " if suggestions else "")
-        + "\n  ".join(suggestions)
+        + ("\nSay which axis is which, with one of" if suggestions else ""),
+        suggestions,
     )
 
 

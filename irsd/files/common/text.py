@@ -80,6 +80,13 @@ def read_lines(path: Path, max_bytes: int) -> Iterator[str]:
             )
 
 
+def count_lines(path: Path) -> int:
+    """Return about how many are not empty, at the speed of the disk."""
+    with path.open("rb") as file:
+        parts = iter(lambda: file.read(2**22).translate(None, b"\r\0"), b"")
+        return sum(part.count(b"\n") - part.count(b"\n\n") for part in parts)
+
+
 def _refuse_foreign(path: Path, start: bytes) -> None:
     if kind := foreign.what_it_is(start):
         raise BadInput(f"{path} is {kind}")

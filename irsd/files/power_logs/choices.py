@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
-from irsd.errors import BadInput
+from irsd.errors import Advised, BadInput
 
 MOST_FURTHER_CHOICES = 4
 _FLAGS = {"patterns": "pattern", "powers": "power", "form": "pattern-format"}
@@ -26,23 +26,22 @@ class Choices:
         given["where"] = (*self.where, *more.where)
         return replace(self, **given)
 
-    def __str__(self) -> str:
-        """As they are typed in a shell."""
+    def arguments(self) -> list[str]:
         words = []
         for field in fields(self):
             value, flag = getattr(self, field.name), _FLAGS.get(field.name, field.name)
             for each in [value] if isinstance(value, str | float) else value or ():
                 text = f"{each:.10g}" if isinstance(each, float) else each
                 words += ["--" + flag.replace("_", "-"), text]
-        return shlex.join(words)
+        return words
 
 
-class Undecided(BadInput):
+class Undecided(Advised):
     """A log that can be read in several ways, with the flags for each."""
 
     def __init__(self, problem: str, options: Sequence[Choices], after: str = "") -> None:
-        self.problem, self.options, self.after = problem, options, after
-        super().__init__("\n  ".join([problem, *map(str, options)]) + f"\n{after}" * bool(after))
+        super().__init__(problem, [option.arguments() for option in options], after)
+        self.options = options
 
     def tried(self, read: Callable[[Choices], object]) -> BadInput:
         """Return it with the options that work, each with whatever further flags it needs."""
@@ -54,7 +53,7 @@ class Undecided(BadInput):
                 except Undecided as further:
                     option |= further.options[0]
                 except BadInput as error:
-                    causes.append(f"With {option}: {error}")
+                    causes.append(f"With {shlex.join(option.arguments())}: {error}")
                     break
                 else:
                     working.append(option)

@@ -278,7 +278,10 @@ class Columns:
                 and values.min() >= 1e8
                 and not 0 < np.ptp(values) < 5e-4 * values.min()
             )
-            if _FREQUENCY.search(self._words[index]) or (unnamed and values.max() < 1e12):
+            is_letter = self._words[max(index - 1, 0) : index + 1] == ["e", "f"]  # of a, b, c…
+            if (_FREQUENCY.search(self._words[index]) and not is_letter) or (
+                unnamed and values.max() < 1e12
+            ):
                 return index
         return None
 

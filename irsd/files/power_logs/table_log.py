@@ -5,7 +5,7 @@ import math
 import re
 from array import array
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from irsd.errors import BadInput
 from irsd.files.common.tables import Row, find_delimiter, parse_number, split_rows
-from irsd.files.common.text import read_lines
+from irsd.files.common.text import count_lines, read_lines
 from irsd.files.power_logs.choices import Choices, Undecided
 from irsd.files.power_logs.columns import (
     Columns,
@@ -29,29 +29,25 @@ from irsd.model.values import Floats, Ints, quoted
 
 MAX_LOG_BYTES = 2**30
 MAX_ROWS = 4_000_000
+TOO_LONG = f"it has more than {MAX_ROWS} rows, which is the limit"
 SAMPLE_LINES, SAMPLE_CHARACTERS = 1500, 2**20
 RECURRING_SHARE = 0.25  # of the patterns, under more than one value of a column
-MIXED_DB = 2.5  # of scatter between repeats, from which a column with no name may be a scene
+# The scatter between repeats from which a column with no name is a scene; and one that counts up.
+MIXED_DB = (0.7, 2.5)
 MAX_SHOWN = 8
+CURVE_KEYS = {"device", "pattern"}  # for a plot's --where, as its legend has them
 SAME_FREQUENCY = 2e-5
 
 
-def read_table_log(
-    path: Path, reading: Reading, choices: Choices, progress: Callable[[str], None]
-) -> PowerLog:
+def read_table(
+    path: Path,
+    reading: Reading,
+    choices: Choices,
+    progress: Callable[[str], None] = lambda _: None,
+    keeps_cells: bool = False,
+) -> "Table":
     if choices.sent is not None:
         raise BadInput("--sent names an array, and this is a table")
-    columns, lines, delimiter = open_table(path)
-    table = _Table(columns, choices, reading)
-    for count, row in enumerate(split_rows(table.watch(lines), delimiter)):
-        table.take(row)
-        if count % 100_000 == 99_999:
-            progress(f"{count + 1} rows read")
-    return table.pooled(reading)
-
-
-def open_table(path: Path) -> tuple[Columns, Iterator[str], str]:
-    """Return its columns, as its first lines show them, all its lines, and its delimiter."""
     lines, sample, size = read_lines(path, MAX_LOG_BYTES), list[str](), 0
     while len(sample) < SAMPLE_LINES and size < SAMPLE_CHARACTERS and (line := next(lines, None)):
         sample.append(line)
@@ -61,10 +57,17 @@ def open_table(path: Path) -> tuple[Columns, Iterator[str], str]:
         rows = list(split_rows(sample, delimiter))
         if 2 * sum(test(row.cells) for row in rows) > sum(is_named(row.cells) for row in rows) > 0:
             break
-    return Columns(rows, test), itertools.chain(sample, lines), delimiter
+    if not choices.where and count_lines(path) > MAX_ROWS + SAMPLE_LINES:
+        raise BadInput(TOO_LONG)
+    table = Table(Columns(rows, test), choices, reading, keeps_cells)
+    for count, row in enumerate(split_rows(table.watch(itertools.chain(sample, lines)), delimiter)):
+        table.take(row)
+        if count % 100_000 == 99_999:
+            progress(f"{count + 1} rows read")
+    return table
 
 
-def where_filter(columns: Columns, flag: str) -> tuple[int, object]:
+def _where_filter(columns: Columns, flag: str) -> tuple[int, object]:
     """Return the column of a --where, and its value as `cell_value` gives it."""
     name, equals, value = flag.partition("=")
     if name not in columns.names:
@@ -74,20 +77,27 @@ def where_filter(columns: Columns, flag: str) -> tuple[int, object]:
     return columns.find("--where", name), cell_value([value], 0)
 
 
-class _Table:
-    """Takes rows one at a time, and keeps each distinct word once."""
+class Table:
+    """Takes rows one at a time, and keeps each distinct word once, or for a plot all `cells`."""
 
-    def __init__(self, columns: Columns, choices: Choices, reading: Reading) -> None:
-        self._columns, self._choices = columns, choices
+    def __init__(
+        self, columns: Columns, choices: Choices, reading: Reading, keeps_cells: bool
+    ) -> None:
+        self.columns, self._choices, self._reading = columns, choices, reading
+        self.cells: list[list[str]] | None = [] if keeps_cells else None
         self._patterns = columns.patterns(choices.patterns, len(reading.bits), reading)
         self._powers = columns.powers(choices.powers, self._patterns)
         used = [*self._patterns, *self._powers]
         self._frequency = columns.frequency(used)
         if choices.frequency_hz is not None and self._frequency is None:
             raise BadInput("--frequency-hz finds no column of frequencies: --where takes any")
-        self._filters = dict(where_filter(columns, flag) for flag in choices.where)
+        pairs = [flag.partition("=")[::2] for flag in choices.where if keeps_cells]
+        self.chosen = {key: own for key, own in pairs if key in CURVE_KEYS - set(columns.names)}
+        where = [flag for flag in choices.where if flag.partition("=")[0] not in self.chosen]
+        self._filters = dict(_where_filter(columns, flag) for flag in where)
         self._last_used, self._line_ended = max(used), True
-        watched = [self._frequency, *columns.conditions([*used, *self._filters])]
+        self.conditions = columns.conditions([*used, *self._filters])
+        watched = [self._frequency, *self.conditions]
         # For each watched column: a number for each of its values, and each row's.
         self._watched = {i: (dict[object, int](), array("i")) for i in watched if i is not None}
         self._words: dict[tuple[str, ...], int] = {}
@@ -103,7 +113,7 @@ class _Table:
             yield line
 
     def take(self, row: Row) -> None:
-        cells, columns = row.cells, self._columns
+        cells, columns = row.cells, self.columns
         is_comment = cells[0].startswith(("#", "%", "//")) and cells[0][:3].lower() != "#0x"
         if row.line < columns.first_line or is_comment or cells == columns.header:
             return None
@@ -124,12 +134,16 @@ class _Table:
         values = list(map(self._power, (cells[index] for index in self._powers), self._units))
         if None in values:
             return self._skip("with no power", row.line)
+        words = tuple(cells[index] for index in self._patterns)
+        if self.cells is not None:  # a pattern's number must not depend on --where
+            self._words.setdefault(words, len(self._words))
         if any(cell_value(cells, index) != wanted for index, wanted in self._filters.items()):
             self._left_out += 1
             return None
         if len(self._word_of) == MAX_ROWS:
-            raise BadInput(f"it has more than {MAX_ROWS} rows, which is the limit")
-        words = tuple(cells[index] for index in self._patterns)
+            raise BadInput(TOO_LONG)
+        if self.cells is not None:
+            self.cells.append(cells)
         self._word_of.append(self._words.setdefault(words, len(self._words)))
         self._lines.append(row.line)
         self._values.extend(each or 0.0 for each in values)
@@ -148,15 +162,39 @@ class _Table:
             return float(10 * np.log10(np.mean(10 ** (trace.clip(-400, 400) / 10))))
         return float(np.mean(trace**2) ** 0.5 if unit == "amplitude" else trace.mean())
 
-    def pooled(self, reading: Reading) -> PowerLog:
+    def rows(self, names: Mapping[str, str]) -> tuple[list[tuple[str, list[str], Floats]], int]:
+        """Return each row's pattern by name, its cells and its dBm; and how many were skipped."""
+        words, reading = list(map(" ".join, self._words)), self._reading
+        if reading.codebook is not None:
+            known = dict(zip(reading.codebook, reading.names, strict=True))
+            listed = look_up(list(self._words), reading, self._has_zero).states
+            names = {
+                own: known.get(states or b"", "") for own, states in zip(words, listed, strict=True)
+            }
+        labels = [
+            names.get(own) or (own if len(own) <= 12 else f"pattern {n}")
+            for n, own in enumerate(words, 1)
+        ]
+        kept = np.array([all(own) for own in self._words])[self._some_rows()]  # not one of totals
+        powers = self._in_dbm(np.reshape(self._values, (len(kept), -1)), kept)[1]
+        kept &= np.isfinite(powers).all(axis=1)
+        skipped = self._skipped.total() + int((~kept).sum())
+        kept = kept if self._choices.frequency_hz is None else self._one_frequency(kept)[1]
+        rows = zip((labels[n] for n in self._word_of), self.cells or (), powers, strict=True)
+        return list(itertools.compress(rows, kept)), skipped
+
+    def _some_rows(self) -> Ints:
         if not self._word_of:
             raise BadInput(
                 "no row is left" + " by --where" * bool(self._left_out) + self._why_skipped()
             )
-        form, patterns = self._decode(reading)
+        return np.asarray(self._word_of)
+
+    def pooled(self) -> PowerLog:
+        word_of, (form, patterns) = self._some_rows(), self._decode(self._reading)
         distinct: dict[bytes, int] = {}
         numbers = [distinct.setdefault(each, len(distinct)) if each else -1 for each in patterns]
-        pattern_of = np.array(numbers)[np.asarray(self._word_of)]
+        pattern_of = np.array(numbers)[word_of]
         self._skip_all("with no pattern", pattern_of < 0)
         units, powers = self._in_dbm(
             np.reshape(self._values, (len(pattern_of), -1)), pattern_of >= 0
@@ -170,11 +208,11 @@ class _Table:
         used, own = np.unique(pattern_of[kept], return_inverse=True)
         means, scatter_db = pooled(own, powers[kept])
         self._refuse_mixed_scenes(pattern_of, kept, scatter_db or 0.0)
-        listed, label = list(distinct), self._columns.label
+        listed, label = list(distinct), self.columns.label
         names = [listed[n].decode() for n in used] if form == NAMES else []
         joined = b"" if names else b"".join(listed[n] for n in used)
         states = np.frombuffer(joined, np.uint8).reshape(len(used), len(joined) // len(used))
-        others = sorted(set(range(len(self._columns.names))) - {*self._patterns, *self._powers})
+        others = sorted(set(range(len(self.columns.names))) - {*self._patterns, *self._powers})
         taken = {
             "rows": int(kept.sum()),
             "patterns": len(used),
@@ -215,7 +253,7 @@ class _Table:
             return look_up(words, reading, self._has_zero)
         if self._choices.form == NAMES:
             return Decoded(NAMES, [" ".join(each).strip().encode() for each in words])
-        count, says_hex = len(self._patterns), self._columns.says_hex(self._patterns[0])
+        count, says_hex = len(self._patterns), self.columns.says_hex(self._patterns[0])
         if count >= 8 and all(
             parse_number(word) in range(16) and len(word) != 4 for word in words[0]
         ):
@@ -246,7 +284,7 @@ class _Table:
     def _in_dbm(self, values: Floats, valid: NDArray[np.bool_]) -> tuple[list[str], Floats]:
         for index, unit, column in zip(self._powers, self._units, values.T, strict=True):
             column[valid] = in_dbm(
-                column[valid], unit, f"column {quoted(self._columns.label(index))}"
+                column[valid], unit, f"column {quoted(self.columns.label(index))}"
             )
         return [unit or "dbm" for unit in self._units], values
 
@@ -292,13 +330,14 @@ class _Table:
     ) -> None:
         """A column that only labels the patterns, such as a beam's angle, is harmless."""
         for index, (numbers, of_row) in self._watched.items():
-            if not self._columns.names[index] and scatter_db < MIXED_DB:
+            counts = set(numbers) - {0} <= set(range(len(numbers) + 1))  # as of repeats
+            if not self.columns.names[index] and scatter_db < MIXED_DB[counts]:
                 continue
             pairs = np.unique(pattern_of[kept] * len(numbers) + np.asarray(of_row)[kept])
             values_of_pattern = np.unique(pairs // len(numbers), return_counts=True)[1]
             if np.mean(values_of_pattern > 1) > RECURRING_SHARE and 3 * len(numbers) <= kept.sum():
                 name, shown = (
-                    self._columns.label(index),
+                    self.columns.label(index),
                     list(numbers)[:: -(-len(numbers) // MAX_SHOWN)],
                 )
                 raise Undecided(

@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import logging
 import sys
+import time
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -13,27 +14,28 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from irsd.solvers import cache
-from irsd.solvers.fast.pipeline import InnerCompiler
 from irsd.throttle import heartbeat
 
 log = logging.getLogger(__name__)
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+
+def _if_known(**options: bool) -> dict[str, bool]:
+    """Numba does not document these, and they only save time."""
+    known = getattr(numba.core.cpu, "CPUTargetOptions", None)
+    return {name: value for name, value in options.items() if hasattr(known, name)}
+
+
 # Sums may be reordered, so that they vectorize. Infinity must still compare as itself.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
 # Only the entry is called from Python, and each way in takes long to compile.
-_INNER = {
-    **_OPTIONS,
-    "no_cfunc_wrapper": True,
-    "no_cpython_wrapper": True,
-    "pipeline_class": InnerCompiler,
-}
+_INNER = _OPTIONS | _if_known(no_cfunc_wrapper=True, no_cpython_wrapper=True)
 
 
 def kernel(function: F) -> F:
     """Compile a function that allocates nothing, and so need not count references."""
-    return cast(F, numba.njit(**_INNER, _nrt=False)(function))
+    return cast(F, numba.njit(**_INNER, **_if_known(_nrt=False))(function))
 
 
 def allocating_kernel(function: F) -> F:
@@ -77,8 +79,10 @@ def _progress() -> contextlib.AbstractContextManager[None]:
 # The interpreter's own clock, in nanoseconds. It needs no lock, and is on every system.
 _FILLS_IN = sys.version_info >= (3, 13)
 _CLOCK = getattr(
-    ctypes.pythonapi, "PyTime_PerfCounterRaw" if _FILLS_IN else "_PyTime_GetPerfCounter"
+    ctypes.pythonapi, "PyTime_PerfCounterRaw" if _FILLS_IN else "_PyTime_GetPerfCounter", None
 )
+if _CLOCK is None:  # the second name is private. A call into Python is only slower
+    _FILLS_IN, _CLOCK = False, ctypes.CFUNCTYPE(ctypes.c_int64)(time.perf_counter_ns)
 binding.add_symbol("irsd_clock", ctypes.cast(_CLOCK, ctypes.c_void_p).value)
 
 

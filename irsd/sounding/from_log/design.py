@@ -19,6 +19,7 @@ MOST_EXAMINED = 512  # rows: a limit on time
 PERIODIC_SIGMAS, ALIKE_SIGMAS = 4.5, 4.5
 BEAM_OVER_CHANCE, MOST_CURVATURES = 6.0, 4  # in the power of a random row's usual lobe
 MOST_ALIKE = 0.8  # correlation
+FEW_TIES, FULL_RANK = 2, 0.95  # groups, and the share of the rank: as a few dead elements leave
 
 
 def canonical_order(states: Ints) -> Ints:
@@ -65,3 +66,32 @@ def _are_beams(aperture: Aperture, states: Ints, free: int) -> Bools:
         lobes = aperture.spectrum(centred * np.exp(1j * bend * aperture.basis[2]), slopes)
         peaks = np.maximum(peaks, np.abs(lobes).max(axis=1) ** 2)
     return np.asarray(peaks * free / aperture.size > np.log(len(bends) * free) + BEAM_OVER_CHANCE)
+
+
+def subspace(aperture: Aperture, states: Ints) -> str | None:
+    """Name the patterns that the rows keep to. Held-out rows vouch for no others."""
+    states, tied = states[:MOST_EXAMINED], tied_groups(states)
+    rows, groups, distinct = *states.shape, int(tied.max()) + 1
+    if groups - distinct > FEW_TIES + groups**2 / 2.0 ** min(rows, 64):  # twice what chance ties
+        for place, name, other in (
+            (aperture.col, "columns", "elevation"),
+            (aperture.row, "rows", "azimuth"),
+        ):
+            if len(set(zip(place, tied, strict=True))) == len(set(place)):
+                return f"patterns of whole {name}, which leave {other} unresolved"
+        return "patterns in which the same elements change together, or stay"
+    if (rank := _rank(aperture, states)) < FULL_RANK * min(rows - 1, distinct) - FEW_TIES:
+        return f"patterns in the span of these rows, which has {rank} of {groups} dimensions"
+    return None
+
+
+def is_in_span(aperture: Aperture, states: Ints, pattern: Ints) -> bool:
+    rows = states[: MOST_EXAMINED - 1]
+    return _rank(aperture, np.vstack([rows, pattern])) == _rank(aperture, rows)
+
+
+def _rank(aperture: Aperture, states: Ints) -> int:
+    centred = aperture.centred(states[:MOST_EXAMINED].astype(int))
+    centred = centred - centred.mean(axis=0)
+    values = np.linalg.eigvalsh(centred @ centred.conj().T)
+    return int((values > 1e-9 * values.max()).sum())

@@ -3,13 +3,12 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
 import numpy as np
 
-from irsd.model.channel import Channel
 from irsd.model.codebook import Codebook
 from irsd.model.latency import received_dbm
 from irsd.model.values import Complexes, Floats, Ints
@@ -30,50 +29,14 @@ from irsd.sounding.rounds import warm_start as warm
 from irsd.sounding.rounds.adaptive import Adaptive
 from irsd.sounding.rounds.comparison import Comparison, Measured
 from irsd.sounding.rounds.nulling import finish_nulls, kept_for_nulls
+from irsd.sounding.rounds.outcome import Outcome
 from irsd.sounding.rounds.verdict import NoDevice, explains_nothing, is_levelled
 
 T = TypeVar("T")
 
 LEAP_WINDOW = 16  # readings
-AS_GOOD_DB = 1.0
 STEADY_READINGS = 20  # after which a good meter is known to be one
 FIRST_PROBES = 24  # that a search takes before it has any idea
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """`channel` is the fit's, by element.
-
-    Among stored patterns there is no fit, and an old pattern that is none of them is not measured.
-    """
-
-    fit: Fit | None
-    channel: Channel
-    old: Measured | None
-    new: Measured
-    improved: bool
-    meter: Meter
-    others: Sequence[Entry] = ()  # stored patterns that were read
-
-    @property
-    def winner(self) -> Measured:
-        return self.new if self.improved or self.old is None else self.old
-
-    @property
-    def measured(self) -> list[Entry]:
-        """Patterns with their readings, the winner first."""
-        compared = [self.winner, self.old if self.improved else self.new]
-        found: dict[bytes, Entry] = {}
-        for states, seen in [*((own.states, own.mean) for own in compared if own), *self.others]:
-            found.setdefault(states.tobytes(), (states, seen))
-        return list(found.values())
-
-    @property
-    def fit_holds(self) -> bool:
-        """Whether the fit's pattern won, or measured about as high."""
-        return self.improved or bool(
-            (self.new.power_dbm > self.winner.power_dbm - AS_GOOD_DB).all()
-        )
 
 
 class Round:

@@ -16,7 +16,7 @@ from irsd.model.values import Bools, Complexes, Floats, Ints
 from irsd.sounding.plan import Plan
 from irsd.sounding.probing import Observation, Probing
 from irsd.sounding.rounds.comparison import costs, is_better
-from irsd.sounding.rounds.round import Outcome
+from irsd.sounding.rounds.outcome import Outcome
 from irsd.sounding.stored.likeness import Likeness, likeness_of
 from irsd.sounding.stored.search import as_measured, most_promising, usual_reading
 from irsd.sounding.tracking.follower import Sample, Wish

@@ -13,7 +13,8 @@ from irsd.sounding.plan import FEW_READINGS
 from irsd.sounding.probing import Observation, Probing, ProbingFailed
 from irsd.sounding.rounds import warm_start as warm
 from irsd.sounding.rounds.comparison import Comparison, costs
-from irsd.sounding.rounds.round import FIRST_PROBES, Outcome, Round
+from irsd.sounding.rounds.outcome import Outcome
+from irsd.sounding.rounds.round import FIRST_PROBES, Round
 from irsd.sounding.rounds.verdict import POWER_CONTROL, NoDevice
 from irsd.sounding.stored.likeness import Likeness, likeness_of
 from irsd.sounding.stored.search import as_measured, most_promising, usual_reading

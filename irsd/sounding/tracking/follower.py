@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from irsd.model.channel import Channel
 from irsd.model.values import Bools, Floats, Ints
 from irsd.sounding.probing import Observation, Probing
-from irsd.sounding.rounds.round import Outcome
+from irsd.sounding.rounds.outcome import Outcome
 
 # What one target wants on the surface: a cascade to quantize, or a stored pattern.
 Wish: TypeAlias = NDArray[Any]

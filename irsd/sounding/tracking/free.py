@@ -17,7 +17,7 @@ from irsd.sounding.plan import Plan
 from irsd.sounding.probing import Chooser, Observation, Probing, Work
 from irsd.sounding.readings import align, by_device, decibels
 from irsd.sounding.result import DeviceFit, as_channel
-from irsd.sounding.rounds.round import Outcome
+from irsd.sounding.rounds.outcome import Outcome
 from irsd.sounding.sparse.beam_search import curvatures
 from irsd.sounding.sparse.device_estimator import FIT_BATCH, DeviceEstimator
 from irsd.sounding.tracking.bank import Bank

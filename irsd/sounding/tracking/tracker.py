@@ -17,7 +17,7 @@ from irsd.sounding.meter.record import Record, Shown
 from irsd.sounding.plan import Mode
 from irsd.sounding.probing import Observation, Probe, Probing, Work
 from irsd.sounding.rounds.comparison import Comparison
-from irsd.sounding.rounds.round import Outcome
+from irsd.sounding.rounds.outcome import Outcome
 from irsd.sounding.tracking.follower import Follower, Patterns, Purpose, Sample
 from irsd.sounding.tracking.track import Resting, Searching, Track
 

@@ -16,7 +16,8 @@ from irsd.sounding.meter.model import Meter
 from irsd.sounding.methods import Caught, meter_to_keep, new_tracker, round_for, sound
 from irsd.sounding.plan import Mode, Plan, make_plan, stored_plan
 from irsd.sounding.probing import Observation, Probe, ProbingFailed, drive
-from irsd.sounding.rounds.round import Outcome, Round
+from irsd.sounding.rounds.outcome import Outcome
+from irsd.sounding.rounds.round import Round
 from irsd.sounding.tracking.tracker import Report
 from sim_hardware.studies.bench.links import ONE_BIT
 from sim_hardware.world import room

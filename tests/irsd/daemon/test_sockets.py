@@ -7,6 +7,7 @@ import pytest
 import zmq
 import zmq.auth
 
+from irsd import Client
 from irsd.wire.inbound import encode_estimate
 from tests.support.machine import irsd_cli, wait_until
 from tests.support.rig import panel
@@ -46,7 +47,7 @@ def test_curve_lets_a_listed_key_in_and_no_other_client(rig, tmp_path, key):
             assert monitor.poll(60_000)
             made.disable_monitor()
 
-    with bench.config.sockets.client(tmp_path / "radio.key_secret", 60) as radio:
+    with Client.of_sockets(bench.config.sockets, tmp_path / "radio.key_secret", 60) as radio:
         assert radio.send(*bench.draw())["confirmed"]
         status = radio.status()
     assert (sum(status["estimates"].values()), status["held"]) == (1, False)

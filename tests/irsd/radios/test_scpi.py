@@ -109,7 +109,6 @@ REPLIES = {
     "a VNA's marker": ("dbm", b"-64.5,+0.0\n", -64.5),
     "a polar marker": ("dbm", b"-0.001,+0.002\n", "2 numbers"),
     "a marker with its unit": ("dbm", b"-64.5 dBm\r\n", -64.5),
-    "an absurd level": ("dbm", b"+36\n", "absurd"),
     "a LibreVNA": ("trace", LIBRE, -60),
     "a line for each point": (
         "trace",

@@ -47,3 +47,25 @@ def test_it_compiles_where_no_cache_can_be_written_and_says_so(compile_and_run):
     said = compile_and_run("nowhere")
     assert "cannot be cached" in said
     assert said.count("compiling the") == 1
+
+
+WITH_NO_PRIVATE_NAMES = """
+import ctypes, importlib.util, sys, time, types
+import numba.core.cpu
+from irsd.solvers import cache
+
+options, numba.core.cpu.CPUTargetOptions = numba.core.cpu.CPUTargetOptions, object
+api, ctypes.pythonapi = ctypes.pythonapi, types.SimpleNamespace()
+spec = importlib.util.spec_from_file_location("jit", cache.SOURCES / "jit.py")
+spec.loader.exec_module(jit := importlib.util.module_from_spec(spec))
+now = jit.now
+inner = jit.kernel(lambda: now())
+numba.core.cpu.CPUTargetOptions, ctypes.pythonapi = options, api
+outer = jit.entry_kernel(lambda: inner())
+outer()
+assert time.perf_counter() - 1e-6 <= outer() <= time.perf_counter() + 1e-6
+"""
+
+
+def test_kernels_compile_and_tell_the_time_with_no_private_names():
+    run(sys.executable, "-c", WITH_NO_PRIVATE_NAMES)

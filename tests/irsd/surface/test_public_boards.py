@@ -218,3 +218,18 @@ def test_an_echo_may_hold_line_ends_and_must_be_the_pattern():
             board.write(words[::-1])
     huge = Template("command", "{dec}", "", Geometry(128, 128, 4))
     assert huge.parse(huge.render(b"\17" * 128**2).decode()) == b"\17" * 128**2
+
+
+def test_the_unos_shorter_frame_is_not_taken_for_the_leonardos(tmp_path):
+    text = (ROOT / "configs/boards/metasurface-control.toml").read_text()
+    text = re.sub('port = ".*"', 'port = "panel.tty"', text)
+    (tmp_path / "c.toml").write_text(text)
+    (tmp_path / "uno.toml").write_text(text.replace('"{0x01}{0x01}{bytes}"', '"{bytes}"'))
+    with EmulatedSurface(load_config(tmp_path / "uno.toml")):
+        (surface := Surface(load_config(tmp_path / "c.toml"))).start()
+        try:
+            surface.converge(np.arange(96) % 2)
+            wait_until(lambda: "a shorter one" in (surface.panels[0].error or ""))
+            assert not surface.snapshot().confirmed
+        finally:
+            surface.stop()

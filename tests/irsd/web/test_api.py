@@ -1,8 +1,10 @@
 """The HTTP API, against an emulated bench. One server answers all of it."""
 
 import contextlib
+import http.client
 import json
 import re
+import signal
 import socket
 import time
 from types import SimpleNamespace
@@ -11,6 +13,7 @@ import numpy as np
 import pytest
 
 from irsd import beam_db
+from irsd.web.app import COMMAND_S
 from sim_hardware import EmulatedBench
 from sim_hardware.daemon_process import free_addresses, own_loopback
 from tests.support.machine import irsd_cli, wait_until
@@ -220,3 +223,26 @@ def test_no_beam_is_aimed_by_another_carrier_than_the_daemons(site):
     finally:
         path.write_text(text)
     assert site.ask("POST", "/api/aim", aim)[0] == 200
+
+
+def test_a_named_proxy_is_let_in_and_sigterm_does_not_wait_for_a_round(site, tmp_path):
+    (token := tmp_path / "token").write_text("0123456789abcdef")
+    key = {"Authorization": f"Bearer {token.read_text()}"}
+    with serving(site.bench.config_path, "--token-file", token, "--host", "lab.example") as address:
+        for host, origin, code in (
+            ("lab.example", "https://lab.example", 200),
+            (address, "https://lab.example", 200),
+            ("other.example", "https://other.example", 403),
+            ("lab.example", "https://other.example", 403),
+        ):
+            assert ask(address, "GET", "/api/status", Host=host, Origin=origin, **key)[0] == code
+        site.bench._daemon.process.send_signal(signal.SIGSTOP)  # so that the request never ends
+        waiting = http.client.HTTPConnection(address)
+        waiting.request(
+            "POST", "/api/sound", b'{"wait": true}', key | {"Content-Type": "application/json"}
+        )
+        assert ask(address, "GET", "/api/nothing", **key)[0] == 404
+        began = time.monotonic()
+    site.bench._daemon.process.send_signal(signal.SIGCONT)
+    waiting.close()
+    assert time.monotonic() - began < COMMAND_S

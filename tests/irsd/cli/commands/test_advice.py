@@ -4,6 +4,7 @@ import json
 import re
 import shlex
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,8 +13,9 @@ from scipy.linalg import hadamard
 from typer.testing import CliRunner
 
 from irsd.cli.app import app
-from irsd.errors import BadInput
+from irsd.errors import Advised, BadInput
 from irsd.files.channels.channel_file import read_channels
+from irsd.files.power_logs import table_log
 from sim_hardware.world.scenario import complex_normal
 
 DRAW = np.random.default_rng(0)
@@ -39,6 +41,7 @@ def table(header, *rows):
             i=i,
             mw=float(10 ** (p / 10)),
             q=-140 - p,
+            near=p + 2,
             bits=" ".join(map(str, STATES[i - 1] * 3)),
         )
         for row in rows
@@ -61,6 +64,8 @@ REFUSED = {
     "an angle, then a number": ("fit", table("", "0.0;{i};5.5e9;{p}", "45.0;{i};5.5e9;{q}")),
     "the same, with a codebook": ("fit --codebook beams.txt", table("", "0;{i};{p}", "9;{i};{q}")),
     "beams by angle": ("fit", table("Aim az ; el,r=-90,r=-87", "{i}° ; 3°,{p},{q}")),
+    "a plot of numbered beams": ("plot --x 1 --polar", table("", "0;{i};{p}", "9;{i};{q}")),
+    "a plot with no unit": ("plot --x a", table("a,hex,power", "{i},0x{n:02X},{mw!r}")),
     "more bits": ("fit", table("states,dbm", "{bits},{p}")),
     "pilots": (
         "fit",
@@ -72,6 +77,7 @@ REFUSED = {
         "solve --bits 1",
         {"a": np.ones((3, 2)), "b": np.ones((8, 2)), "c": np.ones((3, 8))},
     ),
+    "equal axes": ("solve --bits 1", {"a": np.ones((2, 4)), "b": np.ones((2, 4, 4))}),
     "other axes": ("solve --bits 1", {"h_d": np.ones((3, 2)), "cascade": np.ones((8, 3, 2))}),
 }
 
@@ -104,6 +110,8 @@ def test_each_suggestion_works(case):
         irsd(command)
     suggestions = re.findall(r"(?m)(?:^  |give )(--\S+ .*)$", str(refusal.value))
     assert suggestions
+    if isinstance(refusal.value, Advised):
+        assert list(map(shlex.split, suggestions)) == refusal.value.ways
     for flags in suggestions:
         assert irsd(f"{command} {flags}").stdout
 
@@ -162,3 +170,51 @@ def test_setups_and_slots_are_realisations(tmp_path):
     channels = list(read_channels(path, shlex.split(flags.format(":TMKT", ":TNKT", ":TMNT"))))
     assert len(channels) == 15
     assert (channels[7].h_d == SETUPS["user_to_ap"][1, :, :, 2]).all()
+
+
+def test_where_shapes_hide_the_order_both_are_offered():
+    with pytest.raises(Advised, match="equal length") as refusal:
+        read_channels(Path(write("c", {"a": np.ones((2, 4)), "b": np.ones((2, 4, 4))})))
+    assert {"cascade=b:MKN", "cascade=b:MNK"} <= {way[-1] for way in refusal.value.ways}
+
+
+def test_two_angles_with_no_names_are_not_pooled():
+    rows = [f"{a};{b};{{i}};{{{key}}}" for a in (0, 15) for b, key in ((-10, "p"), (10, "near"))]
+    with pytest.raises(Advised) as refusal:
+        fit(table("", *rows), "--codebook beams.txt --where 1=0")
+    assert refusal.value.ways == [["--where", "2=-10.0"], ["--where", "2=10.0"]]
+
+
+def test_a_lettered_column_f_is_no_frequency():
+    assert fit(table("hex,dbm,e,f", "0x{n:02X},{p},4.7,2.75"))["source"]["frequency"] is None
+
+
+def test_a_log_past_its_limit_is_refused_before_it_is_read(monkeypatch):
+    monkeypatch.setattr(table_log, "MAX_ROWS", 100)
+    monkeypatch.setattr(table_log.Table, "take", None)
+    with pytest.raises(BadInput, match="the limit"):
+        fit(table("hex,dbm", *["0x{n:02X},{p}"] * 80))
+
+
+def spanned(kind):
+    free = np.random.default_rng(1).integers(2, size=(150, 8, 8))
+    patterns = {
+        "any pattern": free,
+        "whole columns": free[:, :1].repeat(8, 1),
+        "whole rows": free[:, :, :1].repeat(8, 2),
+        "change together": free[:, :4, :4].repeat(2, 1).repeat(2, 2),
+        "span": np.concatenate([free[:, :4], 1 - free[:, :4]], axis=1),
+    }[kind].reshape(150, 64)
+    cascade = np.exp(1j * np.add.outer(0.3 * np.arange(8), 0.9 * np.arange(8))).ravel()
+    levels = 20 * np.log10(abs(12 + (1 - 2 * patterns) @ cascade)) - 90
+    rows = (
+        f"{' '.join(map(str, own))},{dbm:.2f}" for own, dbm in zip(patterns, levels, strict=True)
+    )
+    return "\n".join(["states,dbm", *rows, ""])
+
+
+@pytest.mark.parametrize(
+    "kind", ["any pattern", "whole columns", "whole rows", "change together", "span"]
+)
+def test_a_fit_claims_only_what_its_rows_span(kind):
+    assert kind in fit(spanned(kind))["holds_for"]
