@@ -1,5 +1,5 @@
 PYTHON ?= python3
-JOBS := demo page test lint test-oldest
+JOBS := demo page test test-quick lint test-oldest
 
 .PHONY: $(JOBS)
 $(JOBS):

@@ -8,7 +8,7 @@ import sys
 import tempfile
 import time
 import urllib.request
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Self
 
@@ -89,6 +89,9 @@ def page_server(config_path: Path, listen: str, *flags: str) -> Iterator[subproc
 
 
 class DaemonProcess:
+    # irsd's own tests have a quicker way.
+    spawn: Callable[..., subprocess.Popen[bytes]] = subprocess.Popen
+
     def __init__(
         self,
         config_path: Path,
@@ -113,7 +116,7 @@ class DaemonProcess:
     def start(self) -> None:
         """Return once the daemon answers."""
         with self.log_path.open("ab") as log:
-            self.process = subprocess.Popen(
+            self.process = self.spawn(
                 self._command,
                 stdin=subprocess.PIPE,
                 stdout=log,

@@ -5,6 +5,8 @@ from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
 from irsd.solvers.solve import load_solver
+from sim_hardware.daemon_process import DaemonProcess
+from tests.support import warm
 from tests.support.rig import Rig
 
 settings.register_profile(
@@ -20,6 +22,7 @@ settings.load_profile("seeded")
 def pytest_configure():
     load_solver("fast")  # compiled once, before the workers start
     threadpool_limits(1)
+    DaemonProcess.spawn = staticmethod(warm.popen)
 
 
 @pytest.fixture

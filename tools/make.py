@@ -11,6 +11,17 @@ VENV = ROOT / ".venv"
 WORKERS = "4"  # on two cores: many tests wait for a process or a serial line
 # The tests that lean most on the libraries' versions.
 LEANING = ["tests/irsd/cli", "tests/irsd/config", "tests/irsd/wire", "tests/released"]
+# Some of each layer.
+QUICK = [
+    *("tests/drivers/test_codecs.py", "tests/released/test_formats.py"),
+    *("tests/sim_hardware/test_room.py", "tests/irsd/model", "tests/irsd/config"),
+    *("tests/irsd/wire", "tests/irsd/files/recordings", "tests/irsd/files/patterns"),
+    *("tests/irsd/solvers/test_stored.py", "tests/irsd/sounding/tracking/test_track.py"),
+    *("tests/irsd/sounding/tracking/test_bank.py", "tests/irsd/surface/test_links.py"),
+    *("tests/irsd/daemon/test_demand.py", "tests/irsd/offload/test_plans.py"),
+    *("tests/irsd/radios/test_one_device.py", "tests/irsd/web/test_api.py"),
+    "tests/irsd/cli/commands/test_operate.py",
+]
 
 
 def python_of(venv: Path) -> Path:
@@ -55,6 +66,11 @@ def test() -> None:
         run("-m", "pytest", "tests/portable", "tests/released", "tests/irsd/model")
 
 
+def test_quick() -> None:
+    install("dev")
+    run("-m", "pytest", "-q", "-n", "2", "--dist", "loadgroup", *QUICK)
+
+
 def lint() -> None:
     install("dev")
     run("-m", "ruff", "check", ".")
@@ -81,7 +97,10 @@ def test_oldest() -> None:
 if __name__ == "__main__":
     if sys.version_info < (3, 11):  # noqa: UP036
         sys.exit("irsd needs Python 3.11 or later: run this with one, or `make PYTHON=python3.11`")
-    jobs = {job.__name__.replace("_", "-"): job for job in (demo, page, test, lint, test_oldest)}
+    jobs = {
+        job.__name__.replace("_", "-"): job
+        for job in (demo, page, test, test_quick, lint, test_oldest)
+    }
     if len(sys.argv) != 2 or sys.argv[1] not in jobs:
         sys.exit(f"give one job: {', '.join(jobs)}")
     signal.signal(signal.SIGINT, lambda *_: None)  # the job gets Ctrl-C too, and must tidy up

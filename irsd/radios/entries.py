@@ -159,7 +159,7 @@ class Picker:
         return 0.0
 
     def _is_none(self, value: object) -> bool:
-        return any(abs(as_number(value) - own) < 1e-4 for own in self._config.none)
+        return any(math.isclose(as_number(value), own, rel_tol=1e-6) for own in self._config.none)
 
     def complaint(self, item: object, entries: Sequence[Entry]) -> str:
         """Say why a report gave no reading, and show it."""

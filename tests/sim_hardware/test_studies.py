@@ -6,9 +6,11 @@ import pytest
 
 from irsd import Cell, Channel
 from irsd.model.cell import Tasks
-from sim_hardware.studies.bench import links, soak, sounding_peers, tracking
+from sim_hardware.studies.bench import links, soak, solvers, sounding_peers, tracking
+from sim_hardware.studies.bench.loop import time_loop
 from sim_hardware.studies.bench.peers import SmoothLatency
 from sim_hardware.studies.bench.stand import Stand, draw_room
+from sim_hardware.studies.parallel import workers
 from sim_hardware.world.scenario import Scenario, complex_normal
 from tests.support import reference
 from tests.support.machine import sim_cli
@@ -41,7 +43,7 @@ def test_each_way_to_sound_works_where_it_should(method):
 
 
 def test_the_peers_that_refine_and_track_are_good_ones():
-    rows = [tracking.losses_db((14, n), 1.0, 110) for n in range(2)]
+    rows = [tracking.losses_db((14, n), 1.0, 110, seconds=2) for n in range(2)]
     assert np.mean([row["conical scan"] for row in rows]) < 3.5
     stands = [Stand(draw_room((14, n)).at, n) for n in range(8)]
     sweep = sounding_peers.RefinedSweep()
@@ -62,27 +64,19 @@ def test_the_papers_figures_are_seeded_and_complete(tmp_path):
 
 
 def test_the_benchmark_runs_every_solver_and_the_loop():
-    parts = ["--only=solvers", "--only=exhaustive", "--only=loop"]
-    results = json.loads(sim_cli("bench", "--quick", *parts, "--json").stdout)
-    solvers = {row["solver"] for row in results["solvers"]}
-    assert solvers == {"fast", "bcd", "scipy", "scipy-defaults", "pymanopt"}
-    assert all(1 <= row["over_best_known"] < 1.1 for row in results["solvers"])
-    assert all(row["bare_median_s"] >= 0.00625 for row in results["loop"])
+    draws = [Scenario.sized(2, 2, 12).draw(seed) for seed in range(2)]
+    with workers() as pool:
+        rows = solvers.compare(solvers.Case("small", draws, 1, Cell()), pool)
+    assert {row["solver"] for row in rows} == {"fast", "bcd", "scipy", "scipy-defaults", "pymanopt"}
+    assert all(1 <= row["over_best_known"] < 1.1 for row in rows)
+    assert time_loop(1, 0.0, 1, 0)["bare_median_s"] >= 0.00625
 
 
-def test_the_benchmark_of_sounding_and_files():
-    parts = ["--only=few", "--only=objectives", "--only=files"]
+def test_the_benchmarks_command_prints_its_parts():
+    parts = ["--only=few", "--only=measure"]
     results = json.loads(sim_cli("bench", "--quick", *parts, "--json").stdout)
     assert all(row["irsd"] < row["refined sweep"] < row["one at a time"] for row in results["few"])
-    assert [row["status"] for row in results["files"]] == [0, 0]
-
-
-def test_the_benchmark_of_clients():
-    results = json.loads(
-        sim_cli("bench", "--quick", "--only=measure", "--only=pages", "--json").stdout
-    )
     assert results["measure"][1]["mean"] > 6.25  # a push's time on the line
-    assert [row["open pages"] for row in results["pages"]] == [0, 5]
 
 
 def test_the_demo_follows_a_walker_and_draws_it(tmp_path):

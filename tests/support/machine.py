@@ -9,8 +9,10 @@ from pathlib import Path
 
 import pytest
 
+from tests.support import warm
+
 ROOT = Path(__file__).parents[2]
-PATIENCE_S = 60
+PATIENCE_S = 20
 
 
 def lacks(what):
@@ -37,7 +39,10 @@ def wait_until(condition, what="the condition"):
 
 
 def run(*command, status=0, **options):
-    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
+    if warm.suits(command := list(map(str, command)), options):
+        done = warm.run(command, **options)
+    else:
+        done = subprocess.run(command, capture_output=True, text=True, **options)
     assert done.returncode == status, done.stdout + done.stderr
     assert "Traceback" not in done.stderr, done.stderr
     return done

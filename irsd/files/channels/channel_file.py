@@ -217,9 +217,9 @@ def _fitting_names(stored: Mapping[str, Stored], chosen: Mapping[str, str]) -> l
 
 def _swapped(way: Mapping[str, str], shapes: axes.Shapes) -> Iterator[dict[str, str]]:
     """Yield the readings that differ in the order of two axes of one length."""
-    for role, letters in way.items():
+    for role, letters in way.items() if "T" not in "".join(way.values()) else ():
         sizes = dict(zip(letters, (size for size in shapes[role] if size != 1), strict=True))
-        for first, second in itertools.combinations(letters.replace("T", ""), 2):
+        for first, second in itertools.combinations(letters, 2):
             if sizes[first] == sizes[second]:
                 yield {
                     **way,

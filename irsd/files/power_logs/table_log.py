@@ -331,7 +331,8 @@ class Table:
         """A column that only labels the patterns, such as a beam's angle, is harmless."""
         for index, (numbers, of_row) in self._watched.items():
             counts = set(numbers) - {0} <= set(range(len(numbers) + 1))  # as of repeats
-            if not self.columns.names[index] and scatter_db < MIXED_DB[counts]:
+            is_plain = counts or all(self.columns.names[own] for own in self._filters)
+            if not self.columns.names[index] and is_plain and scatter_db < MIXED_DB[counts]:
                 continue
             pairs = np.unique(pattern_of[kept] * len(numbers) + np.asarray(of_row)[kept])
             values_of_pattern = np.unique(pairs // len(numbers), return_counts=True)[1]

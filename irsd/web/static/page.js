@@ -339,7 +339,11 @@ $("source").onchange = () => {
   localStorage.setItem("source", (source = $("source").value.trim()));
   if (status) updateBeam();
 };
-$("source").onkeydown = (event) => event.key === "Enter" && $("beam").focus();
+$("source").onkeydown = (event) => {
+  if (event.key !== "Enter") return;
+  $("source").onchange();
+  $("beam").focus();
+};
 $("login").onsubmit = (event) => {
   event.preventDefault();
   sessionStorage.setItem("token", $("token").value.trim());

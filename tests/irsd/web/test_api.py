@@ -3,7 +3,6 @@
 import contextlib
 import http.client
 import json
-import re
 import signal
 import socket
 import time
@@ -217,7 +216,7 @@ def test_a_refusal_names_the_requests_keys(site):
 def test_no_beam_is_aimed_by_another_carrier_than_the_daemons(site):
     path, aim = site.bench.config_path, {"from": [0, 0], "to": [20, 0]}
     text = path.read_text()
-    path.write_text(re.sub(r"carrier_hz = \S+", "carrier_hz = 5.0e9", text))
+    path.write_text(text.replace("5500000000", "5000000000"))
     try:
         assert "another carrier" in site.ask("POST", "/api/aim", aim)[1]["reason"]
     finally:

@@ -1,6 +1,5 @@
 """What a program could call at this release. Its argument is the config of a running daemon."""
 
-import json
 import socketserver
 import subprocess
 import sys
@@ -28,7 +27,7 @@ for subcarriers, names in ((2, ("h_d", "h_r", "G")), (3, ("Hd", "Hr", "G"))):
     shapes = [(subcarriers, *own, 5) for own in ((4, 2), (16, 2), (4, 16))]
     arrays = [1e-4 * (generator.normal(size=(*shape, 2)) @ [1, 1j]) for shape in shapes]
     np.savez("wide.npz", **dict(zip(names, arrays, strict=True)))
-    assert len(json.loads(run("solve wide.npz --bits 1 --solver bcd --json"))["realisations"]) == 5
+    assert run("solve wide.npz --bits 1 --solver bcd --json").count('"no_irs_latency_s"') >= 5
 
 
 class Analyser(socketserver.StreamRequestHandler):

@@ -49,7 +49,7 @@ def test_the_cap_holds_and_a_second_writer_is_refused(path):
 
 @pytest.mark.parametrize(
     ("contents", "cause"),
-    [(b"my thesis", "not a recording"), (b"irsd-recording 3\n", "later irsd")],
+    [(b"my thesis", "not a recording"), (b"irsd-recording 4\n", "later irsd")],
 )
 def test_another_file_is_left_alone(path, contents, cause):
     path.write_bytes(contents)

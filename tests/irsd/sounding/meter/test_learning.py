@@ -124,7 +124,10 @@ def tracked_db(name, speed, seconds, seed):
     stand = Stand(room.at, bench=BENCHES[name])
     held = stand.sound(192)
     room.walk(0, stand.now_s, speed)
-    return stand.track(seconds), stand.loss_db(held)
+    began = stand.now_s
+    stand.run_tracker(seconds)
+    stand.shown = stand.shown[::7]  # the truth takes longer than the tracker
+    return stand.mean_loss_db(began), stand.loss_db(held)
 
 
 @pytest.mark.parametrize("name", ["noisy", "behind", "office"])
