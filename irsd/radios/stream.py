@@ -97,7 +97,8 @@ class _Stream(Listening[Report]):
             rank = (bool(own and fitting), bool(fitting), *is_data, len(str(item)) * (not fitting))
             if self._telling is None or rank >= self._telling[0]:
                 self._telling = (rank, item, fitting)
-        live = list(filter(self._picker.has_value, own))  # a gNB lists those that have left too
+        # A gNB's log goes on listing a UE that has left. In JSON, one with no value is only silent.
+        live = own if self._config.field else list(filter(self._picker.has_value, own))
         self._devices |= {entry.whose for entry in live}
         rivals = self._turns.rivals(live[0]) if live and not self._config.follow_new_rnti else []
         if len(heard := sorted(self._devices)[:8]) > 1 or (heard := rivals):

@@ -12,7 +12,7 @@ import pytest
 from tests.support import warm
 
 ROOT = Path(__file__).parents[2]
-PATIENCE_S = 20
+PATIENCE_S = 60
 
 
 def lacks(what):

@@ -80,7 +80,11 @@ def subspace(aperture: Aperture, states: Ints) -> str | None:
             if len(set(zip(place, tied, strict=True))) == len(set(place)):
                 return f"patterns of whole {name}, which leave {other} unresolved"
         return "patterns in which the same elements change together, or stay"
-    if (rank := _rank(aperture, states)) < FULL_RANK * min(rows - 1, distinct) - FEW_TIES:
+    drawn = states[random_rows(aperture, states)]  # a sweep's rows beside them repeat each other
+    drawn = drawn if len(drawn) > FEW_TIES else states
+    if _rank(aperture, drawn) >= FULL_RANK * min(len(drawn) - 1, distinct) - FEW_TIES:
+        return None
+    if (rank := _rank(aperture, states)) < FULL_RANK * distinct - FEW_TIES:
         return f"patterns in the span of these rows, which has {rank} of {groups} dimensions"
     return None
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from irsd.model.objectives import costs_of, costs_of_powers
 from irsd.model.values import Floats, Ints
-from irsd.sounding.meter.contrast import CLEAR_SIGMAS
+from irsd.sounding.meter.contrast import needs_no_test
 from irsd.sounding.meter.log import Log
 from irsd.sounding.meter.model import Meter, raised
 from irsd.sounding.meter.outliers import LEAP_DB
@@ -43,8 +43,8 @@ class Measured:
         return raised(self.readings[-1], self.power_dbm - self.readings[-1].power_dbm)
 
     def is_far_above(self, other: "Measured") -> bool:
-        bar_db = CLEAR_SIGMAS * math.hypot(self.error_db, other.error_db)
-        return bool((self.power_dbm > other.power_dbm + bar_db).any())
+        rise_db = float(np.max(self.power_dbm - other.power_dbm))
+        return needs_no_test(rise_db, math.hypot(self.error_db, other.error_db), is_in_turn=True)
 
 
 def costs(

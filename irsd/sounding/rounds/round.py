@@ -16,7 +16,7 @@ from irsd.sounding import plan as budget
 from irsd.sounding.aperture import Aperture
 from irsd.sounding.dense.fit import fit_channel
 from irsd.sounding.dense.probe_design import design_probes
-from irsd.sounding.meter.contrast import is_beam
+from irsd.sounding.meter.contrast import is_beam, needs_no_test
 from irsd.sounding.meter.log import Log
 from irsd.sounding.meter.model import Meter
 from irsd.sounding.meter.outliers import leaps
@@ -37,6 +37,7 @@ T = TypeVar("T")
 LEAP_WINDOW = 16  # readings
 STEADY_READINGS = 20  # after which a good meter is known to be one
 FIRST_PROBES = 24  # that a search takes before it has any idea
+OFF_QUANTILE = 0.3  # of those, since some are near the beam by then
 
 
 class Round:
@@ -193,13 +194,15 @@ class Round:
         return Outcome(fit, channel, old, new, improved, self.meter)
 
     def _stands_out(self, winner: Measured, entries: Sequence[Entry]) -> Probing[bool]:
-        """Test it against the first probes. In doubt, readings that are left go on that test."""
+        """Unless it is far above the first probes, the readings that are left go on a test."""
         log, first = self.log, [own for own in entries if own[0] is not winner.states]
         signs = np.where(winner.mean.suppressed(self._objective), -1, 1)  # a null stands out below
-        off_db = signs * np.array([seen.power_dbm for _, seen in first[:FIRST_PROBES]])
-        device = np.argmax(signs * winner.power_dbm - np.median(off_db, axis=0))
-        on_db = [(signs * seen.power_dbm)[device] for seen in winner.readings]
-        if is_beam(on_db, off_db[:, device].tolist(), winner.error_db):
+        off_db = signs * np.array([seen.power_dbm for _, seen in first])
+        lows_db = [
+            np.quantile(own, OFF_QUANTILE, axis=0) for own in (off_db, off_db[:FIRST_PROBES])
+        ]
+        rises_db = signs * winner.power_dbm - np.min(lows_db, axis=0)
+        if needs_no_test(rises_db[device := rises_db.argmax()], winner.error_db, is_in_turn=False):
             return True
         patterns, verdict = (winner.states, first[off_db[:, device].argmin()][0]), None
         turns: tuple[list[float], list[float]] = ([], [])

@@ -23,6 +23,7 @@ from irsd.sounding.tracking.follower import Sample, Wish
 
 STEP_SIGMAS = 0.7  # by which a neighbour must read better, twice; tuned
 SEARCH_READINGS = 96  # tuned
+NEXT_NAME_DB = 3.0  # by which beams that are known only by their order are taken to overlap
 
 
 class AmongStored:
@@ -128,6 +129,12 @@ class Climber:
 
     def shortfall_db(self, states: Ints) -> float:
         return 0.0 if self.patterns.stored.place(states) == self.place else math.inf
+
+    def apart_db(self, states: Ints) -> float:
+        place = self.patterns.stored.place(states)
+        if place is None or not self.patterns.stored.has_states:
+            return NEXT_NAME_DB * abs(self.place - (place or 0))
+        return -20 * math.log10(max(self.patterns.likeness.overlap([place], self.place)[0], 1e-9))
 
     def after(self, sample: Sample, is_still: bool = False) -> Self:
         place, later = self.patterns.stored.place(sample.states), replace(self, has_moved=False)

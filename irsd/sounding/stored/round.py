@@ -24,7 +24,8 @@ from irsd.sounding.stored.search import as_measured, most_promising, usual_readi
 LEADERS_SHARE, LEADER_SIGMAS, MOST_REPEATS = 1 / 20, 1.5, 8
 # A meter is tested only on such a step, since ripple on a floor is not worth a search's readings.
 TEST_CONTRAST_DB = 5.0
-# Unless a reading is so far above the first ones, so many are kept for the test for a beam.
+# A later round's comparison may show no contrast. So unless a reading is so far above the first
+# ones, it keeps so many for the test for a beam.
 SURE_RISE_DB, BEAM_TEST_READINGS = 8.0, 8
 COMPARED_SHARE = 1 / 6  # at most, of the readings beyond the fewest
 
@@ -62,7 +63,7 @@ class StoredRound(Round):
         kept = min(self._comparison.needed, most) + self.log.meter.delay_readings
         levels_dbm = [seen.power_dbm for _, seen in self.log.record.raw if seen] or [np.zeros(1)]
         rises_db = np.max(levels_dbm, axis=0) - np.median(levels_dbm[:FIRST_PROBES], axis=0)
-        if rises_db.max() < SURE_RISE_DB and self.readings >= 2 * FEW_READINGS:
+        if rises_db.max() < SURE_RISE_DB and self._start and self.readings >= 2 * FEW_READINGS:
             kept += BEAM_TEST_READINGS * (self.log.hold + self.log.meter.delay_readings)
         return self.readings - kept - self.log.asked
 
@@ -160,17 +161,20 @@ class StoredRound(Round):
         yield from self._repeat_leaders()
         yield from self.log.flush()
         self.stage, measured, old = "comparing", self._measured(), self._old
-        best, readings = self._ranked(measured, 1.0)[0], [seen for _, seen in measured]
+        ranked, readings = self._ranked(measured, 1.0), [seen for _, seen in measured]
         levels_dbm = {place: seen.power_dbm for place, seen in measured}
-        first, second = map(self._stored.pattern, (best if old is None else old, best))
+        has_rival = old not in (None, ranked[0])  # or the weakest shows whether the best is a beam
+        rival = old if old is not None and has_rival else ranked[-1]
+        first, second = map(self._stored.pattern, (rival, ranked[0]))
         before, after, improved = yield from self._comparison.run(
             first,
             second,
             lambda states: levels_dbm.get(self._stored.place(states) or 0, readings[0].power_dbm),
         )
-        winner = after if improved else before
+        winner = after if (improved := improved or not has_rival) else before
         others, spread_db = self.log.entries_so_far, np.std(list(levels_dbm.values()), axis=0).max()
-        if len(others) > 3 and not (yield from self._stands_out(winner, others)):
+        is_clear = len(others) <= 3 or after.is_far_above(before)
+        if not is_clear and not (yield from self._stands_out(winner, others)):
             raise NoDevice(
                 f"none of {len(readings)} stored patterns stands out: they differ by "
                 f"{spread_db:.1f} dB RMS, and repeats of one by {self.log.meter.noise_db:.1f}. "
@@ -180,7 +184,7 @@ class StoredRound(Round):
         channel = as_measured(usual_reading(readings), winner.readings[-1], reflection)
         if self.readings < self._plan.readings:  # it has tried only the neighbours
             others += self._start.others if self._start else []
-        former = None if old is None else before
+        former = None if old is None else before if has_rival else after
         return Outcome(None, channel, former, after, improved, self.meter, others)
 
 

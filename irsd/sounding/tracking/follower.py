@@ -54,6 +54,9 @@ class Follower(Protocol):
     def shortfall_db(self, states: Ints) -> float:
         """Return how far a pattern should read under the best beam, or infinity if unknown."""
 
+    def apart_db(self, states: Ints) -> float:
+        """Return how much of its beam a pattern lacks, by their directions alone."""
+
     def after(self, sample: Sample, is_still: bool = False) -> "Follower": ...
 
     def woken(self, time_s: float, gain_db: float = 0.0) -> "Follower":

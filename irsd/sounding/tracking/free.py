@@ -163,6 +163,9 @@ class BeamFollower:
         direct = self.bank.direct_power**0.5
         return decibels((1 + direct) / (self.share(states) + direct))
 
+    def apart_db(self, states: Ints) -> float:
+        return self.shortfall_db(states)
+
     def after(self, sample: Sample, is_still: bool = False) -> Self:
         aperture, generator = self.patterns.aperture, self.patterns.generator
         states, time_s = sample.states[self.patterns.plan.leaders], sample.seen.time_s

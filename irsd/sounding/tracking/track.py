@@ -195,7 +195,7 @@ class Track:
         last, usual_db, peak_db, strays = self.last, self.usual_db, self.peak_db, phase.strays
         if follower.has_moved:
             still_s = 0.0
-            if follower.shortfall_db(near) > LEFT_DB:
+            if follower.apart_db(near) > LEFT_DB:
                 beams, near, peak_db = beams + 1, sample.states, peak_db - FALL_DB
         if (strength_db := _strength_db(phase.follower, sample)) is not None:
             change_db = strength_db - usual_db

@@ -28,6 +28,8 @@ class Scripted:
     def shortfall_db(self, states):
         return self.short_db
 
+    apart_db = shortfall_db
+
     def aim_away(self):
         return PATTERN
 
@@ -100,8 +102,8 @@ def test_a_squint_excuses_a_weak_reading_but_not_any():
 
 def test_a_walker_may_grow_weaker_by_degrees():
     fading_db = np.linspace(0, -7, 600)
-    assert not fed(following(has_moved=True), fading_db).is_lost
-    assert fed(following(), fading_db).usual_db > -66
+    assert not fed(following(has_moved=True, short_db=9), fading_db - 8).is_lost
+    assert fed(following(short_db=9), fading_db - 8).is_lost
 
 
 def test_it_stands_after_a_while_with_no_move():

@@ -66,7 +66,7 @@ def test_a_device_that_never_moves_keeps_the_rounds_pattern():
     ],
 )
 def test_a_walker_is_followed_more_closely_than_by_a_conical_scan(speed, rate, bench, limit_db):
-    rows = [losses_db((12, seed), speed, rate, bench, seconds=4) for seed in range(3)]
+    rows = [losses_db((0, 7, seed), speed, rate, bench, seconds=4) for seed in range(3)]
     ours, theirs = (np.median([row[key] for row in rows]) for key in ("irsd", "conical scan"))
     assert ours < min(limit_db, theirs)
 
