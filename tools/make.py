@@ -8,9 +8,15 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 VENV = ROOT / ".venv"
+OLDEST = VENV / "oldest"
 WORKERS = "4"  # on two cores: many tests wait for a process or a serial line
 # The tests that lean most on the libraries' versions.
 LEANING = ["tests/irsd/cli", "tests/irsd/config", "tests/irsd/wire", "tests/released"]
+SLOW = [
+    "irsd/cli/commands/test_calibrate",
+    "irsd/cli/commands/test_experiments",
+    "released/test_calls",
+]
 # Some of each layer.
 QUICK = [
     *("tests/drivers/test_codecs.py", "tests/released/test_formats.py"),
@@ -79,8 +85,8 @@ def lint() -> None:
     run("-c", "import importlinter.cli; importlinter.cli.lint_imports_command()")
 
 
-def test_oldest() -> None:
-    """On the oldest versions that pyproject.toml allows."""
+def set_up_oldest() -> None:
+    """Install the oldest versions that pyproject.toml allows, and compile the solver on them."""
     import tomllib
 
     install("dev")
@@ -88,10 +94,16 @@ def test_oldest() -> None:
     extras = [project["optional-dependencies"][name] for name in ("plots", "radios", "web")]
     pins = [each.replace(">=", "==") for own in (project["dependencies"], *extras) for each in own]
     tools = ["pytest", "pytest-timeout", "pytest-xdist", "hypothesis"]
-    run("-m", "venv", "--without-pip", oldest := VENV / "oldest")
-    run("-m", "pip", "--python", oldest, "install", "--quiet", *pins, *tools, "-e", ".")
-    slow = "--ignore=tests/irsd/cli/commands/test_calibrate.py"
-    run("-m", "pytest", "-q", "-n", WORKERS, *LEANING, slow, venv=oldest)
+    run("-m", "venv", "--without-pip", OLDEST)
+    run("-m", "pip", "--python", OLDEST, "install", "--quiet", *pins, *tools, "-e", ".")
+    os.environ["NUMBA_CACHE_DIR"] = str(OLDEST / "cache")  # or each would undo the other's
+    run("-c", "import irsd.solvers.fast", venv=OLDEST)
+
+
+def test_oldest() -> None:
+    set_up_oldest()
+    slow = [f"--ignore=tests/{name}.py" for name in SLOW]
+    run("-m", "pytest", "-q", "-n", WORKERS, *LEANING, *slow, venv=OLDEST)
 
 
 if __name__ == "__main__":
@@ -99,7 +111,7 @@ if __name__ == "__main__":
         sys.exit("irsd needs Python 3.11 or later: run this with one, or `make PYTHON=python3.11`")
     jobs = {
         job.__name__.replace("_", "-"): job
-        for job in (demo, page, test, test_quick, lint, test_oldest)
+        for job in (demo, page, test, test_quick, lint, set_up_oldest, test_oldest)
     }
     if len(sys.argv) != 2 or sys.argv[1] not in jobs:
         sys.exit(f"give one job: {', '.join(jobs)}")

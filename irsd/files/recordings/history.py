@@ -47,7 +47,9 @@ def read_history(path: Path) -> Iterator[tuple[str, Json]]:
     for frames in read_records(path):
         message, before = json.loads(frames[0]), recorded_at
         recorded_at, kind = message.get("recorded_at", recorded_at), message["type"]
-        is_silent = (has_signs_of_life or mode == "tracking") and recorded_at > before + DEAD_S
+        # With no signs of life, only a tracker's silence shows a death, and a new mode the restart.
+        is_telling = has_signs_of_life or (mode, kind) == ("tracking", "mode")
+        is_silent = is_telling and recorded_at > before + DEAD_S
         if mode not in (None, "stopped") and (is_silent or message.get("event") == "start"):
             cause = f"nothing was recorded for {recorded_at - before:.1f} s"
             yield "event", {"time_s": before, "event": "gap", "cause": cause}

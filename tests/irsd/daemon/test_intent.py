@@ -42,7 +42,7 @@ class Machine(RuleBasedStateMachine):
         self.surface.start()
         self.intent = Intent(config.elements, config.safe_states)
         hearing = Hearing(config, self.intent)
-        standing = Standing(self.intent, self.surface)
+        standing = Standing(self.intent, self.surface, tracks=False)
         self.metrics = Metrics(self.surface.panels, self.intent, hearing, standing)
         self.status = Status(self.intent, hearing, self.surface, standing, self.metrics, {})
         self.plugged, self.silent, self.probing = [True, True], False, False
