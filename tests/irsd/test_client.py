@@ -51,7 +51,7 @@ def test_every_form_of_a_pattern_is_measured_and_the_surface_goes_back(irsd_benc
     ):
         for _ in rows:
             client.measure()
-    for bad in ([0, 1], None, "0xFF", [{}], np.zeros((8, 32)), [[0] * 255, [0]]):
+    for bad in ([0, 1], None, "0xFF", [{}], np.zeros((8, 30)), [[0] * 255, [0]]):
         with pytest.raises(ValueError, match=r"256|pattern"):
             client.set(bad)
     said = irsd_cli(

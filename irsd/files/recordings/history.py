@@ -43,7 +43,8 @@ def read_history(path: Path) -> Iterator[tuple[str, Json]]:
 
     What a device has is a list. Where the daemon was dead, the mode is "stopped".
     """
-    recorded_at, mode, has_signs_of_life = math.nan, None, False
+    mode: str | None = None
+    recorded_at, has_signs_of_life = math.nan, False
     for frames in read_records(path):
         message, before = json.loads(frames[0]), recorded_at
         recorded_at, kind = message.get("recorded_at", recorded_at), message["type"]

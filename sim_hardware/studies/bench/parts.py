@@ -67,7 +67,7 @@ def run_bench(settings: Settings) -> Iterator[tuple[str, list[Json]]]:
             yield "offload", list(offloading.against_ideal(settings.count(5), settings.seed))
             yield "unpaced", list(offloading_faults.unpaced(settings.count(5), settings.seed))
         if "walker" in settings.parts:
-            yield "walker", list(offloading.of_a_walker(settings.count(3), settings.seed))
+            yield "walker", list(offloading.of_a_walker(settings.count(2), settings.seed))
         if "faults" in settings.parts:
             yield "faults", list(offloading_faults.faults(settings.count(2), settings.seed))
             yield "vanishing", list(offloading_faults.vanishing(settings.count(5), settings.seed))
@@ -100,7 +100,7 @@ def run_bench(settings: Settings) -> Iterator[tuple[str, list[Json]]]:
         if "absence" in settings.parts:
             yield "absence", list(tracking.absences(count(8), seed, pool))
         if "live" in settings.parts:
-            yield "live", list(tracking.in_real_time(count(6), seed))
+            yield "live", list(tracking.in_real_time(count(4), seed))
         if "wideband" in settings.parts:
             yield "wideband", solvers.compare(wideband.taps_case(count(20), seed), pool)
             yield "growth", list(wideband.growth(seed, 1024 if full else 128))

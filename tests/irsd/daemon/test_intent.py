@@ -44,7 +44,9 @@ class Machine(RuleBasedStateMachine):
         hearing = Hearing(config, self.intent)
         standing = Standing(self.intent, self.surface, tracks=False)
         self.metrics = Metrics(self.surface.panels, self.intent, hearing, standing)
-        self.status = Status(self.intent, hearing, self.surface, standing, self.metrics, {})
+        self.status = Status(
+            self.intent, hearing, self.surface, standing, self.metrics, {}, lambda: None
+        )
         self.plugged, self.silent, self.probing = [True, True], False, False
         self.held = self.probe = None
         self.serve([0] * 8)
