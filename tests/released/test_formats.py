@@ -57,6 +57,13 @@ def test_channel_2_and_recording_2(name):
         assert (rows[2][1]["power_dbm"], len(rows[2][1]["states"])) == ([-61.0], 4)
 
 
+def test_recording_3_has_events_and_batches():
+    (_, event), *rows = read_history(HERE / "recording-3.irsd")
+    assert (event["event"], event["cause"]) == ("start", "under a hold")
+    assert [kind for kind, _ in rows] == ["mode", "decision", "reading", "mode"]
+    assert rows[2][1]["power_dbm"] == [-61.0]
+
+
 def test_a_daemon_may_append_to_a_recording_of_version_1(tmp_path):
     (path := tmp_path / "r").write_bytes((HERE / "recording-1.irsd").read_bytes())
     before = list(read_records(path))
