@@ -85,6 +85,10 @@ def lint() -> None:
     run("-c", "import importlinter.cli; importlinter.cli.lint_imports_command()")
 
 
+def set_up() -> None:
+    install("dev")
+
+
 def set_up_oldest() -> None:
     """Install the oldest versions that pyproject.toml allows, and compile the solver on them."""
     import tomllib
@@ -111,7 +115,7 @@ if __name__ == "__main__":
         sys.exit("irsd needs Python 3.11 or later: run this with one, or `make PYTHON=python3.11`")
     jobs = {
         job.__name__.replace("_", "-"): job
-        for job in (demo, page, test, test_quick, lint, set_up_oldest, test_oldest)
+        for job in (demo, page, test, test_quick, lint, set_up, set_up_oldest, test_oldest)
     }
     if len(sys.argv) != 2 or sys.argv[1] not in jobs:
         sys.exit(f"give one job: {', '.join(jobs)}")
