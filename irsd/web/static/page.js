@@ -134,7 +134,7 @@ const painter = {
 
 const beam = new Beam($("beam"), {
   pointed: (azimuth, elevation) => setText($("direction"), `azimuth ${azimuth}°, elevation ${elevation}°`),
-  aim: (to) => apply(`Aiming at ${to[0]}°, ${to[1]}°`, "POST", "aim", () => ({ from: $("source").value, to }), to),
+  aim: (to) => apply(`Aiming at ${to[0]}°, ${to[1]}°`, "POST", "aim", () => ({ from: $("source").value || $("source").placeholder, to }), to),
 });
 
 async function updateBeam() {
@@ -145,7 +145,7 @@ async function updateBeam() {
   beamShown = "";
   try {
     const reply = await call("GET", source ? `beam?from=${encodeURIComponent(source)}` : "beam");
-    if (!$("source").value && document.activeElement !== $("source")) $("source").value = reply.from.join(", ");
+    if (!source) $("source").placeholder = reply.from.join(", "); // never the value: someone may be typing
     $("no-beam").hidden = !($("beam").hidden = false);
     beam.show(reply);
     if (reply.digits === pattern) beamShown = wanted; // the server's view may be a moment older
