@@ -18,6 +18,18 @@ class Advised(BadInput):
         )
 
 
+class KeyAdvised(Exception):
+    """A refusal with its ways out. Each is a line of TOML, for the config's table at fault."""
+
+    def __init__(self, problem: str, *ways: str) -> None:
+        self.problem, self.ways = problem, ways
+        super().__init__(f"{problem}: give {' or '.join(ways)}" if ways else problem)
+
+
+class Misconfigured(KeyAdvised, BadInput):
+    pass
+
+
 def about(subject: object, error: BadInput) -> BadInput:
     """Return the same refusal, with the name of what it is about."""
     text = error.problem if isinstance(error, Advised) else str(error)

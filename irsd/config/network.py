@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, ValidationInfo, model_validator
 
 from irsd.config.base import FilePath, Section, folder_of
-from irsd.errors import BadInput
+from irsd.errors import BadInput, Misconfigured
 from irsd.wire import addresses, keys
 
 SOCKETS = ("estimates", "decisions", "control")
@@ -43,9 +43,10 @@ class _Closed(Section):
         for key in names:
             address = getattr(self, key)
             if not (addresses.is_local(address) or self.secret_key or self.allow_insecure):
-                raise BadInput(
-                    f"{key} = {address!r} is not a loopback address. Give CURVE keys "
-                    "(secret_key and allowed_clients), or set allow_insecure = true"
+                raise Misconfigured(
+                    f"{key} = {address!r} is not a loopback address, so it needs CURVE keys "
+                    "(secret_key and allowed_clients). To let anyone in without keys",
+                    "allow_insecure = true",
                 )
 
 
@@ -81,7 +82,9 @@ class SocketsSection(_Closed):
         if len({getattr(self, key) for key in SOCKETS}) < len(SOCKETS):
             raise BadInput("estimates, decisions and control each need an address of their own")
         if self.estimates_topic and self.estimates_type != "sub":
-            raise BadInput('estimates_topic needs estimates_type = "sub"')
+            raise Misconfigured(
+                "only a subscriber has an estimates_topic", 'estimates_type = "sub"'
+            )
         self._check_closed(*SOCKETS)
         return self
 
@@ -94,8 +97,9 @@ class MetricsSection(Section):
     def _check(self) -> Self:
         host, _ = addresses.split_host(self.listen)
         if not (addresses.is_loopback(host) or self.allow_insecure):
-            raise BadInput(
+            raise Misconfigured(
                 f"listen = {self.listen!r} is not a loopback address, and metrics have no "
-                "authentication. Set allow_insecure = true in [metrics] to open them"
+                "authentication. To let anyone read them",
+                "allow_insecure = true",
             )
         return self

@@ -1,5 +1,6 @@
 """`[[radios]]`: the instrument that measures each device."""
 
+import json
 import os
 import re
 from collections.abc import Sequence
@@ -17,7 +18,7 @@ from pydantic import (
 
 from drivers import Line
 from irsd.config.base import Section, folder_of, port_beside_config
-from irsd.errors import BadInput
+from irsd.errors import BadInput, Misconfigured
 from irsd.model.values import quoted
 from irsd.wire import addresses
 
@@ -215,9 +216,11 @@ class StreamRadio(_Radio):
         if rest and scheme.lower() not in ("socket", "rfc2217"):
             raise BadInput(f"{quoted(source)} is not udp://, tcp://, ws://, file:PATH or a port")
         if re.fullmatch(r"[\w.-]+:\d+", source):
-            raise BadInput(f"{quoted(source)} needs udp://, tcp:// or ws:// before it")
+            ways = (f'source = "{scheme}://{source}"' for scheme in ("udp", "tcp", "ws"))
+            raise Misconfigured(f"{quoted(source)} names no protocol", *ways)
         if os.path.isfile(port_beside_config(source, info)):  # noqa: PTH113
-            raise BadInput(f"{quoted(source)} is no serial port: for a file, put file: before it")
+            way = "source = " + json.dumps(f"file:{source}", ensure_ascii=False)
+            raise Misconfigured(f"{quoted(source)} is a file, and no serial port", way)
         Line(source).check()
         return port_beside_config(source, info)
 

@@ -25,7 +25,7 @@ from irsd.config.sections import (
     SoundingSection,
     TasksSection,
 )
-from irsd.errors import BadInput
+from irsd.errors import BadInput, Misconfigured
 from irsd.files.patterns import read_pattern, read_stored
 from irsd.model.cell import Tasks
 from irsd.model.channel import LIMITS
@@ -65,9 +65,9 @@ class Config(Section):
     def prepare(cls, table: dict[str, Any]) -> dict[str, Any]:
         # First, because a later format would also have keys that are unknown here.
         if table.get("version", FORMAT_VERSION) != FORMAT_VERSION:
-            raise BadInput(
-                f"version = {quoted(table['version'])}: this irsd reads version {FORMAT_VERSION}"
-                + ", as a number with no quotes" * isinstance(table["version"], str)
+            raise Misconfigured(
+                f"version = {quoted(table['version'])}: this irsd reads version {FORMAT_VERSION}",
+                *[f"version = {FORMAT_VERSION}"] * (table["version"] == str(FORMAT_VERSION)),
             )
         for key in LISTED:
             if isinstance(table.get(key), dict):
@@ -259,7 +259,9 @@ class Config(Section):
         ]
         found += self.doubts_about_link()
         if self.solver.objective != "power" and any(device.suppress for device in self.devices):
-            found.append('suppress does nothing without objective = "power" in [solver]')
+            found.append(
+                'suppress does nothing for this objective: give objective = "power" in [solver]'
+            )
         if self.stored is not None:
             idle = {"name", "effort"} & self.solver.model_fields_set
             idle |= {"group", "save"} & (self.sounding.model_fields_set if self.sounding else set())
@@ -280,7 +282,7 @@ class Config(Section):
         return [
             f'{count} devices are known by powers alone, and access is "simultaneous". Powers show '
             "no interference, so each device is given the whole band, and latencies come out too "
-            'short. On 5G or Wi-Fi, set access = "scheduled" in [cell]'
+            'short. On 5G or Wi-Fi, give access = "scheduled" in [cell]'
         ]
 
     def with_sections(self, sections: dict[str, object]) -> "Config":

@@ -37,7 +37,7 @@ class Program(Instrument):
             said = self._run()
         if (found := re.search(config.match, said, re.MULTILINE)) is None or found[1] is None:
             raise NoReading(f"match finds nothing in what it printed: {with_fields(said.strip())}")
-        return Measured(as_dbm(found[1], "have the program print dBm"))
+        return Measured(as_dbm(found[1]))
 
     def _count(self, said: str) -> tuple[str, ...] | None:
         found = re.search(self._config.frame_counter, said, re.MULTILINE)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from irsd.errors import KeyAdvised
 from irsd.model.values import Complexes, Floats, Ints
 
 # In all known layouts the RSSI follows the address, and the numbers come last.
@@ -49,7 +50,7 @@ class Packet(NamedTuple):
     bits: int | None = None  # of the values in an ESP32's 106 bytes, which may be 8 or 12
 
 
-class Misfit(ValueError):
+class Misfit(KeyAdvised, ValueError):
     """It is no packet of CSI, or one that cannot be read for sure. The text says why."""
 
 
@@ -87,7 +88,7 @@ def _bits_of(values: Ints) -> int:
         return 8
     if values[52:54].any() and np.ptp(low) > 64:
         return 12
-    raise Misfit("its 106 bytes could hold values of 8 bits or of 12: give csi_bits")
+    raise Misfit("its 106 bytes could hold values of either size", "csi_bits = 8", "csi_bits = 12")
 
 
 def _first_field(gains: Complexes) -> Complexes:
@@ -120,7 +121,8 @@ def parse_nexmon(data: bytes, chip: str | None) -> Packet:
         raise Misfit("it does not start with 0x1111, and hold 64, 128 or 256 subcarriers")
     _, rssi, _, sender, _, place, _, version = _NEXMON.unpack_from(data)
     if (chip := chip or _CHIPS.get(version)) is None:
-        raise Misfit(f"the chip of version {version:#x} is unknown: give chip")
+        ways = (f'chip = "{own}"' for own in sorted(set(_CHIPS.values())))
+        raise Misfit(f"the chip of version {version:#x} is unknown", *ways)
     place = max(place & 0xFF, place >> 8)  # firmwares differ in its byte order
     if place >> 3 & 7:
         raise Misfit("it is of a further spatial stream")

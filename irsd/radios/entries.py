@@ -115,8 +115,8 @@ class Picker:
         config = self._config
         if config.reply == "dbm" and len(entries) > 1:
             raise NothingFits(
-                f"{len(entries)} values fit at once: choose one with where, or give "
-                'reply = "dbm-trace" for their mean power'
+                f"{len(entries)} values fit at once. Choose one with where, or for their mean",
+                'reply = "dbm-trace"',
             )
         if config.reply != "trace":
             entries = [entry for entry in entries if not self._is_none(entry.values[0])]
@@ -128,7 +128,7 @@ class Picker:
             raise NoValue
         if config.reply == "dbm":
             is_dbm = config.level_unit == "dbm"
-            level = as_dbm(str(used[0]), "irsd needs dB") if is_dbm else float(used[0])
+            level = as_dbm(str(used[0])) if is_dbm else float(used[0])
             return Measured(level + self._held_back_db(entries[0]))
         hz = np.array([as_number(entry.keys.get("hz")) for entry in entries])
         frequencies_hz = hz if np.isfinite(hz).all() else None

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from irsd.errors import KeyAdvised
 from irsd.model.values import Complexes, Floats
 
 SHOWN = 200  # characters
@@ -15,7 +16,7 @@ SANE_DBM = (-220.0, 30.0)  # from far under any noise, to the watt that destroys
 MOST_WATTS = 0.01  # a level this near to 0 is in watts or volts, and not in dBm
 
 
-class NoReading(Exception):
+class NoReading(KeyAdvised):
     """The instrument gave nothing that can be trusted. The text says why."""
 
 
@@ -70,13 +71,14 @@ def as_number(value: object) -> float:
         return math.nan
 
 
-def as_dbm(text: str, if_watts: str) -> float:
-    """`if_watts` is the way out for a level that looks like watts."""
+def as_dbm(text: str, *if_watts: str) -> float:
+    """`if_watts` are the ways out for a level that looks like watts."""
     if not abs(value := as_number(text)) <= MAX_DB:
         meaning = "means that it has no value" if abs(value) > 9e37 else "is not a power in dBm"
         raise NoReading(f"it said {shown(text.strip())}, which {meaning}")
     if 0 < value < MOST_WATTS:
-        raise NoReading(f"it said {shown(text.strip())}, which looks like watts: {if_watts}")
+        cause = f"it said {shown(text.strip())}, which looks like watts"
+        raise NoReading(cause if if_watts else f"{cause}: have it give dBm", *if_watts)
     return value
 
 

@@ -121,6 +121,6 @@ class Listening(Instrument, Generic[T]):
     def close(self) -> None:
         self._listener.close()
 
-    def _nothing(self, cause: str, has_heard: bool) -> NoReading:
+    def _nothing(self, cause: str, has_heard: bool, *ways: str) -> NoReading:
         is_alive = has_heard or not self._listener.source.may_be_dead
-        return (NothingFits if is_alive else NoReading)(cause)
+        return (NothingFits if is_alive else NoReading)(cause, *ways)

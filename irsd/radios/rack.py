@@ -68,7 +68,7 @@ class Receiver:
             if not isinstance(error, NothingFits):
                 self.close()
             kind = Missing if isinstance(error, Missing) else NoReading
-            raise kind(printable(f"{self.name}: {error}")) from error
+            raise kind(*map(printable, (f"{self.name}: {error.problem}", *error.ways))) from error
         own_db = 0.0 if gains is None else power_of(gains) + self._tx_power_dbm
         power_dbm = (own_db if power_dbm is None else power_dbm) + self.config.offset_db
         self._compare_with_carrier(frequencies_hz)
@@ -76,10 +76,12 @@ class Receiver:
         if is_absurd and self.config.kind == "scpi" and self.config.reply == "dbm":
             warn_once(log, f"{self.name} reads a level that no receiver could take in dBm")
         elif is_absurd:
-            raise NoReading(
+            cause = (
                 f"{self.name}: {power_dbm:+.1f} dBm is absurd. Check what is read, and offset_db"
-                + '. For a level that is no dBm, give unit = "snr" or "dbfs"' * (gains is None)
             )
+            if gains is not None:
+                raise NoReading(cause)
+            raise NoReading(f"{cause}. If the level is no dBm", 'unit = "snr"', 'unit = "dbfs"')
         scaled = None if gains is None else gains * 10 ** ((power_dbm - own_db) / 20)
         return Level(power_dbm, scaled, frequencies_hz)
 

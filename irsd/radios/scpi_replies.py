@@ -2,6 +2,7 @@
 
 import logging
 import re
+import tomllib
 
 import numpy as np
 
@@ -58,11 +59,11 @@ class BlockType:
     def settle(self) -> None:
         """No more blocks will be asked for."""
         if len(self._seen) != 1:
-            choices = " or ".join(
-                f'"{kind}"' for kind in self._seen or (">f4", "<f4", ">f8", "<f8")
-            )
             trouble = "could be of several types" if self._seen else "are absurd in every type"
-            raise NoReading(f"its block's numbers {trouble}: give block = {choices}")
+            kinds = self._seen or (">f4", "<f4", ">f8", "<f8")
+            raise NoReading(
+                f"its block's numbers {trouble}", *(f'block = "{own}"' for own in kinds)
+            )
         [self.settled] = self._seen
 
     def _learn(self, block: bytes) -> None:
@@ -102,7 +103,7 @@ def numbers_in(text: str) -> tuple[Floats, Floats | None]:
 def _marker_dbm(value: float, config: ScpiRadio) -> float:
     """The config has named the unit, so only what cannot be dBm is refused."""
     if not (value == 0 or SURELY_WATTS <= value < 1):
-        return as_dbm(str(value), 'give reply = "watts"')
+        return as_dbm(str(value), *_replies("watts"))
     if config.unit is None:
         cause = "may be linear" if value else "is also what it shows before any sweep"
         warn_once(
@@ -112,6 +113,26 @@ def _marker_dbm(value: float, config: ScpiRadio) -> float:
 
 
 def interpret(config: ScpiRadio, values: Floats, frequencies_hz: Floats | None) -> Measured:
+    """A refusal offers only the keys under which these very numbers would be read."""
+
+    def works(way: str) -> bool:
+        try:
+            _interpret(config.model_copy(update=tomllib.loads(way)), values, frequencies_hz)
+        except NoReading:
+            return False
+        return True
+
+    try:
+        return _interpret(config, values, frequencies_hz)
+    except NoReading as refusal:
+        raise NoReading(refusal.problem, *filter(works, refusal.ways)) from None
+
+
+def _replies(*kinds: str) -> list[str]:
+    return [f'reply = "{kind}"' for kind in kinds]
+
+
+def _interpret(config: ScpiRadio, values: Floats, frequencies_hz: Floats | None) -> Measured:
     # Linear magnitudes reach 1. So levels within 1 dB of 0 need a `unit` that says they are dB.
     reply, most_linear = config.reply, MOST_WATTS if config.unit else 1.0
     said = (
@@ -126,37 +147,37 @@ def interpret(config: ScpiRadio, values: Floats, frequencies_hz: Floats | None) 
     is_padded = len(values) % 2 == 0 and not values[1::2].any()  # as formatted data are
     if reply in ("dbm", "watts"):
         if len(values) != 1 + is_padded:
-            kinds = '"db-pairs"' if is_padded else '"dbm-trace" for levels, or "trace" for a VNA'
-            raise NoReading(f"{said}: {len(values)} numbers, and not one. Give reply = {kinds}")
+            ways = _replies("db-pairs") if is_padded else _replies("dbm-trace", "trace")
+            raise NoReading(f"{said}: {len(values)} numbers, and not one", *ways)
         if reply == "dbm" and MOST_WATTS <= values[0] < most_linear:
-            raise NoReading(f'{said}, which looks linear: have it show dB, or give unit = "dbm"')
+            raise NoReading(
+                f"{said}, which looks linear. Have it show dB, or if it does", 'unit = "dbm"'
+            )
         if reply == "dbm":
-            return Measured(as_dbm(str(values[0]), 'give reply = "watts"'))
+            return Measured(as_dbm(str(values[0]), *_replies("watts")))
         if values[0] <= 0:
-            raise NoReading(f'{said}, which is no power in watts: give reply = "dbm"')
+            raise NoReading(f"{said}, which is no power in watts", *_replies("dbm"))
         return Measured(float(10 * np.log10(values[0]) + 30))
     if reply != "dbm-trace" and len(values) % 2:
-        raise NoReading(f'{said}: its {len(values)} numbers are no pairs. Is reply = "dbm-trace"?')
+        raise NoReading(f"{said}: its {len(values)} numbers are no pairs", *_replies("dbm-trace"))
     if reply == "trace":
         gains = values[::2] + 1j * values[1::2]
         if is_padded and (values.min() < 0 or values.max() > 1):
-            raise NoReading(f'{said}, which are pairs of dB and 0: give reply = "db-pairs"')
+            raise NoReading(f"{said}, which are pairs of dB and 0", *_replies("db-pairs"))
         if len(values) > 2 and 0 < values.min() <= values.max() < LEAST_GAIN:
             raise NoReading(f'{said}, which look like watts: have it show dBm, with "dbm-trace"')
         if values.max() < 0 and power_of(gains) > MOST_GAIN_DB:
-            raise NoReading(f'{said}, which are levels, not parts: give reply = "dbm-trace"')
+            raise NoReading(f"{said}, which are levels, not parts", *_replies("dbm-trace"))
         return Measured(None, gains, frequencies_hz)
     if is_padded != (reply == "db-pairs"):
-        kinds = (
-            '"db-pairs"' if is_padded else '"trace" for real and imaginary parts, or "dbm-trace"'
-        )
-        raise NoReading(f"{said}, which is not what reply says: give {kinds}")
+        ways = _replies("db-pairs") if is_padded else _replies("trace", "dbm-trace")
+        raise NoReading(f"{said}, which is not what reply says", *ways)
     levels = values[:: 1 + is_padded]
     if np.abs(levels).max() < most_linear or np.abs(levels).max() > MAX_DB:
-        raise NoReading(
-            f"{said}, which are not in dB. Have it show dB, or if they are a VNA's real and "
-            'imaginary parts, give reply = "trace"'
+        cause = (
+            f"{said}, which are not in dB. Have it show dB, unless they are a VNA's complex parts"
         )
+        raise NoReading(cause, *_replies("trace") * (not is_padded))
     if reply == "db-pairs":
         return Measured(None, 10 ** (levels / 20), frequencies_hz)
     return of_levels(levels, frequencies_hz)

@@ -103,8 +103,8 @@ class _Stream(Listening[Report]):
         rivals = self._turns.rivals(live[0]) if live and not self._config.follow_new_rnti else []
         if len(heard := sorted(self._devices)[:8]) > 1 or (heard := rivals):
             raise NothingFits(
-                f"it reports several devices ({'; '.join(heard)}): "
-                f"choose one, as where = {{ {heard[-1]} }}"
+                "it reports several devices. To choose one",
+                *(f"where = {{ {own} }}" for own in heard),
             )
         return [entry for entry in own if entry.whose in self._devices] if live else own
 

@@ -25,7 +25,9 @@ UNSCALED_DB = -110.0  # brings a chip's own units near to dBm
 
 
 class _Wifi(Listening[T]):
-    def __init__(self, config: Esp32Radio | NexmonRadio, source: Source[T], silence: str) -> None:
+    def __init__(
+        self, config: Esp32Radio | NexmonRadio, source: Source[T], silence: csi.Misfit | None = None
+    ) -> None:
         super().__init__(Listener(source))
         self._given, self._silence = config.sender and config.sender.lower(), silence
         self._timeout_s, self._wait_s = config.timeout_s, config.wait_s
@@ -39,14 +41,14 @@ class _Wifi(Listening[T]):
         """Raises a Misfit that shows the item."""
 
     def read(self) -> Measured:
-        misfit, heard, count = "", set[str](), 0
+        misfits, heard, count = list[csi.Misfit](), set[str](), 0
         with self._listener.watch(self._timeout_s + self._wait_s) as watch:
             while items := watch.next(after=watch.since + self._wait_s):
                 for item in items:
                     try:
                         packet = self._parse(item)
                     except csi.Misfit as error:
-                        misfit = max(str(error), misfit, key=lambda m: ("give" in m, "DATA," in m))
+                        misfits = [max([error, *misfits], key=_tells_most)]
                         continue
                     heard.add(packet.sender)
                     count += (is_own := self._is_own(packet.sender))
@@ -58,9 +60,9 @@ class _Wifi(Listening[T]):
             cause += f" from {self._sender}, but from {', '.join(sorted(heard)[:8])}"
         elif heard:
             cause = f"too few packets of one sender and width came within {self._timeout_s:g} s"
-        else:
-            cause += f": {misfit}" if misfit else self._silence
-        raise self._nothing(cause, bool(heard or misfit))
+        elif reason := next(iter(misfits), self._silence):
+            raise self._nothing(f"{cause}: {reason.problem}", bool(misfits), *reason.ways)
+        raise self._nothing(cause, bool(heard))
 
     def _is_own(self, sender: str) -> bool:
         """With no `sender` in the config, it is the only regular one, and stays that."""
@@ -70,7 +72,8 @@ class _Wifi(Listening[T]):
             regular = sorted(each for each in counts if counts[each] >= REGULAR_PACKETS)
             if len(regular) > 1:
                 raise NothingFits(
-                    f'it hears {", ".join(regular)}: choose one, as sender = "{regular[0]}"'
+                    "it hears several senders. To choose one",
+                    *(f'sender = "{own}"' for own in regular),
                 )
             if self._sender is None and regular and counts[regular[0]] > 0.75 * len(self._recent):
                 self._sender = regular[0]
@@ -89,11 +92,15 @@ class _Wifi(Listening[T]):
         return Measured(power_of(packet.gains) + UNSCALED_DB, packet.gains)
 
 
+def _tells_most(misfit: csi.Misfit) -> tuple[bool, bool]:
+    return bool(misfit.ways), "DATA," in misfit.problem
+
+
 class Esp32(_Wifi[Report]):
     def __init__(self, config: Esp32Radio) -> None:
         # DTR and RTS would hold some boards in reset.
         port = Port(Line(config.port, config.baud, dtr=False, rts=False))
-        super().__init__(config, Framed(port, Lines()), "")
+        super().__init__(config, Framed(port, Lines()))
         self._given_bits = config.csi_bits
 
     def open(self) -> None:
@@ -105,7 +112,9 @@ class Esp32(_Wifi[Report]):
             packet = csi.parse_esp32(line := str(item.items[0]), self._bits)
         except csi.Misfit as error:
             fields = line.partition("[")[0].count(",") + 1
-            raise csi.Misfit(f"{error}. It said {shown(line)}, in {fields} fields") from error
+            raise csi.Misfit(
+                f"{error.problem}. It said {shown(line)}, in {fields} fields", *error.ways
+            ) from error
         self._bits = self._bits or packet.bits
         return packet
 
@@ -113,9 +122,11 @@ class Esp32(_Wifi[Report]):
 class Nexmon(_Wifi[Chunk]):
     def __init__(self, config: NexmonRadio) -> None:
         host, port = split_host(config.listen)
-        hint = f'. Nexmon broadcasts, which loopback does not hear: give listen = "0.0.0.0:{port}"'
+        deaf = csi.Misfit(
+            "Nexmon broadcasts, which loopback does not hear", f'listen = "0.0.0.0:{port}"'
+        )
         source = Socket(config.listen, socket.SOCK_DGRAM, config.timeout_s, speaks=False)
-        super().__init__(config, source, hint * is_loopback(host))
+        super().__init__(config, source, deaf if is_loopback(host) else None)
         self._config = config
 
     def _parse(self, item: Chunk) -> csi.Packet:
@@ -123,7 +134,7 @@ class Nexmon(_Wifi[Chunk]):
             packet = csi.parse_nexmon(item.data, self._config.chip)
         except csi.Misfit as error:
             said = f"It sent {len(item.data)} bytes, from {item.data[:24]!a}"
-            raise csi.Misfit(f"{error}. {said}") from error
+            raise csi.Misfit(f"{error.problem}. {said}", *error.ways) from error
         if packet.core != self._config.core:
-            raise csi.Misfit(f"a packet is of another core: give core = {packet.core}")
+            raise csi.Misfit("a packet is of another core", f"core = {packet.core}")
         return packet

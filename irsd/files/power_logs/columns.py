@@ -194,7 +194,7 @@ class Columns:
         raise Undecided(
             "no column holds patterns. If one numbers or names them, say which with one of",
             [Choices([self.label(index)], form=form) for index in found[:12]],
-            "That finds the best row. For a fit, give the file of those patterns with --codebook"
+            "They are then known by name alone. If a file has their states, add --codebook FILE"
             * bool(form),
         )
 

@@ -68,6 +68,41 @@ def test_a_mistake_is_named(load, text, cause):
         load(text)
 
 
+STREAM = panel() + '[[radios]]\nkind = "stream"\nfield = "a"\n'
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        panel() + '[sockets]\ncontrol = "tcp://192.0.2.1:1"\n@',
+        panel() + '[edge]\nlisten = "tcp://192.0.2.1:1"\n@',
+        panel() + '[metrics]\nlisten = "192.0.2.1:1"\n@',
+        panel() + '[sockets]\nestimates_topic = "h"\n@',
+        '@version = "1"\n' + panel(),
+        STREAM + '@source = "localhost:55555"',
+        STREAM + '@source = "irsd.toml"',
+    ],
+    ids=range(7),
+)
+def test_each_key_that_a_refusal_advises_loads(load, text):
+    """The advice takes the place of the line that @ marks."""
+    with pytest.raises(ValueError, match=": give ") as refusal:
+        load(text.replace("@", ""))
+    for way in str(refusal.value).rpartition(": give ")[2].split(" or "):
+        assert load(re.sub("@.*", way, text)).panels
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["[[devices]]\nsuppress = true", '[[devices]]\n[[devices]]\n[sounding]\nmode = "power"'],
+    ids=range(2),
+)
+def test_each_key_that_a_doubt_advises_ends_it(load, text):
+    [doubt] = load(panel() + text).doubts()
+    line, heading = re.search(r"give (.*) in (\[\w+\])$", doubt).groups()
+    assert load(f"{panel()}{text}\n{heading}\n{line}").doubts() == []
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le"])
 def test_a_config_from_windows_reads_as_the_clean_one(load, encoding):
     text = panel("text", 'name = "Süd"')

@@ -10,7 +10,7 @@ from irsd.radios.instrument import NoReading
 from sim_hardware.daemon_process import free_addresses, own_loopback
 from sim_hardware.instruments.analyser import Analyser
 from sim_hardware.system import PtyCable
-from tests.support.radios import receiver, repeating
+from tests.support.radios import advised, receiver, repeating
 
 GAINS = 1e-3 * np.exp(1j * np.arange(40))
 BAND = [5.5e9 + 1e6 * n for n in range(40)]
@@ -91,15 +91,15 @@ PARTS = [6e-4, -8e-4, -8e-4, 6e-4, 28e-5, 96e-5]
 REPLIES = {
     "formatted data as parts": ("trace", FDATA, 'give reply = "db-pairs"'),
     "formatted data": ("db-pairs", FDATA, -64.5),
-    "formatted data as levels": ("dbm-trace", FDATA, 'give "db-pairs"'),
+    "formatted data as levels": ("dbm-trace", FDATA, 'give reply = "db-pairs"'),
     "levels as parts": ("trace", LEVELS, 'give reply = "dbm-trace"'),
     "levels as a marker": ("dbm", LEVELS, '4 numbers.*"dbm-trace"'),
     "levels": ("dbm-trace", LEVELS, -64.5),
     "levels add as watts": ("dbm-trace", b"-60,-200\n", -63.01),
     "parts as levels": ("dbm-trace", b"6e-4,-8e-4,1e-4,3e-4\n", 'give reply = "trace"'),
-    "parts as formatted data": ("db-pairs", b"6e-4,-8e-4,1e-4,3e-4\n", 'give "trace"'),
+    "parts as formatted data": ("db-pairs", b"6e-4,-8e-4,1e-4,3e-4\n", 'give reply = "trace"$'),
     "watts as dBm": ("dbm", b"3.548E-10\n", 'give reply = "watts"'),
-    "a linear marker": ("dbm", b"+2.0E-002,+0.0\n", "looks linear"),
+    "a linear marker": ("dbm", b"+2.0E-002,+0.0\n", "looks linear.*give unit"),
     "linear formatted data": ("db-pairs", b"0.02,0,0.021,0\n", "not in dB"),
     "strong parts as levels": ("dbm-trace", b"0.02,-0.013,0.018,-0.015\n", "not in dB"),
     "watts as parts": ("trace", b"3.5e-10,3.6e-10,3.4e-10,3.5e-10\n", "like watts"),
@@ -107,7 +107,7 @@ REPLIES = {
     "watts": ("watts", b"3.548E-10\n", -64.5),
     "dBm as watts": ("watts", b"-64.5\n", 'give reply = "dbm"'),
     "a VNA's marker": ("dbm", b"-64.5,+0.0\n", -64.5),
-    "a polar marker": ("dbm", b"-0.001,+0.002\n", "2 numbers"),
+    "a polar marker": ("dbm", b"-0.001,+0.002\n", '2 numbers.* reply = "trace"$'),
     "a marker with its unit": ("dbm", b"-64.5 dBm\r\n", -64.5),
     "a LibreVNA": ("trace", LIBRE, -60),
     "a line for each point": (
@@ -122,7 +122,7 @@ REPLIES = {
         -60,
     ),
     "a marker as a double": ("dbm", block([-64.53], ">f8"), -64.53),
-    "a block that could be either": ("dbm", block([-64.5], ">f8"), 'give block = ">f4" or ">f8"'),
+    "a block that could be either": ("dbm", block([-64.5], ">f8"), '">f4" or block = ">f8"'),
     "a block with no value": ("dbm", block([9.91e37], "<f8"), "no value"),
 }
 
@@ -138,6 +138,20 @@ def test_a_reply_is_read_rightly_or_refused_with_its_key(analyser, name):
                     radio.read()
             else:
                 assert radio.read().power_dbm == pytest.approx(outcome, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "name", [n for n, (*_, end) in REPLIES.items() if "=" in str(end) or "give" in str(end)]
+)
+def test_each_key_that_a_refusal_advises_gives_a_reading(analyser, name):
+    reply, said, _ = REPLIES[name]
+    keys = TRACE | {"reply": reply, "resource": analyser.resource}
+    analyser.mishaps.extend([said] * 80)
+    with receiver("scpi", **keys) as radio, pytest.raises(NoReading) as refusal:
+        radio.read()
+    for way in advised(refusal.value):
+        with receiver("scpi", **keys | way) as radio:
+            assert -100 < radio.read().power_dbm < 1
 
 
 @pytest.mark.parametrize("kind", [">f8", "<f8", ">f4", "<f4"])

@@ -1,5 +1,6 @@
 """The stream radio, by the lines that its sources send, and in a round through each."""
 
+import contextlib
 import itertools
 import json
 import re
@@ -7,22 +8,25 @@ import socket
 import threading
 import time
 import tomllib
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 from irsd.config import load_config
 from irsd.config.radios import StreamRadio
 from irsd.errors import BadInput
 from irsd.radios.file_source import File
-from irsd.radios.framing import Documents
+from irsd.radios.framing import Documents, Report
 from irsd.radios.instrument import NoReading
 from irsd.radios.rack import read_all, receivers
 from irsd.radios.sources import Chunk
+from irsd.radios.stream import Reporting
 from sim_hardware import EmulatedBench
 from sim_hardware.daemon_process import free_addresses, own_loopback
 from sim_hardware.instruments import shells, stacks
 from tests.support.machine import ROOT, irsd_cli, wait_until
-from tests.support.radios import receiver, repeating
+from tests.support.radios import advised, receiver, refusal_with_ways, repeating
 from tests.support.rig import panel
 
 ENTRIES = ["srsran", "srsran-websocket", "oai", "quectel", "tinysa", "nanovna"]
@@ -124,6 +128,32 @@ def test_a_report_is_read_rightly_or_shown(name):
             assert radio.read().power_dbm == outcome
 
 
+@pytest.mark.parametrize(
+    "name",
+    [
+        "two do",
+        "two cells with one RNTI",
+        "OAI with two UEs",
+        "an xApp's UEs",
+        "a key in capitals",
+        "an absurd level",
+    ],
+)
+def test_each_key_that_a_refusal_advises_gives_a_reading(name):
+    (keys, said, _), at, levels = REPORTS[name], address(), []
+    keys = keys | {"source": "udp://{}:{}".format(*at), "period_s": 0.0}
+    with (
+        socket.socket(type=socket.SOCK_DGRAM) as sender,
+        repeating(lambda: [sender.sendto(text.encode(), at) for text in said]),
+    ):
+        with receiver("stream", 0.4, **keys) as radio:
+            ways = advised(wait_until(lambda: refusal_with_ways(radio)))
+        for way in ways:
+            with receiver("stream", **keys | way) as radio:
+                levels.append(radio.read().power_dbm)
+    assert len(levels) == 2
+
+
 def failure(radio):
     with pytest.raises(NoReading) as caught:
         radio.read()
@@ -157,11 +187,11 @@ def test_documents_survive_any_cut_and_a_torn_one_is_lost_alone():
 
 
 @pytest.mark.parametrize("name", ["srsran", "srsran-websocket", "oai"])
-def test_no_report_that_spans_a_change_is_used_and_a_restart_passes(tmp_path, name):
-    at, period_s, state = address(), 0.05, [0.0, -50.0]
+def test_a_station_that_restarts_is_heard_again(tmp_path, name):
+    at, period_s = address(), 0.05
 
-    def level(over_s):
-        return state[1] if time.monotonic() - over_s >= state[0] else -20.0
+    def level(_):
+        return dbm
 
     station, source = {
         "srsran": (lambda: stacks.srsran_udp(at, {0x4601: level}, period_s, FIXED), "udp://{}:{}"),
@@ -173,12 +203,28 @@ def test_no_report_that_spans_a_change_is_used_and_a_restart_passes(tmp_path, na
     }[name]
     keys = shipped(name, source=source.format(*at), period_s=period_s)
     with receiver("stream", 1, **keys) as radio:
-        for _ in range(2):
+        for dbm in (-60, -50):
             with station():
-                for dbm in range(-60, -50):
-                    state[:] = time.monotonic(), dbm
-                    assert radio.read().power_dbm == dbm
-            assert failure(radio)
+                assert wait_until(lambda: reading(radio)).power_dbm == dbm
+            wait_until(lambda: not reading(radio))
+
+
+def reading(radio):
+    with contextlib.suppress(NoReading):
+        return radio.read()
+
+
+@pytest.mark.parametrize(
+    ("periods", "used"),
+    [((0.1, 1.1, 2.1), 2), ((0.6, 1.6, 2.6), 1), ((1.9, 2.9), 1), ((0.1, 0.2, 1.4, 1.51), 3)],
+)
+def test_no_report_that_may_span_a_change_is_used(periods, used):
+    """Reports come so many periods after the probe, on a scripted clock."""
+    config = StreamRadio(kind="stream", source="udp://127.0.0.1:1", field="dbm", period_s=1.0)
+    batches = ([Report(at, [{"dbm": -50 - n}])] for n, at in enumerate(periods))
+    watch = SimpleNamespace(since=0.0, next=lambda: next(batches, []))
+    listener = SimpleNamespace(watch=lambda _: contextlib.nullcontext(watch))
+    assert Reporting(config, listener, []).read().power_dbm == -50 - used
 
 
 def test_a_file_that_grows_and_one_with_an_old_tail(tmp_path):
@@ -312,17 +358,16 @@ def test_check_says_what_a_level_is_and_how_long_a_round_takes(tmp_path):
 
 
 @pytest.mark.parametrize("name", ENTRIES)
-def test_a_round_through_each_ends_near_the_best(tmp_path, name):
+def test_the_daemon_reads_the_surfaces_true_gain_through_each(tmp_path, name):
     entry = (ROOT / f"configs/radios/{name}.toml").read_text()
     entry = re.sub(r"period_s = [\d.]+", "period_s = 0.03", entry)
-    (path := tmp_path / "c.toml").write_text(
-        panel() + '[sounding]\nmode = "power"\nreadings = 64\n' + entry
-    )
+    (path := tmp_path / "c.toml").write_text(panel() + '[sounding]\nmode = "power"\n' + entry)
     with EmulatedBench(path, seed=1, instruments=True, power_control=1) as bench:
-        # One round in seven ends just over 1 dB under, and real time makes each a new draw.
-        for _ in range(4):
-            bench.client.set([0] * 256)
-            assert bench.client.sound(wait=True, fresh=True)["confirmed"]
-            if bench.true_power_dbm()[0] > bench.best_power_dbm()[0] - 1:
-                return
-    pytest.fail("no round ended within 1 dB")
+        cascade, read_db, true_db = bench._room.at(0).cascade.reshape(-1, 256), [], []
+        beam = 1 * (cascade[len(cascade) // 2].real < 0)
+        for states in (beam, beam ^ (np.arange(256) < 80)):
+            bench.client.set(states)
+            read_db.append(bench.client.measure(repeats=8)[0])
+            true_db.append(bench.true_power_dbm()[0])
+    assert np.diff(true_db) < -5
+    assert np.diff(read_db) == pytest.approx(np.diff(true_db), abs=1.2)

@@ -14,8 +14,8 @@ from drivers import Line
 from irsd.radios import csi
 from irsd.radios.instrument import NoReading
 from sim_hardware.daemon_process import free_addresses, own_loopback
-from tests.support.machine import outside_data
-from tests.support.radios import receiver, repeating, talking_port
+from tests.support.machine import outside_data, wait_until
+from tests.support.radios import advised, receiver, refusal_with_ways, repeating, talking_port
 
 SENDER, STRANGER = "02:00:00:00:00:01", "02:00:00:00:00:02"
 LEGACY = [n for k in range(64) for n in ((0, 0) if 27 <= k <= 37 else (4, 3))]
@@ -83,12 +83,24 @@ def test_an_esp32_on_a_port_with_other_senders_and_torn_lines(layout):
             dbm, gains, _ = radio.read()
         with (
             receiver("esp32", port=port, max_age_s=0) as radio,
-            pytest.raises(NoReading, match="choose one"),
+            pytest.raises(NoReading, match="choose one") as refusal,
         ):
             radio.read()
+        for way, level_dbm in zip(advised(refusal.value), (-50, -20), strict=True):
+            with receiver("esp32", port=port, max_age_s=0, **way) as radio:
+                assert radio.read().power_dbm == level_dbm
     assert dbm == 10 * np.log10(np.mean(np.abs(gains) ** 2)).round(9) == -50
     assert np.flatnonzero(gains).tolist() == LEGACY_USED
     assert np.angle(gains[10]) == pytest.approx(np.angle(3 + 4j))
+
+
+def test_each_size_that_an_esp32s_refusal_advises_gives_a_reading():
+    with talking_port([LINES["106 bytes in doubt"][0]]) as port:
+        with receiver("esp32", 0.5, port=port, max_age_s=0) as radio:
+            ways = advised(wait_until(lambda: refusal_with_ways(radio)))
+        for way in ways:
+            with receiver("esp32", port=port, max_age_s=0, **way) as radio:
+                assert radio.read().power_dbm == -50
 
 
 def test_a_passing_stranger_and_a_silence_neither_fail_nor_reset_an_esp32(monkeypatch):
@@ -138,9 +150,9 @@ def test_rts_is_dropped_before_dtr(monkeypatch):
     assert seen[-1] == (False, False)
 
 
-def nexmon_packet(words, rssi=-61, last=1, version=0x65):
+def nexmon_packet(words, rssi=-61, last=1, version=0x65, core=0):
     head = struct.pack(
-        "<HbB6sHHHH", 0x1111, rssi, 0, bytes([2, 0, 0, 0, 0, last]), 0, 0, 0, version
+        "<HbB6sHHHH", 0x1111, rssi, 0, bytes([2, 0, 0, 0, 0, last]), 0, core, 0, version
     )
     return head + words.tobytes()
 
@@ -160,6 +172,24 @@ def test_nexmon_over_udp_is_scaled_by_its_rssi():
         dbm, gains, _ = radio.read()
     assert dbm == -61
     assert gains[34] / gains[33] == pytest.approx((4 + 5j) / (2 + 3j))
+
+
+@pytest.mark.parametrize("odd", [{"version": 0x77}, {"core": 1}])
+def test_each_key_that_nexmons_refusal_advises_gives_a_reading(odd):
+    [address], packet = (
+        free_addresses(1, own_loopback()),
+        nexmon_packet(np.arange(128, dtype="<i2"), **odd),
+    )
+    host, port = address.split(":")
+    with (
+        socket.socket(type=socket.SOCK_DGRAM) as card,
+        repeating(lambda: card.sendto(packet, (host, int(port)))),
+    ):
+        with receiver("nexmon", 0.5, listen=address) as radio:
+            ways = advised(wait_until(lambda: refusal_with_ways(radio, "chip|core")))
+        for way in ways:
+            with receiver("nexmon", listen=address, **way) as radio:
+                assert radio.read().power_dbm == -61
 
 
 @pytest.mark.parametrize(("count", "at"), [(64, 28), (128, 0), (256, 0)])
