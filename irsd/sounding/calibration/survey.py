@@ -23,7 +23,7 @@ from irsd.sounding.probing import Observation, Probing, Work
 from irsd.sounding.result import DeviceFit
 from irsd.sounding.rounds.round import Round
 from irsd.sounding.rounds.verdict import NoDevice
-from irsd.sounding.sweep import hold, waited_out
+from irsd.sounding.sweep import hold
 
 READINGS = 256  # of the round, on the usual surface: enough on the office bench
 # The weak pattern is about so far under the strong one: a null would be too restless.
@@ -71,12 +71,13 @@ def survey(
     meter, rounds = Meter(), list[Round]()
     for _ in range(2):
         tell("looking for a strong pattern")
+        choose, known_meter = partial(_strongest, codebook), meter if rounds else None
         rounds.append(
-            round_for(plan)(plan, codebook, plan.resting, partial(_strongest, codebook), seed)
+            round_for(plan)(plan, codebook, plan.resting, choose, seed, calibrated=known_meter)
         )
         patterns = []
         with contextlib.suppress(NoDevice):  # its fit may still be of use, and is measured below
-            patterns = [(yield from waited_out(rounds[-1].run(), meter)).winner.states]
+            patterns = [(yield from rounds[-1].run()).winner.states]
         fit = None if rounds[-1].fit is None else rounds[-1].fit.devices[0]
         if fit is not None:
             found = yield Work(partial(_strong_and_weak, aperture, fit, WEAK_SHARE))
@@ -91,8 +92,7 @@ def survey(
         meter = response.meter
         if is_sound := any(strong is own for own in patterns[:1]) and response.moves:
             break
-        if not (meter.delay_s or meter.stale_readings):
-            plan = replace(plan, readings=2 * plan.readings)
+        plan = replace(plan, readings=2 * plan.readings)
 
     floor = None
     if is_sound and fit is not None and fit.direct.size == 1:

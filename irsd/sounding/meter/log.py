@@ -219,8 +219,6 @@ class Log:
             shortest_s = WAITS_S[self._tests_of_wait >= FRUITLESS_TESTS]
             settling.climb(shortest_s, self._longest_wait_s(), self._is_refuted())
             self._spare = min(self._most, self._ever_spare)
-        elif meter.delay_s and not settling.is_needed and self._gap >= 2 * FLAT_PROBES:
-            settling.climb(0, 0, False)  # there is no contrast to show that it helps
         elif self.belief.knows_lag:
             settling.is_proven = True
         if settling.wait_s != meter.delay_s:

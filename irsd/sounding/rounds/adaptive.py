@@ -14,7 +14,6 @@ from irsd.sounding.sparse.device_estimator import FIT_BATCH, DeviceEstimator
 SEARCH_BATCH = 2  # probes between updates: fewer cost time, and gain nothing
 SEARCH_SHARE = 0.85  # of the readings, at most; tuned
 SEARCHES_FOR_WAVES = 1.5  # the readings after which a channel that shows no waves has none
-BEFORE_DENSE_SHARE = 0.1  # of the readings, that noise may stretch a search to if a dense fit waits
 READINGS_A_GROUP = 1.5  # with more, the sparse fit gains under 0.05 dB
 BLUR_RAD = 1.0  # RMS, which leaves a probe about 0.6 of its beam
 FEW_CHANGES = 8  # of entries: as many as the tests of one batch make
@@ -29,18 +28,12 @@ class Adaptive:
         self._estimators: list[DeviceEstimator] = []
         self._estimated: list[Entry] = []
 
-    @property
-    def _patience(self) -> float:
-        first, plan = self._estimators[0], self._plan
-        most = max(first.least_patience, BEFORE_DENSE_SHARE * plan.readings)
-        return min(first.patience, most) if plan.allows_dense else first.patience
-
     def needs_dense(self, count: int) -> bool | None:
         """Tell whether the dense fit should take over after so many entries. None: go on."""
         estimators, allows_dense = self._estimators, self._plan.allows_dense
         enough = round(READINGS_A_GROUP * self._aperture.size) + budget.FEW_READINGS
         fitted = bool(estimators) and all(estimator.fit for estimator in estimators)
-        if fitted and count >= SEARCHES_FOR_WAVES * self._patience:
+        if fitted and count >= SEARCHES_FOR_WAVES * estimators[0].patience:
             if allows_dense and not all(estimator.has_waves() for estimator in estimators):
                 return True
             if count >= min(enough, budget.MAX_SPARSE_READINGS):
@@ -55,7 +48,7 @@ class Adaptive:
         generator, count, estimators = self._generator, len(entries), self._estimators
         if not estimators:
             return [self._plan.spread(self._aperture.random_states(generator))]
-        overdue = count >= min(SEARCH_SHARE * (count + left), self._patience)
+        overdue = count >= min(SEARCH_SHARE * (count + left), estimators[0].patience)
         estimators = self._estimators = [
             each.refitted() if each.fit or overdue or each.search.is_sure() else each
             for each in estimators

@@ -17,8 +17,6 @@ from irsd.sounding.sparse.beam_search import BeamSearch
 from irsd.sounding.sparse.multipath import Multipath
 
 READINGS_A_SEARCH = 48  # nearly always enough for 256 groups in a room; tuned
-# That holds from this ratio of the first readings' variance to the noise's. Tuned.
-AMPLE_SNR, LEAST_SNR, FIRST_READINGS = 6.0, 0.7, 32
 FIT_BATCH = 10  # probes between refits: fewer cost time, and gain nothing
 FRESH_STEPS, WARM_STEPS = 8, 4  # of a refit, from the search's wave or from the last fit; tuned
 SAME_WAVE = 0.4  # correlation; a side lobe has 0.22
@@ -41,7 +39,7 @@ class DeviceEstimator:
 
     def __init__(self, mode: Mode, aperture: Aperture, devices: int = 1) -> None:
         self.aperture, self.search, self._mode = aperture, BeamSearch(aperture), mode
-        self.least_patience = READINGS_A_SEARCH * search_scale(aperture.size) * devices**0.5
+        self.patience: float = READINGS_A_SEARCH * search_scale(aperture.size) * devices**0.5
         self.fit: Multipath | None = None
         self._noise_db = USUAL_NOISE_DB
         self._floor = 0.0  # a power: the meter's, or with several outputs `orthogonal_power`
@@ -53,17 +51,6 @@ class DeviceEstimator:
     @property
     def count(self) -> int:
         return len(self._states)
-
-    @property
-    def patience(self) -> float:
-        """Where patterns differ by little more than the noise, each reading tells less."""
-        if self.count < 3:
-            return float(self.least_patience)
-        levels_db = 20 * np.log10(
-            [np.linalg.norm(own) + 1e-300 for own in self._readings[:FIRST_READINGS]]
-        )
-        snr = max(levels_db.var() / self._noise_db**2 - 1, LEAST_SNR)
-        return float(self.least_patience * max(AMPLE_SNR / snr, 1))
 
     def after(self, states: Ints, reading: Complexes, noise_db: float = USUAL_NOISE_DB) -> Self:
         later, count = copy.copy(self), self.count + 1

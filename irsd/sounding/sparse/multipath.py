@@ -68,11 +68,6 @@ class Multipath:
         image._variances = np.roll(flipped, 1, (0, 1)).ravel()
         return image
 
-    def beam(self) -> Beam:
-        """Return the first output."""
-        direct, cascade = self.gain * self.direct[0], self.gain * self.cascade[:, 0]
-        return Beam(complex(direct), cascade, self.steering)
-
     def linear(self) -> tuple[Complexes, Complexes]:
         """Return the direct path [D] and the cascade [G, D] of plain reflections.
 
@@ -181,18 +176,15 @@ class Multipath:
             self.diffuse * back,
         )
 
-    def probe_targets(
-        self, count: int, generator: np.random.Generator, beam_share: float | None = None
-    ) -> Complexes:
+    def probe_targets(self, count: int, generator: np.random.Generator) -> Complexes:
         """Return cascades [count, G] to quantize: samples of what is uncertain, and some beam."""
         samples = self.posterior_samples(count, generator)
         samples /= np.linalg.norm(samples, axis=1, keepdims=True) + 1e-30
         beam = self._best_target()
         size = np.linalg.norm(beam) + 1e-30
-        if beam_share is None:
-            direct = abs(self.direct[0]) * self.aperture.size**0.5 / size
-            beam_share = BEAM_SHARE * np.clip(1 - direct / STRONG_DIRECT, 0.2, 1)
-            beam_share *= min(USUAL_NOISE_DB / self._noise_db, 1) ** NOISY_BEAM_POWER
+        direct = abs(self.direct[0]) * self.aperture.size**0.5 / size
+        beam_share = BEAM_SHARE * np.clip(1 - direct / STRONG_DIRECT, 0.2, 1)
+        beam_share *= min(USUAL_NOISE_DB / self._noise_db, 1) ** NOISY_BEAM_POWER
         return np.asarray(samples + beam_share * beam / size)
 
     def expected_loss_db(self, generator: np.random.Generator) -> float:

@@ -97,7 +97,6 @@ class Climber:
     own: Observation | None = None
     rival: int | None = None
     has_moved: bool = False
-    is_settled = True
 
     @classmethod
     def at(
@@ -136,7 +135,7 @@ class Climber:
             return NEXT_NAME_DB * abs(self.place - (place or 0))
         return -20 * math.log10(max(self.patterns.likeness.overlap([place], self.place)[0], 1e-9))
 
-    def after(self, sample: Sample, is_still: bool = False) -> Self:
+    def after(self, sample: Sample) -> Self:
         place, later = self.patterns.stored.place(sample.states), replace(self, has_moved=False)
         if place == self.place:
             return replace(later, own=sample.seen)

@@ -42,10 +42,6 @@ class Follower(Protocol):
     def has_moved(self) -> bool:
         """Whether its last reading has shown that another pattern is now clearly better."""
 
-    @property
-    def is_settled(self) -> bool:
-        """Whether it has no more to learn of a device that stands."""
-
     def aim(self, time_s: float, dither: int | None) -> Wish:
         """With no `dither`, it is the best beam for that time."""
 
@@ -57,7 +53,7 @@ class Follower(Protocol):
     def apart_db(self, states: Ints) -> float:
         """Return how much of its beam a pattern lacks, by their directions alone."""
 
-    def after(self, sample: Sample, is_still: bool = False) -> "Follower": ...
+    def after(self, sample: Sample) -> "Follower": ...
 
     def woken(self, time_s: float, gain_db: float = 0.0) -> "Follower":
         """The device may have set off, and is that much stronger."""

@@ -22,7 +22,6 @@ from irsd.sounding.sparse.beam_search import curvatures
 from irsd.sounding.sparse.device_estimator import FIT_BATCH, DeviceEstimator
 from irsd.sounding.tracking.bank import Bank
 from irsd.sounding.tracking.follower import Sample, Wish
-from irsd.sounding.tracking.refinement import Refinement
 
 MOVED_RAD = 0.4  # RMS over the surface, which costs a beam 0.7 dB
 FIT_SEARCHES = 1.4  # the readings of a search and its fit, over those of a search alone; tuned
@@ -118,7 +117,6 @@ class BeamFollower:
     moved_to: Bank
     beside: Complexes | float = 0.0
     fit: DeviceFit | None = None
-    refinement: Refinement | None = None
     has_moved: bool = False
 
     @classmethod
@@ -138,13 +136,7 @@ class BeamFollower:
         bank = Bank.of(patterns.aperture, beam, seen.time_s, is_stale=True)
         return cls(patterns, device, reading / (np.linalg.norm(reading) or 1), bank, bank)
 
-    @property
-    def is_settled(self) -> bool:
-        return not self.bank.is_stale
-
     def aim(self, time_s: float, dither: int | None) -> Wish:
-        if self.refinement is not None and dither is not None:
-            return np.asarray(self.refinement.targets[dither % len(self.refinement.targets)])
         return self.bank.aim(time_s, dither)
 
     def aim_away(self) -> Wish:
@@ -166,24 +158,17 @@ class BeamFollower:
     def apart_db(self, states: Ints) -> float:
         return self.shortfall_db(states)
 
-    def after(self, sample: Sample, is_still: bool = False) -> Self:
-        aperture, generator = self.patterns.aperture, self.patterns.generator
+    def after(self, sample: Sample) -> Self:
         states, time_s = sample.states[self.patterns.plan.leaders], sample.seen.time_s
         amplitude, noise_db = self._output(sample.seen), max(sample.noise_db, USUAL_NOISE_DB)
-        bank, refinement = self.bank.after(states, amplitude, time_s, noise_db), self.refinement
-        if _distance_rad(bank, self.moved_to) > MOVED_RAD:
-            return replace(self, bank=bank, moved_to=bank, refinement=None, has_moved=True)
-        if refinement is not None:
-            refinement = refinement.after(states, amplitude, noise_db, generator)
-        elif is_still and bank.is_stale:
-            refinement = Refinement.begin(aperture, bank.beam(), states, amplitude, generator)
-        if refinement is not None and refinement.is_done:
-            bank = Bank.of(aperture, refinement.fit.beam(), time_s)
-            return replace(self, bank=bank, moved_to=bank, refinement=None, has_moved=False)
-        return replace(self, bank=bank, refinement=refinement, has_moved=False)
+        bank = self.bank.after(states, amplitude, time_s, noise_db)
+        has_moved = _distance_rad(bank, self.moved_to) > MOVED_RAD
+        return replace(
+            self, bank=bank, moved_to=bank if has_moved else self.moved_to, has_moved=has_moved
+        )
 
     def woken(self, time_s: float, gain_db: float = 0.0) -> Self:
-        return replace(self, bank=self.bank.restarted(time_s, gain_db), fit=None, refinement=None)
+        return replace(self, bank=self.bank.restarted(time_s, gain_db), fit=None)
 
     def redirected(self, served: Ints) -> Self:
         return self

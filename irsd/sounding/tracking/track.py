@@ -125,10 +125,6 @@ class Track:
         return is_following or self.is_resting
 
     @property
-    def is_settled(self) -> bool:
-        return self.is_still and self.follower is not None and self.follower.is_settled
-
-    @property
     def walks(self) -> bool:
         return isinstance(self.phase, Following) and self.phase.beams >= WALKED_BEAMS
 
@@ -142,8 +138,7 @@ class Track:
     @property
     def is_slow(self) -> bool:
         """Whether `after` may take milliseconds."""
-        is_learning = isinstance(self.phase, Following) and self.is_still and not self.is_settled
-        return is_learning or isinstance(self.phase, Searching)
+        return isinstance(self.phase, Searching)
 
     def probe(self, time_s: float, dither: int, seen: Observation) -> tuple[Purpose, Wish]:
         phase, follower = self.phase, self.follower
@@ -187,7 +182,7 @@ class Track:
                 return self._verify(phase, sample)
 
     def _follow(self, phase: Following, sample: Sample) -> Self:
-        follower, now_s = phase.follower.after(sample, self.is_still), sample.seen.time_s
+        follower, now_s = phase.follower.after(sample), sample.seen.time_s
         still_s = phase.still_s + min(now_s - phase.time_s, USUAL_READING_S)
         beams, near = phase.beams, phase.near
         if near is None or still_s > STILL_AFTER_S:

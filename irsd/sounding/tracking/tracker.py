@@ -241,7 +241,7 @@ class Tracker:
             return False
         best = yield from self._patterns.best(now.followers, now.seen, time_s)
         self.now = now = self._weighed(replace(now, best=best))
-        if not all(track.is_settled for track in now.watched):
+        if not all(track.is_still for track in now.watched):
             return False
         is_near = home is not None and all(
             new and old and new.shortfall_db(home.best) < old.shortfall_db(home.best) + HOME_DB

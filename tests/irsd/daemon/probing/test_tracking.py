@@ -1,5 +1,6 @@
 """Tracking through the daemon, with everything that can interrupt it."""
 
+import signal
 import threading
 
 import numpy as np
@@ -7,7 +8,10 @@ import pytest
 
 from irsd import Device
 from irsd.daemon.background import in_background
+from sim_hardware import EmulatedBench
+from sim_hardware.bench_config import BOARD
 from sim_hardware.studies.bench.stand import Stand, draw_room
+from sim_hardware.world.benches import BENCHES
 from sim_hardware.world.choice import Choice
 from sim_hardware.world.radio import Radio
 from tests.support.machine import irsd_cli, wait_until
@@ -85,12 +89,38 @@ def test_a_reading_of_nan_is_not_waited_out(rig):
     assert bench.daemon.metric("irsd_readings_total", outcome="rejected") >= 3
 
 
-def test_a_walker_does_not_pass_for_a_meter_that_averages(rig):
-    bench = rig(panel(more="baud = 921600") + '[sounding]\nmode = "power"\nreadings = 64\n')
+@pytest.mark.parametrize(("name", "memory"), [("ideal", 0), ("averaging", 0.75)])
+def test_a_walker_leaves_no_meter_and_the_true_one_is_learnt_once_it_stands(rig, name, memory):
+    bench = rig(panel(more="baud = 921600") + '[sounding]\nmode = "power"\nreadings = 128\n')
     room = draw_room((31, 3), distance_m=3.0)
-    stand = Stand(room.at, 3)  # its clock moves with the readings, however busy the machine is
-    room.walk(0, 0, 1.0)
+    place = room.routes[0]
+    # Its clock moves with the readings, however busy the machine is.
+    stand = Stand(room.at, 3, bench=BENCHES[name])
+    if not memory:
+        room.walk(0, 0, 1.0)
     with bench.daemon.answered_by(lambda states: [stand.read(states)]):
-        wait_until(lambda: bench.client.status()["sounding"]["last"])
-    meter = bench.client.status()["sounding"]["meter"]
-    assert meter is None or meter["memory"] == 0
+        first = wait_until(lambda: bench.client.status()["sounding"]["last"])
+        if not memory:
+            assert (first["outcome"], bench.client.status()["sounding"]["meter"]) == (
+                "failed",
+                None,
+            )
+            room.routes[0] = place
+            bench.client.sound(wait=True)
+    assert bench.client.status()["sounding"]["meter"]["memory"] == pytest.approx(memory, abs=0.1)
+
+
+def test_a_reload_of_the_transmit_power_loses_no_still_device():
+    board = BOARD.replace("[cell]", "[cell]\ntx_power_dbm = 0")
+    with EmulatedBench(f'{board}[sounding]\nmode = "power"\ntrack = true\n') as bench:
+        bench.client.sound(wait=True)
+        bench.client.resume()
+        text, status = bench.config_path.read_text(), bench.client.status
+        for dbm in (20, -10, 15, 0):
+            bench.config_path.write_text(text.replace('_dbm" = 0', f'_dbm" = {dbm}'))
+            bench._daemon.process.send_signal(signal.SIGHUP)
+            wait_until(lambda dbm=dbm: status()["link"]["tx_power_dbm"] == dbm)
+            enough = status()["sounding"]["tracking"]["probes"] + 16
+            wait_until(lambda enough=enough: status()["sounding"]["tracking"]["probes"] > enough)
+        assert (status()["sounding"]["round"], status()["sounding"]["tracking"]["losses"]) == (1, 0)
+        assert bench.true_power_dbm()[0] > bench.best_power_dbm()[0] - 1.5

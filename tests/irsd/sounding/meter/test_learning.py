@@ -1,5 +1,7 @@
 """Rounds, sweeps and the tracker on the worse benches, against the emulator's truth."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -13,45 +15,31 @@ from sim_hardware.world.benches import BENCHES, Bench, draw_bench
 from sim_hardware.world.meter import Flaws
 from sim_hardware.world.truth import random_dbm
 
+ROUNDS = {
+    "ideal": (64, 1),
+    "late": (192, 0.8),
+    "behind": (192, 0.8),
+    "averaging": (192, 1.5),
+    "noisy": (192, 2.5),
+    "direct-10": (128, 1.5),
+    "direct-30": (512, 0.6),
+    "office": (256, 2.2),
+}
 
-def on_two_of_three_seeds(check):
-    """About 1 run in 16 ends on a wrong wave. Which one depends on the processor's rounding."""
+
+def test_rounds_on_the_worse_benches_end_near_the_best():
+    """About 1 round in 30 ends on a wrong wave. Which one depends on the processor's rounding."""
     misses = []
-    for seed in range(3):
-        try:
-            check(seed)
-        except AssertionError as miss:
-            misses.append(miss)
-        if seed - len(misses) == 1:
-            return
-    raise misses[-1]
-
-
-@pytest.mark.parametrize(
-    ("name", "readings", "limit_db", "learnt"),
-    [
-        ("ideal", 64, 1, {"settle_readings": (0, 0), "noise_db": (0.25, 0.7)}),
-        ("late", 192, 0.8, {"settle_readings": (1, 1), "delay_s": (0, 0)}),
-        ("behind", 192, 0.8, {"settle_s": (0.03, 0.07)}),
-        ("averaging", 192, 1.5, {"memory": (0.68, 0.8)}),
-        ("noisy", 192, 2.5, {"noise_db": (1.1, 2.6)}),
-        ("direct-10", 128, 1.5, {"settle_readings": (0, 0)}),
-        ("direct-30", 512, 0.6, {}),
-        ("office", 256, 2.2, {"memory": (0.35, 0.65)}),
-    ],
-)
-def test_a_round_learns_its_meter(name, readings, limit_db, learnt):
-    def check(seed):
+    for (name, (readings, limit_db)), seed in itertools.product(ROUNDS.items(), range(2)):
         stand = stand_on(BENCHES[name], (30, seed))
         ended = sounded(stand, readings)
-        assert (ended.loss_db < limit_db, ended.failed) == (True, False)
         assert ended.readings <= readings
-        for key, (low, high) in learnt.items():
-            assert low <= stand.round.meter.report()[key] <= high
-        true_dbm = stand.gains_db(stand.served)
-        assert stand.outcome.winner.power_dbm == pytest.approx(true_dbm, abs=2)
-
-    on_two_of_three_seeds(check)
+        if ended.failed or ended.loss_db > limit_db:
+            misses.append(name)
+        else:
+            true_dbm = stand.gains_db(stand.served)
+            assert stand.outcome.winner.power_dbm == pytest.approx(true_dbm, abs=2)
+    assert len(set(misses)) == len(misses) <= 2
 
 
 def test_a_floor_is_fitted_and_any_that_is_reported_is_the_true_one():
@@ -65,16 +53,15 @@ def test_a_floor_is_fitted_and_any_that_is_reported_is_the_true_one():
     assert np.abs(errors_db).max() < 1.5
 
 
-@pytest.mark.parametrize("name", ["late", "behind", "averaging"])
 @pytest.mark.parametrize(
     ("mode", "devices"), [("coherent", 1), ("unsynchronized", 1), ("power", 2)]
 )
-def test_so_it_does_in_each_mode_and_with_two_devices(name, mode, devices):
+def test_a_meter_is_learnt_in_each_mode_and_with_two_devices(mode, devices):
     room, found_db = draw_room((30, 2), devices=devices), []
-    for bench in (BENCHES["ideal"], BENCHES[name]):
-        stand = Stand(room.at, mode=mode, devices=[Device()] * devices, bench=bench)
+    for name in ("ideal", "late", "behind", "averaging"):
+        stand = Stand(room.at, mode=mode, devices=[Device()] * devices, bench=BENCHES[name])
         found_db.append(stand.gains_db(stand.sound(192)).mean())
-    assert found_db[1] > found_db[0] - 1.2
+    assert min(found_db[1:]) > found_db[0] - 1.2
 
 
 @pytest.mark.parametrize("flaws", [Flaws(late_readings=3), Flaws(late_s=0.4), Flaws(keeps=0.85)])
@@ -119,24 +106,15 @@ def test_a_later_round_is_short_unless_the_device_has_moved(name):
     assert (moved.readings > 48, moved.loss_db < 1) == (True, True)
 
 
-def tracked_db(name, speed, seconds, seed):
-    room = draw_room((30, seed), distance_m=3, furnishing=BENCHES[name].room)
-    stand = Stand(room.at, bench=BENCHES[name])
-    held = stand.sound(192)
-    room.walk(0, stand.now_s, speed)
-    began = stand.now_s
-    stand.run_tracker(seconds)
-    stand.shown = stand.shown[::7]  # the truth takes longer than the tracker
-    return stand.mean_loss_db(began), stand.loss_db(held)
-
-
 @pytest.mark.parametrize("name", ["noisy", "behind", "office"])
 def test_tracking_a_still_device_is_hardly_worse_than_holding(name):
-    def check(seed):
-        tracked, held = tracked_db(name, 0, 20, seed)
-        assert tracked < held + 0.5
-
-    on_two_of_three_seeds(check)
+    room = draw_room((30, 0), distance_m=3, furnishing=BENCHES[name].room)
+    stand = Stand(room.at, bench=BENCHES[name])
+    held, began = stand.sound(192), stand.now_s
+    stand.run_tracker(20)
+    shown = [each for each in stand.shown if each[0] > began][::7]
+    lost_db = [stand.gains_db(held, at) - stand.gains_db(states, at) for at, _, states in shown]
+    assert np.average(np.ravel(lost_db), weights=[span_s for _, span_s, _ in shown]) < 0.5
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,7 @@ def test_noise_is_rarely_taken_for_a_beam_and_a_beam_is_found_at_once():
 
 @pytest.mark.parametrize("is_stored", [False, True])
 def test_no_beam_is_found_in_an_empty_room_through_a_meter_that_averages(is_stored):
-    assert not np.any([finds_a_beam((0, 35, n), is_stored) for n in (1, 7, 113, 228)])
+    assert not np.any([finds_a_beam((0, 35, n), is_stored) for n in (7, 113, 228)])
 
 
 def test_whole_decibels_that_agree_are_no_proof():

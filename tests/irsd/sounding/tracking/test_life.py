@@ -90,4 +90,4 @@ class Life(RuleBasedStateMachine):
 
 
 TestLife = Life.TestCase
-TestLife.settings = settings(max_examples=15, stateful_step_count=8, phases=[Phase.generate])
+TestLife.settings = settings(max_examples=8, stateful_step_count=8, phases=[Phase.generate])

@@ -17,9 +17,8 @@ USUAL_DB, READING_S, PATTERN = -60.0, 0.01, np.zeros(4, int)
 class Scripted:
     has_moved: bool = False
     short_db: float = 0.0
-    is_settled = True
 
-    def after(self, sample, is_still=False):
+    def after(self, sample):
         return self
 
     def woken(self, time_s, gain_db=0.0):
