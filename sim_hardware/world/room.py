@@ -119,9 +119,19 @@ class Room:
         self._onward = np.stack(onward, axis=1)
         self._direct_phase = np.exp(1j * np.angle(complex_normal(generator, (len(routes),))))
         self._passing = [Wander(generator, PASSING_S) for _ in routes]
+        self._last: tuple[tuple[bytes, float], Channel] | None = None
 
     def at(self, time_s: float) -> Channel:
+        """While nothing moves, it is the same object, since most studies ask at each reading."""
         places, own = [route(time_s) for route in self.routes], self.furnishing
+        changes = own.passers_by or own.direct_turn_rad_per_s or own.away_s
+        scene, last = (np.array(places).tobytes(), time_s if changes else 0.0), self._last
+        if last is None or last[0] != scene:
+            last = self._last = (scene, self._channel(places, time_s))
+        return last[1]
+
+    def _channel(self, places: Sequence[Floats], time_s: float) -> Channel:
+        own = self.furnishing
         incident = np.stack([self._paths(where, self.positions) for where in places], axis=2)
         direct = np.stack([self._paths(where, self._antennas) for where in places], axis=2)
         reflected = np.mean(np.abs(self._onward) ** 2 @ np.abs(incident) ** 2, axis=(0, 1))

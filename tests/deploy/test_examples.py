@@ -7,7 +7,7 @@ import pytest
 
 from irsd import Cell, Channel, Device, solve
 from irsd.wire.inbound import Defaults, decode
-from tests.support.machine import ROOT, Background, lacks, program, run
+from tests.support.machine import ROOT, background, lacks, program, run
 from tests.support.rig import panel
 
 EXAMPLES = ROOT / "examples"
@@ -62,7 +62,7 @@ def test_the_gnu_radio_flowgraph(rig, key, tags):
     bench = rig(body, sockets=sockets + f'estimates_topic = "{key}"')
     receive = bench.listen("decision", "reject")
     script, address = EXAMPLES / "gnuradio_flowgraph.py", bench.config.sockets.estimates
-    with Background(SYSTEM_PYTHON, script, address, f"--key={key}", tags):
+    with background(SYSTEM_PYTHON, script, address, f"--key={key}", tags):
         latencies = [receive()["latency_s"] for _ in range(5)]
     cascade = 5e-8 * np.exp(0.1j * np.arange(512) ** 2).reshape(2, 1, 256)
     expected = optimum_s(Channel(np.full((2, 1), 1e-6), cascade), bench)

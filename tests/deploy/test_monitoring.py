@@ -7,7 +7,7 @@ import urllib.parse
 import urllib.request
 
 from sim_hardware.daemon_process import free_addresses, own_loopback
-from tests.support.machine import ROOT, Background, program, run, wait_until
+from tests.support.machine import ROOT, background, program, run, wait_until
 from tests.support.rig import panel
 
 PROMETHEUS = ROOT / "configs/prometheus"
@@ -51,7 +51,7 @@ def test_every_query_returns_data_from_a_real_prometheus(rig, tmp_path):
 
     flags = ["--config.file=prometheus.yml", "--storage.tsdb.path=data"]
     flags += [f"--web.listen-address={address}"]
-    with Background(server, *flags, cwd=tmp_path, stderr=subprocess.DEVNULL):
+    with background(server, *flags, cwd=tmp_path, stderr=subprocess.DEVNULL):
         for query in queries:
             wait_until(lambda query=query: has_data(query), query)
     assert len(queries) > 20

@@ -13,7 +13,7 @@ from irsd.config import load_config
 from irsd.daemon.probing import sweeping
 from irsd.model import beam, layout
 from irsd.model.pattern import as_states
-from tests.support.machine import Background, irsd_cli, wait_until
+from tests.support.machine import background, irsd_cli, wait_until
 from tests.support.rig import panel
 
 STRIPES = np.tile([1, 1, 1, 1, 0, 0, 0, 0], 32)
@@ -135,7 +135,7 @@ with client.experiment():
 
 def test_a_caller_may_think_for_long_but_not_die(irsd_bench):
     command = (sys.executable, "-c", THINKER, irsd_bench.config_path, sweeping.MAX_IDLE_S + 1)
-    with Background(*command, stdout=subprocess.PIPE) as caller:
+    with background(*command, stdout=subprocess.PIPE) as caller:
         caller.stdout.readline()
         assert irsd_bench.states.all()
         caller.send_signal(signal.SIGKILL)

@@ -11,7 +11,7 @@ import numpy as np
 
 from irsd.cli.app import PANELS
 from sim_hardware.daemon_process import DaemonProcess, free_addresses, write_config
-from tests.support.machine import ROOT, Background, irsd_cli, run, sim_cli, wait_until
+from tests.support.machine import ROOT, background, irsd_cli, run, sim_cli, wait_until
 from tests.support.web import ask
 
 HIDDEN = os.environ | (
@@ -45,12 +45,12 @@ def test_every_command_runs_and_a_round_ends(tmp_path):
     assert listed.returncode == 0 or b"cannot list" in listed.stderr  # as under Wine
     assert "[[radios]]" in irsd("write", "oai").stdout
     module = (sys.executable, "-m")
-    with Background(*module, "sim_hardware", "run", path, stdout=subprocess.PIPE, **options) as sim:
+    with background(*module, "sim_hardware", "run", path, stdout=subprocess.PIPE, **options) as sim:
         wait_until(lambda: "analyser" in sim.stdout.readline())
         assert irsd("check", "--probe").stdout.count("OK: ") == 2
         with (
             DaemonProcess(path, HIDDEN) as daemon,
-            Background(*module, "irsd", "radio", path, **options),
+            background(*module, "irsd", "radio", path, **options),
         ):
             said = irsd("sound", "--wait").stdout
             after, before = map(float, re.search(r"measured (\S+) dBm, from (\S+)", said).groups())
@@ -62,7 +62,7 @@ def test_every_command_runs_and_a_round_ends(tmp_path):
             assert json.loads(irsd("measure", "--json").stdout)["power_dbm"][0] > before + 6
             turn = ("--vary", "angle=0,1", "--run", f"'{sys.executable}' -c {{angle}}")
             irsd("sweep", "--random", 24, "--out", "log.csv", *turn)
-            with Background(
+            with background(
                 *module, "irsd", "web", path, "--listen", page, stdout=subprocess.PIPE, **options
             ) as web:
                 web.stdout.readline()
@@ -70,8 +70,8 @@ def test_every_command_runs_and_a_round_ends(tmp_path):
             irsd("resume")
             device = (f"tcp://{edge}", "--device", "ue1", "--tasks", 0, "--items", 4)
             with (
-                Background(*module, "irsd", "edge", path, **options),
-                Background(
+                background(*module, "irsd", "edge", path, **options),
+                background(
                     *module, "irsd", "offload", *device, stdout=subprocess.DEVNULL, **options
                 ),
             ):

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from sim_hardware import EmulatedBench
-from tests.support.machine import Background, run, wait_until
+from tests.support.machine import background, run, wait_until
 from tests.support.rig import panel
 
 USERS_TESTS = """
@@ -65,7 +65,7 @@ with sim_hardware.EmulatedBench() as bench:
 
 def test_its_daemon_does_not_outlive_a_test_that_is_killed(tmp_path, monkeypatch):
     monkeypatch.setenv("TMPDIR", str(tmp_path))
-    with Background(sys.executable, "-c", KILLED, stdout=subprocess.PIPE) as test:
+    with background(sys.executable, "-c", KILLED, stdout=subprocess.PIPE) as test:
         status = Path(f"/proc/{int(test.stdout.readline())}/status")
         test.send_signal(signal.SIGKILL)
 

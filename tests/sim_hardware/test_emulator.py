@@ -14,7 +14,7 @@ from sim_hardware.boards.firmware import OpenSourceRisFirmware
 from sim_hardware.daemon_process import DaemonProcess, own_loopback, write_config
 from sim_hardware.world.fading import Fading
 from sim_hardware.world.scenario import Scenario
-from tests.support.machine import Background, sim_cli
+from tests.support.machine import background, sim_cli
 from tests.support.rig import panel
 
 PUSH = b"!0x8" + b"0" * 63 + b"\n"
@@ -73,7 +73,7 @@ def test_run_is_the_boards_and_the_radio_of_another_process(tmp_path, more):
     path = write_config(tmp_path, panel("irsp") + more, host=own_loopback())
     flags = ["--error-db", -20, "--rician-k", 3, "--fault", "add", "--devices", 1, "--antennas", 1]
     command = (sys.executable, "-m", "sim_hardware", "run", path, *flags)
-    with Background(*command, stdout=subprocess.PIPE) as emulator, DaemonProcess(path):
+    with background(*command, stdout=subprocess.PIPE) as emulator, DaemonProcess(path):
         assert any("achieved" in line for line in emulator.stdout)
     assert not (tmp_path / "panel.tty").is_symlink()
 

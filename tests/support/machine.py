@@ -1,10 +1,12 @@
 """What tests need from outside the project, and how they wait and run programs."""
 
+import contextlib
 import os
 import shutil
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -31,10 +33,11 @@ def outside_data(name):
 
 
 def wait_until(condition, what="the condition"):
-    deadline = time.monotonic() + PATIENCE_S
+    """It asks less and less often, since asking takes the processor from what it waits for."""
+    deadline, pause_s = time.monotonic() + PATIENCE_S, 0.005
     while not (result := condition()):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.01)
+        time.sleep(pause_s := min(1.3 * pause_s, 0.15))
     return result
 
 
@@ -56,12 +59,15 @@ def sim_cli(*arguments, **options):
     return run(sys.executable, "-m", "sim_hardware", *arguments, **options)
 
 
-class Background(subprocess.Popen):
+@contextlib.contextmanager
+def background(*command, **options):
     """A process that ends with its `with` block."""
-
-    def __init__(self, *command, **options):
-        super().__init__(list(map(str, command)), text=True, **options)
-
-    def __exit__(self, *details):
-        self.terminate()
-        super().__exit__(*details)
+    command = list(map(str, command))
+    is_warm = warm.suits(command, options)
+    with (warm.Forked if is_warm else partial(subprocess.Popen, text=True))(
+        command, **options
+    ) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()

@@ -23,9 +23,12 @@ from pathlib import Path
 MODULES = ("irsd", "sim_hardware", "sim_hardware.tether")
 IMPORTED = (
     "irsd.cli.app irsd.cli.fitting irsd.client irsd.daemon.service irsd.daemon.probing.sounder "
-    "irsd.solvers.fast matplotlib.figure sim_hardware.cli"
+    "irsd.solvers.fast irsd.web.server irsd.offload.server irsd.radios.serve irsd.cli.output.plots "
+    "matplotlib.figure matplotlib.backends.backend_agg scipy.io pyvisa sim_hardware.cli"
 )
 _asking = threading.Lock()
+# For every process that the tests start: idle threads of BLAS would spin on the cores.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 
 def _environment():
@@ -37,7 +40,7 @@ _USUAL = _environment()
 
 def suits(command, options):
     is_ours = command[:2] == [sys.executable, "-m"] and command[2] in MODULES
-    is_usual = set(options) <= {"cwd"} and _environment() == _USUAL
+    is_usual = set(options) <= {"cwd", "stdout", "stderr"} and _environment() == _USUAL
     return sys.platform == "linux" and is_ours and is_usual
 
 
@@ -52,18 +55,38 @@ def _server():
     return ours
 
 
-class Forked:
-    """As much of a Popen as the tests use. Its standard input is a pipe."""
+def _ends(wanted, inherited):
+    """Return our end of a standard stream, if it is a pipe, and a descriptor for theirs."""
+    if wanted == subprocess.PIPE:
+        ours, theirs = os.pipe()
+        return os.fdopen(ours), theirs
+    if wanted == subprocess.DEVNULL:
+        return None, os.open(os.devnull, os.O_WRONLY)
+    return None, os.dup(inherited if wanted is None else wanted.fileno())
 
-    def __init__(self, command, stdout, stderr, cwd=None):
+
+class Forked:
+    """As much of a Popen as the tests use. Its standard input is a pipe, and any others text."""
+
+    def __init__(self, command, stdout=None, stderr=None, cwd=None):
         self.returncode, (theirs, ours) = None, os.pipe()
         self.stdin = os.fdopen(ours, "wb")
         self._news, told = os.pipe()
+        (self.stdout, out), (self.stderr, error) = _ends(stdout, 1), _ends(stderr, 2)
         request = json.dumps([command[2:], str(Path(cwd or ".").resolve())]).encode()
         with _asking:
-            socket.send_fds(_server(), [request], [theirs, stdout.fileno(), stderr.fileno(), told])
-        os.close(theirs), os.close(told)
+            socket.send_fds(_server(), [request], passed := [theirs, out, error, told])
+        for descriptor in passed:
+            os.close(descriptor)
         self.pid = int(os.read(self._news, 10))
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for stream in filter(None, (self.stdin, self.stdout, self.stderr)):
+            stream.close()
+        self.wait()
 
     def poll(self, timeout=0):
         if self.returncode is None and select.select([self._news], [], [], timeout)[0]:
@@ -87,10 +110,10 @@ class Forked:
         self.send_signal(signal.SIGKILL)
 
 
-def popen(command, stdin, stdout, stderr, env, cwd):
-    if env is None and suits(command, {}):
-        return Forked(command, stdout, stderr, cwd)
-    return subprocess.Popen(command, stdin=stdin, stdout=stdout, stderr=stderr, env=env, cwd=cwd)
+def popen(command, stdin, env=None, **options):
+    if env is None and suits(command, options):
+        return Forked(command, **options)
+    return subprocess.Popen(command, stdin=stdin, env=env, **options)
 
 
 def run(command, **options):
@@ -132,6 +155,10 @@ if __name__ == "__main__":
         importlib.import_module(name)
     gc.freeze()
     sys.argv, folder = _serve(socket.socket(fileno=int(sys.argv[1])))
+    # The old ones remember whether they could seek.
+    sys.stdout, sys.stderr = (
+        os.fdopen(n, "w", buffering, closefd=False) for n, buffering in ((1, -1), (2, 1))
+    )
     os.chdir(folder)
     sys.path.insert(0, folder)
     runpy.run_module(sys.argv[0], run_name="__main__", alter_sys=True)

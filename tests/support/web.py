@@ -7,14 +7,14 @@ import subprocess
 import sys
 
 from sim_hardware.daemon_process import free_addresses, own_loopback
-from tests.support.machine import PATIENCE_S, Background
+from tests.support.machine import PATIENCE_S, background
 
 
 @contextlib.contextmanager
 def serving(config, *flags, address=None):
     address = address or free_addresses(1, own_loopback())[0]
     command = (sys.executable, "-m", "irsd", "web", "-c", config, "--listen", address, *flags)
-    with Background(*command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as server:
+    with background(*command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as server:
         assert address in server.stdout.readline(), server.stderr.read()
         yield address
         server.terminate()

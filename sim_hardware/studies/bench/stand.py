@@ -83,6 +83,7 @@ class Stand:
         self.served: Ints = np.zeros(self.panel.rows * self.panel.cols, np.int64)
         self._changes: list[tuple[float, Ints]] = []
         self._found: Ints = self.served
+        self._best: tuple[Channel, float] | None = None
         level_dbm = random_dbm(self.world(0), self.cell)
         self._meter = EmulatedMeter(
             self.bench.meter, self.mode, self.cell, self._generator, level_dbm
@@ -108,8 +109,10 @@ class Stand:
         """For one device at one antenna, under its own best pattern."""
         channel = self.world(self.now_s if time_s is None else time_s)
         channel = channel.of_devices(np.arange(channel.devices) == device) if device else channel
+        if self._best is None or self._best[0] is not channel:
+            self._best = channel, best_gain(channel, self.codebook, self.reflection)
         own = abs(channel.combined(self.reflection(states))[0, 0])
-        return float(20 * np.log10(best_gain(channel, self.codebook, self.reflection) / own))
+        return float(20 * np.log10(self._best[1] / own))
 
     def losses_db(self, since_s: float, device: int = 0) -> Floats:
         """Return rows of the times, durations and losses of what was shown since."""

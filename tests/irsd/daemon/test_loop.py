@@ -17,7 +17,7 @@ from irsd.wire.inbound import encode_estimate
 from sim_hardware.daemon_process import DaemonProcess, free_addresses, own_loopback, write_config
 from tests.support import reference
 from tests.support.bad_messages import BAD, estimate
-from tests.support.machine import Background, irsd_cli, outside_data, wait_until
+from tests.support.machine import background, irsd_cli, outside_data, wait_until
 from tests.support.rig import DRIVERS, panel
 
 
@@ -27,7 +27,7 @@ def test_a_decision_is_what_the_latched_pattern_achieves(tmp_path, driver):
     path = write_config(tmp_path, panel(driver) + '[solver]\nname = "bcd"', host=own_loopback())
     config = load_config(path)
     emulator = (sys.executable, "-m", "sim_hardware", "run", path, "--no-radio")
-    with Background(*emulator, stdout=subprocess.PIPE) as boards:
+    with background(*emulator, stdout=subprocess.PIPE) as boards:
         assert "emulated" in boards.stdout.readline()
         with DaemonProcess(path) as daemon, daemon.client() as client:
             wait_until(lambda: client.status()["confirmed"])

@@ -12,7 +12,7 @@ from drivers.open_source_ris import GEOMETRY
 from sim_hardware.boards.board import EmulatedBoard
 from sim_hardware.boards.firmware import OpenSourceRisFirmware
 from sim_hardware.daemon_process import own_loopback, write_config
-from tests.support.machine import PATIENCE_S, Background, irsd_cli, wait_until
+from tests.support.machine import PATIENCE_S, background, irsd_cli, wait_until
 from tests.support.rig import panel
 
 RECORDING = '[recording]\npath = "run.irsd"\n'
@@ -31,7 +31,7 @@ def test_systemd_hears_of_readiness_the_watchdog_and_the_stop(tmp_path):
                 assert wanted != "READY=1" or "WATCHDOG" not in message
             return message
 
-        with Background(sys.executable, "-m", "irsd", "run", path, env=environment) as daemon:
+        with background(sys.executable, "-m", "irsd", "run", path, env=environment) as daemon:
             hear("READY=1")
             irsd_cli("status", "-c", path)
             assert "0 of 1 panels up" in hear("WATCHDOG=1")

@@ -15,7 +15,7 @@ import irsd
 from irsd.files.trials import Trial, read_trials
 from irsd.offload.trials import Block, Blocks, results
 from sim_hardware import EmulatedBench
-from tests.support.machine import Background, irsd_cli, wait_until
+from tests.support.machine import background, irsd_cli, wait_until
 from tests.support.radios import repeating
 
 DEVICES = np.array([0.6, 1.0, 1.4])
@@ -123,7 +123,7 @@ def test_an_interrupted_comparison_keeps_its_rows_and_gives_the_surface_back(lab
     lab.client.resume()
     out = tmp_path / "c.csv"
     command = (sys.executable, "-m", "irsd", "compare", "-c", lab.config_path, "--out", out)
-    with Background(*command, "--tasks", 10_000, stdout=subprocess.PIPE) as comparing:
+    with background(*command, "--tasks", 10_000, stdout=subprocess.PIPE) as comparing:
         wait_until(lambda: out.exists() and out.read_text().count("\n") > 9)
         comparing.send_signal(signal.SIGTERM)
         assert "95% intervals" in comparing.stdout.read()

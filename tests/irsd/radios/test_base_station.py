@@ -82,7 +82,7 @@ def test_only_the_one_new_rnti_is_taken_over_and_only_on_request(tmp_path):
 @pytest.mark.parametrize("track", ["false", "true"])
 def test_those_that_are_heard_are_served_and_the_missing_one_is_taken_back(rig, track):
     cell = '[cell]\ncarrier_hz = 5.5e9\naccess = "scheduled"\n'
-    bench = rig(cell + panel() + SOUNDING.format(160) + f"track = {track}\n" + entries(3, "1"))
+    bench = rig(cell + panel() + SOUNDING.format(120) + f"track = {track}\n" + entries(3, "1"))
     config, client = bench.config, bench.client
     room = Choice(config, 3, 1, None, 0).room()
     radio = Radio(room, bench.surface, [irsd.Device()] * 3)

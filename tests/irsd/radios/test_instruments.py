@@ -11,7 +11,7 @@ import zmq
 from irsd.radios.instrument import NoReading
 from irsd.wire.inbound import BadMessage, decode
 from sim_hardware.daemon_process import free_addresses, own_loopback
-from tests.support.machine import Background, lacks
+from tests.support.machine import background, lacks
 from tests.support.radios import receiver, repeating
 
 
@@ -72,7 +72,7 @@ def test_the_real_gnu_radio_and_its_pdus():
     if subprocess.run(["/usr/bin/env", "/usr/bin/python3", "-c", "import gnuradio"]).returncode:
         lacks("gnuradio")
     address = "tcp://" + free_addresses(1, own_loopback())[0]
-    with Background("/usr/bin/python3", "-c", FLOWGRAPH, address, stdout=subprocess.PIPE) as graph:
+    with background("/usr/bin/python3", "-c", FLOWGRAPH, address, stdout=subprocess.PIPE) as graph:
         pdu = bytes.fromhex(graph.stdout.readline())
         with receiver("iq", address=address) as radio:
             assert radio.read()[0] == pytest.approx(-20, abs=0.01)

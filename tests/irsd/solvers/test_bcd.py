@@ -21,10 +21,17 @@ SCHEMES = [("no-irs", 0), ("random-phase", 0), ("bcd", 0), ("bcd", 1), ("bcd", 2
 @pytest.mark.parametrize(("devices", "elements"), REFERENCE_MS)
 def test_mean_latencies_agree_with_the_reference(devices, elements):
     draws = [Scenario.sized(devices, 5, elements).draw(seed) for seed in range(300)]
-    for (solver, bits), expected in zip(SCHEMES, REFERENCE_MS[devices, elements], strict=True):
+
+    def mean_ms(solver, bits, count):
         codebook = Codebook.uniform(bits) if bits else None
-        mean = np.mean([solve(*draw, Cell(), codebook, solver).latency_s for draw in draws])
-        assert 1e3 * mean == pytest.approx(expected, rel=0.03)
+        return 1e3 * np.mean(
+            [solve(*own, Cell(), codebook, solver).latency_s for own in draws[:count]]
+        )
+
+    # Most of a draw's luck is common to all schemes, so few draws fix their ratios.
+    luck = mean_ms("no-irs", 0, 300) / mean_ms("no-irs", 0, 50)
+    found = [luck * mean_ms(solver, bits, 50) for solver, bits in SCHEMES]
+    assert found == pytest.approx(REFERENCE_MS[devices, elements], rel=0.03)
 
 
 def weighted_mse(devices, antennas):

@@ -1,4 +1,4 @@
-"""The compiled pieces of `fast`, each against plain NumPy."""
+"""The pieces of `fast`, each against plain NumPy."""
 
 import numpy as np
 import pytest
@@ -8,20 +8,21 @@ from irsd.model.cell import Tasks, snr_scale
 from irsd.model.link import bps_per_nat, top_nats
 from irsd.model.objectives import OBJECTIVES, costs_of
 from irsd.solvers import fast
-from irsd.solvers.fast.jit import entry_kernel
 from sim_hardware.world.scenario import Scenario, complex_normal
 from tests.support import reference
 
+objective, relaxation, rows = fast.objective, fast.relaxation, fast.rows
 
-class Callable:
-    """A module whose kernels Python can call."""
 
-    def __init__(self, module):
+@pytest.fixture(autouse=True)
+def _interpreted(monkeypatch):
+    """To compile each for Python takes a minute. The solvers' tests check the compiled whole."""
+    for module in (objective, relaxation, rows, fast.edge):
         for name, value in vars(module).items():
-            setattr(self, name, entry_kernel(value.py_func) if hasattr(value, "py_func") else value)
+            if hasattr(value, "py_func"):
+                monkeypatch.setattr(module, name, value.py_func)
 
 
-objective, relaxation, rows = map(Callable, (fast.objective, fast.relaxation, fast.rows))
 CHANNEL, DEVICES = Scenario.sized(4, 3, 21).draw(0)
 SCALE = snr_scale(Cell())
 

@@ -16,7 +16,7 @@ from selenium.webdriver import ActionChains, Keys
 from irsd import beam_db
 from sim_hardware import EmulatedBench
 from sim_hardware.daemon_process import free_addresses, own_loopback
-from tests.support.machine import Background, program, wait_until
+from tests.support.machine import background, program, wait_until
 from tests.support.rig import panel
 from tests.support.web import ask, serving
 
@@ -159,7 +159,7 @@ def test_one_command_shows_the_walk_and_another_site_gets_nothing_of_it(browser,
     command = (sys.executable, "-m", "sim_hardware", "page", "--no-browser", "--listen", address)
     handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
     with (
-        Background(*command, stdout=subprocess.PIPE) as demo,
+        background(*command, stdout=subprocess.PIPE) as demo,
         http.server.ThreadingHTTPServer((host, 0), handler) as other,
     ):
         assert address in demo.stdout.readline()

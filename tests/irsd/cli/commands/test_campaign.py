@@ -21,7 +21,7 @@ from irsd.errors import BadInput
 from irsd.files.power_logs.sweep_log import SweepLog, key_of
 from sim_hardware import EmulatedBench
 from sim_hardware.daemon_process import DaemonProcess, own_loopback, write_config
-from tests.support.machine import ROOT, Background, irsd_cli, wait_until
+from tests.support.machine import ROOT, background, irsd_cli, wait_until
 
 TURNTABLE = """
 import pathlib, sys
@@ -185,7 +185,7 @@ def test_a_sweep_that_is_told_to_stop_ends_its_program(irsd_bench, tmp_path):
     (tmp_path / "turn.py").write_text(script)
     sweep = (sys.executable, "-m", "irsd", "sweep", "--random", 1, "--out", "log.csv")
     turn = ("--vary", "a=1", "--run", f"{sys.executable} turn.py", "-c", irsd_bench.config_path)
-    with Background(*sweep, *turn, cwd=tmp_path) as process:
+    with background(*sweep, *turn, cwd=tmp_path) as process:
         wait_until(lambda: (tmp_path / "pid").exists() and "." in (tmp_path / "pid").read_text())
         process.terminate()
         assert process.wait() == 130
@@ -351,7 +351,7 @@ def test_gains_against_a_pattern_have_the_spread_of_their_repeats(tmp_path):
 def test_the_emulators_turntable_shows_where_a_beam_points(tmp_path):
     path = write_config(tmp_path, LAB, host=own_loopback())
     sim = (sys.executable, "-m", "sim_hardware")
-    with Background(*sim, "run", path, "--room"), DaemonProcess(path) as daemon:
+    with background(*sim, "run", path, "--room"), DaemonProcess(path) as daemon:
         turn = f"{' '.join(sim)} turn -c {path} --deg {{angle_deg}}"
         with daemon.client() as client:
             wait_until(lambda: client.status()["sounding"]["last"])

@@ -17,7 +17,7 @@ from sim_hardware.daemon_process import free_addresses, own_loopback
 from sim_hardware.instruments.serving import instruments
 from sim_hardware.world.choice import Choice
 from sim_hardware.world.radio import Radio
-from tests.support.machine import ROOT, Background, irsd_cli, wait_until
+from tests.support.machine import ROOT, background, irsd_cli, wait_until
 from tests.support.rig import panel
 
 KEYS = 'secret_key = "daemon.key_secret"\nallowed_clients = ["radio.key"]\n'
@@ -52,7 +52,7 @@ def lab(rig, tmp_path, mode="power", reply="dbm"):
         tmp_path / "radio.key_secret",
     )
     # The radio starts first, and must pick its instrument up.
-    with Background(*command, stderr=subprocess.PIPE) as process:
+    with background(*command, stderr=subprocess.PIPE) as process:
         assert "waiting: radio 1 (scpi" in process.stderr.readline()
         with instruments(bench.config, radio):
             bench.last = wait_until(lambda: bench.client.status()["sounding"]["last"])
@@ -88,7 +88,7 @@ def test_from_a_round_to_a_plot(rig, tmp_path):
                 "-c",
                 bench.path,
             )
-            with Background(
+            with background(
                 sys.executable,
                 "-m",
                 "irsd",

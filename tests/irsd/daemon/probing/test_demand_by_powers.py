@@ -89,6 +89,7 @@ def test_the_tracker_keeps_to_whoever_has_work_after_a_demand_or_a_reload():
         text = bench.config_path.read_text().replace('"b"', '"b", "task_bits" = 1e9')
         bench.config_path.write_text(text)
         bench._daemon.process.send_signal(signal.SIGHUP)
+        wait_until(lambda: bench.client.status()["decision"]["devices"][1]["task_bits"] == 1e9)
         assert np.mean(losses_db(1)) < 1.5
         assert rounds(bench) == 1
 

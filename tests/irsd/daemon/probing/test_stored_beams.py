@@ -17,7 +17,7 @@ from irsd.model.layout import Placement
 from sim_hardware.daemon_process import DaemonProcess, own_loopback, write_config
 from sim_hardware.world.codebooks import beam_grid
 from sim_hardware.world.table import Table, TableRadio
-from tests.support.machine import Background, irsd_cli, wait_until
+from tests.support.machine import background, irsd_cli, wait_until
 from tests.support.rig import panel
 
 SHAPE, PITCH = Geometry(4, 8, 2), (0.027, 0.027)
@@ -110,7 +110,7 @@ def test_the_emulator_replays_a_table_and_the_tracker_steps_with_it(tmp_path):
     np.savez(tmp_path / "table.npz", states=BEAMS.states, power_dbm=np.c_[POWER_DBM, moved_dbm])
     replay = ("run", path, "--table", tmp_path / "table.npz", "--step-s", 3)
     with (
-        Background(sys.executable, "-m", "sim_hardware", *replay, stdout=subprocess.DEVNULL),
+        background(sys.executable, "-m", "sim_hardware", *replay, stdout=subprocess.DEVNULL),
         DaemonProcess(path) as daemon,
         daemon.client() as client,
     ):
