@@ -1,4 +1,4 @@
-"""Frames of `irsp`, with no I/O. docs/irsp.md is the specification."""
+"""Frames of `irsp`, with no I/O. docs/reference/irsp.md is the specification."""
 
 import struct
 import zlib

@@ -33,7 +33,7 @@ from irsd.errors import BadInput
 from sim_hardware.studies import cli as studies
 
 BenchOption = Annotated[
-    str | None, typer.Option(help="A worse bench in the room, such as office, late or drawn.")
+    str | None, typer.Option(help="Emulate a flawed meter or room, such as office, late or drawn.")
 ]
 
 app = make_app("Emulated boards, channel and radio for irsd, and the studies that run on them.")
@@ -141,7 +141,9 @@ def _offloading_demo(seconds: float, seed: int, picture: Path | None, as_json: b
 
 @app.command()
 def page(
-    listen: Annotated[str, typer.Option(metavar="HOST:PORT")] = LISTEN,
+    listen: Annotated[
+        str, typer.Option(metavar="HOST:PORT", help="Where to serve the page.")
+    ] = LISTEN,
     browser: Annotated[bool, typer.Option(help="Open it in the browser.")] = True,
     bench: BenchOption = None,
     seconds: Annotated[float, typer.Option(min=0, help="Stop after this long.")] = math.inf,
@@ -168,19 +170,35 @@ def run(
     file: ConfigArgument = None,
     config: ConfigOption = None,
     devices: Annotated[
-        int | None, typer.Option(min=1, max=64, help="Default: the config's; 3, or 1 in a room.")
+        int | None,
+        typer.Option(
+            min=1, max=64, help="How many devices. Default: the config's; else 3, or 1 in a room."
+        ),
     ] = None,
     antennas: Annotated[
-        int | None, typer.Option(min=1, max=256, help="Default: 5, or 1 in a room.")
+        int | None,
+        typer.Option(min=1, max=256, help="How many antennas. Default: 5, or 1 in a room."),
     ] = None,
-    room: Annotated[bool, typer.Option("--room", help="A room, and boards with coupling.")] = False,
-    speed: Annotated[float, typer.Option(min=0, max=30, help="Metres a second, in the room.")] = 0,
+    room: Annotated[
+        bool, typer.Option("--room", help="Emulate a room, in place of a fading channel.")
+    ] = False,
+    speed: Annotated[
+        float, typer.Option(min=0, max=30, help="How fast devices walk in the room, in m/s.")
+    ] = 0,
     direct: Annotated[
-        float | None, typer.Option(min=0, max=1e6, help="The room's direct path. Default: 1.")
+        float | None,
+        typer.Option(
+            min=0, max=1e6, help="The direct path, over what a random pattern reflects. Default: 1."
+        ),
     ] = None,
     bench: BenchOption = None,
-    subcarriers: Annotated[int | None, typer.Option(min=1, max=4096, help="Go wideband.")] = None,
-    taps: Annotated[int, typer.Option(min=1, max=64, help="Delays of a wideband link.")] = 4,
+    subcarriers: Annotated[
+        int | None,
+        typer.Option(min=1, max=4096, help="Make the channel wideband, with so many subcarriers."),
+    ] = None,
+    taps: Annotated[
+        int, typer.Option(min=1, max=64, help="How many delays a wideband link has.")
+    ] = 4,
     coherence_s: Annotated[
         float | None, typer.Option(help="Coherence time. Default: 2, or inf for sounding.")
     ] = None,
@@ -213,9 +231,9 @@ def run(
     fault: Annotated[
         list[str] | None, typer.Option(help="A fault to inject again and again, or all.")
     ] = None,
-    fault_every_s: Annotated[float, typer.Option(min=0.01)] = 3.0,
+    fault_every_s: Annotated[float, typer.Option(min=0.01, help="The time between faults.")] = 3.0,
     radio: Annotated[
-        bool, typer.Option(help="Without it, only boards and instruments are served.")
+        bool, typer.Option(help="With --no-radio, only boards and instruments are emulated.")
     ] = True,
     seconds: Annotated[float, typer.Option(min=0, help="Stop after this long.")] = math.inf,
     seed: SeedOption = 0,

@@ -9,7 +9,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 VENV = ROOT / ".venv"
 OLDEST = VENV / "oldest"
-WORKERS = "4"  # on two cores: many tests wait for a process or a serial line
+WORKERS = "5"  # on two cores: many tests wait for a process or a serial line
 # The tests that lean most on the libraries' versions.
 LEANING = ["tests/irsd/cli", "tests/irsd/config", "tests/irsd/wire", "tests/released"]
 SLOW = [
@@ -47,8 +47,6 @@ def install(extra: str = "") -> None:
     if not done.exists() or done.stat().st_mtime < (ROOT / "pyproject.toml").stat().st_mtime:
         run("-m", "pip", "install", "--quiet", "--editable", f".[{extra}]" if extra else ".")
         done.touch()
-    # Or, under PYTHONDONTWRITEBYTECODE, each of the tests' processes would compile it all again.
-    run("-m", "compileall", "-q", "drivers", "irsd", "sim_hardware")
 
 
 def demo() -> None:
@@ -85,6 +83,19 @@ def lint() -> None:
     run("-c", "import importlinter.cli; importlinter.cli.lint_imports_command()")
 
 
+def docs() -> None:
+    """A broken link is a warning, and any warning fails the build."""
+    install("dev" if (VENV / ".has-dev").exists() else "docs")
+    run("tools/reference.py", *["--check"] * ("CI" in os.environ))
+    run("-m", "sphinx", "--quiet", "--fail-on-warning", "--fresh-env", "docs", "build/docs")
+    print(f"The manual is at {(ROOT / 'build/docs/index.html').as_uri()}")
+
+
+def benchmark() -> None:
+    install("bench")
+    run("tools/benchmark.py", *["--data", os.environ.get("DATA")] * ("DATA" in os.environ))
+
+
 def set_up() -> None:
     install("dev")
 
@@ -115,9 +126,22 @@ if __name__ == "__main__":
         sys.exit("irsd needs Python 3.11 or later: run this with one, or `make PYTHON=python3.11`")
     jobs = {
         job.__name__.replace("_", "-"): job
-        for job in (demo, page, test, test_quick, lint, set_up, set_up_oldest, test_oldest)
+        for job in (
+            demo,
+            page,
+            test,
+            test_quick,
+            lint,
+            docs,
+            benchmark,
+            set_up,
+            set_up_oldest,
+            test_oldest,
+        )
     }
     if len(sys.argv) != 2 or sys.argv[1] not in jobs:
         sys.exit(f"give one job: {', '.join(jobs)}")
+    # Or each of the tests' processes would compile all the Python again.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     signal.signal(signal.SIGINT, lambda *_: None)  # the job gets Ctrl-C too, and must tidy up
     jobs[sys.argv[1]]()

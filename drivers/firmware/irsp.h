@@ -1,4 +1,4 @@
-/* The board's side of irsp: portable C99, with no heap. docs/irsp.md is the specification. */
+/* The board's side of irsp: portable C99, with no heap. docs/reference/irsp.md is the specification. */
 #ifndef IRSP_H
 #define IRSP_H
 

@@ -24,10 +24,25 @@ class Form(StrEnum):
 
 PatternColumns = Annotated[
     list[str] | None,
-    typer.Option(metavar="COLUMN", help="A name, or a number from 1; one a panel."),
+    typer.Option(
+        metavar="COLUMN",
+        help="The column of patterns, by name or number. Repeat it for each panel.",
+    ),
 ]
-PowerColumns = Annotated[list[str] | None, typer.Option(metavar="COLUMN", help="One a device.")]
-FormOption = Annotated[Form | None, typer.Option(help="Where the log leaves it open.")]
-UnitOption = Annotated[Unit | None, typer.Option(case_sensitive=False, help="Of the powers.")]
-CodebookOption = Annotated[Path | None, typer.Option(help="Patterns are numbers in this file.")]
-FrequencyOption = Annotated[float | None, typer.Option(help="One frequency of several.")]
+PowerColumns = Annotated[
+    list[str] | None,
+    typer.Option(metavar="COLUMN", help="The column of powers. Repeat it for each device."),
+]
+FormOption = Annotated[
+    Form | None, typer.Option(help="How patterns are written, if the log does not show that.")
+]
+UnitOption = Annotated[
+    Unit | None, typer.Option(case_sensitive=False, help="The unit of the powers.")
+]
+CodebookOption = Annotated[
+    Path | None,
+    typer.Option(help="A file of patterns, for a log that has only their numbers or names."),
+]
+FrequencyOption = Annotated[
+    float | None, typer.Option(help="Take this frequency, if the log has several.")
+]

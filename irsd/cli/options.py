@@ -13,30 +13,40 @@ if TYPE_CHECKING:
 PLACE = "AZ,EL[,METRES]"
 
 ConfigArgument = Annotated[
-    Path | None, typer.Argument(metavar="[CONFIG]", help="The daemon's config file, or use -c.")
+    Path | None,
+    typer.Argument(metavar="[CONFIG]", help="The config file. You may give it with -c instead."),
 ]
-ConfigOption = Annotated[Path | None, typer.Option("-c", "--config", help="The daemon's config.")]
+ConfigOption = Annotated[
+    Path | None,
+    typer.Option("-c", "--config", help="The daemon's config file, which has its addresses."),
+]
 KeyOption = Annotated[
-    Path | None, typer.Option("--key", help="Your .key_secret file, if not the daemon's own.")
+    Path | None,
+    typer.Option("--key", help="Your own .key_secret file, for a daemon that uses keys."),
 ]
 PatternArgument = Annotated[
     list[str] | None, typer.Argument(help="A hex word for each panel, or a file of patterns.")
 ]
 PickOption = Annotated[
-    str | None, typer.Option(help="A number from 1, or a name: in the file, or the daemon's.")
+    str | None,
+    typer.Option(
+        help="Which pattern of the file, or of the daemon's list: a number from 1, or a name."
+    ),
 ]
 WhereOption = Annotated[
-    list[str] | None, typer.Option(metavar="COLUMN=VALUE", help="Take only such rows.")
+    list[str] | None,
+    typer.Option(metavar="COLUMN=VALUE", help="Take only the rows that have this value."),
 ]
 FunctionOption = Annotated[
     str | None,
     typer.Option(
-        metavar="MODULE:NAME", help="Takes bytes, returns bytes. Default: a built-in one."
+        metavar="MODULE:NAME",
+        help="The function for each item, from bytes to bytes. Default: a built-in one.",
     ),
 ]
 HexOption = Annotated[bool, typer.Option("--hex", help="Print only the pattern, for `irsd set`.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON alone.")]
-SeedOption = Annotated[int, typer.Option(min=0, help="Seeds everything that is drawn.")]
+SeedOption = Annotated[int, typer.Option(min=0, help="The seed of all random choices.")]
 # So that a script can pass -c to every command.
 UnusedConfig = Annotated[Path | None, typer.Option("-c", "--config", hidden=True)]
 RecordingArgument = Annotated[Path, typer.Argument(help="A recording of a daemon.")]
@@ -55,7 +65,9 @@ HermitianOption = Annotated[
 ConjugateOption = Annotated[
     list[str] | None, typer.Option("--conjugate", metavar="ROLE", help="Conjugate this array.")
 ]
-NoiseOption = Annotated[float | None, typer.Option("--noise-dbm", help="Noise per antenna.")]
+NoiseOption = Annotated[
+    float | None, typer.Option("--noise-dbm", help="The noise power at each antenna.")
+]
 
 
 def one_config(argument: Path | None, option: Path | None) -> Path:
@@ -72,9 +84,9 @@ def needed_config(option: Path | None) -> Path:
 
 FromOption = Annotated[
     str | None,
-    typer.Option("--from", metavar="TIME", help="Of a recording: 14:05:30, or with its date."),
+    typer.Option("--from", metavar="TIME", help="Start a recording at this time, as in 14:05:30."),
 ]
-ToOption = Annotated[str | None, typer.Option("--to", metavar="TIME", help="Where to end.")]
+ToOption = Annotated[str | None, typer.Option("--to", metavar="TIME", help="End it at this time.")]
 
 
 def check_recording(recording: Path, out: Path) -> None:

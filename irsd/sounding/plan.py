@@ -174,8 +174,8 @@ def _advise(mode: Mode, groups: int, readings: int, panels: Sequence[Placement])
     unknowns = f"for {groups + 1} unknowns (the direct path and {groups} groups) in mode {mode!r}"
     if readings >= FEW_READINGS:
         return (
-            f"readings = {readings} relies on a few waves across the grid. "
-            f"A rich channel, or a wrong map, has none, and needs {remedy}"
+            f"readings = {readings} is enough if the signal takes a few paths, as in most rooms. "
+            f"Rich scattering, or a wrong wiring, needs {remedy}"
         )
     if _is_possible(mode, groups, readings):
         return f"readings = {readings} is tight {unknowns}. Use {remedy}"

@@ -18,6 +18,7 @@ class Part(StrEnum):
     EXHAUSTIVE = "exhaustive"
     LINKS = "links"
     DEMAND = "demand"
+    SAVING = "saving"
     OFFLOAD = "offload"
     WALKER = "walker"
     FAULTS = "faults"
@@ -42,11 +43,14 @@ class Part(StrEnum):
     ENTRIES = "entries"
     MEASURE = "measure"
     PAGES = "pages"
+    STARTING = "starting"
 
 
 def paper(
     out: Annotated[Path, typer.Option(help="The folder for plots and CSV.")],
-    draws: Annotated[int, typer.Option(min=1, help="Channels for each point.")] = 200,
+    draws: Annotated[
+        int, typer.Option(min=1, help="How many channels to draw for each point.")
+    ] = 200,
     seed: SeedOption = 0,
 ) -> None:
     """Reproduce the paper's figures, and set its numbers beside ours."""
@@ -60,7 +64,9 @@ def paper(
 
 def bench(
     only: Annotated[list[Part] | None, typer.Option(help="Run this part. Default: all.")] = None,
-    quick: Annotated[bool, typer.Option("--quick", help="Few draws, and N up to 256.")] = False,
+    quick: Annotated[
+        bool, typer.Option("--quick", help="Take few draws, and at most 256 elements.")
+    ] = False,
     channel: Annotated[
         Path | None, typer.Option(help="Compare solvers on this file, and add it to the curves.")
     ] = None,
@@ -71,7 +77,7 @@ def bench(
     seed: SeedOption = 0,
     as_json: JsonOption = False,
 ) -> None:
-    """Measure the solvers, the daemon's loop and sounding. All of it takes over an hour."""
+    """Measure offloading, sounding, tracking and the solvers. All parts take over an hour."""
     from irsd import Cell, Device
     from irsd.files.channels.sources import Source
     from irsd.model.channel import LIMITS
@@ -102,7 +108,9 @@ def bench(
 
 
 def soak(
-    estimates: Annotated[int, typer.Option(min=1)] = 100_000,
+    estimates: Annotated[
+        int, typer.Option(min=1, help="How many to send, and readings too.")
+    ] = 100_000,
     seed: SeedOption = 0,
     as_json: JsonOption = False,
 ) -> None:

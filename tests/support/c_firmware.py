@@ -47,7 +47,7 @@ def documented_vectors():
     """Return (from the host, from the board) for each row of the specification's table."""
     rows = re.findall(
         r"\| `(00 [0-9a-f ]+)` \| (?:`([0-9a-f ]+)`|none) \|",
-        (ROOT / "docs/irsp.md").read_text("utf-8"),
+        (ROOT / "docs/reference/irsp.md").read_text("utf-8"),
     )
     assert len(rows) >= 6
     return [(bytes.fromhex(sent), bytes.fromhex(reply)) for sent, reply in rows]

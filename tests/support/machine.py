@@ -32,9 +32,9 @@ def outside_data(name):
     return path
 
 
-def wait_until(condition, what="the condition"):
+def wait_until(condition, what="the condition", patience_s=PATIENCE_S):
     """It asks less and less often, since asking takes the processor from what it waits for."""
-    deadline, pause_s = time.monotonic() + PATIENCE_S, 0.005
+    deadline, pause_s = time.monotonic() + patience_s, 0.005
     while not (result := condition()):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
         time.sleep(pause_s := min(1.3 * pause_s, 0.15))

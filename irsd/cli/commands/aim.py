@@ -11,15 +11,22 @@ from irsd.cli.program import say, say_json
 
 
 def aim(
-    source: Annotated[str, typer.Option("--from", metavar=PLACE, help="One end, in degrees.")],
+    source: Annotated[
+        str,
+        typer.Option(
+            "--from", metavar=PLACE, help="One end of the link: degrees, and perhaps metres."
+        ),
+    ],
     target: Annotated[str, typer.Option("--to", metavar=PLACE, help="The other end.")],
     config: ConfigOption = None,
     key: KeyOption = None,
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only print it.")] = False,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Only print the pattern. This needs no daemon.")
+    ] = False,
     plot: Annotated[Path | None, typer.Option(help="Draw the beam in this .png file.")] = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Apply and hold the pattern that joins two directions or places."""
+    """Put on the beam that joins two directions or places, until `irsd resume`."""
     from irsd import beams
     from irsd.cli.output import plots
     from irsd.config import load_config

@@ -33,7 +33,7 @@ def calibrate(
     plot: Annotated[Path | None, typer.Option(help="Draw the fitted phases in this .png.")] = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Measure the bench: the meter, what the surface does to it, and the wiring."""
+    """Measure how late and noisy the readings are, and how far the surface moves them."""
     from irsd.cli.output import calibration, plots
     from irsd.cli.output.progress import Progress
     from irsd.config import load_config

@@ -16,7 +16,9 @@ if TYPE_CHECKING:
 def check(
     file: ConfigArgument = None,
     config: ConfigOption = None,
-    probe: Annotated[bool, typer.Option("--probe", help="Also try the boards and radios.")] = False,
+    probe: Annotated[
+        bool, typer.Option("--probe", help="Also write to the boards, and read the radios.")
+    ] = False,
 ) -> None:
     """Check a config, and say what it means."""
     from drivers import BoardError

@@ -13,16 +13,25 @@ from irsd.cli.program import INTERRUPTED, note, say, say_json
 
 
 def compare(
-    out: Annotated[Path, typer.Option(help="A new .csv file, for a row a task.")],
+    out: Annotated[Path, typer.Option(help="A new .csv file, which gets a row for each task.")],
     config: ConfigOption = None,
     against: Annotated[
         str,
-        typer.Option(help="Some of random, zeros, a file of patterns, or a name in --patterns."),
+        typer.Option(help="A list of baselines: random, zeros, a file, or a name in --patterns."),
     ] = "random,zeros",
-    tasks: Annotated[int, typer.Option(min=1, help="For each condition, at least.")] = 30,
+    tasks: Annotated[
+        int,
+        typer.Option(
+            min=1,
+            help="The fewest tasks to time under the steered surface, and under each baseline.",
+        ),
+    ] = 30,
     patterns: Annotated[Path | None, typer.Option(help="A file of saved patterns.")] = None,
     seed: Annotated[
-        int | None, typer.Option(min=0, help="Of the order and the random patterns. Default: new.")
+        int | None,
+        typer.Option(
+            min=0, help="The seed of the order and of the random patterns. Default: a new one."
+        ),
     ] = None,
     key: KeyOption = None,
     as_json: JsonOption = False,

@@ -14,18 +14,24 @@ def edge(
     config: ConfigOption = None,
     function: FunctionOption = None,
     workers: Annotated[
-        int | None, typer.Option(help="Items that are done at a time. Default: one a core.")
+        int | None,
+        typer.Option(help="How many items to compute at a time. Default: one for each core."),
     ] = None,
     listen: Annotated[
         str | None, typer.Option(help="Where devices connect. Default: tcp://127.0.0.1:5580.")
     ] = None,
     policy: Annotated[
         str | None,
-        typer.Option(help="turns or together. Default: turns on a scheduled link, else together."),
+        typer.Option(
+            help="Whether devices send in turns, or together. Default: turns on a scheduled link."
+        ),
     ] = None,
     executor: Annotated[
         str | None,
-        typer.Option(metavar="MODULE:NAME", help="Returns an Executor, in place of the workers."),
+        typer.Option(
+            metavar="MODULE:NAME",
+            help="A function that returns an Executor, to use in place of the workers.",
+        ),
     ] = None,
     key: KeyOption = None,
 ) -> None:

@@ -14,11 +14,14 @@ def export(
     recording: RecordingArgument,
     out: Annotated[Path, typer.Option(help="A .csv, .mat or .npz file.")],
     readings: Annotated[
-        bool, typer.Option("--readings", help="Probes and their readings.")
+        bool, typer.Option("--readings", help="Write the probes and their readings instead.")
     ] = False,
-    tasks: Annotated[bool, typer.Option("--tasks", help="Measured tasks.")] = False,
+    tasks: Annotated[
+        bool, typer.Option("--tasks", help="Write the measured tasks instead.")
+    ] = False,
     events: Annotated[
-        bool, typer.Option("--events", help="Outages, holds, rounds, reloads and restarts.")
+        bool,
+        typer.Option("--events", help="Write the outages, holds, rounds and restarts instead."),
     ] = False,
     first: FromOption = None,
     last: ToOption = None,

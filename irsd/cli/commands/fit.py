@@ -21,9 +21,11 @@ def fit(
     log: Annotated[Path, typer.Argument(help="Patterns and their readings: a table, or arrays.")],
     config: ConfigOption = None,
     bits: Annotated[
-        int | None, typer.Option(help="Of each element. Default: the config's, or 1.")
+        int | None, typer.Option(help="Bits for each element. Default: the config's, or 1.")
     ] = None,
-    tx_power_dbm: Annotated[float | None, typer.Option(help="Turns powers into gains.")] = None,
+    tx_power_dbm: Annotated[
+        float | None, typer.Option(help="The transmit power, which turns powers into gains.")
+    ] = None,
     pattern: PatternColumns = None,
     power: PowerColumns = None,
     pattern_format: FormOption = None,
@@ -32,7 +34,10 @@ def fit(
     frequency_hz: FrequencyOption = None,
     where: WhereOption = None,
     sent: Annotated[
-        str | None, typer.Option(metavar="ARRAY", help="Divide complex readings by it.")
+        str | None,
+        typer.Option(
+            metavar="ARRAY", help="The symbols that were sent, to divide complex readings by."
+        ),
     ] = None,
     out: Annotated[Path | None, typer.Option(help="Save the channel as .npz or .mat.")] = None,
     as_json: JsonOption = False,

@@ -13,7 +13,7 @@ def keygen(
     name: Annotated[Path, typer.Argument(help="Writes NAME.key and NAME.key_secret.")],
     config: UnusedConfig = None,
 ) -> None:
-    """Make a CURVE key pair, for a daemon or for a radio."""
+    """Make a pair of keys, for a daemon, radio or device that talks over a network."""
     from irsd.wire.keys import write_pair
 
     public, secret = write_pair(name)

@@ -16,10 +16,10 @@ def measure(
     config: ConfigOption = None,
     key: KeyOption = None,
     pick: PickOption = None,
-    repeats: Annotated[int, typer.Option(min=1, help="Readings to take the mean of.")] = 1,
+    repeats: Annotated[int, typer.Option(min=1, help="Take the mean of so many readings.")] = 1,
     as_json: JsonOption = False,
 ) -> None:
-    """Read the radio now, or under a pattern that is then taken off again."""
+    """Read the power now, or under a pattern that is then taken off again."""
     with connect(config, key) as client, heartbeat("measuring", note):
         is_given = pattern or pick is not None
         states = client.read_pattern(" ".join(pattern or ()), pick, note) if is_given else None

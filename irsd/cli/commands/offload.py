@@ -18,19 +18,31 @@ BUILT_IN_SLOWDOWN = 15.0  # about a Raspberry Pi's core against a server's, at h
 def offload(
     address: Annotated[str, typer.Argument(help="The edge server, as in tcp://10.45.0.1:5580.")],
     device: Annotated[str, typer.Option(help="This device's id in the daemon's config.")],
-    tasks: Annotated[int, typer.Option(min=0, help="0 goes on until Ctrl-C.")] = 10,
+    tasks: Annotated[
+        int, typer.Option(min=0, help="How many tasks to run. 0 goes on until Ctrl-C.")
+    ] = 10,
     function: FunctionOption = None,
-    items: Annotated[int, typer.Option(min=1, max=100_000, help="In each task.")] = 60,
-    item_bytes: Annotated[int, typer.Option(min=0, max=2**24, help="They are random.")] = 16_000,
+    items: Annotated[int, typer.Option(min=1, max=100_000, help="How many items a task has.")] = 60,
+    item_bytes: Annotated[
+        int, typer.Option(min=0, max=2**24, help="The size of an item. Its bytes are random.")
+    ] = 16_000,
     slowdown: Annotated[
         float | None,
         typer.Option(
             min=1, help="Emulate a device so many times slower. Default: 15, or 1 with --function."
         ),
     ] = None,
-    every_s: Annotated[float, typer.Option(min=0, help="Start a task at most so often.")] = 0,
+    every_s: Annotated[
+        float,
+        typer.Option(
+            min=0, help="Start tasks at multiples of this time. At 0, each follows the last."
+        ),
+    ] = 0,
     share: Annotated[
-        float | None, typer.Option(min=0, max=1, help="Offload just this share, for a baseline.")
+        float | None,
+        typer.Option(
+            min=0, max=1, help="Offload exactly this share of the items: 0 is none, and 1 is all."
+        ),
     ] = None,
     server_key: Annotated[Path | None, typer.Option(help="The server's .key file.")] = None,
     key: Annotated[Path | None, typer.Option(help="This device's .key_secret file.")] = None,

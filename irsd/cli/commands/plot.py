@@ -34,10 +34,13 @@ def plot(
     x: Annotated[
         str | None,
         typer.Option(
-            metavar="COLUMN", help="Of a log; or pattern, or frequency_hz for its traces."
+            metavar="COLUMN",
+            help="A log's column for the x axis; or pattern, or frequency_hz for its traces.",
         ),
     ] = None,
-    polar: Annotated[bool, typer.Option("--polar", help="That column is an angle.")] = False,
+    polar: Annotated[
+        bool, typer.Option("--polar", help="Draw a polar plot, with --x as the angle.")
+    ] = False,
     where: WhereOption = None,
     pattern: PatternColumns = None,
     power: PowerColumns = None,
@@ -46,18 +49,27 @@ def plot(
     codebook: CodebookOption = None,
     frequency_hz: FrequencyOption = None,
     error_bars: Annotated[
-        bool, typer.Option("--error-bars", help="Means, with the standard deviation of repeats.")
+        bool,
+        typer.Option("--error-bars", help="Draw means, with the standard deviation of repeats."),
     ] = False,
     against: Annotated[
         str | None, typer.Option(metavar="PATTERN", help="Draw the gain over that pattern.")
     ] = None,
-    xlim: Annotated[str | None, typer.Option(metavar="LOW:HIGH", help="As the axis reads.")] = None,
-    ylim: Annotated[str | None, typer.Option(metavar="LOW:HIGH")] = None,
-    panels: Annotated[
-        str | None, typer.Option(help="Of a recording: some of power,latency,mode.")
+    xlim: Annotated[
+        str | None, typer.Option(metavar="LOW:HIGH", help="The range of the x axis.")
     ] = None,
-    from_s: Annotated[float, typer.Option(min=0, help="Of a recording, from its start.")] = 0,
-    to_s: Annotated[float, typer.Option(min=0, show_default="its end")] = math.inf,
+    ylim: Annotated[
+        str | None, typer.Option(metavar="LOW:HIGH", help="The range of the y axis.")
+    ] = None,
+    panels: Annotated[
+        str | None, typer.Option(help="What to draw of a recording: some of power,latency,mode.")
+    ] = None,
+    from_s: Annotated[
+        float, typer.Option(min=0, help="Start so many seconds into a recording.")
+    ] = 0,
+    to_s: Annotated[
+        float, typer.Option(min=0, show_default="its end", help="End so many seconds into it.")
+    ] = math.inf,
     first: FromOption = None,
     last: ToOption = None,
     size: Annotated[str | None, typer.Option(help="column, page, or inches as in 3.5x2.5.")] = None,

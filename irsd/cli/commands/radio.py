@@ -8,7 +8,7 @@ from irsd.cli.options import ConfigArgument, ConfigOption, KeyOption, one_config
 
 
 def radio(file: ConfigArgument = None, config: ConfigOption = None, key: KeyOption = None) -> None:
-    """Answer the daemon's probes with the config's radios, until SIGTERM or Ctrl-C."""
+    """Read the config's instruments whenever the daemon asks, until SIGTERM or Ctrl-C."""
     from irsd import Client
     from irsd.config.loading import load_radio_side
     from irsd.config.radios import check_radios

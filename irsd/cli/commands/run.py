@@ -11,10 +11,10 @@ def run(
     file: ConfigArgument = None,
     config: ConfigOption = None,
     hold: Annotated[
-        bool, typer.Option("--hold", help="Start held, on the boards' pattern.")
+        bool, typer.Option("--hold", help="Keep the boards' pattern until `irsd resume`.")
     ] = False,
 ) -> None:
-    """Run the daemon, until SIGTERM or Ctrl-C."""
+    """Run the daemon, which drives the boards, until SIGTERM or Ctrl-C."""
     from irsd.daemon import service
     from irsd.daemon.telemetry.logs import configure_logging
 

@@ -22,12 +22,18 @@ def solve(
     file: FileArgument,
     config: ConfigOption = None,
     bits: Annotated[
-        int | None, typer.Option(help="1 to 4. Default: the config's panels, or continuous phases.")
+        int | None,
+        typer.Option(
+            help="Bits for each element, 1 to 4. Default: the config's, or continuous phases."
+        ),
     ] = None,
     solver: Annotated[
         str | None, typer.Option(help="fast (the default), bcd, greedy, random-phase or no-irs.")
     ] = None,
-    effort: Annotated[int | None, typer.Option(help="Restarts with annealing, for fast.")] = None,
+    effort: Annotated[
+        int | None,
+        typer.Option(help="How many more starts the solver fast tries, for a better pattern."),
+    ] = None,
     objective: Annotated[
         str | None, typer.Option(help="latency (the default), worst, rate or power.")
     ] = None,

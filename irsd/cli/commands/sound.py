@@ -15,15 +15,26 @@ ROUND_POLL_S = 0.2
 def sound(
     config: ConfigOption = None,
     key: KeyOption = None,
-    wait: Annotated[bool, typer.Option("--wait", help="Wait, and say how it ended.")] = False,
-    fresh: Annotated[bool, typer.Option("--fresh", help="Ignore the last round's fit.")] = False,
+    wait: Annotated[
+        bool, typer.Option("--wait", help="Wait for the round, and say how it ended.")
+    ] = False,
+    fresh: Annotated[
+        bool,
+        typer.Option("--fresh", help="Search from the start, and ignore the last round's fit."),
+    ] = False,
     under_hold: Annotated[
         bool,
-        typer.Option("--under-hold", help="Run it though a pattern is held, and hold its result."),
+        typer.Option(
+            "--under-hold",
+            help="Run the round though a pattern is held, and then hold the better pattern.",
+        ),
     ] = False,
     as_hex: HexOption = False,
 ) -> None:
-    """Start a sounding round."""
+    """Find the best pattern from the radio's readings, in one round.
+
+    A round sets a series of test patterns, and fits a channel to the readings under them.
+    """
     from irsd.cli.output.progress import Progress
     from irsd.cli.output.status import last_round, round_progress
 

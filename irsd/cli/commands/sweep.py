@@ -34,26 +34,42 @@ def sweep(
     config: ConfigOption = None,
     key: KeyOption = None,
     random: Annotated[
-        int | None, typer.Option(min=1, metavar="N", help="Random ones instead.")
+        int | None,
+        typer.Option(
+            min=1, metavar="N", help="Measure so many random patterns, in place of a file's."
+        ),
     ] = None,
-    repeats: Annotated[int, typer.Option(min=1, help="Passes through all of them.")] = 1,
+    repeats: Annotated[
+        int, typer.Option(min=1, help="How often to go through all the patterns.")
+    ] = 1,
     seed: SeedOption = 0,
     vary: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME=FROM:TO:STEP", help="Sweep at each value. Also NAME=A,B,C."),
+        typer.Option(
+            metavar="NAME=FROM:TO:STEP",
+            help="Repeat the sweep at each of these values. NAME=A,B,C lists them.",
+        ),
     ] = None,
     run: Annotated[
         list[str] | None,
-        typer.Option(metavar='"PROGRAM {NAME}"', help="Sets each value up. No shell runs it."),
+        typer.Option(
+            metavar='"PROGRAM {NAME}"',
+            help="Your program that sets each value up. It runs with no shell.",
+        ),
     ] = None,
     run_timeout_s: Annotated[
-        float, typer.Option(min=0.01, max=1e6, help="For that program.")
+        float, typer.Option(min=0.01, max=1e6, help="How long the program of --run may take.")
     ] = 120,
     tag: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=VALUE", help="A fixed column.")
+        list[str] | None,
+        typer.Option(metavar="NAME=VALUE", help="Add a column that has this one value."),
     ] = None,
-    append: Annotated[bool, typer.Option("--append", help="Add to a log.")] = False,
-    resume: Annotated[bool, typer.Option("--resume", help="Go on where it stopped.")] = False,
+    append: Annotated[
+        bool, typer.Option("--append", help="Add rows to a log that exists.")
+    ] = False,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Measure only the rows that the log lacks.")
+    ] = False,
 ) -> None:
     """Measure patterns with the daemon's radio, into a log."""
     from irsd.cli.campaign import Campaign

@@ -16,9 +16,11 @@ def web(
     file: ConfigArgument = None,
     config: ConfigOption = None,
     key: KeyOption = None,
-    listen: Annotated[str, typer.Option(metavar="HOST:PORT")] = LISTEN,
+    listen: Annotated[
+        str, typer.Option(metavar="HOST:PORT", help="Where to serve the page.")
+    ] = LISTEN,
     token_file: Annotated[
-        Path | None, typer.Option(help="Holds the token, which is needed beyond loopback.")
+        Path | None, typer.Option(help="A file with the password that other machines must give.")
     ] = None,
     host: Annotated[
         list[str] | None,
@@ -28,7 +30,10 @@ def web(
         Path | None, typer.Option(help="Saved patterns to call up. Default: the config's.")
     ] = None,
     source: Annotated[
-        str, typer.Option("--from", metavar=PLACE, help="Where the beam is lit from, at first.")
+        str,
+        typer.Option(
+            "--from", metavar=PLACE, help="The access point's place, for the picture of the beam."
+        ),
     ] = "0,0",
 ) -> None:
     """Serve a live page and an HTTP API for the daemon."""

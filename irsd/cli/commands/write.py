@@ -62,7 +62,9 @@ def _root() -> Path:
 
 def write(
     what: Annotated[Shipped, typer.Argument(help="One file to print, or all for a folder.")],
-    folder: Annotated[Path | None, typer.Argument(help="Where `all` goes.")] = None,
+    folder: Annotated[
+        Path | None, typer.Argument(help="The folder that `all` is written into.")
+    ] = None,
     config: UnusedConfig = None,
 ) -> None:
     """Write out a config, a radio's entry, a systemd unit, udev rules, dashboard or alerts."""

@@ -161,7 +161,7 @@ def port(found: Port) -> str:
 
 def fit_quality(fit: Json) -> str:
     text = (
-        f"the {'few-waves ' * (fit['kind'] == 'waves')}fit predicts held-out readings within "
+        f"the {'sparse ' * (fit['kind'] == 'waves')}fit predicts held-out readings within "
         f"{fit['held_out_error_db']:.2f} dB RMS, "
         f"and explains {max(fit['explained'], 0):.0%} of their variation"
     )

@@ -1,4 +1,4 @@
-"""Recordings: an append-only file of checksummed records. docs/files.md gives the format."""
+"""Recordings: an append-only file of checksummed records, as docs/reference/files.md says."""
 
 import contextlib
 import os

@@ -15,9 +15,11 @@ from irsd.cli.output.progress import with_progress
 from irsd.config import load_config
 from irsd.model.values import Floats
 from irsd.offload import workload
+from irsd.offload.trials import results
 from irsd.wire.header import Json
 from sim_hardware import offloading
 from sim_hardware.bench import EmulatedBench
+from sim_hardware.offload_scene import run_offloading
 from sim_hardware.world.uplink import table_bps
 
 ITEMS = workload.drawn_items(workload.ITEMS, workload.ITEM_BYTES, 0)
@@ -190,3 +192,16 @@ def _device(address: str, name: str, pipe: Connection) -> None:
             if edge.map(slow_digest, ITEMS, share=pipe.recv()) != right:
                 raise ArithmeticError("a result is wrong")
             pipe.send(edge.last)
+
+
+def savings(rooms: int, seed: int) -> Iterator[Json]:
+    """The demo's comparison. Each cycle of each room counts alike, as in `irsd compare`."""
+    trials = [
+        trial._replace(cycle=trial.cycle * rooms + room)
+        for room in range(rooms)
+        for trial in run_offloading(0, 1000 * seed + room, None, lambda _: None)
+    ]
+    for own in results(trials):
+        saving = own.saving and "{:.0%} ({:.0%} to {:.0%})".format(*own.saving)
+        row = {"surface": own.condition, "tasks": own.tasks, "mean_latency_s": own.mean_s.value}
+        yield row | {"95th_percentile_s": own.p95_s, "steering saves (95% interval)": saving or ""}

@@ -18,6 +18,7 @@ from sim_hardware.studies.bench import (
     real_links,
     replay,
     solvers,
+    starting,
     stored,
     tracking,
     wideband,
@@ -60,11 +61,13 @@ def run_bench(settings: Settings) -> Iterator[tuple[str, list[Json]]]:
             rows = solvers.against_exhaustive(settings.share, settings.seed, pool)
             yield "exhaustive", list(rows)
         if "links" in settings.parts:
-            yield "links", list(real_links.compare(settings.count(30), settings.seed, pool))
+            yield "links", list(real_links.compare(settings.count(20), settings.seed, pool))
         if "demand" in settings.parts:
-            yield "demand", list(demand.in_turn(settings.count(10), settings.seed))
+            yield "demand", list(demand.in_turn(settings.count(5), settings.seed))
+        if "saving" in settings.parts:
+            yield "saving", list(offloading.savings(settings.count(3), settings.seed))
         if "offload" in settings.parts:
-            yield "offload", list(offloading.against_ideal(settings.count(5), settings.seed))
+            yield "offload", list(offloading.against_ideal(settings.count(3), settings.seed))
             yield "unpaced", list(offloading_faults.unpaced(settings.count(5), settings.seed))
         if "walker" in settings.parts:
             yield "walker", list(offloading.of_a_walker(settings.count(2), settings.seed))
@@ -78,7 +81,7 @@ def run_bench(settings: Settings) -> Iterator[tuple[str, list[Json]]]:
         if "recovery" in settings.parts:
             yield "recovery", list(recovery_times(settings.count(5), settings.seed))
         if "sounding" in settings.parts:
-            yield "sounding", list(sounding_targets(settings.count(5), settings.seed))
+            yield "sounding", list(sounding_targets(settings.count(3), settings.seed))
         if "curves" in settings.parts:
             yield "curves", _curves(settings, pool)
         count, seed, full = settings.count, settings.seed, settings.share == 1
@@ -93,12 +96,12 @@ def run_bench(settings: Settings) -> Iterator[tuple[str, list[Json]]]:
         if "empty" in settings.parts:
             yield "empty", list(empty_room.false_beams(count(400), seed, pool))
         if "benches" in settings.parts:
-            yield "benches", list(worse_benches.rounds(count(30), seed, pool))
+            yield "benches", list(worse_benches.rounds(count(20), seed, pool))
             yield "benches, tracking", list(worse_benches.tracks(count(12), seed, pool))
         if "drawn" in settings.parts:
-            yield "drawn", list(worse_benches.drawn(count(100), seed, pool))
+            yield "drawn", list(worse_benches.drawn(count(60), seed, pool))
         if "absence" in settings.parts:
-            yield "absence", list(tracking.absences(count(8), seed, pool))
+            yield "absence", list(tracking.absences(count(6), seed, pool))
         if "live" in settings.parts:
             yield "live", list(tracking.in_real_time(count(4), seed))
         if "wideband" in settings.parts:
@@ -111,19 +114,21 @@ def run_bench(settings: Settings) -> Iterator[tuple[str, list[Json]]]:
             yield "stored, solves", list(stored.solves(count(60), seed))
             yield "stored", list(stored.rounds(count(30), seed, pool))
         if "replay" in settings.parts and settings.table is not None:
-            yield "replay", list(replay.rounds(settings.table, count(3), seed, pool))
+            yield "replay", list(replay.rounds(settings.table, count(2), seed, pool))
             yield "replay, tracking", list(replay.tracks(settings.table, count(2), seed))
         if "logs" in settings.parts:
-            yield "logs", list(logs.made_up(count(200), seed, pool))
+            yield "logs", list(logs.made_up(count(100), seed, pool))
         if "files" in settings.parts:
             yield "files", list(large_files(settings.share))
         if "entries" in settings.parts:
-            yield "entries", list(clients.through_entries(count(10), seed))
-            yield "entries, tracking", list(tracking.at_a_stacks_pace(count(20), seed, pool))
+            yield "entries", list(clients.through_entries(count(6), seed))
+            yield "entries, tracking", list(tracking.at_a_stacks_pace(count(10), seed, pool))
         if "measure" in settings.parts:
             yield "measure", list(clients.own_readings(count(10), seed))
         if "pages" in settings.parts:
-            yield "pages", list(clients.with_pages(count(20), seed))
+            yield "pages", list(clients.with_pages(count(8), seed))
+        if "starting" in settings.parts:
+            yield "starting", list(starting.starts(seed))
 
 
 def _is_wideband(settings: Settings) -> bool:
@@ -155,7 +160,7 @@ def _cases(settings: Settings) -> Iterator[solvers.Case]:
 
 
 def _curves(settings: Settings, pool: Workers) -> list[Json]:
-    count = settings.count(20)
+    count = settings.count(10)
     panels = {
         f"Rayleigh, {name}": [links.rayleigh_link(direct, settings.seed, n) for n in range(count)]
         for name, direct in links.DIRECT_PATHS.items()

@@ -126,7 +126,9 @@ def test_those_that_are_heard_are_served_and_the_missing_one_is_taken_back(rig, 
 
 
 def test_the_manuals_config_finds_both_phones_through_their_power_control():
-    [text] = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/5g.md").read_text("utf-8"), re.DOTALL)
+    [text] = re.findall(
+        r"```toml\n(.*?)```", (ROOT / "docs/guides/5g.md").read_text("utf-8"), re.DOTALL
+    )
     text = text.replace("period_s = 0.1", "period_s = 0.03")
     with EmulatedBench(text, instruments=True, power_control=1) as bench:
         assert not load_config(bench.config_path).doubts()
