@@ -9,6 +9,8 @@ from sim_hardware.daemon_process import DaemonProcess
 from tests.support import warm
 from tests.support.rig import Rig
 
+LONG = ("tests/portable", "tests/irsd/offload/test_on_the_bench", "tests/irsd/test_client")
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -23,6 +25,11 @@ def pytest_configure():
     load_solver("fast")  # compiled once, before the workers start
     threadpool_limits(1)
     DaemonProcess.spawn = staticmethod(warm.popen)
+
+
+def pytest_collection_modifyitems(items):
+    """Long tests that mostly wait go first, or one of them would end the run alone."""
+    items.sort(key=lambda item: not item.nodeid.startswith(LONG))
 
 
 @pytest.fixture

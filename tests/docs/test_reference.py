@@ -1,17 +1,28 @@
 import re
 
-from tests.support.machine import ROOT
-from tests.support.rig import panel
+from sim_hardware import EmulatedBench
+from sim_hardware.bench_config import BOARD
+from sim_hardware.world.scenario import Scenario
+from tests.support.machine import ROOT, wait_until
 
 
-def test_the_page_of_metrics_has_those_of_the_code(rig):
-    bench = rig(panel("irsp") + '[recording]\npath = "run.irsd"\n')
-    bench.step()
-    bench.client.report_task("ue1", 0.3, predicted_s=0.25)
-    found = set(re.findall(r"(?m)^# TYPE irsd_(\w+)", bench.daemon.scrape()))
-    for path in (ROOT / "irsd/daemon").rglob("*.py"):  # gauges that appear with their first value
-        found |= set(
-            re.findall(r'"((?:sounding|meter|solver|quantization)_\w+)",\s+"', path.read_text())
-        )
+def test_the_page_of_metrics_has_those_of_the_daemon_and_no_others():
     page = (ROOT / "docs/reference/metrics.md").read_text("utf-8").partition("## Alerts")[0]
-    assert found == set(re.findall(r"`(\w+)`", " ".join(re.findall(r"(?m)^\| (.*?) \|", page))))
+    listed = set(re.findall(r"`(\w+)`", " ".join(re.findall(r"(?m)^\| (.*?) \|", page))))
+    with EmulatedBench(BOARD + '[recording]\npath = "run.irsd"\n') as bench:
+        client = bench.client
+        client.sound(wait=True)
+        client.resume()
+        client.report_task("ue1", 0.3, predicted_s=0.25)
+
+        def has_drift():
+            client.send_reading(bench.true_power_dbm())
+            return client.status()["sounding"]["drift_db"] is not None
+
+        def served():
+            client.send(*Scenario.sized(2, 2, 256).draw(0))
+            return set(re.findall(r"(?m)^# TYPE irsd_(\w+)", bench._daemon.scrape()))
+
+        wait_until(has_drift)
+        wait_until(lambda: "quantization_loss_ratio" in served())
+        assert served() == listed

@@ -150,6 +150,15 @@ def _serve(line):
     sys.exit()
 
 
+def _end(status):
+    """End as Python does, but without freeing every module, which would copy all their pages."""
+    threading._shutdown()
+    atexit._run_exitfuncs()
+    gc.collect()
+    sys.stdout.flush(), sys.stderr.flush()
+    os._exit(status)
+
+
 if __name__ == "__main__":
     for name in IMPORTED.split():
         importlib.import_module(name)
@@ -161,4 +170,10 @@ if __name__ == "__main__":
     )
     os.chdir(folder)
     sys.path.insert(0, folder)
-    runpy.run_module(sys.argv[0], run_name="__main__", alter_sys=True)
+    try:
+        runpy.run_module(sys.argv[0], run_name="__main__", alter_sys=True)
+    except SystemExit as ending:
+        if not isinstance(ending.code, int | None):
+            raise
+        _end(ending.code or 0)
+    _end(0)

@@ -29,8 +29,9 @@ def test_mean_latencies_agree_with_the_reference(devices, elements):
         )
 
     # Most of a draw's luck is common to all schemes, so few draws fix their ratios.
-    luck = mean_ms("no-irs", 0, 300) / mean_ms("no-irs", 0, 50)
-    found = [luck * mean_ms(solver, bits, 50) for solver, bits in SCHEMES]
+    count = 300 if devices == 1 else 50  # one device is quick to solve, and varies most
+    luck = mean_ms("no-irs", 0, 300) / mean_ms("no-irs", 0, count)
+    found = [luck * mean_ms(solver, bits, count) for solver, bits in SCHEMES]
     assert found == pytest.approx(REFERENCE_MS[devices, elements], rel=0.03)
 
 

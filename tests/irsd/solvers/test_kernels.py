@@ -21,6 +21,7 @@ def _interpreted(monkeypatch):
         for name, value in vars(module).items():
             if hasattr(value, "py_func"):
                 monkeypatch.setattr(module, name, value.py_func)
+    monkeypatch.setattr(rows, "_aligned", lambda *shape: np.empty(shape, np.float32))
 
 
 CHANNEL, DEVICES = Scenario.sized(4, 3, 21).draw(0)

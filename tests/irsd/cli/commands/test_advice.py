@@ -16,6 +16,7 @@ from irsd.cli.app import app
 from irsd.errors import Advised, BadInput
 from irsd.files.channels.channel_file import read_channels
 from irsd.files.power_logs import table_log
+from irsd.sounding.dense import phase_retrieval
 from sim_hardware.world.scenario import complex_normal
 
 DRAW = np.random.default_rng(0)
@@ -104,7 +105,9 @@ def _beside_a_codebook(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("case", REFUSED)
-def test_each_suggestion_works(case):
+def test_each_suggestion_works(case, monkeypatch):
+    for steps in ("SEARCH_STEPS", "SETTLE_STEPS"):  # how well it fits is tested elsewhere
+        monkeypatch.setattr(phase_retrieval, steps, 4)
     command = f"{REFUSED[case][0]} {write('file', REFUSED[case][1])}"
     with pytest.raises(BadInput) as refusal:
         irsd(command)
@@ -112,7 +115,7 @@ def test_each_suggestion_works(case):
     assert suggestions
     if isinstance(refusal.value, Advised):
         assert list(map(shlex.split, suggestions)) == refusal.value.ways
-    for flags in {*suggestions[:2], suggestions[-1]}:  # a long list differs only in one value
+    for flags in suggestions:
         assert irsd(f"{command} {flags}").stdout
 
 

@@ -100,7 +100,7 @@ def test_the_error_that_is_given_is_the_saved_channels(kind):
 
 def test_36_powers_find_the_beam_of_a_row():
     found = 0
-    for seed in range(8):
+    for seed in range(12):
         draw = np.random.default_rng(seed)
         wave = np.exp(1j * np.pi * draw.uniform(-0.7, 0.7) * np.arange(36))
         cascade, states = (

@@ -85,7 +85,7 @@ def test_two_walkers_are_followed_in_their_turns():
 
 @pytest.mark.parametrize("readings", [64, 1088])
 def test_a_round_on_a_walker_ends_with_it_followed(readings):
-    failed, losses = np.transpose([walking_start((33, n), readings, seconds=0.5) for n in range(3)])
+    failed, losses = np.transpose([walking_start((33, n), readings, seconds=1) for n in range(5)])
     assert not failed.any()
     assert np.median(losses) < 2
 
