@@ -96,7 +96,7 @@ def described(name, own):
         for param in inspect.signature(own).parameters.values()
         if param.name != "self" and not param.name.startswith("_")
     ]
-    call = re.sub(r"<function .*?>", "...", str(inspect.Signature(bare)))
+    call = re.sub(r"<function .*? at 0x\w+>", "...", str(inspect.Signature(bare)))
     return [f"```text\n{name}{call}\n```", *filter(None, [inspect.getdoc(own)])]
 
 

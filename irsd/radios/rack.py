@@ -116,17 +116,17 @@ def name_of(number: int, config: kinds.AnyRadio) -> str:
 
 
 def receivers(config: Config | RadioSide) -> list[Receiver]:
-    own = [device.tx_power_dbm for device in config.devices] or [None] * len(config.radios)
+    own = {number: device.tx_power_dbm for number, device in enumerate(config.devices, 1)}
     shared: Listeners = {}
     return [
         Receiver(
             number,
             radio,
-            config.cell.tx_power_dbm if dbm is None else dbm,
+            config.cell.tx_power_dbm if (dbm := own.get(number)) is None else dbm,
             shared,
             config.cell.carrier_hz,
         )
-        for number, (radio, dbm) in enumerate(zip(config.radios, own, strict=True), 1)
+        for number, radio in enumerate(config.radios, 1)
     ]
 
 

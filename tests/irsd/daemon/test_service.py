@@ -123,3 +123,11 @@ def test_a_plug_in_driver_is_found_by_its_entry_point(tmp_path):
     with EmulatedBoard(OpenSourceRisFirmware(GEOMETRY), str(tmp_path / "panel.tty")):
         done = irsd_cli("check", "irsd.toml", "--probe", cwd=tmp_path)
     assert "the board of our lab" in done.stdout
+
+
+def test_a_probe_needs_no_radio_for_the_devices_of_a_config(tmp_path):
+    devices = '[[devices]]\nid = "left"\n[[devices]]\nid = "right"\n'
+    (tmp_path / "irsd.toml").write_text(panel("open-source-ris") + devices)
+    with EmulatedBoard(OpenSourceRisFirmware(GEOMETRY), str(tmp_path / "panel.tty")):
+        done = irsd_cli("check", "irsd.toml", "--probe", cwd=tmp_path)
+    assert (done.returncode, done.stderr) == (0, "")
