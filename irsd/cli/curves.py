@@ -85,7 +85,8 @@ def _read(path: Path, x: str, against: str | None, reading: Reading, choices: Ch
         for name, cells, levels in kept
     ]
     if not rows:
-        raise BadInput("no row is left" + " by --where" * bool(choices.where))
+        chosen_by = " that --where chooses" * bool(choices.where)
+        raise BadInput(f"no row{chosen_by} has a pattern, a power and a value for --x {x}")
     every = ((r, k, r.x, dbm) for r in rows for k, dbm in enumerate(r.levels, 1))
     found = list(
         islice(_trace_points(traces_path(path), rows, x) if of_traces else every, MAX_POINTS + 1)

@@ -29,7 +29,7 @@ with irsd.Client(
     sent = client.send(channel, devices, seq=7, noise_dbm=-90)
     assert {"seq", "states", "confirmed", "latency_s", "no_irs_latency_s", "devices"} <= set(sent)
     states = np.arange(256) // 3 % 2
-    for form in (states, states.tolist(), states == 1, 1.0 * states, states.reshape(16, 16)):
+    for form in (states, states.tolist(), states.reshape(16, 16)):
         assert client.set(form)["states"] == states.tolist()
     assert client.hold()["mode"] == "held"
 

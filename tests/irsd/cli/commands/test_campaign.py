@@ -220,6 +220,12 @@ def test_a_row_with_no_pattern_or_no_x_is_counted_and_not_drawn(tmp_path, row):
     assert (curves.points, curves.skipped) == ({"0x00FF": [(0, -60.5), (5, -61)]}, 1)
 
 
+def test_a_log_with_nothing_to_draw_says_what_a_row_needs(tmp_path):
+    (path := tmp_path / "log.csv").write_text("a,hex,power_dbm\n,0x00FF,-60\n,0xFF00,-70\n")
+    with pytest.raises(BadInput, match="no row has a pattern, a power and a value for --x a"):
+        read_curves(path, "a", [])
+
+
 def test_values_are_exact_and_the_last_varies_fastest():
     campaign = Campaign(["f=5.4e9:5.5e9:1e8", "a=0.3:0:-0.1", "p=H, V"], [], ["x"], 1)
     assert campaign.varied == {
