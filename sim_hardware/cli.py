@@ -316,6 +316,12 @@ def run(
         with instruments(loaded, emulated, seed, power_control) as stood_in:
             for place in stood_in.places:
                 say(printable(f"an emulated {place}"))
+            for number, entry in enumerate(loaded.radios, 1):
+                if radio and played(entry) is None:
+                    say(
+                        f"warning: radio {number} ({entry.kind}) is not emulated. To rehearse with "
+                        "the emulator's own radio, take [[radios]] out of the config"
+                    )
             time.sleep(min(seconds, 1e9))
 
 

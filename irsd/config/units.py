@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from irsd.config.base import Section
 from irsd.config.radios import ScpiRadio
+from irsd.config.sections import CellSection
 from irsd.model.layout import LIGHT_M_PER_S, Placement
 
 # What a testbed could have, and the unit. A key of 0 means none, and is never doubted.
@@ -26,6 +27,7 @@ USUAL: dict[str, tuple[float, float, str]] = {
     "idle_after_s": (0, 499, "seconds, so 500 ms is 0.5"),
     "max_bytes": (1e4, math.inf, "bytes, so 2000 MB is 2000000000"),
 }
+THERMAL_DBM_PER_HZ = -174
 CARRIERS_HZ = (3e7, 1e13)
 PITCH_WAVELENGTHS, CENTRE_WIDTHS = (0.02, 4.0), 25
 
@@ -37,6 +39,18 @@ def of_section(place: str, section: Section) -> list[str]:
             continue
         if not low <= value <= high or (key == "tx_power_dbm" and 0 < value < 0.5):
             found.append(f"{place} {key} = {value:g} is unusual: it is in {unit}")
+    if (
+        isinstance(section, CellSection)
+        and "noise_dbm" not in section.model_fields_set
+        and not found
+    ):
+        thermal_dbm = THERMAL_DBM_PER_HZ + 10 * math.log10(section.bandwidth_hz)
+        if section.noise_dbm < thermal_dbm - 1:
+            found.append(
+                f"the default noise of {section.noise_dbm:g} dBm is under the thermal noise in "
+                f"bandwidth_hz, so rates come out too high. For a noise figure of 7 dB, "
+                f"give noise_dbm = {thermal_dbm + 7:.0f} in {place}"
+            )
     gains_db = getattr(section, "gains_db", None) or [0]
     if all(0 < gain <= 1 for gain in gains_db):
         found.append(f"{place} gains_db look like amplitudes: they are in dB, so 0.9 is -0.9")

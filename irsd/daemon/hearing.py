@@ -50,5 +50,6 @@ class Hearing:
         ):
             self._intent.silence()
             safe = self._settings.safe_pattern is not None and self._intent.mode == "idle"
-            action = "setting the safe pattern" if safe else "holding the pattern"
-            log.warning("no estimates for %g s: %s", self._patience_s, action)
+            action = "setting the safe pattern" if safe else "the pattern stays on"
+            awaited = "estimates" if self._always_expected else "readings"
+            log.warning("no %s for %g s: %s", awaited, self._patience_s, action)

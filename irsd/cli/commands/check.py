@@ -33,6 +33,8 @@ def check(
     say(f"{config} is valid: {loaded.elements} elements, solver {loaded.solver.name}")
     for doubt in loaded.doubts():
         say(printable(f"warning: {doubt}"))
+    if loaded.devices:
+        say(reports.link_and_devices(loaded))
     push_s, failed = [], False
     taken = _ports_of_daemon(loaded) if probe else set()
     if loaded.stored is not None:

@@ -5,7 +5,7 @@ from collections.abc import Sequence, Sized
 import numpy as np
 
 from drivers.ports import Port
-from irsd.config import PanelConfig
+from irsd.config import Config, PanelConfig
 from irsd.config.radios import AnyRadio
 from irsd.model.stored import StoredPatterns
 from irsd.model.values import printable, quoted
@@ -91,6 +91,15 @@ def panel_config(name: str, panel: PanelConfig, carrier_hz: float | None) -> str
     return "\n  ".join(map(printable, lines))
 
 
+def link_and_devices(config: Config) -> str:
+    cell, names = (
+        config.defaults.cell,
+        [own.id or f"ue{n}" for n, own in enumerate(config.devices, 1)],
+    )
+    link = f"{cell.access}, {cell.bandwidth_hz / 1e6:g} MHz, with noise at {cell.noise_dbm:g} dBm"
+    return printable(f"devices: {', '.join(names)}; their uplink is {link}")
+
+
 def stored_patterns(stored: StoredPatterns) -> str:
     names = [quoted(name) for name in stored.names if name]
     text = f"patterns: {len(stored)} are stored, {len(names)} with names"
@@ -104,7 +113,7 @@ def probed_panel(report: ProbeReport) -> str:
     tested = (
         "write and read-back work"
         if report.read_back
-        else "write works, and it is left at 0, or at its first beam"
+        else "write works. The board is left at all zeros, or at its first stored beam"
     )
     if report.on_trust:
         tested = "patterns were sent, and only trust says that they latched"

@@ -105,7 +105,7 @@ def summary(state: Json) -> str:
     radio = [own["reason"] for own in state.get("faults", ()) if own["part"] == "the radio"]
     rows += [("radio", reason) for reason in radio if state["sounding"]]
     if state["idle"]:
-        rows.insert(1, ("", "no estimates are coming"))
+        rows.insert(1, ("", f"no {'readings' if state['sounding'] else 'estimates'} are coming"))
     if dropped := sum(state["dropped_peers"].values()):
         rows.append(("peers", f"{dropped} dropped; the log says why"))
     if own := state.get("stored"):

@@ -12,7 +12,7 @@ LEAST_SCATTER = 0.03  # of an amplitude: whole dB hide that much
 LEAST_EFFECT, MOST_READINGS = 1.0, 60
 # No average of noise alone was seen to wander so far: within a round, and between two patterns that
 # are read in turn. A rise of so many standard errors is no noise.
-CLEAR_RISE_DB, CLEAR_SIGMAS = (5.5, 3.0), 4.0
+CLEAR_RISE_DB, CLEAR_SIGMAS = (5.5, 4.0), 4.0
 
 
 def is_beam(on_db: Sequence[float], off_db: Sequence[float]) -> bool | None:

@@ -1,5 +1,7 @@
 """Chooses each probe of a round by the readings before it, for all devices at once."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from irsd.model.values import Ints
@@ -71,6 +73,14 @@ class Adaptive:
     def fit(self, entries: list[Entry], noise_db: float) -> Fit:
         self._catch_up(entries, noise_db)
         fits = [estimator.refitted().result() for estimator in self._estimators]
+        if self._plan.mode == "power":
+            # Forecasts of a meter's drift may come true by chance. A beam makes patterns differ by
+            # more than repeats do.
+            differ = np.std([seen.power_dbm for _, seen in entries], axis=0) > noise_db
+            fits = [
+                replace(fit, significant=fit.significant and bool(own))
+                for fit, own in zip(fits, differ, strict=True)
+            ]
         return Fit("waves", fits, entries[-1][1].values.shape, np.empty(0, int))
 
     def _catch_up(self, entries: list[Entry], noise_db: float) -> None:

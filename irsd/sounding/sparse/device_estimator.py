@@ -26,7 +26,7 @@ MAX_SEARCHED = 256  # readings: by then the fit knows more than the search
 # The floor is estimated anew after this many readings, each a third more than the last.
 FLOOR_AFTER = (6, 9, 12, 16, 20, 26, 34, 44, 60, 90)
 FLOOR_QUANTILE, FLOOR_SHARE = 0.1, 0.9  # a meter's floor is just under the weakest readings
-OVER_GUESS, FEWEST_FORECASTS = 1.3, 6  # with these, none of 300 rounds of noise alone passed
+OVER_GUESS, FEWEST_FORECASTS = 1.3, 6  # tuned on rounds of noise alone
 SAME_FLOOR = 0.03  # a smaller change of its power is not worth searching again
 
 

@@ -213,6 +213,13 @@ def test_a_value_in_the_wrong_unit_or_form_is_doubted(load, more, doubt):
     assert doubt in found
 
 
+def test_a_wide_band_with_the_default_noise_is_doubted(load):
+    text = panel(more="[cell]\nbandwidth_hz = 20e6")
+    [found] = load(text).doubts()
+    assert found.endswith("give noise_dbm = -94 in [cell]")
+    assert load(text + "noise_dbm = -94").doubts() == []
+
+
 @pytest.mark.parametrize(
     "resource",
     [

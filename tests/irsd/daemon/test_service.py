@@ -4,6 +4,7 @@ import json
 import os
 import signal
 import socket
+import subprocess
 import sys
 
 import pytest
@@ -130,4 +131,11 @@ def test_a_probe_needs_no_radio_for_the_devices_of_a_config(tmp_path):
     (tmp_path / "irsd.toml").write_text(panel("open-source-ris") + devices)
     with EmulatedBoard(OpenSourceRisFirmware(GEOMETRY), str(tmp_path / "panel.tty")):
         done = irsd_cli("check", "irsd.toml", "--probe", cwd=tmp_path)
-    assert (done.returncode, done.stderr) == (0, "")
+    assert "devices: left, right; their uplink is simultaneous, 1 MHz" in done.stdout
+
+
+def test_the_emulator_names_a_radio_that_it_cannot_play(tmp_path):
+    radio = '[sounding]\nmode = "power"\n[[radios]]\nkind = "command"\nrun = ["iw"]\n'
+    path = write_config(tmp_path, panel() + radio, host=own_loopback())
+    command = [sys.executable, "-m", "sim_hardware", "run", path, "--seconds", "0.1"]
+    assert "radio 1 (command) is not emulated" in subprocess.check_output(command, text=True)

@@ -94,6 +94,17 @@ def test_each_station_has_its_own_level_and_counter(tmp_path):
     assert Receiver(1, second, 0.0).read().power_dbm == -68
 
 
+def test_the_manuals_stations_are_read_from_what_iw_prints(tmp_path):
+    page = (ROOT / "docs/reference/instruments.md").read_text("utf-8")
+    example = page.partition("## A command")[2].split("```")[1].removeprefix("toml")
+    said = "Station 02:00:00:00:00:01\n\trx packets:\t{}\n\tsignal:  \t-52 [-54, -55] dBm\n"
+    said += "\tsignal avg:\t-60 [-62, -63] dBm\n"
+    (script := tmp_path / "iw").write_text(f"import time; print({said!r}.format(time.time_ns()))")
+    for keys in tomllib.loads(example)["radios"]:
+        radio = CommandRadio(**keys | {"run": [sys.executable, str(script)]})
+        assert Receiver(1, radio, 0.0).read().power_dbm == -52
+
+
 def entry(name, port):
     [keys] = tomllib.loads((ROOT / f"configs/radios/{name}.toml").read_text())["radios"]
     return keys | {"source": str(port)}

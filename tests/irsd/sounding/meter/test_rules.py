@@ -27,6 +27,11 @@ def test_no_beam_is_found_in_an_empty_room_through_a_meter_that_averages(is_stor
     assert not np.any([finds_a_beam((0, 35, n), is_stored) for n in (7, 113, 228)])
 
 
+@pytest.mark.parametrize("room", [39, 152, 296, 101, 399])
+def test_neither_a_lucky_forecast_nor_a_drift_of_3_db_is_a_beam(room):
+    assert not any(finds_a_beam((500, 35, room), False))
+
+
 def test_whole_decibels_that_agree_are_no_proof():
     assert is_beam([0.01] * 4, [0.0] * 2) is False
 
