@@ -1,3 +1,6 @@
+import tests.support.rounding  # noqa: F401
+
+# isort: split
 import contextlib
 
 import pytest

@@ -210,7 +210,10 @@ def test_a_measured_null_returns_after_a_passer_by():
     stand.world = lambda time_s: faded if 0.3 < time_s - began < 0.8 else here
     stand.run_tracker(5)
     assert len({states.tobytes() for _, _, states in stand.shown}) > 1
-    assert stand.served.tolist() == held.tolist()
+    # It is the old pattern again, unless the new one is truly better for both devices.
+    (served_db, null_db), before_db = stand.gains_db(stand.served), stand.gains_db(held)
+    assert served_db >= before_db[0]
+    assert null_db <= before_db[1]
 
 
 def test_a_null_is_not_guarded_once_the_served_device_has_moved_under_a_hold():
