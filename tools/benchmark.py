@@ -97,6 +97,10 @@ def summary(tables):
     def row(table, **keys):
         return next(own for own in tables[table] if keys.items() <= own.items())
 
+    def rounded(cell):
+        time_ms, percent = map(float, re.findall(r"[\d.]+", cell))
+        return f"{time_ms:.1f} ms, and {percent:.1f}% above"
+
     steered, random = (row("saving", surface=name) for name in ("steered", "random"))
     found, walk = row("few", case="room", readings=64), row("tracking", **{"m/s": 1.0})
     beams, solve = row("replay", readings=64), row("solvers", case="5, 5, 256, 1")
@@ -130,8 +134,8 @@ def summary(tables):
         ),
         (
             "Compute a pattern for 5 devices: the time, and the latency above the best known",
-            solve["fast"],
-            f"{solve['scipy']} for SciPy",
+            rounded(solve["fast"]),
+            f"{rounded(solve['scipy'])} for SciPy",
         ),
         (
             "Three larger tasks at once, with the surface turned to each device in turn",
