@@ -13,10 +13,14 @@ import pytest
 from selenium import webdriver
 from selenium.webdriver import ActionChains, Keys
 
-from irsd import beam_db
+from drivers import Geometry
+from irsd import Codebook, beam_db
+from irsd.files.patterns import as_words
+from irsd.model.layout import Placement
 from sim_hardware import EmulatedBench
 from sim_hardware.daemon_process import free_addresses, own_loopback
-from tests.support.machine import background, program, wait_until
+from sim_hardware.world.codebooks import beam_grid
+from tests.support.machine import PATIENCE_S, background, program, wait_until
 from tests.support.rig import panel
 from tests.support.web import ask, serving
 
@@ -248,3 +252,75 @@ def test_panels_stand_where_they_are_and_each_device_has_a_row(browser):
         browser.shows("#charted", "ue5")
         browser.shows("#when", "s ago")
         browser.picture("five")
+
+
+def test_a_board_that_stores_its_beams_names_them_and_owns_up_to_a_far_aim(browser, rig, tmp_path):
+    beams = beam_grid(Placement(8, 8, (0.027, 0.027)), Codebook.uniform(2), (2, 8), 0)
+    # At half a wavelength's pitch, a slope of an eighth of a turn points at asin(1/4), or 14.5°.
+    named = {"ahead": beams.states[12], "right": beams.states[13]}
+    lines = [f"{as_words(own, [Geometry(8, 8, 2)])} {name}" for name, own in named.items()]
+    (tmp_path / "beams.txt").write_text("\n".join(lines))
+    keys = 'rows = 8\ncols = 8\nbits = 2\npitch_m = [0.027, 0.027]\ncommand = "B {index}\\n"\n'
+    config = '[cell]\ncarrier_hz = 5.5e9\n[solver]\npatterns = "beams.txt"\n'
+    bench = rig(config + panel("text", 'ack = "OK"', keys=keys))
+    with serving(bench.path) as address:
+        browser.get(f"http://{address}/")
+        bench.client.set(named["ahead"])
+        browser.shows("#stored-beam", "stored beam 1, ahead")
+        assert not browser.one("#paint-hint").is_displayed()
+        wait_until(lambda: browser.has_drawn("#beam"))
+        browser.one("#beam").send_keys(*[Keys.ARROW_RIGHT] * 3, Keys.ENTER)
+        browser.shows("#outcome", "Aiming at 15°, 0°: confirmed")
+        browser.shows("#stored-beam", "stored beam 2, right")
+        assert bench.latched() == named["right"].tolist()
+        assert browser.one("#outcome").get_attribute("class") == "good"
+        browser.one("#beam").send_keys(*[Keys.ARROW_RIGHT] * 10, Keys.ENTER)
+        browser.shows("#outcome", "But no beam points there")
+        assert browser.one("#outcome").get_attribute("class") == "bad"
+
+
+def test_hold_does_not_wait_for_a_measurement(browser, rig):
+    bench = rig(panel() + f'[sounding]\nmode = "power"\ntimeout_s = {2 * PATIENCE_S}\n')
+    bench.client.hold()
+    may_answer = threading.Event()
+
+    def slow_meter(states):
+        may_answer.wait()
+        return np.array([-70.0])
+
+    with bench.daemon.answered_by(slow_meter), serving(bench.path) as address:
+        try:
+            browser.get(f"http://{address}/")
+            wait_until(browser.one("#measure").is_enabled)
+            browser.one("#measure").click()
+            browser.shows("#mode", "measuring")
+            browser.one("#hold").click()
+            browser.shows("#outcome", "Holding: confirmed")
+            assert bench.client.status()["mode"] == "held"
+        finally:
+            may_answer.set()
+
+
+WATCH_FOR_TROUBLE = """
+window.seen = [];
+new MutationObserver(() => seen.push(gone.hidden ? "" : gone.textContent))
+    .observe(document.body, {attributes: true, childList: true, subtree: true});
+document.addEventListener("visibilitychange", () => (window.wasHidden ||= document.hidden));
+"""
+
+
+def test_returning_to_the_tab_shows_the_present_and_no_false_alarm(browser, rig):
+    bench = rig()
+    with serving(bench.path) as address:
+        browser.get(f"http://{address}/")
+        browser.shows("#mode", "steering")
+        browser.execute_script(WATCH_FOR_TROUBLE)
+        page = browser.current_window_handle
+        browser.switch_to.new_window("tab")
+        browser.get(f"http://{address}/")
+        browser.shows("#mode", "steering")
+        bench.client.hold()
+        browser.close()
+        browser.switch_to.window(page)
+        browser.shows("#mode", "held")
+        assert browser.execute_script("return [window.wasHidden, seen.join('')]") == [True, ""]
