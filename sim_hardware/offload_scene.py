@@ -37,14 +37,13 @@ def run_offloading(
         )
         path, client = bench.config_path, bench.client
 
-        def watch(is_over: Callable[[], object]) -> None:
+        def watch(is_over: Callable[[], object], before_tasks: str = "") -> None:
             while not is_over():
                 if view is not None:
                     done = (status := client.status())["tasks"].items()
                     plainly = " | ".join(of_device(*own).partition("; ")[0] for own in done)
-                    view.show(
-                        status, more_plainly=plainly or sounding(status["sounding"]).split(";")[0]
-                    )
+                    waiting = before_tasks or sounding(status["sounding"]).split(";")[0]
+                    view.show(status, more_plainly=plainly or waiting)
                 time.sleep(SHOW_EVERY_S)
 
         def sound() -> None:
@@ -63,7 +62,7 @@ def run_offloading(
                 offloading.program("offload", address, *flags, folder=Path(), log=log)
             )
         until = time.monotonic() + seconds
-        watch(lambda: time.monotonic() > until)
+        watch(lambda: time.monotonic() > until, "the devices start their first tasks")
         if view is not None:
             view.close()
         generator = np.random.default_rng(seed)
