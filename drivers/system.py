@@ -4,6 +4,7 @@ import contextlib
 import errno
 import os
 import re
+from pathlib import Path
 
 import serial
 from serial.tools.list_ports_common import ListPortInfo
@@ -27,7 +28,12 @@ def is_path(port: str) -> bool:
 
 def device_of(port: str) -> str:
     """Return one name for all of a port's. Resolving a COM port would open it."""
-    return os.path.realpath(port) if is_path(port) else port.lower().removeprefix("\\\\.\\")
+    if not is_path(port):
+        return port.lower().removeprefix("\\\\.\\")
+    try:
+        return os.path.realpath(port)
+    except OSError:  # the link went between realpath's two looks at it
+        return str(Path(port).absolute())
 
 
 def found_ports() -> list[ListPortInfo]:

@@ -1,8 +1,7 @@
 """`[[panels]]`: one board, its wiring and its codebook."""
 
 import dataclasses
-import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -124,14 +123,14 @@ class PanelConfig(Grid):
 
     @property
     def real_port(self) -> str:
-        """The same for all panels that share a connection."""
+        """The device that the port's name means just now."""
         return device_of(self.port)
 
     @property
     def is_emulated(self) -> bool:
         """The emulator leaves a second link to its pseudo-terminal, beside the port."""
         mark = Path(self.port + EMULATED)
-        return mark.is_symlink() and os.path.realpath(mark) == os.path.realpath(self.port)
+        return mark.is_symlink() and device_of(str(mark)) == self.real_port
 
     def line(self) -> Line:
         return Line(self.port, self.baud, self.timeout_s, dtr=self.dtr, rts=self.rts)
@@ -165,3 +164,13 @@ class PanelConfig(Grid):
             phases = np.exp(1j * np.radians(self.phases_deg))
         reflections: Complexes = phases * 10 ** (np.array(self.gains_db or 0.0) / 20)
         return reflections
+
+
+def by_connection(panels: Sequence[PanelConfig]) -> list[list[int]]:
+    """Return the panels' indices, with those that share a connection together."""
+    # One look at each name: a board may be plugged in between two.
+    devices = {panel.port: panel.real_port for panel in panels}
+    sharing: dict[str, list[int]] = {}
+    for index, panel in enumerate(panels):
+        sharing.setdefault(devices[panel.port], []).append(index)
+    return list(sharing.values())

@@ -13,7 +13,7 @@ from drivers import Board, Line
 from irsd.config import units
 from irsd.config.base import Section, folder_of
 from irsd.config.network import EdgeSection, MetricsSection, SocketsSection
-from irsd.config.panels import PanelConfig
+from irsd.config.panels import PanelConfig, by_connection
 from irsd.config.radios import RadioConfig, check_radios, patience_s
 from irsd.config.sections import (
     CellSection,
@@ -89,8 +89,8 @@ class Config(Section):
         return self
 
     def _check_shared_ports(self) -> None:
-        for first, second in itertools.combinations(self.panels, 2):
-            if first.real_port == second.real_port:
+        for sharing in by_connection(self.panels):
+            for first, second in itertools.combinations([self.panels[n] for n in sharing], 2):
                 shared = f"two panels have the port {first.port!r}"
                 if (first.driver, first.options) == (second.driver, second.options):
                     raise BadInput(f"{shared}, and no command that tells them apart")

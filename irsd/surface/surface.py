@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from irsd.config import Config
+from irsd.config.panels import by_connection
 from irsd.model.codebook import AS_FOUND
 from irsd.model.values import Ints
 from irsd.surface.link import Connection
@@ -36,15 +37,18 @@ class Surface:
     """`changed_at` is when it last finished taking a new pattern."""
 
     def __init__(self, config: Config) -> None:
-        # Of panels that share a port, the most patient gives the line its time-out.
-        by_patience = sorted(config.panels, key=lambda panel: panel.timeout_s)
-        connections = {panel.real_port: Connection(panel.line()) for panel in by_patience}
+        groups = by_connection(config.panels)
+        connections: dict[int, Connection] = {}
+        for sharing in groups:
+            # Of panels that share a port, the most patient gives the line its time-out.
+            patient = max((config.panels[n] for n in sharing), key=lambda panel: panel.timeout_s)
+            connections |= dict.fromkeys(sharing, Connection(patient.line()))
         self.panels = [
             Panel(name, panel, config.board(number, own.line), own)
             for number, (name, panel) in enumerate(
                 zip(config.panel_names, config.panels, strict=True)
             )
-            for own in [connections[panel.real_port]]
+            for own in [connections[number]]
         ]
         self.wiring = SurfaceWiring(config)
         self.changed_at = 0.0
@@ -52,7 +56,7 @@ class Surface:
         self._aim: Ints | None = None
         self._aim_words: list[bytes | None] = []
         # Drivers keep their own time-outs. This only guards against one that hangs.
-        self._patience_s = (1 + len(self.panels) - len(connections)) * max(
+        self._patience_s = (1 + len(self.panels) - len(groups)) * max(
             6 * (p.config.timeout_s + p.link.board.line.transfer_s(2 * len(p.config.places())))
             + 2 * p.link.board.push_s()
             for p in self.panels

@@ -4,6 +4,7 @@ import math
 from typing import Self
 
 from irsd.config import Config, PanelConfig
+from irsd.config.panels import by_connection
 from irsd.errors import BadInput
 from irsd.model.layout import WireLayout
 from irsd.model.values import Complexes, Ints
@@ -20,10 +21,7 @@ class EmulatedSurface:
         self, config: Config, seed: int = 0, coupling: bool = False, bench: Bench = BENCHES["ideal"]
     ) -> None:
         self.config, self.coupling, self.bench = config, coupling, bench
-        sharing: dict[str, list[int]] = {}
-        for index, panel in enumerate(config.panels):
-            sharing.setdefault(panel.real_port, []).append(index)
-        self._sharing = list(sharing.values())
+        self._sharing = by_connection(config.panels)
         self.boards = [_board(config, own, seed + own[0]) for own in self._sharing]
         truly = [_rewired(panel, bench.wiring) for panel in config.panels]
         self.wiring = SurfaceWiring(config.model_copy(update={"panels": truly}))
