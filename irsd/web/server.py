@@ -89,7 +89,11 @@ def _geometry(path: Path | None) -> Config | str:
     """Return the config as its file is now, or why it gives no beam. The rest works anyway."""
     if path is None:
         return "a beam needs the config: start `irsd web` with -c"
-    return _loaded(path, path.stat().st_mtime_ns if path.exists() else 0)
+    try:
+        changed_at = path.stat().st_mtime_ns
+    except OSError:
+        changed_at = 0  # loading it names the cause
+    return _loaded(path, changed_at)
 
 
 @lru_cache(maxsize=1)

@@ -224,6 +224,19 @@ def test_no_beam_is_aimed_by_another_carrier_than_the_daemons(site):
     assert site.ask("POST", "/api/aim", aim)[0] == 200
 
 
+@pytest.mark.parametrize("target", ["gone", "x" * 300], ids=["gone", "stat fails"])
+def test_a_config_that_cannot_be_looked_at_costs_only_the_beam(site, target):
+    path, aim = site.bench.config_path, {"from": [0, 0], "to": [20, 0]}
+    kept = path.rename(path.with_suffix(".kept"))
+    path.symlink_to(target)
+    try:
+        code, refusal = site.ask("POST", "/api/aim", aim)
+        assert (code, f"cannot read {path}" in refusal["reason"]) == (400, True)
+    finally:
+        kept.replace(path)
+    assert site.ask("POST", "/api/aim", aim)[0] == 200
+
+
 def test_a_named_proxy_is_let_in_and_sigterm_does_not_wait_for_a_round(site, tmp_path):
     (token := tmp_path / "token").write_text("0123456789abcdef")
     key = {"Authorization": f"Bearer {token.read_text()}"}
