@@ -61,7 +61,7 @@ def test_a_device_that_never_moves_keeps_the_rounds_pattern():
     [
         (1, 110, "ideal", 1.8),
         (2, 110, "ideal", 2.4),
-        (1, 25, "ideal", 3.2),
+        (1, 25, "ideal", 2.4),
         (1, 110, "late", 1.9),
     ],
 )
