@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from irsd.config import Config
 from irsd.daemon.probing.calibrating import Calibrating
 from irsd.daemon.probing.carrier import Carrier, Steps
 from irsd.daemon.probing.request import Request
@@ -17,7 +18,7 @@ from irsd.daemon.probing.rounds import Rounds
 from irsd.daemon.probing.schedule import Schedule
 from irsd.daemon.probing.sweeping import ForClient, Sweeping
 from irsd.daemon.probing.tracking import Tracking
-from irsd.daemon.steering import Steering
+from irsd.daemon.steering import Needs, Steering
 from irsd.errors import BadInput
 from irsd.model.values import Floats, quoted
 from irsd.sounding.probing import Observation, ProbingFailed
@@ -51,7 +52,7 @@ class Sounder:
         self._config = steering.config  # that the fits were made for
         self._running: tuple[Activity, Steps[None]] | None = None
         self._wake_at = math.inf
-        self._demand = steering.demand  # that the running activity began under
+        self._needs = steering.needs  # that the running activity began under
         self._roll: dict[str, bool] = {}
         self._left_out: frozenset[int] = frozenset()  # of the last round, or the running one
 
@@ -112,8 +113,7 @@ class Sounder:
         is_fitting = self._activity in (self._rounds, self._tracking) and self._running is not None
         is_whole = not is_fitting or steering.missing <= self._left_out
         reading = reading.without(self._left_out if is_fitting and is_whole else steering.missing)
-        demand = self._demand if is_fitting else steering.demand
-        reading = replace(reading, devices=reading.given.as_received(demand.aimed(reading.devices)))
+        reading = _under(self._needs if is_fitting else steering.needs, reading, steering.config)
         if self._running is not None:
             outcome = "used" if is_whole and self.carrier.offer(reading, received) else "ignored"
         else:
@@ -216,6 +216,8 @@ class Sounder:
         """A fit is of one codebook, and a null of one objective and its devices."""
         old, new = self._config, self._steering.config
         self._config = new
+        if self._activity is self._tracking:  # Redirect has its turn before the next reading
+            self._needs = self._steering.needs
         aims = [(c.solver.objective, [d.suppress for d in c.devices]) for c in (old, new)]
         if aims[0] == aims[1] and np.array_equal(
             old.codebook.reflections, new.codebook.reflections
@@ -268,7 +270,7 @@ class Sounder:
 
     def _begin(self, activity: Activity) -> None:
         self.abort(f"it gave way to {'a round' if activity is self._rounds else 'a sweep'}")
-        self._demand = self._steering.demand
+        self._needs = self._steering.needs
         if activity is self._rounds:
             is_again = self._rounds.current is not None
             left_out = self._steering.missing | (self._left_out if is_again else frozenset())
@@ -302,3 +304,16 @@ class Sounder:
             self._running[1].close()
         self._running, self._wake_at = None, math.inf
         self._intent.probing_ended()
+
+
+def _under(needs: Needs, reading: Reading, config: Config) -> Reading:
+    """Return it with the tasks and the cell of those needs, which may predate a reload.
+
+    Else a pattern that was chosen for the old tasks would pass as judged for the new ones.
+    """
+    given, devices, cell = reading.given, reading.devices, reading.cell
+    if needs.defaults is not config.defaults:
+        with contextlib.suppress(BadInput):  # the number of devices has changed too
+            everyone = given.all_devices(needs.defaults)
+            devices, cell = [everyone[place] for place in given.heard], given.cell(needs.defaults)
+    return replace(reading, devices=given.as_received(needs.demand.aimed(devices)), cell=cell)

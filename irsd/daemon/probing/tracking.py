@@ -90,6 +90,7 @@ class Tracking:
             return
         channel, states, seen = report
         steering.intent.served(states)
+        steering.chosen_for = steering.chosen_for or steering.needs  # if no round has succeeded
         self._schedule.watch_drift(seen)
         self._measured_dbm = seen.power_dbm.tolist()
         tracking = self.status() | {"state": self.tracker.state, "measured_dbm": self._measured_dbm}

@@ -1,6 +1,7 @@
 """Demand where the daemon knows its devices by powers alone, against the emulator's truth."""
 
 import signal
+import threading
 
 import numpy as np
 import pytest
@@ -91,6 +92,50 @@ def test_the_tracker_keeps_to_whoever_has_work_after_a_demand_or_a_reload():
         bench._daemon.process.send_signal(signal.SIGHUP)
         wait_until(lambda: bench.client.status()["decision"]["devices"][1]["task_bits"] == 1e9)
         assert np.mean(losses_db(1)) < 1.5
+        assert rounds(bench) == 1
+
+
+def reload_within_a_reading(bench, device, is_due):
+    """Give that device a large task, between a probe and its reading. Return an event for that."""
+    read, done = bench._radio.read, threading.Event()
+    text = bench.config_path.read_text().replace(', "task_bits" = 1e9', "")
+    name = f'"{"abc"[device]}"'
+    bench.config_path.write_text(text.replace(name, f'{name}, "task_bits" = 1e9'))
+
+    def reloads():
+        return bench._daemon.metric("irsd_reloads_total", outcome="applied")
+
+    def read_late(states):
+        values = read(states)
+        if is_due():
+            bench._radio.read, before = read, reloads()
+            bench._daemon.process.send_signal(signal.SIGHUP)
+            wait_until(lambda: reloads() != before)
+            done.set()
+        return values
+
+    bench._radio.read = read_late
+    return done
+
+
+def test_a_reload_turns_the_surface_whichever_of_the_trackers_readings_it_meets():
+    with EmulatedBench(config("track = true\ntimeout_s = 30\n")) as bench:
+        sounded(bench)
+        for earlier in range(8):
+            device, is_due = earlier % 3, iter([False] * earlier + [True]).__next__
+            wait_until(reload_within_a_reading(bench, device, is_due).is_set)
+            wait_until(lambda own=device: loss_db(bench)[own] < 1.5, "the surface to turn")
+        assert rounds(bench) == 1
+
+
+def test_a_reload_turns_the_surface_though_a_round_has_chosen_its_pattern():
+    with EmulatedBench(config("timeout_s = 30\n")) as bench, bench._daemon.client() as asking:
+        done = reload_within_a_reading(
+            bench, 1, lambda: asking.status()["sounding"]["state"] == "comparing"
+        )
+        sounded(bench)
+        assert done.is_set()
+        wait_until(lambda: loss_db(bench)[1] < 1, "the surface to turn")
         assert rounds(bench) == 1
 
 
