@@ -62,7 +62,10 @@ class Offloader:
         self._keys = keys.of_client(server_key, secret_key)
         self.last: Json = {}
         self._session, self._numbers = secrets.token_hex(8), itertools.count(1)
-        self._speeds, self._changed = Speeds(), threading.Condition()
+        self._speeds = Speeds()
+        # Bare locks: Ctrl-C inside a Condition or an Event, which are Python, can leave it locked.
+        self._lock, self._in_use = threading.Lock(), threading.Lock()
+        self._news = threading.Lock()  # the link's thread releases it, to end the caller's wait
         self._split: Split | None = None
         self._is_built_in = False
         self._welcome: Json | None = None
@@ -86,10 +89,14 @@ class Offloader:
 
     def close(self) -> None:
         """The last reports get a moment to reach the server."""
-        with self._changed:
+        deadline = time.monotonic() + LAST_REPORTS_S
+        while self._reports and not (self._refusal or self._is_closed):
+            if (left_s := deadline - time.monotonic()) <= 0:
+                break
+            self._news.acquire(timeout=left_s)
+        with self._lock:
             if self._is_closed:
                 return
-            self._changed.wait_for(lambda: not self._reports or self._refusal, LAST_REPORTS_S)
             self._is_closed = True
         self._bell.ring()
         self._thread.join()
@@ -112,9 +119,19 @@ class Offloader:
         """
         began, listed = time.perf_counter(), _checked(items)
         share = None if share is None else number("share", share, 0, 1)
-        with self._changed:
-            if self._is_closed or self._split is not None:
-                raise BadInput("this Offloader is closed, or is in use by another thread")
+        if self._is_closed or self._in_use.locked():
+            raise BadInput("this Offloader is closed, or is in use by another thread")
+        with self._in_use:
+            return self._map(function, listed, share, began)
+
+    def _map(
+        self,
+        function: Callable[[bytes], bytes],
+        listed: list[bytes],
+        share: float | None,
+        began: float,
+    ) -> list[bytes]:
+        with self._lock:
             split = Split(next(self._numbers), listed, self._speeds, share, began)
             self._is_built_in = workload.is_built_in(function)
             may_offload, flow = self._obstacle() is None, self._speeds.flow
@@ -123,12 +140,12 @@ class Offloader:
                 split.allow(0, flow.window)
             self._split, self._unsteered, self._failure, self._hello_at = split, NO_TURN, None, 0.0
             carried, busy_s = flow.carried, flow.busy_s
-        self._bell.ring()
         try:
+            self._bell.ring()
             with _quick_switches():
                 self._work(split, function, listed)
         finally:
-            with self._changed:
+            with self._lock:
                 self._split = None
                 if flow.carried > carried:
                     took_s = max(flow.busy_s - busy_s, 1e-4)
@@ -139,17 +156,17 @@ class Offloader:
 
     def _work(self, split: Split, function: Callable[[bytes], bytes], items: list[bytes]) -> None:
         while True:
-            with self._changed:
+            with self._lock:
                 if split.is_done:
                     return
                 index = split.next_local(time.perf_counter(), self._obstacle() is None)
-                if index is None:
-                    self._changed.wait(WAIT_TICK_S)
-                    continue
+            if index is None:
+                self._news.acquire(timeout=WAIT_TICK_S)
+                continue
             began = time.perf_counter()
             result = as_bytes("the function must return", function(items[index]))
             seconds = time.perf_counter() - began
-            with self._changed:
+            with self._lock:
                 split.done_here(index, result, seconds)
 
     def _end(self, split: Split, began: float, predicted_s: float | None, learns: bool) -> None:
@@ -188,7 +205,7 @@ class Offloader:
         while not self._is_closed:
             tick_s = IDLE_TICK_S if self._split is None else BUSY_TICK_S
             frames = self._bell.wait(self._socket, tick_s)
-            with self._changed:
+            with self._lock:
                 now = time.perf_counter()
                 for [frame, *_] in frames:
                     try:
@@ -199,7 +216,8 @@ class Offloader:
                     self._reconnect()
                 for frame in self._outgoing(now):
                     self._send(frame)
-                self._changed.notify_all()
+            if self._news.locked():
+                self._news.release()
 
     def _outgoing(self, now: float) -> Iterator[bytes]:
         if now > self._hello_at + protocol.HELLO_EVERY_S:

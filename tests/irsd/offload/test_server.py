@@ -281,3 +281,24 @@ def test_an_item_that_is_as_heavy_on_its_device_is_not_taken_to_hang(site):
     for share in (0, 1):
         assert edge.map(napping, [b"2.1"], share=share) == [b"2.1"]
     assert offloads(edge.last)
+
+
+INTERRUPTED = """
+import contextlib, faulthandler, random, signal, sys, time
+import irsd
+faulthandler.dump_traceback_later(60, exit=True)
+signal.signal(signal.SIGALRM, signal.default_int_handler)
+draw, items = random.Random(0), [b"ab"] * 5
+with irsd.Offloader(sys.argv[1], "a") as edge:
+    for count in range(3000):
+        with contextlib.suppress(KeyboardInterrupt):
+            signal.setitimer(signal.ITIMER_REAL, draw.uniform(1e-5, 5e-4))
+            edge.map(lambda item: item[::-1], items, share=count % 2)
+            time.sleep(1)  # for an interrupt that is still to come
+    print(edge.map(lambda item: item[::-1], items) == [b"ba"] * 5)
+"""
+
+
+def test_ctrl_c_at_any_moment_of_a_task_leaves_an_offloader_that_works_and_closes(site):
+    site.serve()
+    assert run(sys.executable, "-c", INTERRUPTED, site.address).stdout == "True\n"
