@@ -17,16 +17,17 @@ def run_program(arguments: Sequence[str], timeout_s: float) -> str:
     """Return what it printed."""
     # Files, since a child that it leaves behind would keep a pipe open.
     with tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as errors:
+        process = None
         try:
-            process = system.start_program(list(arguments), out, errors)
+            with system.signals_deferred():  # or Ctrl-C could leave it running, unknown to us
+                process = system.start_program(list(arguments), out, errors)
+            status = process.wait(timeout_s)
         except (OSError, ValueError) as error:
             raise ProgramFailed(f"cannot run it: {getattr(error, 'strerror', error)}") from error
-        try:
-            status = process.wait(timeout_s)
         except subprocess.TimeoutExpired:
             raise ProgramFailed(f"it did not end within {timeout_s:g} s") from None
         finally:
-            if process.returncode is None:
+            if process is not None and process.returncode is None:
                 system.end_program(process)
         out.seek(0)
         errors.seek(0)

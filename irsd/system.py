@@ -11,7 +11,9 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
+from collections.abc import Iterator
 from typing import IO, TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -70,6 +72,22 @@ def split_command(text: str) -> list[str]:
     words.whitespace_split, words.commenters = True, ""
     words.escape = "" if os.sep == "\\" else "\\"
     return list(words)
+
+
+@contextlib.contextmanager
+def signals_deferred() -> Iterator[None]:
+    """Run the handlers of ending signals after the block. They interrupt only the main thread."""
+    came: list[int] = []
+    is_main = threading.current_thread() is threading.main_thread()
+    handled = [own for own in ENDING_SIGNALS if is_main and callable(signal.getsignal(own))]
+    handlers = {own: signal.signal(own, lambda number, _: came.append(number)) for own in handled}
+    try:
+        yield
+    finally:
+        for own, handler in handlers.items():
+            signal.signal(own, handler)
+        for own in came[:1]:
+            signal.raise_signal(own)
 
 
 def start_program(
