@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     from irsd.model.cell import Cell, Device
     from irsd.model.channel import Channel
     from irsd.model.codebook import Codebook
-    from irsd.offload.device import Offloader
+    from irsd.offload.device.offloader import Offloader
+    from irsd.offload.device.result import Result
     from irsd.solvers.solve import Decision, solve
     from irsd.wire.connection import Refused, Superseded
 
@@ -25,6 +26,7 @@ __all__ = [
     "Device",
     "Offloader",
     "Refused",
+    "Result",
     "Superseded",
     "beam_db",
     "solve",
@@ -38,7 +40,8 @@ _HOMES = {
     "Codebook": "irsd.model.codebook",
     "Decision": "irsd.solvers.solve",
     "Device": "irsd.model.cell",
-    "Offloader": "irsd.offload.device",
+    "Offloader": "irsd.offload.device.offloader",
+    "Result": "irsd.offload.device.result",
     "Refused": "irsd.wire.connection",
     "Superseded": "irsd.wire.connection",
     "beam_db": "irsd.beams",

@@ -21,14 +21,8 @@ from irsd.model.trace import Traced
 from irsd.model.values import Floats, Ints, integer, quoted
 from irsd.wire.connection import Connection, Refused, Superseded, Unfinished
 from irsd.wire.header import Json
-from irsd.wire.inbound import (
-    REPORTED,
-    Devices,
-    device_entry,
-    encode_estimate,
-    encode_reading,
-    task_report,
-)
+from irsd.wire.inbound import Devices, device_entry, encode_estimate, encode_reading
+from irsd.wire.messages import TaskReport
 from irsd.wire.outbound import (
     DECISION,
     MAX_REPEATS,
@@ -38,6 +32,7 @@ from irsd.wire.outbound import (
     REJECT,
     SUPERSEDED,
     TASK,
+    TASKS,
     WAITING,
 )
 
@@ -183,16 +178,33 @@ class Client(Connection):
         offload_bits: float | None = None,
         steered: bool | None = None,
         age_s: float = 0.0,
+        deadline_s: float | None = None,
+        where: str | None = None,
+        energy_j: float | None = None,
     ) -> Json:
         """Tell the daemon how long a task took, and return the message that it publishes.
 
         `age_s` is how long ago the task ended, and `steered` whether the surface was turned to it.
+        `where` is "edge", "device", or "dropped" for a frame that got no result.
         """
-        optional = (predicted_s, task_bits, offload_bits, steered)
-        report = {"device": device, "latency_s": latency_s, "age_s": age_s}
-        return self._command(
-            TASK, **task_report(report | dict(zip(REPORTED, optional, strict=True)))
-        )
+        given = {
+            "device": device,
+            "latency_s": latency_s,
+            "age_s": age_s,
+            "predicted_s": predicted_s,
+            "task_bits": task_bits,
+            "offload_bits": offload_bits,
+            "steered": steered,
+            "deadline_s": deadline_s,
+            "where": where,
+            "energy_j": energy_j,
+        }
+        return self._command(TASK, **TaskReport.from_json(given).to_json())
+
+    def send_reports(self, reports: Sequence[TaskReport]) -> list[str]:
+        """Report many tasks in one message. Return the reason for each that the daemon refused."""
+        refused: list[str] = self._command(TASKS, tasks=reports)["refused"]
+        return refused
 
     def sound(self, *, fresh: bool = False, wait: bool = False, under_hold: bool = False) -> Json:
         """Start a sounding round, and return the status. A `fresh` one ignores the last fit.

@@ -13,8 +13,9 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Iterator
-from typing import IO, TYPE_CHECKING, Any
+from collections.abc import Callable, Iterator
+from types import FrameType
+from typing import IO, TYPE_CHECKING, Any, NoReturn
 
 if TYPE_CHECKING:
     from multiprocessing.process import BaseProcess
@@ -58,6 +59,23 @@ def lock(file: IO[Any], wait: bool) -> None:
                 time.sleep(0.1)
         finally:
             os.lseek(file.fileno(), at, os.SEEK_SET)
+
+
+def _boot_time() -> float:
+    return time.clock_gettime(_BOOT_CLOCK)
+
+
+# Seconds that never run backwards, and that go on while the machine is suspended where the system
+# has such a clock. Linux's usual one stands still then.
+_BOOT_CLOCK: int = getattr(time, "CLOCK_BOOTTIME", -1)
+clock: Callable[[], float] = time.perf_counter if _BOOT_CLOCK < 0 else _boot_time
+
+
+def usable_cores() -> int:
+    """Return how many cores this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def give_way() -> None:
@@ -109,10 +127,45 @@ def end_program(process: subprocess.Popen[bytes]) -> None:
     process.wait()
 
 
+def start_own_group() -> None:
+    """Make this process the head of a new group, which Ctrl-C in the terminal does not reach."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if hasattr(os, "setsid"):
+        os.setsid()
+
+
+def end_own_group() -> NoReturn:
+    """End this process at once. Where there are groups, all that it has started ends too."""
+    if hasattr(os, "killpg") and hasattr(signal, "SIGKILL"):
+        os.killpg(0, signal.SIGKILL)
+    os._exit(1)
+
+
 def end_worker(process: "BaseProcess") -> None:
-    """End it, whatever it is doing. Where there is no SIGKILL, terminating does that."""
-    process.kill() if hasattr(signal, "SIGKILL") else process.terminate()
-    process.join()
+    """Kill a process that has started its own group, and that group. It is not waited for."""
+    if hasattr(os, "killpg") and hasattr(signal, "SIGKILL") and process.pid is not None:
+        with contextlib.suppress(ProcessLookupError, PermissionError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.kill()  # it may not have made its group yet
+    else:
+        process.terminate()
+
+
+def is_stopped(process: "BaseProcess") -> bool:
+    """Tell whether a signal such as SIGSTOP has stopped this child."""
+    if not hasattr(os, "waitid") or process.pid is None:
+        return False
+    try:
+        return os.waitid(os.P_PID, process.pid, os.WSTOPPED | os.WNOHANG | os.WNOWAIT) is not None
+    except ChildProcessError:
+        return False
+
+
+def on_ending_signals(handler: Callable[[int, FrameType | None], object]) -> None:
+    """Catch the signals that would end this process, but for any that `nohup` has it ignore."""
+    for number in ENDING_SIGNALS:
+        if signal.getsignal(number) is not signal.SIG_IGN:
+            signal.signal(number, handler)
 
 
 def copy_connection(descriptor: int) -> socket.socket | None:

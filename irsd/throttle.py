@@ -32,6 +32,7 @@ class Throttle:
         self._log, self._what, self._burst, self._window_s = log, what, burst, window_s
         self._window_ends = 0.0
         self._count = 0
+        self._logged: set[str] = set()
 
     def warn(self, message: str) -> bool:
         self.flush()
@@ -42,6 +43,12 @@ class Throttle:
             self._log.warning("%s", message)
         return self._count <= self._burst
 
+    def warn_if_new(self, message: str) -> None:
+        """Log it, unless this window has the same message already."""
+        self.flush()
+        if message not in self._logged and self.warn(message):
+            self._logged.add(message)
+
     def flush(self) -> None:
         if self._count and time.monotonic() >= self._window_ends:
             if self._count > self._burst:
@@ -49,6 +56,7 @@ class Throttle:
                     "%d more %s were not logged", self._count - self._burst, self._what
                 )
             self._count = 0
+            self._logged = set()
 
 
 @functools.lru_cache(maxsize=256)

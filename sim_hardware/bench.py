@@ -7,6 +7,7 @@ import random
 import tempfile
 import threading
 import time
+from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
@@ -20,7 +21,7 @@ from irsd.model.channel import Channel
 from irsd.model.latency import received_dbm
 from irsd.model.trace import Traced
 from irsd.model.values import Complexes, Floats, Ints, integer, number
-from irsd.offload.device import Offloader
+from irsd.offload.device.offloader import Offloader
 from irsd.wire.inbound import configured_devices
 from sim_hardware import offloading
 from sim_hardware.bench_config import write_bench_config
@@ -136,7 +137,7 @@ class EmulatedBench:
 
     def true_power_dbm(self) -> Floats:
         """Return each device's power [K] now, with no noise and none of the meter's flaws."""
-        return self._power_dbm(self.states)
+        return self.power_dbm_under(self.states)
 
     def best_power_dbm(self) -> Floats:
         """Return what each device [K] would get from its best of 32 ideal beams, or stored one.
@@ -148,6 +149,14 @@ class EmulatedBench:
         beams = [ideal_beams(own, self._config.codebook) for own in cascades[len(cascades) // 2]]
         choices = np.concatenate(beams) if stored is None else stored.states.astype(int)
         return np.asarray(np.max([self._power_dbm(own, channel) for own in choices], axis=0))
+
+    def true_channel(self) -> Channel:
+        """Return the room's channel now, which only the emulator knows."""
+        return self._room.at(self._radio.now_s())
+
+    def power_dbm_under(self, states: Ints) -> Floats:
+        """Return the true power [K] that a pattern would give."""
+        return self._power_dbm(states)
 
     def _power_dbm(self, states: Ints, channel: Channel | None = None) -> Floats:
         channel = self._room.at(self._radio.now_s()) if channel is None else channel
@@ -161,7 +170,7 @@ class EmulatedBench:
         index = integer("device", device, 0, len(self._room.routes) - 1)
         self._room.routes[index] = standing(np.array(place))
 
-    def offloader(self, device: int = 0) -> Offloader:
+    def offloader(self, device: int = 0, watts: Mapping[str, float] | None = None) -> Offloader:
         """Return a device's Offloader, behind the emulated uplink. The bench closes it at its end.
 
         The first call starts the config's edge server, unless one is running there already.
@@ -173,7 +182,7 @@ class EmulatedBench:
             is_text = given is None or (isinstance(given, str) and "\n" in given)
             home = Path.cwd() if is_text else Path(str(given)).absolute().parent
             self._cleanup.enter_context(offloading.edge_server(self.config_path, folder=home))
-        return self._cleanup.enter_context(Offloader(address, name or ""))
+        return self._cleanup.enter_context(Offloader(address, name or "", watts=watts))
 
     @property
     def uplink_addresses(self) -> list[str]:

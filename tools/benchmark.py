@@ -27,6 +27,7 @@ UNTIMED = (
     "curves", "objectives", "exhaustive",
 )  # fmt: skip
 TIMED = (
+    "frames", "capacity", "policies", "overhead",
     "saving", "offload", "walker", "tracking", "live", "solvers", "links", "demand", "faults",
     "tasks", "loop", "recovery", "stored", "wideband", "files", "measure", "pages", "starting",
 )  # fmt: skip

@@ -24,7 +24,7 @@ QUICK = [
     *("tests/irsd/wire", "tests/irsd/files/recordings", "tests/irsd/files/patterns"),
     *("tests/irsd/solvers/test_stored.py", "tests/irsd/sounding/tracking/test_track.py"),
     *("tests/irsd/sounding/tracking/test_bank.py", "tests/irsd/surface/test_links.py"),
-    *("tests/irsd/daemon/test_demand.py", "tests/irsd/offload/test_plans.py"),
+    *("tests/irsd/daemon/test_demand.py", "tests/irsd/offload/test_schedule.py"),
     *("tests/irsd/radios/test_one_device.py", "tests/irsd/web/test_api.py"),
     "tests/irsd/cli/commands/test_operate.py",
 ]

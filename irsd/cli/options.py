@@ -37,13 +37,6 @@ WhereOption = Annotated[
     list[str] | None,
     typer.Option(metavar="COLUMN=VALUE", help="Take only the rows that have this value."),
 ]
-FunctionOption = Annotated[
-    str | None,
-    typer.Option(
-        metavar="MODULE:NAME",
-        help="The function for each item, from bytes to bytes. Default: a built-in one.",
-    ),
-]
 HexOption = Annotated[bool, typer.Option("--hex", help="Print only the pattern, for `irsd set`.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON alone.")]
 SeedOption = Annotated[int, typer.Option(min=0, help="The seed of all random choices.")]

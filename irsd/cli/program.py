@@ -5,7 +5,7 @@ import logging
 import os
 import sys
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Annotated, Any, TextIO
 
 import typer
 
@@ -14,6 +14,8 @@ from irsd.errors import BadInput
 FAILED = 1
 BAD_INPUT = 2
 INTERRUPTED = 130
+
+_own_stdout: TextIO | None = None  # once `keep_stdout_for_irsd` has been called
 
 
 def make_app(description: str) -> typer.Typer:
@@ -65,6 +67,14 @@ def say_json(value: object) -> None:
     emit(json.dumps(value) + "\n")
 
 
+def keep_stdout_for_irsd() -> None:
+    """Send all that other code prints to standard error from now on, also from C or a child."""
+    global _own_stdout
+    sys.stdout.flush()
+    _own_stdout = os.fdopen(os.dup(sys.stdout.fileno()), "w", encoding="utf-8")
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
+
+
 def show(value: dict[str, Any], as_text: Callable[[dict[str, Any]], str], as_json: bool) -> None:
     if as_json:
         say_json(value)
@@ -74,10 +84,11 @@ def show(value: dict[str, Any], as_text: Callable[[dict[str, Any]], str], as_jso
 
 def emit(text: str) -> None:
     """Print, or end quietly if the reader has had enough, as `head` does."""
+    stream = _own_stdout or sys.stdout
     try:
-        print(text, end="", flush=True)
+        print(text, end="", file=stream, flush=True)
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
         sys.exit(0)
 
 

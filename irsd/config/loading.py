@@ -49,7 +49,7 @@ class EdgeSide(_SocketsOnly):
 
     @property
     def policy(self) -> str:
-        return self.edge.policy or ("turns" if self.cell.build().is_scheduled else "together")
+        return self.edge.policy or ("auto" if self.cell.build().is_scheduled else "together")
 
     @property
     def weights(self) -> dict[str | None, float]:

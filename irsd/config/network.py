@@ -1,16 +1,19 @@
 """`[sockets]`, `[edge]` and `[metrics]`: closed to other machines unless the config opens them."""
 
-import os
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, ValidationInfo, model_validator
 
 from irsd.config.base import FilePath, Section, folder_of
 from irsd.errors import BadInput, Misconfigured
+from irsd.model.values import quoted
+from irsd.system import usable_cores
 from irsd.wire import addresses, keys
 
 SOCKETS = ("estimates", "decisions", "control")
 MAX_WORKERS = 256
+MAX_FUNCTIONS = 64
+POLICIES = ("auto", "turns", "together")
 
 
 def _beside_config(address: str, info: ValidationInfo) -> str:
@@ -52,21 +55,37 @@ class _Closed(Section):
 
 class EdgeSection(_Closed):
     listen: Address = addresses.EDGE
-    function: str | None = None
+    function: str | list[str] | None = None
     workers: int | None = Field(default=None, ge=1, le=MAX_WORKERS)
     executor: str | None = None
-    policy: Literal["turns", "together"] | None = None
+    policy: str | None = None
     item_timeout_s: float | None = Field(default=None, gt=0, le=86_400)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         self._check_closed("listen")
+        if self.policy is not None and self.policy not in POLICIES and ":" not in self.policy:
+            raise BadInput(
+                f"policy = {quoted(self.policy)} is not 'auto', 'turns' or 'together', "
+                "nor the MODULE:NAME of a function of your own"
+            )
+        if len(self.functions) > MAX_FUNCTIONS:
+            raise BadInput(
+                f"function lists {len(self.functions)}, past the limit of {MAX_FUNCTIONS}"
+            )
         return self
+
+    @property
+    def functions(self) -> list[str]:
+        """The names in `function`, each once."""
+        if isinstance(self.function, str):
+            return [self.function] if self.function else []
+        return list(dict.fromkeys(self.function or ()))
 
     @property
     def count(self) -> int:
         """Of items that are done at a time."""
-        return self.workers or min(os.cpu_count() or 1, MAX_WORKERS)
+        return self.workers or min(usable_cores(), MAX_WORKERS)
 
 
 class SocketsSection(_Closed):

@@ -73,6 +73,8 @@ class Control:
                 return b""  # it has been answered
             case "task":
                 return self.tasks.take(command)
+            case "tasks":
+                return self.tasks.take_many(command)
             case "hold":
                 self.intent.hold(self.surface.present())
             case "resume":

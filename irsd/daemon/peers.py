@@ -14,6 +14,7 @@ import zmq
 
 from irsd import system
 from irsd.throttle import Throttle
+from irsd.wire import handshakes
 
 log = logging.getLogger(__name__)
 
@@ -21,11 +22,6 @@ GRACE_S = 0.1
 
 _EVENT = struct.Struct("=HI")
 _JOINED = (zmq.EVENT_ACCEPTED, zmq.EVENT_CONNECTED)
-_FAILED = (
-    zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL,
-    zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL,
-    zmq.EVENT_HANDSHAKE_FAILED_AUTH,
-)
 
 
 @dataclass
@@ -54,7 +50,7 @@ class PeerWatch:
     ) -> None:
         self._watched, self._curve, self._count = watched, curve, count
         events = sum(
-            (*_JOINED, *_FAILED, zmq.EVENT_DISCONNECTED, zmq.EVENT_CONNECT_RETRIED),
+            (*_JOINED, *handshakes.FAILURES, zmq.EVENT_DISCONNECTED, zmq.EVENT_CONNECT_RETRIED),
             zmq.EVENT_HANDSHAKE_SUCCEEDED,
         )
         self._monitors = {w.socket.get_monitor_socket(events): key for key, w in watched.items()}
@@ -122,9 +118,9 @@ class PeerWatch:
         if event in _JOINED:
             copies[value], self._came_after[key, value] = self._copy(key, value), since
             self._greeting[key] += 1
-        elif event in (zmq.EVENT_HANDSHAKE_SUCCEEDED, *_FAILED):
+        elif event in (zmq.EVENT_HANDSHAKE_SUCCEEDED, *handshakes.FAILURES):
             self._greeting[key] = max(self._greeting[key] - 1, 0)
-            if event in _FAILED:  # the same connection's end is the next event
+            if event in handshakes.FAILURES:  # the same connection's end is the next event
                 self._failure[key] = (event, value)
         elif event == zmq.EVENT_DISCONNECTED:
             copy = copies.pop(value, None)
@@ -144,29 +140,15 @@ class PeerWatch:
         if failure is None and not ungreeted and copy is None and system.SEES_HANG_UPS:
             watched.vanished_since, watched.vanished_at = came_after, time.monotonic()
         if failure is not None or ungreeted:
-            kind, cause = "handshake", self._likely_cause(watched, failure)
+            event, value = failure or (0, 0)
+            kind = "handshake"
+            cause = handshakes.cause_for_server(event, value, self._curve, watched.peer_type)
         elif we_hung_up:
             kind, cause = "oversize", _oversize(watched)
         else:
             return
         self._log.warn(f"dropped {_name(copy)} from the {key} socket: {cause}")
         self._count(kind)
-
-    def _likely_cause(self, watched: Watched, failure: tuple[int, int] | None) -> str:
-        event, value = failure or (0, 0)
-        if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
-            return "its key is not among allowed_clients"
-        if value == zmq.PROTOCOL_ERROR_ZMTP_CRYPTOGRAPHIC:
-            return "it has the wrong server key"
-        if value == zmq.PROTOCOL_ERROR_ZMTP_MECHANISM_MISMATCH:
-            if self._curve:
-                return "it has no CURVE key, and this daemon needs one"
-            return "it uses a key, and this daemon has no secret_key"
-        keys = "has no CURVE key" if self._curve else "uses a key"
-        return (
-            f"its handshake failed. Likely it has the wrong socket type (this takes "
-            f"{watched.peer_type}), {keys}, or does not speak ZeroMQ"
-        )
 
 
 def _oversize(watched: Watched) -> str:

@@ -105,6 +105,7 @@ def run(config_path: Path, hold: bool = False) -> None:
             "sounding": lambda: sounder and sounder.status(),
             "link": lambda: dataclasses.asdict(steering.config.defaults.cell),
             "devices": lambda: steering.known and steering.known.ids(steering.config.defaults),
+            "weights": lambda: {each.id: each.weight for each in steering.config.defaults.devices},
             "stored_patterns": lambda: config.stored and len(config.stored),
             "geometry_id": lambda: steering.config.geometry_id,
             "tasks": tasks.report,

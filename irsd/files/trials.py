@@ -10,10 +10,11 @@ from irsd.files.common.tables import parse_number, parse_rows
 from irsd.files.common.text import encoding_of, read_start, read_text
 from irsd.model.values import quoted
 from irsd.wire.header import Json
-from irsd.wire.inbound import REPORTED
+from irsd.wire.messages import TaskReport
 
 FORMAT_COLUMN, FORMAT_VERSION = "irsd_compare_format", 1
 STEERED = "steered"
+REPORTED = ("predicted_s", "task_bits", "offload_bits", "steered")  # if they are known
 COLUMNS = ("time_s", "cycle", "condition", "device", "latency_s", *REPORTED, FORMAT_COLUMN)
 
 
@@ -37,12 +38,13 @@ class TrialLog:
         if self._file is None:
             self._file = self._path.open("w", encoding="utf-8", newline="")
             csv.writer(self._file).writerow(COLUMNS)
+        latency_s = TaskReport.from_json(task).counted_s
         names = map(as_cell, (condition, task["device"]))
         known = [int(own) if isinstance(own := task[key], bool) else own for key in REPORTED]
-        row = [f"{task['time']:.3f}", cycle, *names, task["latency_s"], *known, FORMAT_VERSION]
+        row = [f"{task['time']:.3f}", cycle, *names, latency_s, *known, FORMAT_VERSION]
         csv.writer(self._file).writerow(row)
         self._file.flush()
-        self.trials.append(Trial(cycle, condition, task["latency_s"]))
+        self.trials.append(Trial(cycle, condition, latency_s))
 
     def close(self) -> None:
         if self._file is not None:

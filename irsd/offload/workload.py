@@ -1,22 +1,19 @@
-"""The built-in workload, and finding a user's function by its name."""
+"""The built-in workload, and a way to emulate a slow device."""
 
-import functools
 import hashlib
-import importlib
-import inspect
 import random
-import sys
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
-from irsd.errors import BadInput
-from irsd.model.values import quoted
-
 BUILT_IN = f"{__name__}:digest"
-ITEMS, ITEM_BYTES = 60, 16_000  # 8 Mbit, as of two seconds of a camera's frames
-BYTES_A_ROUND = 2  # which makes such an item 1 to 3 ms of a server's core
+
+# A usual task: 8 Mbit, as of two seconds of a camera's frames.
+ITEMS = 60
+ITEM_BYTES = 16_000
+
+# Makes such an item 1 to 3 ms of a server's core.
+BYTES_A_ROUND = 2
 
 
 def digest(item: bytes) -> bytes:
@@ -25,43 +22,29 @@ def digest(item: bytes) -> bytes:
 
 
 def drawn_items(count: int, size: int, seed: int) -> list[bytes]:
+    """Return so many items of random bytes."""
     generator = random.Random(seed)
     return [generator.randbytes(size) for _ in range(count)]
 
 
-def slowed(function: Callable[[bytes], bytes], factor: float) -> Callable[[bytes], bytes]:
-    """Emulate a device that is so many times slower: it computes, and sleeps for the rest."""
-    least_s: dict[int, float] = {}
+class Slowed:
+    """A function as a device would run it that is `factor` times slower. It sleeps for the rest.
 
-    @functools.wraps(function)
-    def slower(item: bytes) -> bytes:
-        began, used_s = time.perf_counter(), time.thread_time()
-        result = function(item)
-        used_s = time.thread_time() - used_s
-        if function is digest:  # what else this machine does must not slow the emulated one
-            used_s = least_s[len(item)] = min(least_s.get(len(item), used_s), used_s)
-        time.sleep(max(began + factor * used_s - time.perf_counter(), 0))
+    It counts as the very same function, since it cannot change a result.
+    """
+
+    def __init__(self, function: Callable[[Any], Any], factor: float) -> None:
+        self.function = function
+        self._factor = factor
+        self._least_s: dict[int, float] = {}  # of the built-in workload, by the item's size
+
+    def __call__(self, item: Any) -> Any:
+        began = time.perf_counter()
+        result = self.function(item)
+        took_s = time.perf_counter() - began
+        if self.function is digest:
+            # Its time depends on the size alone, so anything more was this machine's other work.
+            took_s = min(took_s, self._least_s.get(len(item), took_s))
+            self._least_s[len(item)] = took_s
+        time.sleep(max(began + self._factor * took_s - time.perf_counter(), 0))
         return result
-
-    return function if factor == 1 else slower
-
-
-def is_built_in(function: Callable[..., object]) -> bool:
-    return inspect.unwrap(function) is digest
-
-
-def load(name: str) -> Callable[..., Any]:
-    """Import MODULE:NAME, as the user has asked. The module may be in the current folder."""
-    module, _, path = name.partition(":")
-    if not (module and path):
-        raise BadInput(f"{quoted(name)} is not MODULE:NAME, such as my_code:detect")
-    if (here := str(Path.cwd())) not in sys.path:
-        sys.path.append(here)
-    try:
-        found = functools.reduce(getattr, path.split("."), importlib.import_module(module))
-    except Exception as error:  # whatever the user's module raises
-        hint = ". Leave .py out of the module's name" * module.endswith(".py")
-        raise BadInput(f"cannot load {quoted(name)}: {error!r}{hint}") from error
-    if not callable(found):
-        raise BadInput(f"{quoted(name)} is no function")
-    return found

@@ -82,3 +82,6 @@ class TaskBody(Body):
     offload_bits: float | None = None
     steered: bool | None = None
     age_s: float = Field(0.0, description="How long ago it ended")
+    deadline_s: float | None = None
+    where: str | None = Field(None, description="edge, device, or dropped")
+    energy_j: float | None = None

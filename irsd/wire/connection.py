@@ -21,6 +21,7 @@ from irsd.wire.outbound import (
     REJECT,
     SUPERSEDED,
     TASK,
+    TASKS,
     WITHDRAWN,
 )
 
@@ -113,7 +114,7 @@ class Connection:
                     f"the daemon at {self._control} did not reply within {self.timeout_s:g} s"
                 )
             reply: Json = from_json(socket.recv())
-            if arguments.get("keep") or name in ("demand", TASK):
+            if arguments.get("keep") or name in ("demand", TASK, TASKS):
                 self._kept_control = socket
                 cleanup.pop_all()
         if reply["type"] == REJECT:

@@ -23,7 +23,6 @@ from irsd.model.values import (
     number,
     numeric_array,
     quoted,
-    truth,
 )
 from irsd.wire.arrays import ArraySpec, decode_specs, encode_arrays, view_arrays
 from irsd.wire.header import Frame, Json, as_list, check_version, decode_header, encode
@@ -38,7 +37,6 @@ DEVICE_FIELDS = (
     "tx_power_dbm",
     "suppress",
 )
-REPORTED = ("predicted_s", "task_bits", "offload_bits", "steered")  # of a task, if they are known
 MAX_UNKNOWN_KEYS = 64
 MAX_SENDER_LENGTH = 64
 
@@ -311,22 +309,6 @@ def device_keys(entry: Json) -> Json:
     if type(keys.get("id")) is int:
         keys["id"] = str(keys["id"])
     return keys
-
-
-def task_report(given: Json) -> Json:
-    """Return the checked keys of a task's report, or raise BadInput."""
-    if (device := device_keys({"id": given.get("device")}).get("id")) is None:
-        raise BadInput("a task's report needs its device")
-    report: Json = {
-        "device": Device(id=device).id,
-        "latency_s": number("latency_s", given.get("latency_s"), 0, 1e6),
-        "age_s": number("age_s", given.get("age_s", 0), 0, 1e9),
-    }
-    for key in REPORTED:
-        if (value := given.get(key)) is not None:
-            value = truth(key, value) if key == "steered" else number(key, value, 0, 1e15)
-        report[key] = value
-    return report
 
 
 def configured_devices(count: int, defaults: Defaults) -> Sequence[Device]:

@@ -38,7 +38,8 @@ class Gate(threading.Thread):
                 if self._socket.poll(100):
                     version, number, *_, mechanism, key = self._socket.recv_multipart()
                     code = b"200" if mechanism == b"CURVE" and key in self._keys else b"400"
-                    self._socket.send_multipart([version, number, code, b"", b"", b""])
+                    user = z85.encode(key) if code == b"200" else b""  # on each of its messages
+                    self._socket.send_multipart([version, number, code, b"", user, b""])
 
     def stop(self) -> None:
         self._is_open = False

@@ -13,6 +13,7 @@ PROBE = "probe"
 SUPERSEDED = "superseded"
 MEASURED = "measured"
 TASK = "task"
+TASKS = "tasks"  # many reports in one command
 WITHDRAWN = "withdrawn"
 WAITING = "waiting"  # the reply to a demand while a round or a sweep has the surface
 # A client subscribes to this prefix and a token of its own, and asks whether that has arrived.

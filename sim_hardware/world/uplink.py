@@ -1,10 +1,11 @@
 """An uplink that carries real bytes, at a speed that follows what the boards have latched.
 
 Each device connects to a port of its own, and its bytes are passed on to the edge server. Those
-with bytes waiting share the time equally. The downlink only delays.
+with bytes waiting share the time equally. The downlink has one fixed speed.
 """
 
 import contextlib
+import math
 import select
 import socket
 import threading
@@ -32,6 +33,7 @@ NARROWEST_DB = -13.0
 PAYLOAD_SHARE = 12 / 14  # of a slot's symbols; the rest are pilots
 SLOT_S, IDLE_S = 0.001, 0.05
 BUFFER_BYTES = 2**18  # of a modem
+DOWNLINK_PIECE_BYTES = 2**14
 
 
 def table_bps(snr_db: Floats, bandwidth_hz: float) -> Floats:
@@ -54,6 +56,7 @@ class _Connection:
         default_factory=lambda: (deque(), deque())
     )
     credit: float = 0.0
+    downlink_free_at: float = 0.0
     has_ended: bool = False
 
 
@@ -69,6 +72,7 @@ class Uplink:
     ) -> None:
         self.addresses = [f"tcp://{own}" for own in listen]
         self.is_frozen: Callable[[], bool] = lambda: False
+        self.downlink_bps = math.inf
         self._listen, self._server, self._rates_bps = listen, split_host(server), rates_bps
         self._one_way_s, self._is_over = round_trip_s / 2, False
         self._connections: list[_Connection] = []
@@ -115,8 +119,16 @@ class Uplink:
             connection.has_ended |= not data
             if ready is connection.near:
                 connection.waiting += data
-            elif data:
-                connection.delayed[1].append((time.monotonic() + self._one_way_s, data))
+            else:
+                self._send_down(connection, data)
+
+    def _send_down(self, connection: _Connection, data: bytes) -> None:
+        sent_at = max(connection.downlink_free_at, time.monotonic())
+        for start in range(0, len(data), DOWNLINK_PIECE_BYTES):
+            piece = data[start : start + DOWNLINK_PIECE_BYTES]
+            sent_at += 8 * len(piece) / self.downlink_bps
+            connection.delayed[1].append((sent_at + self._one_way_s, piece))
+        connection.downlink_free_at = sent_at
 
     def _accept(self, port: socket.socket) -> None:
         near = port.accept()[0]

@@ -49,9 +49,7 @@ def compare(
 
     check_destination(out, (".csv",))
     generator = np.random.default_rng(seed)
-    for number in system.ENDING_SIGNALS:  # so that no baseline is left on
-        if signal.getsignal(number) is not signal.SIG_IGN:  # as under nohup
-            signal.signal(number, signal.default_int_handler)
+    system.on_ending_signals(signal.default_int_handler)  # so that no baseline is left on
     with contextlib.closing(TrialLog(out)) as log, connect(config, key) as client:
         chosen = baselines(
             client, [name.strip() for name in against.split(",")], patterns, generator

@@ -1,18 +1,25 @@
 """`irsd edge`."""
 
 import contextlib
-import signal
 from typing import Annotated
 
 import typer
 
-from irsd.cli.options import ConfigArgument, ConfigOption, FunctionOption, KeyOption, one_config
+from irsd.cli.options import ConfigArgument, ConfigOption, KeyOption, one_config
+
+DAEMON_TIMEOUT_S = 2.0
 
 
 def edge(
     file: ConfigArgument = None,
     config: ConfigOption = None,
-    function: FunctionOption = None,
+    function: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="MODULE:NAME",
+            help="A function that devices may use. Give it once for each. Default: a built-in one.",
+        ),
+    ] = None,
     workers: Annotated[
         int | None,
         typer.Option(help="How many items to compute at a time. Default: one for each core."),
@@ -23,7 +30,8 @@ def edge(
     policy: Annotated[
         str | None,
         typer.Option(
-            help="Whether devices send in turns, or together. Default: turns on a scheduled link."
+            help="Who sends when: auto, turns, together, or the MODULE:NAME of your own policy. "
+            "Default: auto on a scheduled link, and otherwise together."
         ),
     ] = None,
     executor: Annotated[
@@ -39,18 +47,21 @@ def edge(
     from irsd.client import Client
     from irsd.config.loading import load_edge_side
     from irsd.daemon.telemetry.logs import configure_logging
-    from irsd.offload.server import Server
-    from irsd.system import ENDING_SIGNALS
+    from irsd.offload.edge.server import Server
+    from irsd.system import on_ending_signals
 
-    flags = {"function": function, "workers": workers, "listen": listen}
-    flags |= {"policy": policy, "executor": executor}
-    side = load_edge_side(
-        one_config(file, config), {name: own for name, own in flags.items() if own is not None}
-    )
+    flags = {
+        "function": function or None,
+        "workers": workers,
+        "listen": listen,
+        "policy": policy,
+        "executor": executor,
+    }
+    given = {name: value for name, value in flags.items() if value is not None}
+    side = load_edge_side(one_config(file, config), given)
     configure_logging()
-    with contextlib.closing(Server(side, Client.of_sockets(side.sockets, key, 2.0))) as server:
+    client = Client.of_sockets(side.sockets, key, DAEMON_TIMEOUT_S)
+    with contextlib.closing(Server(side, client)) as server:
         signals: list[int] = []
-        for number in ENDING_SIGNALS:
-            if signal.getsignal(number) is not signal.SIG_IGN:  # as under nohup
-                signal.signal(number, lambda own, _: signals.append(own))
+        on_ending_signals(lambda number, _: signals.append(number))
         server.run(lambda: bool(signals))

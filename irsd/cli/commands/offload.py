@@ -4,24 +4,63 @@ import contextlib
 import itertools
 import signal
 import time
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from irsd.cli.options import FunctionOption, JsonOption, SeedOption, UnusedConfig
-from irsd.cli.program import FAILED, note, say, show
+from irsd.cli.options import JsonOption, SeedOption, UnusedConfig
+from irsd.cli.program import FAILED, keep_stdout_for_irsd, note, say, say_json, show
+from irsd.errors import BadInput
+
+if TYPE_CHECKING:
+    from irsd import Result
 
 BUILT_IN_SLOWDOWN = 15.0  # about a Raspberry Pi's core against a server's, at hashing
+USUAL_TASKS = 10
+USUAL_FPS = 10.0
 
 
 def offload(
     address: Annotated[str, typer.Argument(help="The edge server, as in tcp://10.45.0.1:5580.")],
     device: Annotated[str, typer.Option(help="This device's id in the daemon's config.")],
     tasks: Annotated[
-        int, typer.Option(min=0, help="How many tasks to run. 0 goes on until Ctrl-C.")
-    ] = 10,
-    function: FunctionOption = None,
+        int | None,
+        typer.Option(
+            min=0,
+            help="How many tasks or frames to run. 0 goes on until Ctrl-C. "
+            "Default: 10 tasks, or each file of --frames once.",
+        ),
+    ] = None,
+    function: Annotated[
+        str | None,
+        typer.Option(
+            metavar="MODULE:NAME",
+            help="This device's function for each item. Default: a built-in one, or with --remote "
+            "none.",
+        ),
+    ] = None,
+    remote: Annotated[
+        str | None,
+        typer.Option(
+            metavar="MODULE:NAME",
+            help="The server's function whose results to accept, though it is not --function.",
+        ),
+    ] = None,
+    frames: Annotated[
+        str | None,
+        typer.Option(
+            metavar="PATTERN",
+            help="Be a camera, whose frames are the bytes of these files, as in 'pictures/*.jpg'.",
+        ),
+    ] = None,
+    fps: Annotated[
+        float | None, typer.Option(help="How many frames the camera gives a second. Default: 10.")
+    ] = None,
+    deadline_s: Annotated[
+        float | None, typer.Option(help="Drop a frame that cannot have its result this soon.")
+    ] = None,
     items: Annotated[int, typer.Option(min=1, max=100_000, help="How many items a task has.")] = 60,
     item_bytes: Annotated[
         int, typer.Option(min=0, max=2**24, help="The size of an item. Its bytes are random.")
@@ -44,38 +83,106 @@ def offload(
             min=0, max=1, help="Offload exactly this share of the items: 0 is none, and 1 is all."
         ),
     ] = None,
+    watts: Annotated[
+        str | None,
+        typer.Option(
+            metavar="COMPUTE,SEND,IDLE",
+            help="Report energy, by what the device draws in watts, as in 2.0,1.1,0.8.",
+        ),
+    ] = None,
     server_key: Annotated[Path | None, typer.Option(help="The server's .key file.")] = None,
     key: Annotated[Path | None, typer.Option(help="This device's .key_secret file.")] = None,
     seed: SeedOption = 0,
     as_json: JsonOption = False,
     config: UnusedConfig = None,
 ) -> None:
-    """Be a device: run tasks with the edge server's help, and print how long each took."""
+    """Be a device: run tasks or a camera's frames with the edge server's help, and time each."""
+    from irsd import Offloader
     from irsd.cli.output import tasks as words
-    from irsd.errors import BadInput
     from irsd.offload import workload
-    from irsd.offload.device import Offloader
-    from irsd.offload.protocol import MAX_TASK_BYTES
+    from irsd.offload.limits import MAX_TASK_BYTES
 
+    if frames is None and (fps is not None or deadline_s is not None):
+        raise BadInput("--fps and --deadline-s are for a camera: give --frames too")
+    if frames is not None and every_s:
+        raise BadInput("--every-s is for tasks: a camera takes --fps")
     if items * item_bytes > MAX_TASK_BYTES:
         raise BadInput(f"such a task is past the limit of {MAX_TASK_BYTES >> 20} MiB")
-    slowdown = slowdown or (1.0 if function else BUILT_IN_SLOWDOWN)
-    run = workload.slowed(workload.load(function or workload.BUILT_IN), slowdown)
-    if slowdown > 1:
-        note(
-            f"This device is emulated as {slowdown:g} times slower: --slowdown 1 is its true speed."
-        )
+    camera = None if frames is None else _camera(frames, USUAL_FPS if fps is None else fps, tasks)
+    powers = None if watts is None else _powers(watts)
+    if as_json:
+        keep_stdout_for_irsd()
+    local = _local_function(function, remote, slowdown)
+
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    summary, listed = words.Summary(), workload.drawn_items(items, item_bytes, seed)
+    task_summary = words.TaskSummary()
+    frame_summary = words.FrameSummary(deadline_s)
     with (
-        Offloader(address, device, server_key=server_key, secret_key=key) as edge,
+        Offloader(address, device, server_key=server_key, secret_key=key, watts=powers) as edge,
         contextlib.suppress(KeyboardInterrupt),
     ):
-        for number in range(1, tasks + 1) if tasks else itertools.count(1):
-            time.sleep(-time.time() % every_s if every_s else 0)  # devices then start together
-            edge.map(run, listed, share=share)
-            summary.add(edge.last)
-            show({"task": number} | edge.last, words.task, as_json)
-    (note if as_json else say)(str(summary))
-    if summary.count and not summary.offloaded and edge.last["trouble"] and share != 0:
+        if camera is not None:
+            options = {"deadline_s": deadline_s, "share": share}
+            for result in edge.stream(local, camera, remote=remote, **options):
+                frame_summary.add(result)
+                _show_frame(result, as_json)
+        else:
+            drawn = workload.drawn_items(items, item_bytes, seed)
+            for number in _numbers(USUAL_TASKS if tasks is None else tasks):
+                if every_s:
+                    time.sleep(-time.time() % every_s)  # devices then start together
+                edge.map(local, drawn, remote=remote, share=share)
+                task_summary.add(edge.last)
+                show({"task": number} | edge.last, words.task, as_json)
+
+    summary = task_summary if camera is None else frame_summary
+    tell = note if as_json else say
+    tell(str(summary))
+    if edge.last and edge.last["trouble"] and not summary.offloaded:
         raise typer.Exit(FAILED)
+
+
+def _numbers(count: int) -> Iterable[int]:
+    return range(1, count + 1) if count else itertools.count(1)
+
+
+def _camera(pattern: str, fps: float, count: int | None) -> Iterable[bytes]:
+    from irsd.model.values import number
+    from irsd.offload.camera import frame_files, paced
+
+    files = frame_files(pattern)
+    numbers = _numbers(len(files) if count is None else count)
+    frames = (files[(each - 1) % len(files)].read_bytes() for each in numbers)
+    return paced(frames, number("--fps", fps, 1e-3, 1e6))
+
+
+def _powers(text: str) -> dict[str, float]:
+    try:
+        return dict(zip(("compute", "send", "idle"), map(float, text.split(",")), strict=True))
+    except ValueError:
+        raise BadInput(f"--watts {text!r} is not three numbers, as in 2.0,1.1,0.8") from None
+
+
+def _local_function(
+    name: str | None, remote: str | None, slowdown: float | None
+) -> Callable[[Any], Any] | None:
+    from irsd.offload import functions, workload
+
+    if name is None and remote is not None:
+        return None
+    function = functions.load(name or workload.BUILT_IN)
+    if slowdown is None:
+        slowdown = 1.0 if name else BUILT_IN_SLOWDOWN
+    if slowdown == 1:
+        return function
+    note(f"This device is emulated as {slowdown:g} times slower: --slowdown 1 is its true speed.")
+    return workload.Slowed(function, slowdown)
+
+
+def _show_frame(result: "Result", as_json: bool) -> None:
+    from irsd.cli.output import tasks as words
+
+    if as_json:
+        say_json(words.frame_as_json(result))
+    else:
+        say(words.frame(result))

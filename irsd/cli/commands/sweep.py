@@ -84,9 +84,7 @@ def sweep(
         raise BadInput(
             f"{out} exists, and a sweep never overwrites measurements: use --append or --resume"
         )
-    for number in system.ENDING_SIGNALS:  # so that a program under way is ended too
-        if signal.getsignal(number) is not signal.SIG_IGN:  # as under nohup
-            signal.signal(number, signal.default_int_handler)
+    system.on_ending_signals(signal.default_int_handler)  # so that a program under way is ended too
     with connect(config, key) as client:
         status = client.status()
         if status["sounding"] is None:

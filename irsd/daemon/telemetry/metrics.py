@@ -17,6 +17,7 @@ from irsd.daemon.intent import MODES, Intent
 from irsd.daemon.standing import Standing
 from irsd.surface.panel import Panel, State
 from irsd.wire.header import Json
+from irsd.wire.messages import TaskReport
 
 OUTCOMES = ("solved", "superseded", "stale", "rejected")
 STAGES = ("decode", "solve", "push", "total")
@@ -32,6 +33,10 @@ TASK_SUMS = {
     "predicted_seconds": "The sum of their predicted latencies",
     "overrun_seconds": "The sum of what they took beyond that",
     "unsteered": "Tasks for which the surface was not steered",
+    "deadlines": "Tasks that had a deadline",
+    "on_time": "Tasks that met their deadline",
+    "dropped": "Frames that could be on time nowhere, and got no result",
+    "energy_joules": "The energy of the tasks that reported one",
 }
 PANEL_EVENTS = {
     "pushes": "Patterns that the board acknowledged",
@@ -87,17 +92,23 @@ class Metrics(Collector):
     def count(self, outcome: str) -> None:
         self.counts[outcome] += 1
 
-    def observe_task(self, report: Json) -> None:
-        device, latency_s, predicted_s = (report[k] for k in ("device", "latency_s", "predicted_s"))
-        self._task_latency.labels(device).observe(latency_s)
+    def observe_task(self, report: TaskReport) -> None:
+        self._task_latency.labels(report.device).observe(report.counted_s)
+        overrun_s = 0.0
+        if report.predicted_s is not None:
+            overrun_s = max(report.latency_s - report.predicted_s, 0.0)
         added = {
-            "predictions": predicted_s is not None,
-            "predicted_seconds": predicted_s or 0.0,
-            "overrun_seconds": 0.0 if predicted_s is None else max(latency_s - predicted_s, 0.0),
-            "unsteered": report["steered"] is False,
+            "predictions": report.predicted_s is not None,
+            "predicted_seconds": report.predicted_s or 0.0,
+            "overrun_seconds": overrun_s,
+            "unsteered": report.steered is False,
+            "deadlines": report.on_time is not None,
+            "on_time": report.on_time is True,
+            "dropped": report.where == "dropped",
+            "energy_joules": report.energy_j or 0.0,
         }
         for key, value in added.items():
-            self._task_sums[key].labels(device).inc(value)
+            self._task_sums[key].labels(report.device).inc(value)
 
     def forget_tasks(self, device: str) -> None:
         for family in (self._task_latency, *self._task_sums.values()):

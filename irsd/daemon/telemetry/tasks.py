@@ -9,57 +9,96 @@ from dataclasses import dataclass, field
 from irsd.daemon.sockets import Sockets
 from irsd.daemon.telemetry.metrics import Metrics
 from irsd.daemon.telemetry.recorder import Recorder
+from irsd.errors import BadInput
 from irsd.model.channel import LIMITS
-from irsd.wire.header import Json, encode
-from irsd.wire.inbound import task_report
-from irsd.wire.outbound import TASK
+from irsd.model.values import quoted
+from irsd.wire.header import Json, as_list, encode
+from irsd.wire.messages import TaskReport
+from irsd.wire.outbound import TASK, TASKS
 
 RECENT_TASKS = 100
 
 
 @dataclass
-class _Record:
+class _DeviceTasks:
+    """One device's tasks: how many there were, the recent ones, and the one that ended last."""
+
+    last: TaskReport
+    last_ended_at: float = -math.inf
     count: int = 0
-    last: Json = field(default_factory=dict)
-    ended_at: float = -math.inf
-    recent_s: deque[float] = field(default_factory=lambda: deque(maxlen=RECENT_TASKS))
+    dropped: int = 0
+    recent: deque[TaskReport] = field(default_factory=lambda: deque(maxlen=RECENT_TASKS))
+
+    def add(self, report: TaskReport, now: float) -> None:
+        self.count += 1
+        if report.where == "dropped":
+            self.dropped += 1
+        self.recent.append(report)
+        if now - report.age_s >= self.last_ended_at:
+            self.last = report
+            self.last_ended_at = now - report.age_s
+
+    def summary(self, now: float) -> Json:
+        latencies_s = sorted(report.counted_s for report in self.recent)
+        verdicts = [report.on_time for report in self.recent if report.on_time is not None]
+        return {
+            "count": self.count,
+            "last_s": self.last.counted_s,
+            "median_s": statistics.median(latencies_s),
+            "p95_s": latencies_s[math.ceil(0.95 * len(latencies_s)) - 1],
+            "age_s": now - self.last_ended_at,
+            "predicted_s": self.last.predicted_s,
+            "steered": self.last.steered,
+            "deadline_s": self.last.deadline_s,
+            "where": self.last.where,
+            "on_time": sum(verdicts) / len(verdicts) if verdicts else None,
+            "dropped": self.dropped,
+        }
 
 
 class TaskLog:
-    """Beyond the limit of devices, the one that has been quiet for longest is forgotten."""
+    """Takes each report to the status, the metrics, the subscribers and the recording.
+
+    Beyond the limit of devices, the one that has been quiet for longest is forgotten.
+    """
 
     def __init__(self, sockets: Sockets, metrics: Metrics, recorder: Recorder | None) -> None:
-        self._sockets, self._metrics, self._recorder = sockets, metrics, recorder
-        self._devices: OrderedDict[str, _Record] = OrderedDict()
+        self._sockets = sockets
+        self._metrics = metrics
+        self._recorder = recorder
+        self._devices: OrderedDict[str, _DeviceTasks] = OrderedDict()
 
     def take(self, command: Json) -> bytes:
         """Return the message that is published, or raise BadInput."""
-        report = task_report(command)
-        device, metrics = report["device"], self._metrics
-        own = self._devices[device] = self._devices.pop(device, _Record())
+        report = TaskReport.from_json(command)
+        if report.device not in self._devices:
+            self._devices[report.device] = _DeviceTasks(report)
+        self._devices[report.device].add(report, time.monotonic())
+        self._devices.move_to_end(report.device)
         if len(self._devices) > LIMITS["K"]:
-            metrics.forget_tasks(self._devices.popitem(last=False)[0])
-        own.count += 1
-        own.recent_s.append(report["latency_s"])
-        if (ended_at := time.monotonic() - report["age_s"]) >= own.ended_at:
-            own.last, own.ended_at = report, ended_at
-        metrics.observe_task(report)
-        message = encode(TASK, report | {"time": time.time() - report["age_s"]})
+            quietest, _ = self._devices.popitem(last=False)
+            self._metrics.forget_tasks(quietest)
+        self._metrics.observe_task(report)
+
+        message = encode(TASK, report.to_json() | {"time": time.time() - report.age_s})
         self._sockets.publish_encoded(TASK, message)
         if self._recorder is not None:
             self._recorder.record_task(message)
         return message
 
+    def take_many(self, command: Json) -> bytes:
+        """Take each report of a list. The reply has the reason for each that was refused."""
+        refused = []
+        for report in as_list(command.get("tasks")):
+            try:
+                if not isinstance(report, dict):
+                    raise BadInput(f"tasks must list objects, not {quoted(report)}")
+                self.take(report)
+            except BadInput as error:
+                refused.append(str(error))
+        return encode(TASKS, {"refused": refused})
+
     def report(self) -> Json:
-        return {
-            device: {
-                "count": own.count,
-                "last_s": own.last["latency_s"],
-                "median_s": statistics.median(own.recent_s),
-                "p95_s": sorted(own.recent_s)[math.ceil(0.95 * len(own.recent_s)) - 1],
-                "age_s": time.monotonic() - own.ended_at,
-                "predicted_s": own.last["predicted_s"],
-                "steered": own.last["steered"],
-            }
-            for device, own in sorted(self._devices.items())
-        }
+        """Return the status's `tasks`."""
+        now = time.monotonic()
+        return {device: tasks.summary(now) for device, tasks in sorted(self._devices.items())}

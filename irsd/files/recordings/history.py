@@ -22,7 +22,7 @@ from irsd.model.latency import received_dbm
 from irsd.model.values import printable, quoted
 from irsd.wire.arrays import decode_specs, view_arrays
 from irsd.wire.header import Json
-from irsd.wire.inbound import REPORTED
+from irsd.wire.messages import OPTIONAL_TASK_KEYS, TaskReport
 
 FORMAT_VERSION = 1
 ALIVE_EVERY_S, DEAD_S = 2.0, 6.0  # between a daemon's signs of life, and with no record at all
@@ -127,10 +127,18 @@ def _decision(message: Json, recorded_at: float) -> Json:
 
 
 def _task(message: Json) -> Json:
-    """Its time is that of its end."""
-    known = {key: math.nan if message[key] is None else message[key] * 1 for key in REPORTED}
-    own = {"time_s": message["time"], "device": [message["device"]]}
-    return own | {"latency_s": message["latency_s"]} | known
+    """Its time is that of its end. What was not reported is NaN, or an empty `where`."""
+    report = TaskReport.from_json(message)
+    row = {"time_s": message["time"], "device": [report.device], "latency_s": report.counted_s}
+    for key in (*OPTIONAL_TASK_KEYS, "on_time"):
+        value = getattr(report, key)
+        if key == "where":
+            row[key] = [value or ""]
+        elif value is None:
+            row[key] = math.nan
+        else:
+            row[key] = int(value) if isinstance(value, bool) else value
+    return row
 
 
 def _reading(message: Json, frames: list[bytes], mode: str | None) -> Json:

@@ -281,7 +281,8 @@ function showDecision({ time, devices, power_is_measured: isMeasured, latency_s,
   if (isModelled) labelLatencies(false);
 }
 
-function showTask({ time, device, latency_s, predicted_s }) {
+function showTask({ time, device, latency_s, predicted_s, where, deadline_s }) {
+  if (where === "dropped") latency_s = Math.max(latency_s, deadline_s); // as the status counts it
   if (time > taskAt + WINDOW_S) latency.series.clear();
   taskAt = Math.max(taskAt, time);
   if (!deviceIds.includes(device)) nameDevices([...deviceIds, device]);

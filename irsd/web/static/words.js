@@ -59,7 +59,8 @@ export function aimed({ stored, short_db }) {
 export function tasks({ tasks }) {
   const whole = (seconds) => (seconds === null ? "–" : (1e3 * seconds).toFixed(seconds < 0.1 ? 1 : 0));
   return Object.entries(tasks ?? {}).map(([id, own]) => {
-    const notes = [ago(own.age_s).trim(), own.steered === false && "not steered"].filter(Boolean);
+    const onTime = own.on_time !== null && `${Math.floor(100 * own.on_time)}% on time`;
+    const notes = [onTime, ago(own.age_s).trim(), own.steered === false && "not steered"].filter(Boolean);
     return [id, ...[own.last_s, own.predicted_s, own.median_s, own.p95_s].map(whole), notes.join(", ")];
   });
 }

@@ -13,8 +13,6 @@ from sim_hardware.studies.bench import (
     empty_room,
     links,
     logs,
-    offloading,
-    offloading_faults,
     real_links,
     replay,
     solvers,
@@ -27,6 +25,7 @@ from sim_hardware.studies.bench import (
 from sim_hardware.studies.bench.few_readings import few_readings
 from sim_hardware.studies.bench.large_files import large_files
 from sim_hardware.studies.bench.loop import time_loop
+from sim_hardware.studies.bench.offload import batches, faults, frames, overhead
 from sim_hardware.studies.bench.recovery import recovery_times
 from sim_hardware.studies.bench.sounding import sounding_targets
 from sim_hardware.studies.bench.sounding_curves import gain_against_readings
@@ -64,18 +63,27 @@ def run_bench(settings: Settings) -> Iterator[tuple[str, list[Json]]]:
             yield "links", list(real_links.compare(settings.count(20), settings.seed, pool))
         if "demand" in settings.parts:
             yield "demand", list(demand.in_turn(settings.count(5), settings.seed))
+        if "frames" in settings.parts:
+            yield "frames", list(frames.on_time(settings.count(3), settings.seed))
+        if "capacity" in settings.parts:
+            yield "capacity", list(frames.capacity(settings.count(3), settings.seed))
         if "saving" in settings.parts:
-            yield "saving", list(offloading.savings(settings.count(3), settings.seed))
+            yield "saving", list(batches.savings(settings.count(3), settings.seed))
         if "offload" in settings.parts:
-            yield "offload", list(offloading.against_ideal(settings.count(3), settings.seed))
-            yield "unpaced", list(offloading_faults.unpaced(settings.count(5), settings.seed))
+            yield "offload", list(batches.against_ideal(settings.count(3), settings.seed))
+            yield "few items", list(batches.few_items(settings.count(10), settings.seed))
+        if "policies" in settings.parts:
+            yield "policies", list(batches.policies(settings.count(8), settings.seed))
+        if "overhead" in settings.parts:
+            yield "overhead", list(overhead.overheads(settings.count(5), settings.seed))
         if "walker" in settings.parts:
-            yield "walker", list(offloading.of_a_walker(settings.count(2), settings.seed))
+            yield "walker", list(batches.of_a_walker(settings.count(2), settings.seed))
         if "faults" in settings.parts:
-            yield "faults", list(offloading_faults.faults(settings.count(2), settings.seed))
-            yield "vanishing", list(offloading_faults.vanishing(settings.count(5), settings.seed))
+            yield "faults", list(faults.of_tasks(settings.count(2), settings.seed))
+            yield "faults in a stream", list(faults.of_streams(settings.count(2), settings.seed))
+            yield "vanishing", list(faults.vanishing(settings.count(5), settings.seed))
         if "tasks" in settings.parts:
-            yield "tasks", list(offloading_faults.soak(settings.count(10_000), settings.seed))
+            yield "tasks", list(faults.soak(settings.count(10_000), settings.seed))
         if "loop" in settings.parts:
             yield "loop", [time_loop(*loop, settings.count(20), settings.seed) for loop in LOOPS]
         if "recovery" in settings.parts:

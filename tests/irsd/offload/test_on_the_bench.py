@@ -2,114 +2,240 @@
 
 import csv
 import json
+import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 
 import numpy as np
 import pytest
 
 from irsd import Offloader
 from irsd.config import load_config
-from sim_hardware import EmulatedBench
+from irsd.offload.camera import paced
+from sim_hardware import EmulatedBench, offloading
 from sim_hardware.daemon_process import OPEN_SOURCE_RIS
-from sim_hardware.studies.bench.offloading_faults import FAULTS, FallibleEdge, checksum, taking
+from sim_hardware.studies.bench.offload.model import Taking, checksum, fallible, name_of
+from sim_hardware.studies.bench.offload.testbed import FAULTS, FallibleEdge
 from sim_hardware.world.uplink import table_bps
-from tests.support.machine import ROOT, irsd_cli, sim_cli, wait_until
+from tests.support.machine import PATIENCE_S, ROOT, irsd_cli, sim_cli, wait_until
 
-CONFIG = (ROOT / "configs/offload.toml").read_text() + '[recording]\npath = "run.irsd"\n'
-FUNCTION = 'function = "sim_hardware.studies.bench.offloading_faults:fallible"\n'
-ITEMS = [bytes([n]) * 8000 for n in range(30)]
+FUNCTION = f'function = "{name_of(fallible)}"\n'
+ITEMS = [bytes([n]) * 10_000 for n in range(30)]
 
 
-def steered(bench):
+def config(edge=FUNCTION):
+    text = (ROOT / "configs/offload.toml").read_text()
+    return (
+        text.replace("workers = 2\n", f"workers = 2\n{edge}") + '[recording]\npath = "run.irsd"\n'
+    )
+
+
+def steer(bench):
     bench.client.sound(wait=True)
     bench.client.resume()
 
 
 def task(edge, item_s=0.02, **options):
-    assert edge.map(partial(taking, item_s), ITEMS, **options) == list(map(checksum, ITEMS))
+    assert edge.map(Taking(item_s, fallible), ITEMS, **options) == list(map(checksum, ITEMS))
     return edge.last
 
 
+def reported(bench, device):
+    return bench.client.status()["tasks"].get(device, {"count": 0})
+
+
+def exported(bench, device):
+    recording, out = (bench.config_path.with_name(name) for name in ("run.irsd", "t.csv"))
+    irsd_cli("export", recording, "--tasks", "--out", out)
+    irsd_cli("export", recording, "--tasks", "--out", out.with_suffix(".mat"))
+    return [row for row in csv.DictReader(out.open()) if row["device"] == device]
+
+
 @pytest.mark.parametrize("policy", ["turns", "together"])
-def test_the_surface_serves_who_sends_and_every_task_is_reported(policy):
-    text = CONFIG.replace("workers = 2\n", f'workers = 2\n{FUNCTION}policy = "{policy}"\n')
-    with EmulatedBench(text) as bench, ThreadPoolExecutor(3) as pool:
-        steered(bench)
-        client, edges = bench.client, [bench.offloader(k) for k in range(3)]
-        done, best_dbm = [[] for _ in edges], bench.best_power_dbm()
+def test_the_surface_serves_who_sends(policy):
+    with EmulatedBench(config(f'{FUNCTION}policy = "{policy}"\n')) as bench:
+        steer(bench)
+        edges = [bench.offloader(k) for k in range(3)]
+        with ThreadPoolExecutor(3) as pool:
+            wait_until(lambda: all(last["steered"] for last in list(pool.map(task, edges))))
+        wait_until(lambda: bench.client.status()["demand"] == [])
 
-        def all_at_once():
-            for own, last in zip(done, pool.map(task, edges), strict=True):
-                own.append(last)
-            return all(own[-1]["steered"] and own[-1]["offloaded"] for own in done)
-
-        wait_until(all_at_once)
-        wait_until(lambda: client.status()["demand"] == [])
-        listed = {
-            tuple(own["task_bits"] > 0 for own in decision["devices"]): decision["states"]
-            for decision in client.decisions(0.3)
+        patterns = {
+            tuple(device["task_bits"] > 0 for device in decision["devices"]): decision["states"]
+            for decision in bench.client.decisions(0.3)
         }
-        alone = [own for own in listed if sum(own) == 1]
-        assert len(alone) == 3 if policy == "turns" else (True, True, True) in listed
-        for own in alone:
-            assert (bench._power_dbm(np.array(listed[own])) > best_dbm - 1)[list(own)]
+        alone = [served for served in patterns if sum(served) == 1]
+        assert len(alone) == 3 if policy == "turns" else (True, True, True) in patterns
+        for served in alone:
+            loss_db = bench.best_power_dbm() - bench.power_dbm_under(np.array(patterns[served]))
+            assert loss_db[served.index(True)] < 1
 
-        def counts():
-            return [own["count"] for own in client.status()["tasks"].values()]
 
-        wait_until(lambda: counts() == [len(done[0])] * 3)
-        own, latencies_s = client.status()["tasks"]["camera2"], [t["latency_s"] for t in done[1]]
-        assert (own["last_s"], own["p95_s"]) == (latencies_s[-1], max(latencies_s))
-        assert (own["predicted_s"], own["steered"]) == (done[1][-1]["predicted_s"], True)
+def test_every_task_reaches_the_status_the_metrics_and_the_recording():
+    with EmulatedBench(config()) as bench:
+        steer(bench)
+        edge = bench.offloader(1)
+        tasks = [task(edge)]
+        while not (tasks[-1]["steered"] and tasks[-1]["trouble"] is None):
+            tasks.append(task(edge))
+        latencies_s = [last["latency_s"] for last in tasks]
+        wait_until(lambda: reported(bench, "camera2")["count"] == len(tasks))
+
+        status = reported(bench, "camera2")
+        assert (status["last_s"], status["p95_s"]) == (latencies_s[-1], max(latencies_s))
+        assert (status["predicted_s"], status["steered"]) == (tasks[-1]["predicted_s"], True)
         total_s = bench._daemon.metric("irsd_task_latency_seconds_sum", device="camera2")
         assert total_s == pytest.approx(sum(latencies_s))
         for command in (["status"], ["watch", "--seconds", 0]):
             assert "camera2: " in irsd_cli(*command, "-c", bench.config_path).stdout
-        recording, out = (bench.config_path.with_name(name) for name in ("run.irsd", "t.csv"))
-        irsd_cli("export", recording, "--tasks", "--out", out)
-        rows = [row for row in csv.DictReader(out.open()) if row["device"] == "camera2"]
-        assert [float(row["latency_s"]) for row in rows] == latencies_s
-        irsd_cli("export", recording, "--tasks", "--out", out.with_suffix(".mat"))
-        irsd_cli("plot", recording, "--out", out.with_suffix(".svg"))
-        assert "camera2: tasks, measured" in out.with_suffix(".svg").read_text()
+        assert [float(row["latency_s"]) for row in exported(bench, "camera2")] == latencies_s
+        picture = bench.config_path.with_name("t.svg")
+        irsd_cli("plot", bench.config_path.with_name("run.irsd"), "--out", picture)
+        assert "camera2: tasks, measured" in picture.read_text()
 
 
-def test_no_fault_loses_a_result_or_a_report_and_offloading_resumes():
-    with EmulatedBench(CONFIG) as bench, FallibleEdge(bench) as server:
-        steered(bench)
-        edge, count = bench.offloader(), 0
+def test_every_frame_is_reported_with_its_deadline_and_where_it_ran():
+    with EmulatedBench(config()) as bench:
+        steer(bench)
+        edge = bench.offloader(watts={"compute": 2.0, "send": 1.1, "idle": 0.8})
+        results = []
+        for deadline_s, share in ((PATIENCE_S, 1), (PATIENCE_S, 0), (0.001, 1)):
+            model = Taking(0.01, fallible)
+            results += edge.stream(model, ITEMS[:10], deadline_s=deadline_s, share=share)
+        assert [result.where for result in results] == ["edge"] * 10 + ["device"] * 10 + [
+            "dropped"
+        ] * 10
+        wait_until(lambda: reported(bench, "camera1")["count"] == 30)
 
-        def has(condition):
+        status = reported(bench, "camera1")
+        assert (status["on_time"], status["dropped"]) == (pytest.approx(2 / 3), 10)
+        assert "66% on time" in irsd_cli("status", "-c", bench.config_path).stdout
+        sums = {
+            name: bench._daemon.metric(f"irsd_task_{name}_total", device="camera1")
+            for name in ("deadlines", "on_time", "dropped", "energy_joules")
+        }
+        assert list(sums.values()) == pytest.approx([30, 20, 10, sum(r.energy_j for r in results)])
+        for row, result in zip(exported(bench, "camera1"), results, strict=True):
+            assert (row["where"], row["on_time"]) == (result.where, str(int(result.on_time)))
+            assert float(row["deadline_s"]) == (PATIENCE_S if result.on_time else 0.001)
+            assert (float(row["send_s"]), float(row["energy_j"])) == (
+                result.send_s,
+                result.energy_j,
+            )
+
+
+def test_three_cameras_are_served_by_one_pattern_that_stays():
+    with EmulatedBench(config()) as bench, ThreadPoolExecutor(3) as pool:
+        steer(bench)
+        edges = [bench.offloader(k) for k in range(3)]
+
+        def film(edge):
+            frames = paced(ITEMS, 7)
+            return list(edge.stream(None, frames, deadline_s=PATIENCE_S, remote=name_of(fallible)))
+
+        before = bench.client.status()["panels"][0]["pushes"]
+        for results in pool.map(film, edges):
+            assert [result.value for result in results] == list(map(checksum, ITEMS))
+            assert results[-1].trouble is None
+        status = bench.client.status()
+        assert len(status["demand"]) == 3
+        assert status["panels"][0]["pushes"] - before <= 10  # of 90 frames
+        assert all(edge.last["steered"] for edge in edges)
+        wait_until(lambda: bench.client.status()["demand"] == [])
+
+
+def test_the_server_follows_a_reload_of_the_weights():
+    with EmulatedBench(config()) as bench:
+        steer(bench)
+        folder = bench.config_path.parent
+        (folder / "mine.py").write_text(
+            "def choose(waiting, now):\n"
+            "    open('weight', 'w').write(str(waiting[0].weight))\n"
+            "    return waiting[0]\n"
+        )
+        with offloading.edge_server(bench.config_path, "--policy", "mine:choose", folder=folder):
+            edge = bench.offloader()
+            text = bench.config_path.read_text()
+            bench.config_path.write_text(text.replace('"camera1"', '"camera1", weight = 5.0'))
+            bench._daemon.process.send_signal(signal.SIGHUP)
+            wait_until(lambda: task(edge, 0, share=1) and (folder / "weight").read_text() == "5.0")
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_no_fault_loses_a_result_or_a_report_and_offloading_resumes(fault):
+    with EmulatedBench() as bench, FallibleEdge(bench) as server:
+        steer(bench)
+        edge = bench.offloader()
+        count = 0
+
+        def next_task():
             nonlocal count
             count += 1
-            return condition(task(edge, 0.01))
+            return task(edge, 0.01)
 
-        for fault in FAULTS:
-            wait_until(lambda: has(lambda last: last["offloaded"] and last["steered"]), fault)
-            wait_until(
-                lambda: bench.client.status()["tasks"].get("camera1", {}).get("count") == count
-            )
-            server.break_by(fault)
-            wait_until(lambda: has(lambda last: not last["offloaded"]), fault)
-            server.repair()
+        wait_until(lambda: next_task()["steered"])
+        wait_until(lambda: reported(bench, "ue1")["count"] == count)
+        server.break_by(fault)
+        wait_until(lambda: not next_task()["offloaded"])
+        assert edge.last["trouble"] is not None
+        server.repair()
+        wait_until(lambda: next_task()["steered"] and edge.last["trouble"] is None)
+        wait_until(lambda: reported(bench, "ue1")["count"] == count)
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_fault_in_mid_stream_leaves_every_frame_its_result(fault):
+    with EmulatedBench() as bench, FallibleEdge(bench) as server:
+        steer(bench)
+        frames = (number.to_bytes(8) for number in range(10**6))
+        results = bench.offloader().stream(Taking(0.05, fallible), frames)
+        seen = []
+
+        def read_until(where, in_a_row):
+            while [result.where for result in seen[-in_a_row:]] != [where] * in_a_row:
+                seen.append(next(results))
+
+        read_until("edge", 5)
+        server.break_by(fault)
+        read_until("device", 20)
+        assert seen[-1].trouble is not None
+        server.repair()
+        read_until("edge", 5)
+        assert [result.value for result in seen] == [
+            checksum(n.to_bytes(8)) for n in range(len(seen))
+        ]
+
+
+def test_a_lost_board_is_named_and_offloading_goes_on():
+    with EmulatedBench() as bench, FallibleEdge(bench):
+        steer(bench)
+        edge = bench.offloader()
         bench.fault("unplug", 60)
-        wait_until(lambda: has(lambda last: "board has not confirmed" in str(last["trouble"])))
-        wait_until(lambda: has(lambda last: last["offloaded"] and not last["steered"]))
+        wait_until(lambda: "board has not confirmed" in str(task(edge, 0.01)["trouble"]))
+        wait_until(lambda: task(edge, 0.01)["offloaded"] and not edge.last["steered"])
+
+
+def test_a_device_that_the_daemon_does_not_know_is_told_so():
+    with EmulatedBench() as bench, FallibleEdge(bench):
+        steer(bench)
+        with Offloader(bench.uplink_addresses[0], "camera9") as edge:
+            wait_until(
+                lambda: "has no device 'camera9', only ['ue1']" in str(task(edge)["trouble"])
+            )
 
 
 def test_a_report_that_a_frozen_link_holds_back_keeps_its_age():
     with EmulatedBench() as bench:
         edge = bench.offloader()
-        wait_until(lambda: "built-in" in task(edge, 0)["trouble"])
+        wait_until(lambda: "the server runs" in task(edge, 0)["trouble"])
         wait_until(lambda: bench.client.status()["tasks"])
         bench.freeze_uplink(5.5)  # the server forgets the connection meanwhile
-        last, ended = task(edge, 0), time.monotonic()
+        last = task(edge, 0)
+        ended = time.monotonic()
 
         def age_s():
-            own = bench.client.status()["tasks"]["ue1"]
-            return own["last_s"] == last["latency_s"] and own["age_s"]
+            status = reported(bench, "ue1")
+            return status["last_s"] == last["latency_s"] and status["age_s"]
 
         assert wait_until(age_s) == pytest.approx(time.monotonic() - ended, abs=1)
 
@@ -118,9 +244,10 @@ def test_the_uplink_is_no_faster_than_its_table_allows_under_what_is_latched():
     assert table_bps(np.array([-20, -16.7, 0.2, 10, 40]), 14e6) == pytest.approx(
         [0, 0.18e6, 7.2e6, 22.92e6, 66.6e6]
     )
-    with EmulatedBench(CONFIG.replace("workers = 2\n", f"workers = 2\n{FUNCTION}")) as bench:
-        steered(bench)
-        edge, rates = bench.offloader(1), []
+    with EmulatedBench(config()) as bench:
+        steer(bench)
+        edge = bench.offloader(1)
+        rates = []
         for listed in ("camera2", "camera1"):
             bench.client.set(bench.client.demand([{"id": listed}])["states"])
             rates.append(table_bps(bench.true_power_dbm() + 92, 3.2e6)[1])
@@ -135,7 +262,7 @@ def test_the_demo_measures_three_devices_and_draws_them(tmp_path):
     flags = ("--scene", "offload", "--seconds", 0, "--picture", tmp_path / "p.png", "--json")
     found = json.loads(sim_cli("demo", *flags).stdout)
     assert list(found) == ["steered", "random", "zeros"]
-    assert all(own["tasks"] >= 15 for own in found.values())
+    assert all(condition["tasks"] >= 15 for condition in found.values())
     assert (tmp_path / "p.png").stat().st_size
 
 
@@ -144,7 +271,7 @@ def test_a_bandwidth_in_the_wrong_unit_does_not_stop_offloading():
         EmulatedBench(f"[cell]\nbandwidth_hz = 20\n{OPEN_SOURCE_RIS}") as bench,
         FallibleEdge(bench),
     ):
-        steered(bench)
+        steer(bench)
         with Offloader(load_config(bench.config_path).edge.listen) as edge:
             for _ in range(3):
                 wait_until(lambda: task(edge)["offloaded"] > 20 and edge.last["steered"])

@@ -1,93 +1,149 @@
-"""The device's split and the server's schedule, on a clock that the test advances."""
+"""Which item a device puts where, and what that costs in time, on a clock of the test's own."""
 
-from collections import deque
+import math
+import statistics
 
 import numpy as np
 import pytest
 
-from irsd.offload.protocol import unpack
-from irsd.offload.schedule import UNLIMITED, Together, Turns, Want
-from irsd.offload.speeds import Pace, Speeds
-from irsd.offload.split import Split
-
-STEP_S, TRIP_S, SIZE = 0.001, 0.02, 16_000
+from irsd.offload.device.speeds import Pace
+from irsd.offload.edge.peer import Peer, Session
+from tests.support.played_link import ROUND_TRIP_S, Played
 
 
-def play(speeds, count=60, item_s=0.032, rate=1.9e6, edge_s=0.002, breaks_at=np.inf):
-    """Return the latency of a task over a link of that many bytes a second, which may freeze."""
-    items, due, free_at = [bytes([n]) * SIZE for n in range(count)], [], {"link": 0.0, "edge": 0.0}
-    speeds.flow.echoed(TRIP_S)
-    speeds.flow.reconnected()
-    split, local, now, received = Split(1, items, speeds, None, 0.0), None, 0.0, 0
-    split.allow(1, UNLIMITED)
-    while not split.is_done:
-        for frame in split.outgoing(now):
-            header, payload = unpack(frame)
-            if header["type"] == "ask":
-                due.append((now + TRIP_S, "leave", header["size"]))
-                continue
-            received += len(frame)
-            free_at["link"] = max(free_at["link"], now) + len(frame) / rate
-            due.append((free_at["link"] + TRIP_S, "got", received))
-            if header["start"] + len(payload) == SIZE:
-                free_at["edge"] = max(free_at["edge"], free_at["link"]) + edge_s
-                due.append((free_at["edge"] + TRIP_S, "result", header["index"]))
-        due = deque(sorted(own for own in due if own[0] < breaks_at))
-        while due and due[0][0] <= now:
-            match due.popleft()[1:]:
-                case "got", total:
-                    speeds.flow.acknowledged(total, now)
-                    split.acknowledged(now)
-                case "result", index:
-                    split.done_there(index, items[index], edge_s, now)
-                case "leave", size if size:
-                    split.allow(1, UNLIMITED)
-        if local is not None and now >= local[1] - 1e-9:
-            local = split.done_here(local[0], items[local[0]], item_s)
-        if local is None and not split.is_done and (own := split.next_local(now, True)) is not None:
-            local = (own, now + item_s)
-        now += STEP_S
-    assert [split.results[n] for n in range(count)] == items
-    return now
+def fluid_s(played, count, size=16_000):
+    """The least latency, if items could be cut anywhere."""
+    remote_s = max(size / played.rate, played.edge_s)
+    shared_s = (count + ROUND_TRIP_S / remote_s) / (1 / played.item_s + 1 / remote_s)
+    return min(shared_s, count * played.item_s)
 
 
-def fluid_s(count=60, item_s=0.032, rate=1.9e6, edge_s=0.002):
-    remote_s = max(SIZE / rate, edge_s)
-    return min((count + TRIP_S / remote_s) / (1 / item_s + 1 / remote_s), count * item_s)
+def server_alone_s(played, count, size):
+    return ROUND_TRIP_S + count * size / played.rate + played.edge_s
 
 
 @pytest.mark.parametrize(
-    "case",
+    ("speeds", "count"),
     [
-        {},
-        {"rate": 1e5},
-        {"rate": 1e3},
-        {"rate": 2e7},
-        {"edge_s": 0.05},
-        {"item_s": 0.002},
-        {"item_s": 0.3},
-        {"count": 250},
+        ({}, 60),
+        ({}, 250),
+        ({"rate": 1e5}, 60),
+        ({"rate": 1e3}, 60),
+        ({"rate": 5e6}, 250),
+        ({"edge_s": 0.05}, 60),
+        ({"item_s": 0.002}, 250),
+        ({"item_s": 0.3}, 60),
     ],
 )
 @pytest.mark.parametrize("earlier_rate", [None, 5e4, 5e6])
-def test_a_task_ends_near_the_fluid_ideal_whatever_the_link_was_before(case, earlier_rate):
-    speeds = Speeds()
+def test_a_batch_ends_near_the_fluid_ideal_whatever_the_link_was_before(
+    speeds, count, earlier_rate
+):
+    played = Played(**speeds)
     if earlier_rate:
-        play(speeds, **case | {"rate": earlier_rate})
-    allowed_s = 1.08 * fluid_s(**case) + 4 * TRIP_S * (fluid_s(**case) < 0.2)
-    assert play(speeds, **case) < allowed_s + TRIP_S
+        rate, played.rate = played.rate, earlier_rate
+        played.task(count)
+        played.rate = rate
+        played.now += 1
+    first_check_s = 0 if earlier_rate else played.item_s
+    assert played.task(count) < 1.1 * fluid_s(played, count) + ROUND_TRIP_S + first_check_s
 
 
-@pytest.mark.parametrize("count", [1, 2, 5, 60])
-def test_a_link_that_freezes_at_any_time_costs_under_a_tenth(count):
-    for breaks_at in np.linspace(0, fluid_s(count) + 0.03, 12):
-        play(speeds := Speeds())
-        assert play(speeds, count, breaks_at=breaks_at) < 1.1 * count * 0.032
+@pytest.mark.parametrize("count", [1, 2, 3, 4])
+@pytest.mark.parametrize(("item_s", "size"), [(0.3, 30_000), (0.04, 30_000), (0.1, 200_000)])
+def test_few_items_take_no_longer_than_the_quicker_side_from_the_third_task(count, item_s, size):
+    played = Played(item_s, edge_s=0.02)
+    latencies_s = [played.task(count, size) for _ in range(20)][2:]
+    assert max(latencies_s) < 1.07 * min(count * item_s, server_alone_s(played, count, size))
 
 
-def test_one_large_item_is_left_to_a_much_faster_server():
-    play(speeds := Speeds(), item_s=1.0)
-    assert play(speeds, 1, 1.0) < 0.04
+def test_a_first_call_that_warms_up_does_not_keep_the_work_from_the_device():
+    played = Played(item_s=2.5)
+    played.task(1)
+    played.item_s = 0.01
+    assert max(played.task(1) for _ in range(5)) < 0.012
+
+
+@pytest.mark.parametrize("fault", ["freeze", "hang"])
+@pytest.mark.parametrize(("count", "item_s"), [(1, 0.3), (4, 0.3), (5, 0.032), (60, 0.032)])
+def test_a_fault_at_any_time_costs_the_first_task_little_and_later_ones_nothing(
+    fault, count, item_s
+):
+    for into_task in np.linspace(0, 0.9, 6):
+        played = Played(item_s)
+        healthy_s = [played.task(count) for _ in range(4)][-1]
+        begins_at = played.now + into_task * healthy_s
+        if fault == "freeze":
+            played.frozen = (begins_at, math.inf)
+        else:
+            played.hangs_from = begins_at
+        latencies_s = [played.task(count) for _ in range(4)]
+        slowest, *others = sorted(latencies_s, reverse=True)
+        assert slowest < count * item_s + (2 * healthy_s if count < 60 else 0.1 * count * item_s)
+        assert max(others) < 1.05 * count * item_s
+
+
+@pytest.mark.parametrize(("count", "item_s"), [(20, 0.032), (60, 0.032), (20, 1.0)])
+def test_a_server_that_turns_wrong_is_found_out_before_the_task_returns(count, item_s):
+    played = Played(item_s)
+    for _ in range(3):
+        played.task(count)
+    played.is_wrong = True
+    assert played.task(count) > 0.99 * count * item_s  # which has checked every result
+
+
+def test_tiny_items_are_computed_once_each_and_never_wait_for_the_server():
+    played = Played(item_s=2e-6)
+    assert played.task(5000, size=1) < 0.02
+    assert played.computed == 5000
+
+
+@pytest.mark.parametrize(("item_s", "side"), [(0.266, "edge"), (0.1, "edge"), (0.03, "device")])
+def test_frames_go_to_the_side_that_answers_sooner(item_s, side):
+    played = Played(item_s)
+    results = played.stream()[2:]
+    assert {where for where, _ in results} == {side}
+    quicker_s = min(item_s, server_alone_s(played, 1, 25_000))
+    assert statistics.median(latency_s for _, latency_s in results) < 1.07 * quicker_s
+
+
+def test_checks_take_a_twentieth_of_the_devices_time():
+    played = Played(0.266)
+    played.stream(count=420)
+    assert 0.03 < played.computed * 0.266 / 60 < 0.07
+
+
+def test_both_sides_together_keep_up_where_neither_could_alone():
+    results = Played(0.1).stream(count=300, fps=50)[20:]  # the link carries 44, and the device 10
+    assert all(where != "dropped" for where, _ in results)
+    assert max(latency_s for _, latency_s in results) < 0.2
+
+
+def test_an_overloaded_link_drops_what_it_must_and_keeps_the_rest_on_time():
+    results = Played(0.266).stream(count=600, fps=90)[60:]
+    answered_s = [latency_s for where, latency_s in results if where != "dropped"]
+    assert len(answered_s) > 0.9 * 6 * 44
+    assert max(answered_s) < 0.202
+
+
+def test_the_devices_model_keeps_every_frame_on_time_through_a_freeze():
+    for begins_at in np.linspace(3.5, 3.65, 6):
+        results = Played(0.12, frozen=(begins_at, 5.0)).stream()
+        assert all(where != "dropped" and latency_s <= 0.2 for where, latency_s in results)
+        assert {where for where, _ in results[6 * 7 :]} == {"edge"}
+
+
+def test_frames_are_on_time_again_soon_after_a_freeze_that_dropped_them():
+    results = Played(0.266, frozen=(3.0, 4.9)).stream()
+    assert {where for where, _ in results[22:33]} == {"dropped"}
+    assert {where for where, _ in results[round(5.4 * 7) :]} == {"edge"}
+
+
+def test_frames_return_to_a_link_that_was_too_slow_for_them():
+    played = Played(0.266, rate=1e5)
+    assert {where for where, _ in played.stream()} == {"dropped"}
+    played.rate = 1.125e6
+    assert {where for where, _ in played.stream()[7:]} == {"edge"}
 
 
 @pytest.mark.parametrize("fixed_s", [0.0, 0.01])
@@ -98,89 +154,9 @@ def test_a_pace_learns_how_time_grows_with_size(fixed_s):
     assert pace.seconds(10, 200_000) == pytest.approx(10 * fixed_s + 0.2, rel=0.1)
 
 
-def want(size, now=0.0, local_s=2.0, **keys):
-    return Want(size, local_s, 2e6, TRIP_S, now, now, **keys)
-
-
-def order(schedule, now=0.0):
-    served = []
-    while leaves := list(schedule.step(now)):
-        assert schedule.served == [leaves[0].key]
-        served += schedule.served
-        schedule.ask(leaves[0].key, None)
-    return "".join(served)
-
-
-def test_the_shortest_for_its_weight_goes_first_and_alike_ones_keep_their_order():
-    turns = Turns()
-    for key, own in {"a": want(3e6), "b": want(1e6), "c": want(4e6, weight=2)}.items():
-        turns.ask(key, own)
-    assert order(turns) == "bca"
-    for key, size in {"a": 0.97e6, "c": 0.99e6}.items():
-        turns.ask(key, want(size))
-        assert not list(turns.step(0.001))  # it waits a moment for the third
-    turns.ask("b", want(1e6))
-    assert order(turns, 0.002) == "bca"
-
-
-def test_a_long_turn_gives_way_to_a_short_task_once_its_bytes_are_in():
-    turns = Turns()
-    turns.ask("long", want(2e7, local_s=40))
-    [granted] = turns.step(0)
-    turns.heard("long", 1.0, 2e6)
-    turns.ask("short", want(1e6, 1.0))
-    assert list(turns.step(1.0)) == [granted._replace(size=0)]
-    assert (list(turns.step(1.01)), turns.served) == ([], ["long"])
-    turns.ask("long", want(1.7e7, 1.03, 34))
-    assert order(turns, 1.03) == "shortlong"
-
-
-def test_a_stream_of_short_tasks_starves_no_long_one():
-    turns, served = Turns(), []
-    turns.ask("long", want(2e7, local_s=1000))
-    for now in range(1, 9):
-        turns.ask("short", want(1e6, now))
-        served += [leave.key for leave in turns.step(now) if leave.size]
-        turns.ask("short", None)
-    assert served.index("long") == 5
-
-
-def test_a_sender_that_falls_silent_loses_its_turn_until_it_is_heard():
-    turns = Turns()
-    turns.ask("a", want(1e6))
-    turns.ask("b", want(2e6))
-    list(turns.step(0))
-    assert not list(turns.step(0.16))
-    assert [(leave.key, bool(leave.size)) for leave in turns.step(0.18)] == [("a", 0), ("b", 1)]
-    turns.ask("b", None)
-    assert order(turns, 0.3) == ""
-    turns.heard("a", 0.3)
-    assert order(turns, 0.3) == "a"
-
-
-def test_for_fairness_the_slowest_goes_first_and_all_end_together():
-    turns, local_s, ends, now = Turns(), {"a": 2.0, "b": 4.0, "c": 3.0}, {}, 0.0
-    turns.is_fair = True
-    for key, own_s in local_s.items():
-        turns.ask(key, want(1e6, local_s=own_s))
-    for key in "bca":
-        [leave] = turns.step(now)
-        assert leave.key == key
-        size = min(leave.size, (1 - now / local_s[key]) / (1 / 1e6 + 1 / 2e6 / local_s[key]))
-        now += size / 2e6 + TRIP_S
-        ends[key] = (1 - size / 1e6) * local_s[key]
-        turns.ask(key, None)
-    assert max(ends.values()) < 1.05 * min(ends.values())
-
-
-def test_together_follows_the_decision_and_corrects_it_by_the_link():
-    together = Together()
-    for key in "ab":
-        together.ask(key, Want(1e6, 2.0, None, TRIP_S, 0, 0))
-    assert (list(together.step(0.01)), together.served) == ([], ["a", "b"])
-    together.decided({"a": (0.2, 125e3)})
-    assert [leave.size for leave in together.step(0.02)] == [pytest.approx(0.2e6)]
-    assert [leave.size for leave in together.step(0.11)] == [UNLIMITED]  # none came for b
-    together.ask("a", want(1e6, 0.12))  # its link is 16 times as fast as was said
-    together.decided({"a": (0.2, 125e3)})
-    assert [leave.size for leave in together.step(0.13)] == [pytest.approx(0.8e6)]
+def test_a_device_that_slept_is_dated_by_its_new_connection():
+    session = Session()
+    Peer(b"1", "a", "", session, 100.0).our_time(0.0, 100.0)
+    woken = Peer(b"2", "a", "", session, 160.0)  # its clock has stood still for a minute
+    assert woken.our_time(0.5, 160.0) == 160.0
+    assert woken.our_time(1.5, 164.0) == pytest.approx(161.0, abs=0.01)  # this one was held up

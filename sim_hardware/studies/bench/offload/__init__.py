@@ -1,0 +1,1 @@
+"""The benchmark of offloading: real tasks and frames, in separate processes, over real sockets."""
