@@ -1,5 +1,5 @@
 PYTHON ?= python3
-JOBS := demo page test test-quick lint docs benchmark set-up set-up-oldest test-oldest
+JOBS := demo page test test-quick test-vision lint docs benchmark set-up set-up-oldest test-oldest
 
 .PHONY: $(JOBS)
 $(JOBS):

@@ -10,6 +10,7 @@ ROOT = Path(__file__).resolve().parents[1]
 VENV = ROOT / ".venv"
 OLDEST = VENV / "oldest"
 WORKERS = "5"  # on two cores: many tests wait for a process or a serial line
+TESTED_TORCH = "torch==2.13.0"
 # The tests that lean most on the libraries' versions.
 LEANING = ["tests/irsd/cli", "tests/irsd/config", "tests/irsd/wire", "tests/released"]
 SLOW = [
@@ -75,6 +76,14 @@ def test_quick() -> None:
     run("-m", "pytest", "-q", "-n", "2", "--dist", "loadgroup", *QUICK)
 
 
+def test_vision() -> None:
+    """Run the tutorial on frames, with its real model. That downloads PyTorch and the model."""
+    install("dev")
+    run("-m", "pip", "install", "--quiet", TESTED_TORCH)
+    install("vision")
+    run("-m", "pytest", "-q", "tests/vision/test_real_model.py")
+
+
 def lint() -> None:
     install("dev")
     run("-m", "ruff", "check", ".")
@@ -131,6 +140,7 @@ if __name__ == "__main__":
             page,
             test,
             test_quick,
+            test_vision,
             lint,
             docs,
             benchmark,

@@ -79,7 +79,7 @@ def signatures():
 PUBLIC_METHODS = {
     "Channel": ("from_links", "wideband"),
     "Codebook": ("uniform",),
-    "Offloader": ("map", "close"),
+    "Offloader": ("map", "stream", "close"),
     "Client": (
         *("from_config", "send", "decisions", "published", "status", "hold", "resume", "set"),
         *("sound", "demand", "report_task", "measure", "experiment", "sweep", "calibrate"),

@@ -1,75 +1,23 @@
-"""Each tutorial, typed into a shell as it is printed. Its numbers may differ, but not its words."""
-
-import contextlib
-import os
-import re
-import signal
-import subprocess
-import sys
-from pathlib import Path
-
 import pytest
 
-from tests.support.machine import ROOT, wait_until
+from tests.support.machine import ROOT
+from tests.support.tutorial import follow
 
 MADE = {
     "tasks": ["tasks.csv", "tasks.pdf"],
     "powers": ["beams.txt", "run.pdf", "readings.csv"],
     "estimates": [],
 }
-BLOCK = re.compile(r"(?s)(?:Save this as `([\w.]+)`:\n\n)?```(\w+)\n(.*?)```")
-NUMBER = re.compile(r"-?\d+(\.\d+)?")
-
-
-def shape(text):
-    return " ".join(NUMBER.sub("#", text).split())
 
 
 def test_no_tutorial_is_left_out():
-    assert {page.stem for page in (ROOT / "docs/tutorials").iterdir()} == set(MADE)
+    in_tests_of_vision = {"frames"}
+    pages = {page.stem for page in (ROOT / "docs/tutorials").iterdir()}
+    assert pages == set(MADE) | in_tests_of_vision
 
 
 @pytest.mark.xdist_group("the default ports")
 @pytest.mark.parametrize("name", MADE)
 def test_a_tutorial_runs_as_it_is_printed(name, tmp_path):
-    (folder := tmp_path / "empty").mkdir()
-    path, log = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}", tmp_path / "log"
-    with (
-        log.open("w") as out,
-        subprocess.Popen(
-            ["bash", "-e"],
-            cwd=folder,
-            env=os.environ | {"PATH": path},
-            stdin=subprocess.PIPE,
-            stdout=out,
-            stderr=out,
-            text=True,
-            start_new_session=True,
-        ) as shell,
-    ):
-
-        def await_line(line, since):
-            def has_come():
-                assert shell.poll() is None, "a command has failed"
-                return shape(line) in shape(log.read_text()[since:])
-
-            wait_until(has_come, line, patience_s=180)
-
-        try:
-            page, since = (ROOT / f"docs/tutorials/{name}.md").read_text("utf-8"), 0
-            for file, language, text in BLOCK.findall(page):
-                if file:
-                    (folder / file).write_text(text)
-                elif language == "sh":
-                    since = len(log.read_text())
-                    print(text, "echo the block has ended", file=shell.stdin, flush=True)
-                    await_line("the block has ended", since)
-                else:
-                    for line in text.splitlines():
-                        await_line(line, since)
-        finally:
-            print(log.read_text())
-            with contextlib.suppress(ProcessLookupError):
-                os.killpg(shell.pid, signal.SIGKILL)
-    assert "Traceback" not in log.read_text()
+    folder = follow(name, tmp_path)
     assert all((folder / file).stat().st_size for file in MADE[name])

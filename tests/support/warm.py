@@ -24,7 +24,8 @@ MODULES = ("irsd", "sim_hardware", "sim_hardware.tether")
 IMPORTED = (
     "irsd.cli.app irsd.cli.fitting irsd.client irsd.daemon.service irsd.daemon.probing.sounder "
     "irsd.solvers.fast irsd.web.server irsd.offload.edge.server irsd.radios.serve "
-    "irsd.cli.output.plots matplotlib.figure matplotlib.backends.backend_agg scipy.io pyvisa sim_hardware.cli"
+    "irsd.cli.output.plots matplotlib.figure matplotlib.backends.backend_agg "
+    "scipy.io pyvisa sim_hardware.cli"
 )
 _asking = threading.Lock()
 # For every process that the tests start: idle threads of BLAS would spin on the cores.

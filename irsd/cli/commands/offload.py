@@ -138,7 +138,7 @@ def offload(
     summary = task_summary if camera is None else frame_summary
     tell = note if as_json else say
     tell(str(summary))
-    if edge.last and edge.last["trouble"] and not summary.offloaded:
+    if edge.last and edge.last["trouble"] and not summary.offloaded and share != 0:
         raise typer.Exit(FAILED)
 
 

@@ -15,6 +15,7 @@ class Shipped(StrEnum):
     CONFIG = "config"
     LAB = "lab"
     OFFLOAD = "offload"
+    VISION = "vision"
     OPENRIS = "openris"
     METASURFACE_CONTROL = "metasurface-control"
     LOW_COST_RIS = "low-cost-ris"
@@ -41,6 +42,7 @@ SHIPPED_FILES = {
     Shipped.RADIO_UNIT: "systemd/irsd-radio.service",
     Shipped.EDGE_UNIT: "systemd/irsd-edge.service",
     Shipped.OFFLOAD: "configs/offload.toml",
+    Shipped.VISION: "examples/vision.py",
     Shipped.WEB_UNIT: "systemd/irsd-web.service",
     Shipped.UNIT: "systemd/irsd.service",
     Shipped.RULES: "systemd/60-irsd.rules",
@@ -67,7 +69,7 @@ def write(
     ] = None,
     config: UnusedConfig = None,
 ) -> None:
-    """Write out a config, a radio's entry, a systemd unit, udev rules, dashboard or alerts."""
+    """Write out a config, a radio's entry, an example, a systemd unit, the dashboard or alerts."""
     if (what is Shipped.ALL) != (folder is not None):
         raise BadInput("use `irsd write all FOLDER`, or `irsd write config > FILE` for one file")
     if folder is None:
