@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from irsd.beams import beam_db
     from irsd.client import Client
+    from irsd.errors import BadInput
     from irsd.model.cell import Cell, Device
     from irsd.model.channel import Channel
     from irsd.model.codebook import Codebook
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from irsd.wire.connection import Refused, Superseded
 
 __all__ = [
+    "BadInput",
     "Cell",
     "Channel",
     "Client",
@@ -34,6 +36,7 @@ __all__ = [
 
 # Names load on first use, so that `irsd --help` does not wait for NumPy.
 _HOMES = {
+    "BadInput": "irsd.errors",
     "Cell": "irsd.model.cell",
     "Channel": "irsd.model.channel",
     "Client": "irsd.client",

@@ -22,7 +22,17 @@ from irsd.model.values import Floats, Ints, integer, quoted
 from irsd.wire.connection import Connection, Refused, Superseded, Unfinished
 from irsd.wire.header import Json
 from irsd.wire.inbound import Devices, device_entry, encode_estimate, encode_reading
-from irsd.wire.messages import TaskReport
+from irsd.wire.messages import (
+    CalibrationReport,
+    DecisionMessage,
+    Measured,
+    Published,
+    Refusal,
+    Status,
+    TaskMessage,
+    TaskReport,
+    Waiting,
+)
 from irsd.wire.outbound import (
     DECISION,
     MAX_REPEATS,
@@ -37,8 +47,8 @@ from irsd.wire.outbound import (
 )
 
 if TYPE_CHECKING:
-    from drivers import Geometry
     from irsd.config.network import SocketsSection
+    from irsd_drivers import Geometry
 
 log = logging.getLogger(__name__)
 
@@ -100,7 +110,7 @@ class Client(Connection):
         noise_dbm: float | None = None,
         measured_at: float | None = None,
         detector: bool = True,
-    ) -> Json:
+    ) -> DecisionMessage:
         """Send an estimate, and return its decision message or raise Refused.
 
         `measured_at` is in Unix seconds, for a daemon that has `max_age_s`.
@@ -129,27 +139,27 @@ class Client(Connection):
             "Has the daemon stopped?"
         )
 
-    def decisions(self, seconds: float = math.inf) -> Iterator[Json]:
+    def decisions(self, seconds: float = math.inf) -> Iterator[DecisionMessage]:
         """Yield every decision that the daemon publishes in that time, whoever it is for."""
         return (message for message in self.published(seconds) if message["type"] == DECISION)
 
-    def published(self, seconds: float = math.inf) -> Iterator[Json]:
+    def published(self, seconds: float = math.inf) -> Iterator[Published]:
         """Yield every message that the daemon publishes in that time, but for probes."""
         self._subscribe()
         return self._messages(seconds)
 
-    def status(self) -> Json:
+    def status(self) -> Status:
         return self._command("status")
 
-    def hold(self) -> Json:
+    def hold(self) -> Status:
         """Keep the present pattern. Like the other commands, this returns the status."""
         self._request, self._is_sweeping = self._request + 1, False
         return self._command("hold")
 
-    def resume(self) -> Json:
+    def resume(self) -> Status:
         return self._command("resume")
 
-    def demand(self, devices: Devices | None, *, wait: bool = True) -> Json:
+    def demand(self, devices: Devices | None, *, wait: bool = True) -> DecisionMessage | Waiting:
         """Say who has work now, and return the decision for that, on the channel that is known.
 
         Each dict has an `id`, `task_bits`, and any other key of a device. Devices that are not
@@ -181,7 +191,7 @@ class Client(Connection):
         deadline_s: float | None = None,
         where: str | None = None,
         energy_j: float | None = None,
-    ) -> Json:
+    ) -> TaskMessage:
         """Tell the daemon how long a task took, and return the message that it publishes.
 
         `age_s` is how long ago the task ended, and `steered` whether the surface was turned to it.
@@ -238,7 +248,7 @@ class Client(Connection):
         """Send H [M, K] or powers in dBm [K] between rounds, so that drift shows."""
         self._deliver(encode_reading(None, values, devices, sender=self._sender))
 
-    def answer_probes(self, measure: Measure, devices: Devices | None = None) -> Json:
+    def answer_probes(self, measure: Measure, devices: Devices | None = None) -> DecisionMessage:
         """Be the radio for one sounding round, starting it if none is under way.
 
         `measure(states)` returns H [M, K], or powers in dBm [K]. Returns the round's
@@ -256,7 +266,7 @@ class Client(Connection):
         seconds: float = math.inf,
         reading_every_s: float = math.inf,
         until: Callable[[], bool] = lambda: False,
-    ) -> Generator[Json, None, None]:
+    ) -> Generator[DecisionMessage | Refusal, None, None]:
         """Be the radio for every round that the daemon starts, and yield how each ends.
 
         That is a decision message, or a reject message; a tracker's decisions follow. Between
@@ -306,7 +316,7 @@ class Client(Connection):
             self._deliver(encode_reading(probe[0], values, devices, sender=self._sender))
         return message
 
-    def set(self, states: Pattern) -> Json:
+    def set(self, states: Pattern) -> Status:
         """Apply a pattern and hold it, and return the status.
 
         Here and in each other method, a pattern is states [N] or a grid of them, a hex word for
@@ -363,7 +373,7 @@ class Client(Connection):
 
     def sweep(
         self, patterns: Iterable[Pattern], *, traces: bool = False
-    ) -> Generator[Json, None, None]:
+    ) -> Generator[Measured, None, None]:
         """Have the daemon's radio measure each pattern, and yield the `measured` messages.
 
         The daemon takes the surface back when this ends, or when this client goes away.
@@ -384,7 +394,7 @@ class Client(Connection):
 
     def calibrate(
         self, *, wiring: bool = False, tell: Callable[[str], None] = lambda _: None
-    ) -> Json:
+    ) -> CalibrationReport:
         """Measure the bench through the daemon's radio. `tell` gets each stage, in words."""
         tell("waiting for any round to end")
         self._await_round()
@@ -522,7 +532,7 @@ def _go_on_unless(until: Callable[[], bool]) -> None:
         raise Unfinished("the measurement was given up")
 
 
-def shapes_of(status: Json) -> "list[Geometry]":
-    from drivers import Geometry
+def shapes_of(status: Status) -> "list[Geometry]":
+    from irsd_drivers import Geometry
 
     return [Geometry(panel["rows"], panel["cols"], panel["bits"]) for panel in status["panels"]]

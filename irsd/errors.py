@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 
 class BadInput(ValueError):
-    """A mistake in an argument, a file or a message. Any other ValueError is a fault of ours."""
+    """A mistake in an argument, a file or a message. Its text names the cause and the way out."""
 
 
 class Advised(BadInput):

@@ -113,7 +113,7 @@ def _offloading_demo(seconds: float, seed: int, picture: Path | None, as_json: b
     from irsd.cli.output.live import LiveView
     from irsd.cli.output.plots import for_paper, new_figure
     from irsd.cli.output.progress import Progress
-    from irsd.offload.trials import results
+    from irsd.experiments.trials import results
     from sim_hardware.offload_scene import run_offloading
 
     if picture is not None:
@@ -152,7 +152,7 @@ def page(
     """Open irsd's page on a device that walks through an emulated room, until Ctrl-C."""
     import webbrowser
 
-    from irsd.daemon.background import in_background
+    from irsd.background import in_background
     from sim_hardware.demo import run_page
     from sim_hardware.world.benches import find_bench
 

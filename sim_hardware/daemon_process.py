@@ -15,9 +15,9 @@ from typing import Self
 from prometheus_client.parser import text_string_to_metric_families
 
 from irsd import Client
+from irsd.background import in_background
 from irsd.client import Measure
 from irsd.config import load_config
-from irsd.daemon.background import in_background
 from sim_hardware.system import HAS_PTYS
 
 START_S = 60.0

@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from irsd import Client, Refused, beams
+from irsd.background import in_background
 from irsd.cli.output.live import LiveView
 from irsd.config import load_config
-from irsd.daemon.background import in_background
 from irsd.files.patterns import add_pattern
 from irsd.model.layout import Bearing
 from irsd.wire.header import Json

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
+from irsd.background import in_background
 from irsd.cli.commands.write import Shipped, shipped_text
-from irsd.cli.comparing import Comparison, baselines
 from irsd.cli.output.live import LiveView
 from irsd.cli.output.status import sounding
 from irsd.cli.output.tasks import of_device
-from irsd.daemon.background import in_background
+from irsd.experiments.comparing import Comparison, baselines
 from irsd.files.trials import Trial, TrialLog
 from sim_hardware import offloading
 from sim_hardware.bench import EmulatedBench

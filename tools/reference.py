@@ -18,10 +18,10 @@ import typer.main
 
 import irsd
 import sim_hardware.cli
-from drivers.text_codec import Dialect
 from irsd.cli.app import app
 from irsd.config import Config, PanelConfig
 from irsd.config.radios import KINDS
+from irsd_drivers.text_codec import Dialect
 
 FOLDER = Path(__file__).resolve().parents[1] / "docs/reference"
 TYPE_NAMES = {"str": "text", "int": "whole number", "float": "number", "bool": "true or false"}

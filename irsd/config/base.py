@@ -7,9 +7,9 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationInfo, model_validator
 
-from drivers.system import is_path
 from irsd.errors import BadInput
 from irsd.model.values import quoted
+from irsd_drivers.system import is_path
 
 
 def folder_of(info: ValidationInfo) -> Path:

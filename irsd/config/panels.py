@@ -8,9 +8,6 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, TypeAdapter, ValidationInfo, field_validator, model_validator
 
-from drivers import Board, Geometry, Line
-from drivers.registry import find_driver
-from drivers.system import device_of
 from irsd.config.base import FilePaths, port_beside_config, refuse_unknown_keys
 from irsd.config.wiring import ORDER_KEYS, Grid, Wiring, nested_places
 from irsd.errors import BadInput
@@ -18,6 +15,9 @@ from irsd.files.calibration import MAX_GAIN_DB, read_calibration
 from irsd.model.codebook import MAX_BITS, Codebook
 from irsd.model.layout import Placement
 from irsd.model.values import Complexes, Ints
+from irsd_drivers import Board, Geometry, Line
+from irsd_drivers.registry import find_driver
+from irsd_drivers.system import device_of
 
 EMULATED = ".emulated"  # after a port's name
 

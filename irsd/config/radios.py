@@ -16,11 +16,11 @@ from pydantic import (
     model_validator,
 )
 
-from drivers import Line
 from irsd.config.base import Section, folder_of, port_beside_config
 from irsd.errors import BadInput, Misconfigured
 from irsd.model.values import quoted
 from irsd.wire import addresses
+from irsd_drivers import Line
 
 Command = Annotated[str, Field(pattern=r"^[ -~]+$")]
 VISA_ADDRESS = re.compile(

@@ -9,7 +9,6 @@ from typing import Any, Self
 import numpy as np
 from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
 
-from drivers import Board, Line
 from irsd.config import units
 from irsd.config.base import Section, folder_of
 from irsd.config.network import EdgeSection, MetricsSection, SocketsSection
@@ -36,6 +35,7 @@ from irsd.model.values import Ints, quoted
 from irsd.sounding.plan import Plan, make_plan, search_scale, stored_plan
 from irsd.wire.inbound import Defaults, named
 from irsd.wire.raw import POWER
+from irsd_drivers import Board, Line
 
 FORMAT_VERSION = 1
 MAX_PANELS = 64

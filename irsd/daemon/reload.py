@@ -4,8 +4,8 @@ import logging
 from concurrent.futures import Future
 from pathlib import Path
 
+from irsd.background import in_background
 from irsd.config import Config, load_config
-from irsd.daemon.background import in_background
 from irsd.daemon.steering import Steering
 from irsd.daemon.telemetry.metrics import Metrics
 from irsd.daemon.telemetry.systemd import Notifier

@@ -12,9 +12,9 @@ from types import FrameType
 
 from threadpoolctl import threadpool_limits
 
+from irsd.background import in_background
 from irsd.config import load_config
 from irsd.config.sections import SolverSection
-from irsd.daemon.background import in_background
 from irsd.daemon.control import Control
 from irsd.daemon.hearing import Hearing
 from irsd.daemon.inbox import Inbox

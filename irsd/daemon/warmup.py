@@ -10,8 +10,8 @@ import tempfile
 import threading
 import time
 
+from irsd.background import in_background
 from irsd.config.sections import SolverSection
-from irsd.daemon.background import in_background
 from irsd.model.cell import Cell, with_papers_link
 from irsd.solvers import cache
 from irsd.solvers.solve import load_solver
@@ -69,7 +69,7 @@ class Warmup:
             os.environ["NUMBA_CACHE_DIR"] = folder
         log.info("compiling %s in the background; another solver steers until then", COMPILED)
         self._compiler = compiler = subprocess.Popen(
-            # -P: a lab's own `drivers` in the working folder must not be taken for ours.
+            # -P: a lab's own modules in the working folder must not be taken for ours.
             [sys.executable, "-P", "-c", _COMPILE],
             stdin=subprocess.DEVNULL,
             stderr=subprocess.PIPE,

@@ -7,9 +7,9 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from drivers.text_codec import LineSplitter
 from irsd.radios.listening import Source
 from irsd.radios.sources import MAX_REPORT_BYTES, Chunk
+from irsd_drivers.text_codec import LineSplitter
 
 _DECODER = json.JSONDecoder()
 

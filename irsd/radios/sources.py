@@ -7,11 +7,11 @@ import socket
 import time
 from typing import NamedTuple
 
-from drivers import BoardError, Line, PortError
 from irsd.errors import lacking
 from irsd.radios.instrument import NoReading
 from irsd.radios.listening import POLL_S, Source
 from irsd.wire.addresses import family_of, split_host
+from irsd_drivers import BoardError, Line, PortError
 
 MAX_REPORT_BYTES = 2**20
 MAX_DATAGRAMS = 1000  # at once

@@ -6,7 +6,6 @@ import time
 from abc import abstractmethod
 from pathlib import Path
 
-from drivers import Line
 from irsd.config.radios import StreamRadio
 from irsd.radios.entries import Entry, NoValue, Picker
 from irsd.radios.file_source import File
@@ -15,6 +14,7 @@ from irsd.radios.instrument import Measured, Missing, NothingFits
 from irsd.radios.listening import Listener, Listening, Source, Watch
 from irsd.radios.roster import Attachment, Turns
 from irsd.radios.sources import Chunk, Port, Socket, WebSocket
+from irsd_drivers import Line
 
 QUIET_S = 0.03  # ends an answer that has no prompt: an FTDI chip holds bytes for 16 ms
 GREETING_S = 0.1

@@ -6,7 +6,6 @@ from abc import abstractmethod
 from collections import Counter, deque
 from typing import TypeVar
 
-from drivers import Line
 from irsd.config.radios import Esp32Radio, NexmonRadio
 from irsd.radios import csi
 from irsd.radios.framing import Framed, Lines, Report
@@ -14,6 +13,7 @@ from irsd.radios.instrument import Measured, NothingFits, power_of, shown
 from irsd.radios.listening import Listener, Listening, Source
 from irsd.radios.sources import Chunk, Port, Socket
 from irsd.wire.addresses import is_loopback, split_host
+from irsd_drivers import Line
 
 log = logging.getLogger(__name__)
 

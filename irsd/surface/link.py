@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from drivers import Board, BoardError, BoardReset, Line, NoAnswer, PortError
+from irsd_drivers import Board, BoardError, BoardReset, Line, NoAnswer, PortError
 
 MAX_SILENCES = 3
 MAX_ATTEMPTS = 8

@@ -14,10 +14,10 @@ from collections.abc import Callable
 from enum import StrEnum
 from typing import NamedTuple
 
-from drivers import Board, BoardError
 from irsd.config import PanelConfig
 from irsd.surface.link import Connection, Link
 from irsd.throttle import Throttle
+from irsd_drivers import Board, BoardError
 
 log = logging.getLogger(__name__)
 

@@ -9,8 +9,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from drivers import Board, BoardError, BoardReset, NoAnswer, packing
 from irsd.config import Config
+from irsd_drivers import Board, BoardError, BoardReset, NoAnswer, packing
 
 BOOT_S = 3.0  # opening the port resets some boards
 TEST_PATTERNS = 5

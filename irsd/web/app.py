@@ -21,7 +21,6 @@ from starlette.concurrency import run_in_threadpool
 from starlette.exceptions import HTTPException
 from starlette.types import Receive, Scope, Send
 
-from drivers import packing
 from irsd import beams
 from irsd.client import Client
 from irsd.config import Config
@@ -41,6 +40,7 @@ from irsd.web.feed import STATUS_EVERY_S, Feed
 from irsd.web.guard import refusal
 from irsd.wire.connection import Refused, Unfinished
 from irsd.wire.header import Json
+from irsd_drivers import packing
 
 COMMAND_S = 15.0  # longer than the longest solve
 SEND_EVERY_S = 0.05

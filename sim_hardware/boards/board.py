@@ -6,7 +6,7 @@ import time
 from collections import deque
 from typing import Literal, Self, TypeAlias
 
-from drivers.line import BITS_PER_BYTE
+from irsd_drivers.line import BITS_PER_BYTE
 from sim_hardware.boards.cables import Cable, open_cable
 from sim_hardware.boards.firmware import Firmware
 

@@ -5,12 +5,12 @@ import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
-from drivers import Geometry, packing
-from drivers import irsp_codec as irsp
-from drivers.irsp_codec import Command, Frame, FrameDecoder, Status
-from drivers.text_codec import MAX_LINE, Beams, Dialect, Exchange, Script
 from irsd.config import Config
 from irsd.errors import BadInput
+from irsd_drivers import Geometry, packing
+from irsd_drivers import irsp_codec as irsp
+from irsd_drivers.irsp_codec import Command, Frame, FrameDecoder, Status
+from irsd_drivers.text_codec import MAX_LINE, Beams, Dialect, Exchange, Script
 
 
 class Firmware(ABC):

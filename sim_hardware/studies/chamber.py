@@ -4,12 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
-from drivers.open_source_ris import GEOMETRY
 from irsd.errors import BadInput
 from irsd.files.patterns import read_patterns
 from irsd.model.layout import Bearing, positions_m, wave
 from irsd.model.values import Bools, Floats
 from irsd.wire.header import Json
+from irsd_drivers.open_source_ris import GEOMETRY
 from sim_hardware.studies.bench.stand import BOARD
 from sim_hardware.world.coupling import coupled
 from sim_hardware.world.room import CARRIER_HZ

@@ -8,10 +8,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from drivers import Geometry, Line, NoAnswer, packing
-from drivers.irsp_codec import MAX_ENCODED, Frame, FrameDecoder
-from drivers.open_source_ris import GEOMETRY, OpenSourceRis
-from drivers.text_codec import LineSplitter, Template
+from irsd_drivers import Geometry, Line, NoAnswer, packing
+from irsd_drivers.irsp_codec import MAX_ENCODED, Frame, FrameDecoder
+from irsd_drivers.open_source_ris import GEOMETRY, OpenSourceRis
+from irsd_drivers.text_codec import LineSplitter, Template
 
 FRAMES = st.builds(Frame, st.integers(0, 255), st.integers(0, 255), st.binary(max_size=247))
 CUTS = st.lists(st.integers(0, 600))

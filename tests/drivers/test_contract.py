@@ -5,11 +5,11 @@ import random
 
 import pytest
 
-from drivers import BoardError, Geometry, Line, NoAnswer, PortError
-from drivers.irsp import IrspBoard
-from drivers.open_source_ris import GEOMETRY, OpenSourceRis
-from drivers.text import TextBoard
-from drivers.text_codec import Dialect, Step
+from irsd_drivers import BoardError, Geometry, Line, NoAnswer, PortError
+from irsd_drivers.irsp import IrspBoard
+from irsd_drivers.open_source_ris import GEOMETRY, OpenSourceRis
+from irsd_drivers.text import TextBoard
+from irsd_drivers.text_codec import Dialect, Step
 from sim_hardware.boards.board import EmulatedBoard
 from sim_hardware.boards.firmware import IrspFirmware, OpenSourceRisFirmware, TextFirmware
 from sim_hardware.daemon_process import free_addresses, own_loopback

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from drivers import Geometry
-from drivers.irsp_codec import Frame, pattern_frames
+from irsd_drivers import Geometry
+from irsd_drivers.irsp_codec import Frame, pattern_frames
 from sim_hardware.boards.firmware import IrspFirmware
 from tests.support.c_firmware import FIRMWARE, STRICT, CFirmware, build, documented_vectors
 from tests.support.machine import ROOT, lacks, program, run

@@ -4,8 +4,8 @@ import pytest
 import serial
 from serial.tools.list_ports_common import ListPortInfo
 
-from drivers import Line, PortError
-from drivers.ports import list_ports
+from irsd_drivers import Line, PortError
+from irsd_drivers.ports import list_ports
 
 
 def usb_port(folder, name, product, serial_number):

@@ -10,16 +10,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from drivers import Geometry
 from irsd import Cell, Device
-from irsd.cli.curves import read_curves
 from irsd.config import load_config
+from irsd.experiments.curves import read_curves
 from irsd.files.channels.sources import Source
 from irsd.files.patterns import read_stored
 from irsd.files.power_logs.sweep_log import SweepLog
 from irsd.files.recordings.history import read_history
 from irsd.files.recordings.recording import RecordWriter, read_records
 from irsd.files.trials import read_trials
+from irsd_drivers import Geometry
 
 HERE = Path(__file__).parent
 CASCADE = [[[1e-7j, 2e-7, -3e-7, 4e-7j]]]

@@ -8,7 +8,7 @@ import pytest
 import serial
 from scipy.special import j0
 
-from drivers.open_source_ris import GEOMETRY
+from irsd_drivers.open_source_ris import GEOMETRY
 from sim_hardware.boards.board import EmulatedBoard
 from sim_hardware.boards.firmware import OpenSourceRisFirmware
 from sim_hardware.daemon_process import DaemonProcess, own_loopback, write_config

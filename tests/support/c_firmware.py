@@ -3,7 +3,7 @@
 import ctypes
 import re
 
-from drivers import packing
+from irsd_drivers import packing
 from sim_hardware.boards.firmware import Firmware
 from tests.support.machine import ROOT, program, run
 

@@ -21,11 +21,11 @@ def check(
     ] = False,
 ) -> None:
     """Check a config, and say what it means."""
-    from drivers import BoardError
     from irsd.cli.output import reports
     from irsd.config import load_config
     from irsd.model.values import printable
     from irsd.surface.trial import probe_panel
+    from irsd_drivers import BoardError
 
     config = one_config(file, config)
     loaded = load_config(config)

@@ -40,12 +40,12 @@ def compare(
     import numpy as np
 
     from irsd import system
-    from irsd.cli.comparing import Comparison, baselines
     from irsd.cli.output import comparison as words
     from irsd.cli.output.progress import Progress
+    from irsd.experiments.comparing import Comparison, baselines
+    from irsd.experiments.trials import results
     from irsd.files.common.saving import check_destination
     from irsd.files.trials import TrialLog
-    from irsd.offload.trials import results
 
     check_destination(out, (".csv",))
     generator = np.random.default_rng(seed)

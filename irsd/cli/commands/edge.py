@@ -46,7 +46,7 @@ def edge(
     """Serve the tasks that devices offload, and have the daemon turn the surface to them."""
     from irsd.client import Client
     from irsd.config.loading import load_edge_side
-    from irsd.daemon.telemetry.logs import configure_logging
+    from irsd.logs import configure_logging
     from irsd.offload.edge.server import Server
     from irsd.system import on_ending_signals
 

@@ -43,9 +43,9 @@ def fit(
     as_json: JsonOption = False,
 ) -> None:
     """Fit a channel to a log of (pattern, power) rows."""
-    from irsd.cli.fitting import fit_log
     from irsd.cli.output.fitted_log import fitted_log
     from irsd.config import load_config
+    from irsd.experiments.fitting import fit_log
     from irsd.files.power_logs.choices import Choices
 
     loaded = None if config is None else load_config(config)

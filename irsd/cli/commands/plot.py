@@ -130,8 +130,8 @@ def plot(
         if skipped:
             note(f"{skipped} rows could not be read, and are left out.")
     else:
-        from irsd.cli.curves import read_curves
         from irsd.cli.output.log_plot import draw_curves
+        from irsd.experiments.curves import read_curves
         from irsd.files.power_logs.choices import Choices
 
         if x is None or for_recording:
@@ -157,7 +157,7 @@ def _reading(codebook: Path | None) -> "Reading":
 
     if codebook is None:
         return Reading()
-    from irsd.cli.fitting import reading_for  # which is slow to load
+    from irsd.experiments.fitting import reading_for  # which is slow to load
 
     return reading_for(None, 1, codebook)
 

@@ -8,8 +8,8 @@ from irsd.cli.program import say, say_json
 
 def ports(as_json: JsonOption = False, config: UnusedConfig = None) -> None:
     """List serial ports, with the names to put in a config."""
-    from drivers.ports import list_ports
     from irsd.cli.output import reports
+    from irsd_drivers.ports import list_ports
 
     found = list_ports()
     if as_json:

@@ -12,7 +12,7 @@ def radio(file: ConfigArgument = None, config: ConfigOption = None, key: KeyOpti
     from irsd import Client
     from irsd.config.loading import load_radio_side
     from irsd.config.radios import check_radios
-    from irsd.daemon.telemetry.logs import configure_logging
+    from irsd.logs import configure_logging
     from irsd.radios.rack import receivers
     from irsd.radios.serve import serve
 

@@ -16,7 +16,7 @@ def run(
 ) -> None:
     """Run the daemon, which drives the boards, until SIGTERM or Ctrl-C."""
     from irsd.daemon import service
-    from irsd.daemon.telemetry.logs import configure_logging
+    from irsd.logs import configure_logging
 
     configure_logging()
     service.run(one_config(file, config), hold)

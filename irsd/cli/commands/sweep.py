@@ -20,12 +20,12 @@ from irsd.cli.program import FAILED, INTERRUPTED, note, say
 from irsd.errors import BadInput
 
 if TYPE_CHECKING:
-    from drivers import Geometry
     from irsd import Client
-    from irsd.cli.campaign import Campaign
+    from irsd.experiments.campaign import Campaign
     from irsd.files.power_logs.sweep_log import Key, SweepLog
     from irsd.model.values import Ints
     from irsd.wire.header import Json
+    from irsd_drivers import Geometry
 
 
 def sweep(
@@ -72,7 +72,7 @@ def sweep(
     ] = False,
 ) -> None:
     """Measure patterns with the daemon's radio, into a log."""
-    from irsd.cli.campaign import Campaign
+    from irsd.experiments.campaign import Campaign
     from irsd.files.common.saving import check_destination
     from irsd.files.power_logs.sweep_log import SweepLog
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from irsd.cli.output.plots import COLOURS, as_label
+from irsd.experiments.trials import Estimate, Result, results
 from irsd.files.trials import STEERED, Trial
-from irsd.offload.trials import Estimate, Result, results
 from irsd.wire.header import Json
 
 if TYPE_CHECKING:

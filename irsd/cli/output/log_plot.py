@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from irsd.cli.curves import Curves
 from irsd.cli.output.plots import COLOURS, MARKERS, as_label
 from irsd.errors import BadInput
+from irsd.experiments.curves import Curves
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

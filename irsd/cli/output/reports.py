@@ -4,7 +4,6 @@ from collections.abc import Sequence, Sized
 
 import numpy as np
 
-from drivers.ports import Port
 from irsd.config import Config, PanelConfig
 from irsd.config.radios import AnyRadio
 from irsd.model.stored import StoredPatterns
@@ -13,6 +12,7 @@ from irsd.radios.instrument import SANE_DBM
 from irsd.sounding.plan import FEW_READINGS, Plan
 from irsd.surface.trial import ProbeReport
 from irsd.wire.header import Json
+from irsd_drivers.ports import Port
 
 MAX_LISTED, MAX_POWERS = 16, 8
 ON_TRUST = "it acknowledges nothing, so its patterns are taken on trust"

@@ -10,8 +10,8 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
+from irsd.background import in_background
 from irsd.config import Config
-from irsd.daemon.background import in_background
 from irsd.daemon.intent import Intent
 from irsd.daemon.sockets import Sockets
 from irsd.model.channel import MAX_ENTRIES

@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from drivers import packing
 from irsd.config.sections import RecordingSection
 from irsd.daemon.telemetry.metrics import Metrics
 from irsd.files.recordings.history import ALIVE_EVERY_S
@@ -15,6 +14,7 @@ from irsd.files.recordings.recording import RecordingDamaged, RecordingFull, Rec
 from irsd.model.values import Ints
 from irsd.wire.header import Json, encode, extend
 from irsd.wire.inbound import Estimate, Reading, encode_estimate, encode_reading
+from irsd_drivers import packing
 
 log = logging.getLogger(__name__)
 

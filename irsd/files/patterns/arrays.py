@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from drivers import packing
-from drivers.geometry import Geometry
 from irsd.errors import BadInput
 from irsd.files.common.containers import open_arrays
 from irsd.model.stored import MAX_STATES
 from irsd.model.values import Ints
+from irsd_drivers import packing
+from irsd_drivers.geometry import Geometry
 
 _C_COMMENT = re.compile(r"(?://|^\s*[#%])[^\n]*|/\*.*?\*/", re.DOTALL | re.MULTILINE)
 _C_NUMBER = re.compile(r"(0x[0-9a-f]+|0?b[01]+|\d{1,20})[ul]*", re.IGNORECASE | re.ASCII)

@@ -10,8 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from drivers import packing
-from drivers.geometry import Geometry
 from irsd.errors import BadInput
 from irsd.files.common.foreign import holds_arrays
 from irsd.files.common.tables import parse_number
@@ -21,6 +19,8 @@ from irsd.files.patterns.exported import from_export
 from irsd.model.codebook import check_states
 from irsd.model.pattern import side_by_side
 from irsd.model.values import Ints, quoted
+from irsd_drivers import packing
+from irsd_drivers.geometry import Geometry
 
 log = logging.getLogger(__name__)
 

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 
-from drivers.geometry import Geometry
 from irsd.errors import BadInput
 from irsd.files.common.foreign import holds_arrays
 from irsd.files.common.saving import replacing
@@ -24,6 +23,7 @@ from irsd.files.patterns.pattern_file import (
 )
 from irsd.model.stored import StoredPatterns, check_count, picked
 from irsd.model.values import Ints, quoted
+from irsd_drivers.geometry import Geometry
 
 FIRST_LINE = "# irsd patterns 1"
 MAX_NAME = 64

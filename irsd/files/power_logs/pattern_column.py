@@ -6,10 +6,10 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from drivers import packing
 from irsd.errors import BadInput
 from irsd.files.power_logs.choices import Choices, Undecided
 from irsd.files.power_logs.log import Reading
+from irsd_drivers import packing
 
 NAMES = "names"
 _PREFIX = re.compile(r"(?i)^[!#']?(0[xb](?=.))?")

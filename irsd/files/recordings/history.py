@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from drivers import packing
 from irsd.errors import BadInput
 from irsd.files.common.saving import as_cell, replacing, save_arrays, stack
 from irsd.files.recordings.recording import read_records
@@ -23,6 +22,7 @@ from irsd.model.values import printable, quoted
 from irsd.wire.arrays import decode_specs, view_arrays
 from irsd.wire.header import Json
 from irsd.wire.messages import OPTIONAL_TASK_KEYS, TaskReport
+from irsd_drivers import packing
 
 FORMAT_VERSION = 1
 ALIVE_EVERY_S, DEAD_S = 2.0, 6.0  # between a daemon's signs of life, and with no record at all

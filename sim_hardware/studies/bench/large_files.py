@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 from scipy.io import savemat
 
-from drivers import packing
 from irsd.cli.output.progress import with_progress
 from irsd.wire.header import Json
+from irsd_drivers import packing
 from sim_hardware.world.scenario import Scenario, complex_normal
 
 # Rows, elements, and distinct patterns.

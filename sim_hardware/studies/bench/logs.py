@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import hadamard
 
-from irsd.cli.fitting import fit_rows
+from irsd.experiments.fitting import fit_rows
 from irsd.files.power_logs.log import PowerLog
 from irsd.model.layout import Placement
 from irsd.model.values import Floats, Ints

@@ -9,7 +9,7 @@ import sys
 
 import pytest
 
-from drivers.open_source_ris import GEOMETRY
+from irsd_drivers.open_source_ris import GEOMETRY
 from sim_hardware.boards.board import EmulatedBoard
 from sim_hardware.boards.firmware import OpenSourceRisFirmware
 from sim_hardware.daemon_process import own_loopback, write_config
@@ -111,7 +111,7 @@ def test_a_damaged_recording_is_left_alone_and_the_daemon_runs(rig, tmp_path):
 def test_a_plug_in_driver_is_found_by_its_entry_point(tmp_path):
     (tmp_path / "lab_board.py").write_text(
         "import dataclasses\n"
-        "from drivers.open_source_ris import OpenSourceRis\n"
+        "from irsd_drivers.open_source_ris import OpenSourceRis\n"
         "class Board(OpenSourceRis):\n"
         "    options_type = dataclasses.make_dataclass('Options', [('room', int)])\n"
         "    def hello(self):\n"

@@ -9,13 +9,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.io import savemat
 
-from drivers import Geometry
 from irsd.errors import BadInput
 from irsd.files.calibration import read_calibration
 from irsd.files.channels import read_channels
 from irsd.files.patterns import read_codebook, read_patterns
 from irsd.files.power_logs.power_log import read_power_log
 from irsd.files.recordings.history import read_history
+from irsd_drivers import Geometry
 from tests.support.machine import ROOT
 
 

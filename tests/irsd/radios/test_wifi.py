@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 import serial
 
-from drivers import Line
 from irsd.radios import csi
 from irsd.radios.instrument import NoReading
+from irsd_drivers import Line
 from sim_hardware.daemon_process import free_addresses, own_loopback
 from tests.support.machine import outside_data, wait_until
 from tests.support.radios import advised, receiver, refusal_with_ways, repeating, talking_port

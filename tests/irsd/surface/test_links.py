@@ -5,10 +5,10 @@ import termios
 
 import pytest
 
-from drivers import Line
-from drivers.text_codec import Sighting
 from irsd.config import load_config
 from irsd.surface.surface import Surface
+from irsd_drivers import Line
+from irsd_drivers.text_codec import Sighting
 from sim_hardware.boards.surface import EmulatedSurface
 from sim_hardware.daemon_process import free_addresses, own_loopback
 from tests.support.machine import wait_until

@@ -5,10 +5,10 @@ import os
 
 import pytest
 
-from drivers import PortError
 from irsd.config import load_config
 from irsd.errors import BadInput
 from irsd.surface.surface import Surface
+from irsd_drivers import PortError
 from sim_hardware.boards.surface import EmulatedSurface
 from tests.support.rig import panel
 

@@ -10,12 +10,12 @@ import zlib
 import numpy as np
 import pytest
 
-from drivers import BoardError, Geometry, Line, NoAnswer
-from drivers.text import TextBoard
-from drivers.text_codec import Dialect, Template
 from irsd.config import load_config
 from irsd.surface.surface import Surface
 from irsd.surface.wiring import SurfaceWiring
+from irsd_drivers import BoardError, Geometry, Line, NoAnswer
+from irsd_drivers.text import TextBoard
+from irsd_drivers.text_codec import Dialect, Template
 from sim_hardware.boards.public import true_places
 from sim_hardware.boards.surface import EmulatedSurface
 from sim_hardware.daemon_process import free_addresses, own_loopback

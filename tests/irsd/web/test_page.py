@@ -13,10 +13,10 @@ import pytest
 from selenium import webdriver
 from selenium.webdriver import ActionChains, Keys
 
-from drivers import Geometry
 from irsd import Codebook, beam_db
 from irsd.files.patterns import as_words
 from irsd.model.layout import Placement
+from irsd_drivers import Geometry
 from sim_hardware import EmulatedBench
 from sim_hardware.daemon_process import free_addresses, own_loopback
 from sim_hardware.world.codebooks import beam_grid

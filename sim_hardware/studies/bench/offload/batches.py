@@ -8,9 +8,9 @@ from functools import partial
 import numpy as np
 
 from irsd.cli.output.progress import with_progress
+from irsd.experiments.trials import results
 from irsd.model.values import Floats
 from irsd.offload import workload
-from irsd.offload.trials import results
 from irsd.wire.header import Json
 from sim_hardware.bench import EmulatedBench
 from sim_hardware.offload_scene import run_offloading

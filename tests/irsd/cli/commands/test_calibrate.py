@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from irsd import Device
-from irsd.daemon.background import in_background
+from irsd.background import in_background
 from irsd.model.layout import Bearing, WireLayout, positions_m
 from sim_hardware.boards.surface import EmulatedSurface
 from sim_hardware.world import room

@@ -12,12 +12,12 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-from irsd.cli.campaign import Campaign
-from irsd.cli.curves import read_curves
 from irsd.cli.output.log_plot import draw_curves
 from irsd.cli.output.plots import for_paper
 from irsd.cli.output.run_plot import draw_run
 from irsd.errors import BadInput
+from irsd.experiments.campaign import Campaign
+from irsd.experiments.curves import read_curves
 from irsd.files.power_logs.sweep_log import SweepLog, key_of
 from sim_hardware import EmulatedBench
 from sim_hardware.daemon_process import DaemonProcess, own_loopback, write_config

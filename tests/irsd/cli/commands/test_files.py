@@ -96,7 +96,7 @@ def test_the_measured_log_is_predicted_and_its_blind_column_named(tmp_path):
 
 def test_the_library_and_the_help_load_nothing_heavy():
     for script, unwanted in (
-        ("from irsd import *", {"drivers", "numba", "matplotlib", "scipy"}),
+        ("from irsd import *", {"irsd_drivers", "numba", "matplotlib", "scipy"}),
         ("import irsd.cli", {"numpy", "zmq", "pydantic"}),
     ):
         loaded = run(sys.executable, "-c", f"{script}; import sys; print(*sys.modules)").stdout

@@ -3,10 +3,10 @@ import json
 import pytest
 from rich.console import Console
 
-from drivers import Geometry
 from irsd import Device
 from irsd.cli.output.live import render
 from irsd.config import load_config
+from irsd_drivers import Geometry
 from sim_hardware.boards.board import EmulatedBoard
 from sim_hardware.boards.firmware import IrspFirmware
 from sim_hardware.boards.surface import EmulatedSurface

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from irsd import Device, Refused
-from irsd.daemon.background import in_background
+from irsd.background import in_background
 from irsd.model.latency import received_dbm
 from sim_hardware.world.choice import Choice
 from sim_hardware.world.radio import Radio

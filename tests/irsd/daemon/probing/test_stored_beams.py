@@ -8,12 +8,12 @@ import sys
 import numpy as np
 import pytest
 
-from drivers import Geometry
 from irsd import Codebook, Refused, solve
 from irsd.config import load_config
 from irsd.errors import BadInput
 from irsd.files.patterns import as_words
 from irsd.model.layout import Placement
+from irsd_drivers import Geometry
 from sim_hardware.daemon_process import DaemonProcess, own_loopback, write_config
 from sim_hardware.world.codebooks import beam_grid
 from sim_hardware.world.table import Table, TableRadio

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from irsd import Device
-from irsd.daemon.background import in_background
+from irsd.background import in_background
 from sim_hardware import EmulatedBench
 from sim_hardware.bench_config import BOARD
 from sim_hardware.studies.bench.stand import Stand, draw_room

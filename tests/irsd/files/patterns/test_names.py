@@ -9,10 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.io import savemat
 
-from drivers import Geometry
 from irsd.errors import BadInput
 from irsd.files.patterns import add_pattern, read_pattern, read_patterns, read_stored
 from irsd.model.stored import picked
+from irsd_drivers import Geometry
 
 PANELS = [Geometry(2, 8, 1)]
 STATES = np.array([1, 1, 1, 1, 0, 0, 0, 0, 0, 0, 0, 0, 1, 0, 1, 0])

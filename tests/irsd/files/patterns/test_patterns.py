@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.io import savemat
 
-from drivers import Geometry
 from irsd.files.calibration import read_calibration
 from irsd.files.patterns import read_pattern
+from irsd_drivers import Geometry
 from tests.support.machine import outside_data
 
 PANEL = Geometry(2, 8, 1)

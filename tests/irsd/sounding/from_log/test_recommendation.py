@@ -5,8 +5,8 @@ import pytest
 from scipy.linalg import hadamard
 
 from irsd import Cell, Codebook
-from irsd.cli.fitting import fit_rows
 from irsd.cli.output.fitted_log import fitted_log
+from irsd.experiments.fitting import fit_rows
 from irsd.files.power_logs.log import PowerLog
 from irsd.model.layout import Placement
 from irsd.sounding.aperture import Aperture

@@ -6,11 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from drivers import Geometry
 from irsd.cli.program import note
-from irsd.cli.recommending import Aims, judged
 from irsd.config import Config
 from irsd.errors import BadInput
+from irsd.experiments.recommending import Aims, judged
 from irsd.files.channels import save_channel
 from irsd.files.common.saving import check_destination
 from irsd.files.patterns import as_words, read_codebook
@@ -33,6 +32,7 @@ from irsd.sounding.from_log.fit import (
 from irsd.sounding.plan import MAX_GROUPS, MAX_READINGS, Plan, make_plan, search_scale
 from irsd.throttle import heartbeat
 from irsd.wire.header import Json
+from irsd_drivers import Geometry
 
 ADVISED_ROWS = 128  # random ones, on the usual surface in a room
 OF_FIT = (

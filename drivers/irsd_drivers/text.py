@@ -5,11 +5,11 @@ from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from typing import ClassVar, TypeVar
 
-from drivers.board import Board
-from drivers.errors import BoardError, BoardReset, NoAnswer
-from drivers.geometry import Geometry
-from drivers.line import Line
-from drivers.text_codec import (
+from irsd_drivers.board import Board
+from irsd_drivers.errors import BoardError, BoardReset, NoAnswer
+from irsd_drivers.geometry import Geometry
+from irsd_drivers.line import Line
+from irsd_drivers.text_codec import (
     Beams,
     Dialect,
     Echo,

@@ -11,9 +11,9 @@ from urllib.parse import urlsplit
 
 import serial
 
-from drivers import system
-from drivers.errors import NoAnswer, PortError
-from drivers.system import PORT_ERRORS
+from irsd_drivers import system
+from irsd_drivers.errors import NoAnswer, PortError
+from irsd_drivers.system import PORT_ERRORS
 
 BITS_PER_BYTE = 10  # 8N1
 POLL_S = 0.02

@@ -1,10 +1,10 @@
 """TH Köln's Open Source RIS, firmware 1.1."""
 
-from drivers.board import NoOptions
-from drivers.geometry import Geometry
-from drivers.line import Line
-from drivers.text import TextBoard
-from drivers.text_codec import Dialect
+from irsd_drivers.board import NoOptions
+from irsd_drivers.geometry import Geometry
+from irsd_drivers.line import Line
+from irsd_drivers.text import TextBoard
+from irsd_drivers.text_codec import Dialect
 
 GEOMETRY = Geometry(rows=16, cols=16, bits=1)
 USB_ID = (0x0403, 0x6015)

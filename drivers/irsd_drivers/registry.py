@@ -2,10 +2,10 @@
 
 from importlib.metadata import entry_points
 
-from drivers.board import Board
-from drivers.irsp import IrspBoard
-from drivers.open_source_ris import OpenSourceRis
-from drivers.text import TextBoard
+from irsd_drivers.board import Board
+from irsd_drivers.irsp import IrspBoard
+from irsd_drivers.open_source_ris import OpenSourceRis
+from irsd_drivers.text import TextBoard
 
 ENTRY_POINT_GROUP = "irsd.drivers"
 BUILT_IN: dict[str, type[Board]] = {
@@ -27,5 +27,5 @@ def find_driver(name: str) -> type[Board]:
     except Exception as error:  # a plug-in can fail in any way as it is imported
         raise ValueError(f"driver {name!r} cannot be loaded: {error!r}") from error
     if not (isinstance(driver, type) and issubclass(driver, Board)):
-        raise ValueError(f"driver {name!r} is not a subclass of drivers.Board")
+        raise ValueError(f"driver {name!r} is not a subclass of irsd_drivers.Board")
     return driver

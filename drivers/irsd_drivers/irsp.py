@@ -4,13 +4,13 @@ import time
 import zlib
 from collections.abc import Callable
 
-from drivers import irsp_codec as codec
-from drivers import packing
-from drivers.board import Board, NoOptions
-from drivers.errors import BoardError, BoardReset, NoAnswer
-from drivers.geometry import Geometry
-from drivers.irsp_codec import Command, Frame, FrameDecoder, Status
-from drivers.line import Line
+from irsd_drivers import irsp_codec as codec
+from irsd_drivers import packing
+from irsd_drivers.board import Board, NoOptions
+from irsd_drivers.errors import BoardError, BoardReset, NoAnswer
+from irsd_drivers.geometry import Geometry
+from irsd_drivers.irsp_codec import Command, Frame, FrameDecoder, Status
+from irsd_drivers.line import Line
 
 REPLY_OVERHEAD = 48  # framing, and the longest reply that holds no pattern
 

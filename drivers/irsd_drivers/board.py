@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from drivers.errors import BoardError
-from drivers.geometry import Geometry
-from drivers.line import Line
+from irsd_drivers.errors import BoardError
+from irsd_drivers.geometry import Geometry
+from irsd_drivers.line import Line
 
 
 @dataclass(frozen=True)

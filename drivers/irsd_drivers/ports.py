@@ -6,8 +6,8 @@ from pathlib import Path
 
 from serial.tools.list_ports_common import ListPortInfo
 
-from drivers.open_source_ris import USB_ID, USB_PRODUCT
-from drivers.system import device_of, found_ports
+from irsd_drivers.open_source_ris import USB_ID, USB_PRODUCT
+from irsd_drivers.system import device_of, found_ports
 
 
 @dataclass(frozen=True)

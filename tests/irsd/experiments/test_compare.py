@@ -12,8 +12,8 @@ import pytest
 from scipy import stats
 
 import irsd
+from irsd.experiments.trials import Block, Blocks, results
 from irsd.files.trials import Trial, read_trials
-from irsd.offload.trials import Block, Blocks, results
 from sim_hardware import EmulatedBench
 from tests.support.machine import background, irsd_cli, wait_until
 from tests.support.radios import repeating

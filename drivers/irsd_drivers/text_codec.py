@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
-from drivers import packing
-from drivers.geometry import Geometry
+from irsd_drivers import packing
+from irsd_drivers.geometry import Geometry
 
 _FIELD = re.compile(r"\{(\w+)\}")
 _BYTE = re.compile("0x[0-9a-fA-F]{2}")

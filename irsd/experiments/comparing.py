@@ -11,9 +11,9 @@ import numpy as np
 
 from irsd.client import Client, shapes_of
 from irsd.errors import BadInput
+from irsd.experiments.trials import Block, Blocks
 from irsd.files.trials import STEERED, TrialLog
 from irsd.model.values import Ints, quoted
-from irsd.offload.trials import Block, Blocks
 from irsd.wire.header import Json
 from irsd.wire.outbound import TASK
 
