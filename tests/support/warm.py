@@ -22,7 +22,8 @@ from pathlib import Path
 
 MODULES = ("irsd", "sim_hardware", "sim_hardware.tether")
 IMPORTED = (
-    "irsd.cli.app irsd.experiments.fitting irsd.client irsd.daemon.service irsd.daemon.probing.sounder "
+    "irsd.cli.app irsd.experiments.fitting irsd.client irsd.daemon.service "
+    "irsd.daemon.probing.sounder "
     "irsd.solvers.fast irsd.web.server irsd.offload.edge.server irsd.radios.serve "
     "irsd.cli.output.plots matplotlib.figure matplotlib.backends.backend_agg "
     "scipy.io pyvisa sim_hardware.cli"
