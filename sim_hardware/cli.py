@@ -4,7 +4,6 @@ import contextlib
 import functools
 import math
 import signal
-import sys
 import time
 from dataclasses import replace
 from enum import StrEnum
@@ -342,6 +341,6 @@ for study in (studies.paper, studies.bench, studies.soak, studies.chamber):
 
 
 def main() -> None:
-    # So that links and child processes are cleaned up.
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    # SIGTERM acts as Ctrl-C: links and child processes are cleaned up, and a stopped study fails.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     run_app(app, "irsd-sim")
