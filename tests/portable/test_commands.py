@@ -27,7 +27,8 @@ def test_every_command_runs_and_a_round_ends(tmp_path):
 
     def irsd(*arguments, **more):
         used.add(arguments[0])
-        return irsd_cli(*arguments, "-c", path, **options, **more)
+        config = () if arguments[0] in ("keygen", "write", "export", "plot") else ("-c", path)
+        return irsd_cli(*arguments, *config, **options, **more)
 
     board, analyser, page, edge = free_addresses(4)
     text = (
