@@ -1,4 +1,4 @@
-"""A program that prints a power, such as `iw`."""
+"""The `command` radio: runs a program that prints a power, such as `iw`."""
 
 import bisect
 import re
@@ -6,62 +6,95 @@ import time
 
 from irsd.config.radios import CommandRadio
 from irsd.programs import ProgramFailed, run_program
-from irsd.radios.instrument import Instrument, Measured, NoReading, as_dbm, with_fields
+from irsd.radios.instrument import (
+    Instrument,
+    Measurement,
+    NoReading,
+    as_dbm,
+    excerpt_with_numbers,
+)
 
-AGAIN_S = 0.01
-_STATION = re.compile(r"(?mi)^Station (?:[0-9a-f]{2}:){5}[0-9a-f]{2}")
+# The pause between two runs, while a new frame is waited for.
+RERUN_AFTER_S = 0.01
+# In `iw station dump`, each station's block begins with such a line.
+_STATION_HEADING = re.compile(r"(?mi)^Station (?:[0-9a-f]{2}:){5}[0-9a-f]{2}")
 
 
 class Program(Instrument):
+    """Runs the program for each reading, and finds the level in its output with `match`."""
+
     def __init__(self, config: CommandRadio) -> None:
         self._config = config
 
     def open(self) -> None:
-        pass
+        """Do nothing: there is no connection."""
 
     def close(self) -> None:
-        pass
+        """Do nothing: there is no connection."""
 
-    def read(self) -> Measured:
-        config = self._config
-        deadline, said = time.monotonic() + config.timeout_s, self._run()
-        if (before := self._count(said)) is None and config.counter:
-            raise NoReading(f"counter finds nothing in {with_fields(said.strip())}")
-        while before is not None and self._count(said) == before:
+    def read(self) -> Measurement:
+        output = self._output_after_new_frame()
+        level = re.search(self._config.match, output, re.MULTILINE)
+        if level is None or level[1] is None:
+            printed = excerpt_with_numbers(output.strip())
+            raise NoReading(f"match finds nothing in what it printed: {printed}")
+        return Measurement(as_dbm(level[1]))
+
+    def _output_after_new_frame(self) -> str:
+        """Run the program until its count of frames changes, or once if it shows no count."""
+        timeout_s = self._config.timeout_s
+        deadline = time.monotonic() + timeout_s
+        output = self._run()
+        first_count = self._frame_count(output)
+        if first_count is None:
+            if self._config.counter:
+                raise NoReading(f"counter finds nothing in {excerpt_with_numbers(output.strip())}")
+            return output
+
+        while self._frame_count(output) == first_count:
             if time.monotonic() > deadline:
                 raise NoReading(
-                    f"no frame came within timeout_s = {config.timeout_s:g}, so its level is that "
+                    f"no frame came within timeout_s = {timeout_s:g}, so its level is that "
                     "of an old one. Keep traffic going, as with `ping -i 0.02`"
                 )
-            time.sleep(AGAIN_S)
-            said = self._run()
-        if (found := re.search(config.match, said, re.MULTILINE)) is None or found[1] is None:
-            raise NoReading(f"match finds nothing in what it printed: {with_fields(said.strip())}")
-        return Measured(as_dbm(found[1]))
+            time.sleep(RERUN_AFTER_S)
+            output = self._run()
+        return output
 
-    def _count(self, said: str) -> tuple[str, ...] | None:
-        found = re.search(self._config.frame_counter, said, re.MULTILINE)
-        return found.groups() if found and self._config.frame_counter else None
+    def _frame_count(self, output: str) -> tuple[str, ...] | None:
+        if not self._config.frame_counter:
+            return None
+        count = re.search(self._config.frame_counter, output, re.MULTILINE)
+        return None if count is None else count.groups()
 
     def _run(self) -> str:
         try:
-            said = run_program(self._config.run, self._config.timeout_s)
+            output = run_program(self._config.run, self._config.timeout_s)
         except ProgramFailed as error:
             raise NoReading(str(error)) from error
-        return self._of_one_station(said)
+        return _block_of_one_station(output, self._config.match)
 
-    def _of_one_station(self, said: str) -> str:
-        """`iw` lists each station with a level and a counter of its own."""
-        starts = [found.start() for found in _STATION.finditer(said)]
-        matches = re.finditer(self._config.match, said, re.MULTILINE)
-        blocks = {bisect.bisect(starts, found.start(1)) for found in matches} - {0}
-        if len(starts) < 2 or not blocks:
-            return said
-        own = [said[starts[n - 1] : [*starts, None][n]] for n in sorted(blocks)]
-        if len(own) > 1:
-            names = [block.split()[1] for block in own[:8]]
-            raise NoReading(
-                f"it lists several stations ({', '.join(names)}): choose one, with "
-                f'"station", "get", "{names[0]}" in place of "station", "dump"'
-            )
-        return own[0] if re.search(self._config.match, own[0], re.MULTILINE) else said
+
+def _block_of_one_station(output: str, level_pattern: str) -> str:
+    """Cut a list of stations down to the one whose level the pattern finds.
+
+    `iw` gives each station a level and a frame count, and the two must be the same station's.
+    """
+    starts = [heading.start() for heading in _STATION_HEADING.finditer(output)]
+    if len(starts) < 2:
+        return output
+    ends = [*starts[1:], len(output)]
+
+    levels = re.finditer(level_pattern, output, re.MULTILINE)
+    indices = {bisect.bisect(starts, level.start(1)) - 1 for level in levels}
+    indices.discard(-1)  # a level before the first station
+    blocks = [output[starts[index] : ends[index]] for index in sorted(indices)]
+    if len(blocks) > 1:
+        addresses = [block.split()[1] for block in blocks[:8]]
+        raise NoReading(
+            f"it lists several stations ({', '.join(addresses)}): choose one, with "
+            f'"station", "get", "{addresses[0]}" in place of "station", "dump"'
+        )
+    if blocks and re.search(level_pattern, blocks[0], re.MULTILINE):
+        return blocks[0]
+    return output

@@ -1,73 +1,108 @@
-"""A file that grows, or that is rewritten in place. What it holds at first is never a report."""
+"""Follows a file that grows or is rewritten in place. What it holds at first is never a report."""
 
 import contextlib
 import os
 import stat
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 from irsd.radios.instrument import NoReading
 from irsd.radios.listening import Source
 from irsd.radios.sources import MAX_REPORT_BYTES, Chunk
 
+# How often the file is looked at.
 LOOK_EVERY_S = 0.005
-MARK_BYTES = 4096  # a file has grown if so many before its old end are as they were
+# A longer file was appended to, and not rewritten, if so many bytes before its old end are alike.
+COMPARED_BYTES = 4096
+
+
+class _Stamp(NamedTuple):
+    """Changes whenever the file is written or replaced."""
+
+    inode: int
+    size: int
+    modified_ns: int
 
 
 class File(Source[Chunk]):
-    may_be_dead = False
+    """Gives what was appended to a file, or all of it if it was rewritten."""
+
+    silence_may_be_failure = False
 
     def __init__(self, path: Path) -> None:
         self._path = path
 
     def connect(self, cleanup: contextlib.ExitStack) -> None:
-        self._size, self._end, self._live = 0, b"", MAX_REPORT_BYTES
-        self._truncates = self._ends_its_lines = False
-        self._seen, self._seen_at = self._stamp(), time.monotonic()
-        self._changed()
+        self._size = 0
+        self._tail = b""  # the last bytes that were seen, which for a rewritten file are all
+        self._fresh_bytes = MAX_REPORT_BYTES  # how far the last rewrite surely went
+        self._writer_truncates = False
+        self._writer_ends_lines = False
+        self._last_stamp = self._stamp()
+        self._looked_at = time.monotonic()
+        self._read_change()  # passes over what it holds at first
 
     def receive(self) -> list[Chunk]:
         time.sleep(LOOK_EVERY_S)
-        before, self._seen_at = self._seen_at, time.monotonic()
-        if (stamp := self._stamp()) == self._seen:
+        unchanged_at = self._looked_at
+        self._looked_at = time.monotonic()
+        stamp = self._stamp()
+        if stamp == self._last_stamp:
             return []
-        self._seen = stamp
-        chunk = self._changed()
-        if self._stamp() != stamp and chunk.live is not None:
-            self._size = 0  # it is still being written, so the rest is no growth
-            return []
-        return [chunk._replace(at=before)] if chunk.data else []
+        self._last_stamp = stamp
 
-    def _stamp(self) -> tuple[int, ...]:
+        chunk = self._read_change()
+        is_being_written = self._stamp() != stamp
+        if is_being_written and chunk.is_whole_file:
+            self._size = 0  # so that the rest of this rewrite is not taken for growth
+            return []
+        if not chunk.data:
+            return []
+        return [chunk._replace(at=unchanged_at)]
+
+    def _stamp(self) -> _Stamp:
         try:
-            found = self._path.stat()
+            status = self._path.stat()
         except OSError as error:
             raise NoReading(f"cannot read it: {error.strerror}") from error
-        if not stat.S_ISREG(found.st_mode):
+        if not stat.S_ISREG(status.st_mode):
             raise NoReading("it is no ordinary file")
-        return found.st_ino, found.st_size, found.st_mtime_ns
+        return _Stamp(status.st_ino, status.st_size, status.st_mtime_ns)
 
-    def _changed(self) -> Chunk:
-        """`_end` keeps the last bytes that were seen, which for a rewritten file are all."""
+    def _read_change(self) -> Chunk:
+        """Return what has changed since the last call, with no time."""
         try:
             with self._path.open("rb") as file:
-                size, mark = file.seek(0, os.SEEK_END), self._end[-MARK_BYTES:]
-                file.seek(max(self._size - len(mark), 0))
-                has_grown = size > self._size > 0 and file.read(len(mark)) == mark
-                file.seek(max(self._size * has_grown, size - MAX_REPORT_BYTES))
+                size = file.seek(0, os.SEEK_END)
+                old_end = self._tail[-COMPARED_BYTES:]
+                file.seek(max(self._size - len(old_end), 0))
+                has_grown = size > self._size > 0 and file.read(len(old_end)) == old_end
+                start = self._size if has_grown else 0
+                file.seek(max(start, size - MAX_REPORT_BYTES))
                 data = file.read(MAX_REPORT_BYTES)
                 size = file.tell()
         except OSError as error:
             raise NoReading(f"cannot read it: {error.strerror}") from error
-        old, self._end = self._end, (self._end * has_grown + data)[-MAX_REPORT_BYTES:]
-        self._truncates |= size < self._size
+
+        if size < self._size:
+            self._writer_truncates = True
+        if data.endswith(b"\n"):
+            self._writer_ends_lines = True
         self._size = size
-        self._ends_its_lines |= data.endswith(b"\n")
         if has_grown:
+            self._tail = (self._tail + data)[-MAX_REPORT_BYTES:]
             return Chunk(0, data)
+
         # A writer that never truncates may leave an old tail, in which nothing changes.
-        if self._truncates or len(old) != len(data):
-            self._live = len(data)
-        elif old != data:
-            self._live = next(n for n in range(len(data), 0, -1) if old[n - 1] != data[n - 1])
-        return Chunk(0, data, ends=not self._ends_its_lines, live=self._live)
+        if self._writer_truncates or len(self._tail) != len(data):
+            self._fresh_bytes = len(data)
+        elif self._tail != data:
+            self._fresh_bytes = _end_of_difference(self._tail, data)
+        self._tail = data
+        return Chunk(0, data, ends_line=not self._writer_ends_lines, fresh_bytes=self._fresh_bytes)
+
+
+def _end_of_difference(old: bytes, new: bytes) -> int:
+    """Return the offset just past the last byte in which two contents of one length differ."""
+    return next(end for end in range(len(new), 0, -1) if old[end - 1] != new[end - 1])

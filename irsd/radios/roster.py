@@ -1,74 +1,108 @@
-"""Whether a base station still reports an entry's device, and under which RNTI. No I/O."""
+"""Keeps track of which devices a base station reports. No I/O.
+
+A base station knows each device by an RNTI, a number that changes whenever the device attaches.
+"""
 
 import logging
 from collections import deque
 from collections.abc import Collection
+from typing import NamedTuple
 
-from irsd.radios.entries import Entry, Picker, rnti_of
+from irsd.radios.entries import Entry, rnti_of, spell_where
+from irsd.radios.picker import Picker
 
 log = logging.getLogger(__name__)
 
-RECENT_CHANGES = 8  # of labels, that are remembered
+# So many changes of a source's labels are remembered.
+RECENT_CHANGES = 8
 
-Place = tuple[int | None, str]  # an RNTI, and its cell if the reports name one
+
+class _Identity(NamedTuple):
+    """An RNTI is unique only in its cell."""
+
+    rnti: int | None
+    cell: str
 
 
 class Attachment:
-    """One entry's device. `siblings` are those of all entries that share its source."""
+    """Whether one radio's device is still reported, and under which RNTI.
 
-    def __init__(self, picker: Picker, takes_over: bool, siblings: list["Attachment"]) -> None:
+    `siblings` has the attachments of all radios that share the source. This one adds itself.
+    """
+
+    def __init__(
+        self, picker: Picker, follows_new_rnti: bool, siblings: list["Attachment"]
+    ) -> None:
         self.is_missing = False
-        self._picker, self._takes_over, self._siblings = picker, takes_over, siblings
-        self._beside: set[Place] | None = None  # all that were there when it was last heard
+
+        self._picker = picker
+        self._follows_new_rnti = follows_new_rnti
+        self._siblings = siblings
+        self._known: set[_Identity] | None = None  # all that were there when it was last heard
         siblings.append(self)
 
-    def heard(self, entries: Collection[Entry]) -> None:
-        self.is_missing, self._beside = False, _places(entries)
+    def mark_heard(self, entries: Collection[Entry]) -> None:
+        """Note that a report with these entries has a value for the device."""
+        self.is_missing = False
+        self._known = _identities(entries)
 
-    def moves_on(self, entries: Collection[Entry]) -> bool:
-        """For a report that lacks the device: take over the one RNTI that has appeared since.
+    def take_over_new_rnti(self, entries: Collection[Entry]) -> bool:
+        """Move to the one RNTI that has appeared since the device went. Return whether it did.
 
-        That is never a guess between two, be they RNTIs or entries that could own it.
+        Call it for a report that lacks the device. It never guesses between two, be they new RNTIs
+        or missing devices.
         """
-        if self._beside is None:
-            self._beside = _places(entries)
-        if not (self._takes_over and self.is_missing):
+        if self._known is None:
+            self._known = _identities(entries)
+        seeking = [sibling for sibling in self._siblings if sibling._seeks_new_rnti]
+        if seeking != [self]:
             return False
-        if any(other.is_missing and other._takes_over for other in self._siblings if other != self):
+
+        candidates = [entry for entry in entries if self._could_take_over(entry)]
+        newcomers = _identities(candidates) - self._known
+        if len(newcomers) != 1:
             return False
-        unclaimed = [
-            entry
-            for entry in entries
-            if self._picker.is_own(entry, but="rnti")
-            and not any(other._picker.is_own(entry) for other in self._siblings)
-        ]
-        if len(new := _places(unclaimed) - self._beside) != 1 or not (rnti := new.pop()[0]):
+        rnti = newcomers.pop().rnti
+        if not rnti:
             return False
-        log.warning("where = { %s } has gone, and rnti = %#x takes its place", self._picker, rnti)
+        old_where = spell_where(self._picker.where)
+        log.warning("where = { %s } has gone, and rnti = %#x takes its place", old_where, rnti)
         self._picker.where["rnti"] = rnti
         return True
 
+    @property
+    def _seeks_new_rnti(self) -> bool:
+        return self.is_missing and self._follows_new_rnti
 
-def _places(entries: Collection[Entry]) -> set[Place]:
-    return {(rnti_of(entry.keys.get("rnti")), str(entry.keys.get("pci"))) for entry in entries}
+    def _could_take_over(self, entry: Entry) -> bool:
+        is_claimed = any(sibling._picker.is_wanted(entry) for sibling in self._siblings)
+        return not is_claimed and self._picker.is_wanted(entry, ignoring="rnti")
 
 
-class Turns:
+def _identities(entries: Collection[Entry]) -> set[_Identity]:
+    return {
+        _Identity(rnti_of(entry.keys.get("rnti")), str(entry.keys.get("pci"))) for entry in entries
+    }
+
+
+class TurnDetector:
     """Notices devices that take turns in one source, however far apart their reports are.
 
-    One that has attached again under a new name never comes back under the old.
+    A label that goes from A to B may be one device that has attached again. That one never comes
+    back under its old name, so A, B, A means two devices.
     """
 
     def __init__(self) -> None:
         self._recent: deque[list[str]] = deque(maxlen=RECENT_CHANGES)
 
     def rivals(self, entry: Entry) -> list[str]:
-        """Return the labels of those that have taken turns, if this entry's has come back."""
-        labels, recent = entry.labels, self._recent
-        for place, label in enumerate(labels):
-            earlier = [own[place] for own in recent if len(own) == len(labels)]
-            if label in earlier and earlier[-1] != label:
-                return sorted({label, earlier[-1]})
-        if not recent or recent[-1] != labels:
-            recent.append(labels)
+        """Take the next entry. Return the two labels that have taken turns, or an empty list."""
+        labels = entry.labels
+        comparable = [earlier for earlier in self._recent if len(earlier) == len(labels)]
+        for index, label in enumerate(labels):
+            history = [earlier[index] for earlier in comparable]
+            if label in history and history[-1] != label:
+                return sorted({label, history[-1]})
+        if not self._recent or self._recent[-1] != labels:
+            self._recent.append(labels)
         return []

@@ -1,4 +1,4 @@
-"""`irsd radio`: answer probes, for a daemon and instruments that may each come and go."""
+"""The loop of `irsd radio`: answers probes, for a daemon and instruments that may come and go."""
 
 import contextlib
 import logging
@@ -16,71 +16,114 @@ from irsd.model.values import Floats, Ints
 from irsd.radios.instrument import Missing, NoReading
 from irsd.radios.rack import Receiver, read_all
 from irsd.throttle import Throttle
-from irsd.wire.outbound import DECISION
+from irsd.wire.messages import DecisionMessage, Refusal
 
 log = logging.getLogger(__name__)
 
+# The pause before the daemon or an instrument that has failed is tried again.
 RETRY_S = 0.3
-DRIFT_EVERY_S = 1.0
+# The pause between readings outside of rounds, where any are needed.
+IDLE_READING_EVERY_S = 1.0
 
 
 def serve(config: RadioSide, rack: Sequence[Receiver], client: Client) -> NoReturn:
-    """It listens for probes only while its instruments work, so the daemon knows when to sound."""
-    complaints, trouble = Throttle(log, "failed readings", burst=10, window_s=60), None
+    """Answer the daemon's probes with the rack's readings, for ever.
+
+    It subscribes to probes only while its instruments work, so the daemon knows when to sound.
+    """
+    warnings = Throttle(log, "failed readings", burst=10, window_s=60)
+    last_trouble = None
     while True:
         try:
-            status = client.status()
-            if status["sounding"] is None:
-                raise BadInput("the daemon has no [sounding] in its config, so it sends no probes")
-            mode = status["sounding"]["mode"]
-            check_radios(config.radios, mode, len(config.devices))
-            read_all(rack, mode, len(status["states"]))
+            mode = _check_ready(config, rack, client)
             log.info("answering probes with %s", ", ".join(receiver.name for receiver in rack))
-            trouble = None
-            _answer(config, rack, client, mode, complaints)
+            last_trouble = None
+            _answer_probes(config, rack, client, mode, warnings)
         except (NoReading, TimeoutError) as error:
-            if trouble != (trouble := str(error)):
-                complaints.warn(f"waiting: {error}")
+            if str(error) != last_trouble:
+                warnings.warn(f"waiting: {error}")
+            last_trouble = str(error)
             time.sleep(RETRY_S)
 
 
-def _answer(
-    config: RadioSide, rack: Sequence[Receiver], client: Client, mode: str, complaints: Throttle
-) -> None:
-    most_s = patience_s(config.sounding.get("timeout_s", 1.0), config.radios)
-    told: set[Missing] = set()
+def _check_ready(config: RadioSide, rack: Sequence[Receiver], client: Client) -> str:
+    """Return the daemon's sounding mode, once the instruments have given a reading for it."""
+    status = client.status()
+    if status["sounding"] is None:
+        raise BadInput("the daemon has no [sounding] in its config, so it sends no probes")
+    mode = status["sounding"]["mode"]
+    check_radios(config.radios, mode, len(config.devices))
+    read_all(rack, mode, len(status["states"]))
+    return mode
 
-    def measure(states: Ints) -> Floats | Traced:
+
+def _answer_probes(
+    config: RadioSide, rack: Sequence[Receiver], client: Client, mode: str, warnings: Throttle
+) -> None:
+    """Answer until the daemon is cut off: one that has restarted may have another mode."""
+    daemon_waits_s = patience_s(config.sounding.get("timeout_s", 1.0), config.radios)
+    reader = _RackReader(rack, mode, daemon_waits_s, warnings)
+    round_ends = client.follow_rounds(
+        reader.measure, reading_every_s=_idle_reading_every_s(config), until=client.was_cut_off
+    )
+    with contextlib.closing(round_ends):
+        for message in round_ends:
+            _log_end_of_round(message, warnings)
+
+
+def _idle_reading_every_s(config: RadioSide) -> float:
+    """Return how often to read between rounds.
+
+    Only a reading shows drift, or that a device has gone or has come back under another RNTI.
+    """
+    if "drift_db" in config.sounding:
+        return IDLE_READING_EVERY_S
+    for radio in config.radios:
+        if radio.kind != "stream" or not radio.is_passive:
+            continue
+        if len(config.radios) > 1 or radio.follow_new_rnti:
+            return IDLE_READING_EVERY_S
+    return math.inf
+
+
+def _log_end_of_round(message: DecisionMessage | Refusal, warnings: Throttle) -> None:
+    if message["type"] != "decision":
+        warnings.warn(message["reason"])
+    elif "measured_dbm" in message:
+        powers_dbm = [round(dbm, 1) for dbm in message["measured_dbm"]["after"]]
+        log.info("round %d ended at %s dBm", message["round"], powers_dbm)
+
+
+class _RackReader:
+    """Reads the rack for each probe, and warns of devices that go missing and of slow readings."""
+
+    def __init__(
+        self, rack: Sequence[Receiver], mode: str, daemon_waits_s: float, warnings: Throttle
+    ) -> None:
+        self._rack = rack
+        self._mode = mode
+        self._daemon_waits_s = daemon_waits_s
+        self._warnings = warnings
+        self._missing: set[Missing] = set()  # at the last reading
+
+    def measure(self, states: Ints) -> Floats | Traced:
         began = time.monotonic()
         try:
-            values = read_all(rack, mode, len(states))
+            reading = read_all(self._rack, self._mode, len(states))
         except NoReading as error:  # one slip is not worth leaving for
-            complaints.warn(f"{error}. Trying again")
-            return read_all(rack, mode, len(states))
-        gone, before = {receiver.missing for receiver in rack if receiver.missing}, set(told)
-        told.clear()
-        told.update(gone)
-        for missed in gone - before:
-            complaints.warn(f"{missed}. The others are served meanwhile")
-        if (took_s := time.monotonic() - began) > most_s and gone <= before:
-            complaints.warn(
+            self._warnings.warn(f"{error}. Trying again")
+            return read_all(self._rack, self._mode, len(states))
+
+        missing = {receiver.missing for receiver in self._rack if receiver.missing is not None}
+        newly_missing = missing - self._missing
+        self._missing = missing
+        for absence in newly_missing:
+            self._warnings.warn(f"{absence}. The others are served meanwhile")
+
+        # The reading in which a device goes missing has waited for it, so that one is slow anyway.
+        took_s = time.monotonic() - began
+        if took_s > self._daemon_waits_s and not newly_missing:
+            self._warnings.warn(
                 f"a reading took {took_s:.1f} s: raise timeout_s in [sounding] above that"
             )
-        return values
-
-    # Only a reading shows that a device has gone, or has come back under another RNTI.
-    reporting = [own for own in config.radios if own.kind == "stream" and own.is_passive]
-    may_go = any(len(rack) > 1 or own.follow_new_rnti for own in reporting)
-    every_s = DRIFT_EVERY_S if "drift_db" in config.sounding or may_go else math.inf
-    # A daemon that has restarted may have another mode.
-    ends = client.follow_rounds(measure, reading_every_s=every_s, until=client.was_cut_off)
-    with contextlib.closing(ends):
-        for end in ends:
-            if end["type"] != DECISION:
-                complaints.warn(end["reason"])
-            elif "measured_dbm" in end:
-                log.info(
-                    "round %d ended at %s dBm",
-                    end["round"],
-                    [round(v, 1) for v in end["measured_dbm"]["after"]],
-                )
+        return reading

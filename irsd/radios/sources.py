@@ -8,88 +8,111 @@ import time
 from typing import NamedTuple
 
 from irsd.errors import lacking
-from irsd.radios.instrument import NoReading
+from irsd.radios.instrument import NoReading, cause_of
 from irsd.radios.listening import POLL_S, Source
 from irsd.wire.addresses import family_of, split_host
 from irsd_drivers import BoardError, Line, PortError
 
+# No report is longer, which bounds the memory that a source can take.
 MAX_REPORT_BYTES = 2**20
-MAX_DATAGRAMS = 1000  # at once
+# One call of `receive` takes at most this many datagrams, so that it ends under any flood.
+MAX_DATAGRAMS_AT_ONCE = 1000
 
 
 class Chunk(NamedTuple):
-    """Bytes that came no earlier than `at`. A message `ends` a line, even with no line end.
+    """Some bytes from an instrument."""
 
-    Of a file that was rewritten, it is the whole, and only the first `live` bytes are surely new.
-    """
-
-    at: float
+    at: float  # they came no earlier, by `time.monotonic`
     data: bytes
-    ends: bool = False
-    live: int | None = None
+    ends_line: bool = False  # even with no line end, as a datagram does
+    fresh_bytes: int | None = None  # of a rewritten file: only so many at its start are surely new
+
+    @property
+    def is_whole_file(self) -> bool:
+        """Whether the data are all of a file that was rewritten."""
+        return self.fresh_bytes is not None
 
 
 class Socket(Source[Chunk]):
-    """Over UDP it listens at the address, unless it `speaks` first."""
+    """A TCP or UDP socket. It connects to the address, or for UDP it may listen there."""
 
-    def __init__(self, address: str, kind: int, timeout_s: float, speaks: bool = True) -> None:
-        self._address, self._kind, self._timeout_s = split_host(address), kind, timeout_s
-        self._speaks = self.may_be_dead = speaks
+    def __init__(self, address: str, kind: int, timeout_s: float, listens: bool = False) -> None:
+        self.silence_may_be_failure = not listens
+        self._host, self._port = split_host(address)
+        self._kind = kind
+        self._timeout_s = timeout_s
+        self._listens = listens
 
     def connect(self, cleanup: contextlib.ExitStack) -> None:
-        host, port = self._address
-        self._socket = cleanup.enter_context(socket.socket(family_of(host), self._kind))
+        self._socket = cleanup.enter_context(socket.socket(family_of(self._host), self._kind))
         self._socket.settimeout(self._timeout_s)
+        address = (self._host.strip("*"), self._port)
         try:
-            (self._socket.connect if self._speaks else self._socket.bind)((host.strip("*"), port))
+            if self._listens:
+                self._socket.bind(address)
+            else:
+                self._socket.connect(address)
         except (OSError, UnicodeError) as error:
-            action = "connect" if self._speaks else "listen"
-            raise NoReading(
-                f"cannot {action}: {getattr(error, 'strerror', '') or error}"
-            ) from error
+            action = "listen" if self._listens else "connect"
+            raise NoReading(f"cannot {action}: {cause_of(error)}") from error
         if self._kind == socket.SOCK_STREAM:
             self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     def receive(self) -> list[Chunk]:
-        chunks, is_udp = list[Chunk](), self._kind == socket.SOCK_DGRAM
-        while select.select([self._socket], [], [], 0 if chunks else POLL_S)[0]:
-            if not (data := self._socket.recv(2**16)) and not is_udp:
-                raise NoReading("it has closed the connection")
-            chunks.append(Chunk(time.monotonic(), data, ends=is_udp))
-            if len(chunks) == MAX_DATAGRAMS or not is_udp:
-                break
-        return chunks
+        if not self._is_readable(POLL_S):
+            return []
+        if self._kind == socket.SOCK_DGRAM:
+            return self._waiting_datagrams()
+        data = self._socket.recv(2**16)
+        if not data:
+            raise NoReading("it has closed the connection")
+        return [Chunk(time.monotonic(), data)]
 
     def send(self, text: str) -> None:
         try:
             self._socket.sendall(text.encode())
         except OSError as error:
-            raise NoReading(f"cannot send: {error.strerror or error}") from error
+            raise NoReading(f"cannot send: {cause_of(error)}") from error
+
+    def _waiting_datagrams(self) -> list[Chunk]:
+        chunks = []
+        while True:
+            data = self._socket.recv(2**16)
+            chunks.append(Chunk(time.monotonic(), data, ends_line=True))
+            if len(chunks) == MAX_DATAGRAMS_AT_ONCE or not self._is_readable(0):
+                return chunks
+
+    def _is_readable(self, within_s: float) -> bool:
+        readable, _, _ = select.select([self._socket], [], [], within_s)
+        return bool(readable)
 
 
 class WebSocket(Source[Chunk]):
+    """A WebSocket's client. Each message is a chunk."""
+
     def __init__(self, url: str, timeout_s: float) -> None:
         try:
             from websockets.sync.client import connect
         except ImportError as error:
             raise lacking("websockets", "radios") from error
-        self._connect, self._url, self._timeout_s = connect, url, timeout_s
+        self._connect = connect
+        self._url = url
+        self._timeout_s = timeout_s
         logging.getLogger("websockets").setLevel(logging.CRITICAL)  # we give the cause ourselves
 
     def connect(self, cleanup: contextlib.ExitStack) -> None:
         try:
-            self._socket = cleanup.enter_context(
-                self._connect(
-                    self._url,
-                    proxy=None,
-                    open_timeout=self._timeout_s,
-                    close_timeout=POLL_S,
-                    ping_interval=None,
-                    max_size=MAX_REPORT_BYTES,
-                )
+            connection = self._connect(
+                self._url,
+                proxy=None,
+                open_timeout=self._timeout_s,
+                close_timeout=POLL_S,
+                ping_interval=None,
+                max_size=MAX_REPORT_BYTES,
             )
+            self._socket = cleanup.enter_context(connection)
         except Exception as error:  # of the network, or of the handshake
-            raise NoReading(f"cannot connect: {getattr(error, 'strerror', '') or error}") from error
+            raise NoReading(f"cannot connect: {cause_of(error)}") from error
 
     def receive(self) -> list[Chunk]:
         try:
@@ -97,7 +120,7 @@ class WebSocket(Source[Chunk]):
         except TimeoutError:
             return []
         data = message.encode() if isinstance(message, str) else message
-        return [Chunk(time.monotonic(), data, ends=True)]
+        return [Chunk(time.monotonic(), data, ends_line=True)]
 
     def send(self, text: str) -> None:
         try:
@@ -106,9 +129,12 @@ class WebSocket(Source[Chunk]):
             raise NoReading(f"cannot send: {error}") from error
 
 
-class Port(Source[Chunk]):
+class SerialPort(Source[Chunk]):
+    """A serial port, on this machine or over the network."""
+
     def __init__(self, line: Line) -> None:
-        self._line, self.may_be_dead = line, not line.is_tty
+        self.silence_may_be_failure = not line.is_tty
+        self._line = line
 
     def connect(self, cleanup: contextlib.ExitStack) -> None:
         try:

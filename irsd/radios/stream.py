@@ -1,213 +1,323 @@
-"""The `stream` radio: whatever reports by itself, or answers a line."""
+"""The `stream` radio: an instrument that reports by itself, or that answers a line.
+
+    source (sources.py, file_source.py) --bytes--> framing.py --reports--> picker.py --> a level
+
+This file decides which report counts: one that was surely measured after the pattern changed.
+"""
 
 import contextlib
 import socket
 import time
 from abc import abstractmethod
 from pathlib import Path
+from typing import NamedTuple, TypeAlias
 
 from irsd.config.radios import StreamRadio
-from irsd.radios.entries import Entry, NoValue, Picker
+from irsd.radios.entries import Entry
 from irsd.radios.file_source import File
 from irsd.radios.framing import Documents, Framed, Lines, Report
-from irsd.radios.instrument import Measured, Missing, NothingFits
-from irsd.radios.listening import Listener, Listening, Source, Watch
-from irsd.radios.roster import Attachment, Turns
-from irsd.radios.sources import Chunk, Port, Socket, WebSocket
+from irsd.radios.instrument import Measurement, Missing, NoReading, NothingFits
+from irsd.radios.listening import Listener, ListeningInstrument, Source, Watch
+from irsd.radios.picker import NoValue, Picker
+from irsd.radios.roster import Attachment, TurnDetector
+from irsd.radios.sources import Chunk, SerialPort, Socket, WebSocket
 from irsd_drivers import Line
 
-QUIET_S = 0.03  # ends an answer that has no prompt: an FTDI chip holds bytes for 16 ms
+# This much silence ends an answer that has no prompt. An FTDI chip holds bytes for 16 ms.
+QUIET_S = 0.03
+# This much silence ends what an instrument says when it is opened.
 GREETING_S = 0.1
 # A report may have been on its way for this share of a period. A half costs no time in a round,
 # where each probe follows a report, and the next but one is used.
 TRANSIT_SHARE = 0.5
 
-Listeners = dict[tuple[str | None, ...], tuple[Listener[Report], list[Attachment]]]
+
+class _SharedSource(NamedTuple):
+    """One base station's reports, and the devices that are read from them."""
+
+    listener: Listener[Report]
+    attachments: list[Attachment]
 
 
-def stream_radio(config: StreamRadio, shared: Listeners) -> Listening[Report]:
-    """The radios of one base station's devices share its source."""
-    opening = config.field and ("[" if config.field.startswith("[") else "{")
-    if (key := (config.source, opening, config.prompt)) not in shared:
-        framer = Documents(opening) if opening else Lines(config.prompt)
-        shared[key] = Listener(Framed(_source(config), framer, config.send)), []
-    return (
-        Reporting(config, *shared[key]) if config.is_passive else Answering(config, shared[key][0])
-    )
+# By the source's name, the bracket that opens its JSON, and its prompt.
+SharedSources: TypeAlias = dict[tuple[str, str | None, str | None], _SharedSource]
 
 
-def _source(config: StreamRadio) -> Source[Chunk]:
-    address, speaks = config.source.partition("://")[2], bool(config.send or config.ask)
+def stream_radio(config: StreamRadio, shared: SharedSources) -> ListeningInstrument[Report]:
+    """Return the instrument for a config. It uses a source in `shared`, or adds one."""
+    opening = None
+    if config.field is not None:
+        opening = "[" if config.field.startswith("[") else "{"
+    key = (config.source, opening, config.prompt)
+    if key not in shared:
+        framer = Lines(config.prompt) if opening is None else Documents(opening)
+        reports = Framed(_make_source(config), framer, config.send)
+        shared[key] = _SharedSource(Listener(reports), [])
+
+    listener, attachments = shared[key]
+    if config.is_passive:
+        return Reporting(config, listener, attachments)
+    return Answering(config, listener)
+
+
+def _make_source(config: StreamRadio) -> Source[Chunk]:
+    address = config.source.partition("://")[2]
     match config.scheme:
         case "udp":
-            return Socket(address, socket.SOCK_DGRAM, config.timeout_s, speaks)
+            has_nothing_to_send = not (config.send or config.ask)
+            return Socket(address, socket.SOCK_DGRAM, config.timeout_s, listens=has_nothing_to_send)
         case "tcp":
             return Socket(address, socket.SOCK_STREAM, config.timeout_s)
         case "ws":
             return WebSocket(config.source, config.timeout_s)
         case "file":
             return File(Path(config.source.removeprefix("file:")))
-    return Port(Line(config.source, config.baud, config.timeout_s))
+        case _:
+            return SerialPort(Line(config.source, config.baud, config.timeout_s))
 
 
-class _Stream(Listening[Report]):
+class _Relevance(NamedTuple):
+    """How much a line or a document tells of why there was no reading. The first field leads."""
+
+    has_wanted_device: bool
+    has_entries: bool
+    is_json: bool
+    is_no_echo: bool
+    length_without_entries: int
+
+
+class _Evidence(NamedTuple):
+    """The line or the document to quote if there is no reading."""
+
+    relevance: _Relevance
+    item: object
+    entries: list[Entry]
+
+
+class _Stream(ListeningInstrument[Report]):
+    """What both kinds share: they never mix two devices, and they explain a time-out."""
+
+    # What to say if the device's values came, and yet made no reading.
+    _VALUES_CAME: str
+
     def __init__(self, config: StreamRadio, listener: Listener[Report]) -> None:
         super().__init__(listener)
-        self._config, self._picker = config, Picker(config)
-        self._turns = Turns()
+        self._config = config
+        self._picker = Picker(config)
+        self._turns = TurnDetector()
         self._patience_s = config.timeout_s + 2 * config.wait_s
+        self._begin_reading()
 
-    def read(self) -> Measured:
-        self._devices: set[str] = set()
-        self._telling: tuple[tuple[int, ...], object, list[Entry]] | None = None
+    def read(self) -> Measurement:
+        self._begin_reading()
         with self._listener.watch(self._patience_s) as watch:
-            if (measured := self._measure(watch)) is not None:
-                return measured
-        cause = f"no reading within {self._patience_s:g} s"
-        if self._telling is None:
-            is_unended = (self._config.ask or "\n")[-1] not in "\r\n"
-            raise self._nothing(
-                f"{cause}: nothing came" + ", and ask has no line end" * is_unended, False
-            )
-        raise self._unfit(cause, self._complaint(*self._telling[1:]))
+            measurement = self._measure(watch)
+        if measurement is None:
+            raise self._why_no_reading()
+        return measurement
 
-    def _unfit(self, waited: str, complaint: str) -> NothingFits:
-        return NothingFits(f"{waited}: {complaint}")
+    def _begin_reading(self) -> None:
+        self._devices: set[str] = set()  # that fit `where`, in this reading
+        self._evidence: _Evidence | None = None
 
     @abstractmethod
-    def _measure(self, watch: Watch[Report]) -> Measured | None: ...
+    def _measure(self, watch: Watch[Report]) -> Measurement | None:
+        """Return a measurement that began after the watch did, or None if none comes in time."""
 
-    def _complaint(self, item: object, entries: list[Entry]) -> str:
-        with contextlib.suppress(NoValue):
-            if own := list(filter(self._picker.is_own, entries)):
-                self._picker.measured(own[:1])
-                return self._too_few()
-        return self._picker.complaint(item, entries)
+    def _take(self, report: Report, entries: list[Entry]) -> list[Entry]:
+        """Return the device's entries among a report's. Raise NothingFits if several fit."""
+        wanted = self._picker.wanted(entries)
+        self._keep_evidence(report, entries, has_wanted=bool(wanted))
 
-    @abstractmethod
-    def _too_few(self) -> str:
-        """Say why values that fit made no reading."""
-
-    def _own(self, report: Report, entries: list[Entry]) -> list[Entry]:
-        """Also keep the item that would tell the user most, should there be no reading."""
-        own = list(filter(self._picker.is_own, entries))
-        for item in report.items:
-            fitting = self._picker.entries([item]) if len(report.items) > 1 else entries
-            is_data = not isinstance(item, str), str(item) not in (self._config.ask or "")
-            rank = (bool(own and fitting), bool(fitting), *is_data, len(str(item)) * (not fitting))
-            if self._telling is None or rank >= self._telling[0]:
-                self._telling = (rank, item, fitting)
         # A gNB's log goes on listing a UE that has left. In JSON, one with no value is only silent.
-        live = own if self._config.field else list(filter(self._picker.has_value, own))
-        self._devices |= {entry.whose for entry in live}
-        rivals = self._turns.rivals(live[0]) if live and not self._config.follow_new_rnti else []
-        if len(heard := sorted(self._devices)[:8]) > 1 or (heard := rivals):
-            raise NothingFits(
-                "it reports several devices. To choose one",
-                *(f"where = {{ {own} }}" for own in heard),
+        attached = wanted
+        if self._config.field is None:
+            attached = [entry for entry in wanted if self._picker.has_value(entry)]
+        if not attached:
+            self._check_one_device([])
+            return wanted
+
+        self._devices |= {entry.device for entry in attached}
+        rivals = [] if self._config.follow_new_rnti else self._turns.rivals(attached[0])
+        self._check_one_device(rivals)
+        return [entry for entry in wanted if entry.device in self._devices]
+
+    def _check_one_device(self, rivals: list[str]) -> None:
+        """Refuse several devices in this reading, or `rivals` that take turns across readings."""
+        devices = sorted(self._devices)[:8] if len(self._devices) > 1 else rivals
+        if devices:
+            ways = [f"where = {{ {device} }}" for device in devices]
+            raise NothingFits("it reports several devices. To choose one", *ways)
+
+    def _keep_evidence(self, report: Report, entries: list[Entry], has_wanted: bool) -> None:
+        for item in report.items:
+            item_entries = self._picker.entries([item]) if len(report.items) > 1 else entries
+            text = str(item)
+            relevance = _Relevance(
+                has_wanted_device=has_wanted and bool(item_entries),
+                has_entries=bool(item_entries),
+                is_json=not isinstance(item, str),
+                is_no_echo=text not in (self._config.ask or ""),
+                length_without_entries=0 if item_entries else len(text),
             )
-        return [entry for entry in own if entry.whose in self._devices] if live else own
+            if self._evidence is None or relevance >= self._evidence.relevance:
+                self._evidence = _Evidence(relevance, item, item_entries)
+
+    def _why_no_reading(self) -> NoReading:
+        waited = f"no reading within {self._patience_s:g} s"
+        if self._evidence is not None:
+            return self._unusable_error(waited, self._explain(self._evidence))
+        cause = f"{waited}: nothing came"
+        if self._config.ask and not self._config.ask.endswith(("\r", "\n")):
+            cause += ", and ask has no line end"
+        return self._silence_error(cause)
+
+    def _explain(self, evidence: _Evidence) -> str:
+        wanted = self._picker.wanted(evidence.entries)
+        try:
+            self._picker.measurement(wanted[:1])
+        except NoValue:
+            return self._picker.explain(evidence.item, evidence.entries)
+        return self._VALUES_CAME
+
+    def _unusable_error(self, waited: str, explanation: str) -> NothingFits:
+        """Return the error for a reading in which something came, but nothing usable."""
+        return NothingFits(f"{waited}: {explanation}")
 
 
 class Reporting(_Stream):
-    """The first report after a probe may have been under way, whatever `period_s` says."""
+    """An instrument that reports by itself every `period_s`, such as a base station."""
+
+    _VALUES_CAME = (
+        "too few reports came, and none that surely began after the probe. Is period_s right?"
+    )
 
     def __init__(
         self, config: StreamRadio, listener: Listener[Report], siblings: list[Attachment]
     ) -> None:
         super().__init__(config, listener)
         self._attachment = Attachment(self._picker, config.follow_new_rnti, siblings)
-        self._was_heard = False  # in this reading
+        self._was_heard = False  # whether the device had a value, in this reading
 
-    def _measure(self, watch: Watch[Report]) -> Measured | None:
-        """A device that is known to be missing keeps the others waiting no longer than it must."""
-        picker, attachment, self._was_heard = self._picker, self._attachment, False
-        count, seen, clean_at = 0, 0, watch.since + self._config.period_s * (1 + TRANSIT_SHARE)
+    def _measure(self, watch: Watch[Report]) -> Measurement | None:
+        self._was_heard = False
+        # A report that comes from then on covers only time under the new pattern.
+        clean_at = watch.since + self._config.period_s * (1 + TRANSIT_SHARE)
+        all_reports = 0
+        device_reports = 0
         while reports := watch.next():
-            newest, seen = None, seen + len(reports)
+            all_reports += len(reports)
+            newest = None
             for report in reports:
-                entries = picker.entries(report.items)
-                is_heard = any(map(picker.has_value, filter(picker.is_own, entries)))
-                if entries and not is_heard and attachment.moves_on(entries):
-                    self._devices.clear()
-                if own := self._own(report, entries):
-                    count += 1
-                    picker.check_mean_is_reset(own[0])
-                    is_clean = count > 1 and report.at >= clean_at
+                entries = self._picker.entries(report.items)
+                self._follow_new_rnti(entries)
+                wanted = self._take(report, entries)
+                if not wanted:
+                    continue
+                device_reports += 1
+                self._picker.check_mean_is_reset(wanted[0])
+                # The first may have been under way, whatever `period_s` says.
+                if device_reports > 1 and report.at >= clean_at:
                     with contextlib.suppress(NoValue):
-                        newest = picker.measured(own) if is_clean else newest
-                if any(map(picker.has_value, own)):
+                        newest = self._picker.measurement(wanted)
+                if any(map(self._picker.has_value, wanted)):
                     self._was_heard = True
-                    attachment.heard(entries)
+                    self._attachment.mark_heard(entries)
             if newest is not None:
                 return newest
-            if attachment.is_missing and seen > 1 and reports[-1].at >= clean_at:
+            # A device that is known to be missing keeps the others waiting no longer than it must.
+            if self._attachment.is_missing and all_reports > 1 and reports[-1].at >= clean_at:
                 break
         return None
 
-    def _unfit(self, waited: str, complaint: str) -> NothingFits:
-        if self._was_heard:
-            return super()._unfit(waited, complaint)
-        was_missing, self._attachment.is_missing = self._attachment.is_missing, True
-        return Missing(f"{'no reading' if was_missing else waited}: {complaint}")
+    def _follow_new_rnti(self, entries: list[Entry]) -> None:
+        """If a report has only other devices, see whether ours is among them under a new RNTI."""
+        if not entries or any(map(self._picker.has_value, self._picker.wanted(entries))):
+            return
+        if self._attachment.take_over_new_rnti(entries):
+            self._devices.clear()
 
-    def _too_few(self) -> str:
-        return (
-            "too few reports came, and none that surely began after the probe. Is period_s right?"
-        )
+    def _unusable_error(self, waited: str, explanation: str) -> NothingFits:
+        if self._was_heard:
+            return super()._unusable_error(waited, explanation)
+        if self._attachment.is_missing:  # so the whole time was not waited
+            return Missing(f"no reading: {explanation}")
+        self._attachment.is_missing = True
+        return Missing(f"{waited}: {explanation}")
 
 
 class Answering(_Stream):
-    """Nothing is asked while an answer is owed, or each would be that of the question before."""
+    """An instrument that answers the line `ask`, such as a modem or a tinySA.
 
-    _is_owed = _echoes = False
+    Nothing is asked while an answer is owed, or each would be that of the question before.
+    """
+
+    _VALUES_CAME = "its answer did not end in time. Check prompt and timeout_s"
+
+    def __init__(self, config: StreamRadio, listener: Listener[Report]) -> None:
+        super().__init__(config, listener)
+        self._owes_answer = False
+        self._echoes = False  # whether it has been seen to repeat the question
 
     def open(self) -> None:
         super().open()
         with self._listener.watch(self._config.timeout_s) as watch:
-            while watch.next(time.monotonic() + GREETING_S):
+            while watch.next(until=time.monotonic() + GREETING_S):
                 pass  # the answers to `send`, and to whoever had it before
-        self._is_owed = False
+        self._owes_answer = False
 
-    def read(self) -> Measured:
-        if self._is_owed:
-            self._devices, self._telling, self._echoes = set(), None, False
-            with self._listener.watch(self._config.timeout_s) as watch:
-                self._answer(watch)
+    def read(self) -> Measurement:
+        if self._owes_answer:
+            self._pass_over_late_answer()
         return super().read()
 
-    def _measure(self, watch: Watch[Report]) -> Measured | None:
+    def _pass_over_late_answer(self) -> None:
+        self._begin_reading()
+        self._echoes = False  # this answer's echo may be gone, so it is not waited for
+        with self._listener.watch(self._config.timeout_s) as watch:
+            self._await_answer(watch)
+
+    def _measure(self, watch: Watch[Report]) -> Measurement | None:
         ask_at = watch.since + self._config.wait_s  # what it answers may be a period old
         while ask_at < watch.deadline:
-            while watch.next(ask_at):
-                pass
-            self._is_owed = True
+            while watch.next(until=ask_at):
+                pass  # what it says unasked
+            self._owes_answer = True
             self._listener.source.send(self._config.ask or "")
-            with contextlib.suppress(NoValue):
-                if own := self._answer(watch):
-                    return self._picker.measured(own)
+            if entries := self._await_answer(watch):
+                with contextlib.suppress(NoValue):
+                    return self._picker.measurement(entries)
             ask_at = time.monotonic() + max(QUIET_S, self._config.period_s)
         return None
 
-    def _answer(self, watch: Watch[Report]) -> list[Entry]:
-        """Return the entries of a whole answer. One that echoes the question begins there."""
-        ask, prompt = (self._config.ask or "").strip(), (self._config.prompt or "").strip()
-        own, has_begun, until = list[Entry](), not self._echoes, None
-        while reports := watch.next(until):
+    def _await_answer(self, watch: Watch[Report]) -> list[Entry]:
+        """Return the device's entries in the next answer, or none if that does not end in time.
+
+        An answer begins at the question's echo, if there is one. It ends at the prompt, or with no
+        prompt at a silence.
+        """
+        question = (self._config.ask or "").strip()
+        prompt = (self._config.prompt or "").strip()
+        answer: list[Entry] = []
+        has_begun = not self._echoes
+        quiet_at = None  # when the silence will be long enough
+        while reports := watch.next(until=quiet_at):
             for report in reports:
                 line = str(report.items[0])
-                if ask and line.removeprefix(prompt).strip() == ask:
-                    own, has_begun, self._echoes = [], True, True
-                elif has_begun and prompt and line.startswith(prompt):
-                    self._is_owed = False
-                    return own
-                elif (
-                    entries := self._own(report, self._picker.entries(report.items))
-                ) and has_begun:
-                    own += entries
-                    until = None if prompt else time.monotonic() + QUIET_S
-        self._is_owed = until is None or until > watch.deadline
-        return [] if self._is_owed else own
+                if question and line.removeprefix(prompt).strip() == question:
+                    self._echoes = True
+                    has_begun = True
+                    answer = []
+                    continue
+                if has_begun and prompt and line.startswith(prompt):
+                    self._owes_answer = False
+                    return answer
+                entries = self._take(report, self._picker.entries(report.items))
+                if has_begun and entries:
+                    answer += entries
+                    if not prompt:
+                        quiet_at = time.monotonic() + QUIET_S
 
-    def _too_few(self) -> str:
-        return "its answer did not end in time. Check prompt and timeout_s"
+        has_ended = quiet_at is not None and quiet_at <= watch.deadline
+        self._owes_answer = not has_ended
+        return answer if has_ended else []

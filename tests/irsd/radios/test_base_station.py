@@ -29,11 +29,18 @@ SOUNDING = '[sounding]\nmode = "power"\nreadings = {}\n'
 
 def entries(count, follows=""):
     address = free_addresses(1, own_loopback())[0]
-    own = ENTRY.replace("127.0.0.1:55555", address)
-    return "".join(
-        own.replace("0x4601", hex(0x4601 + k)) + "follow_new_rnti = true\n" * (str(k) in follows)
-        for k in range(count)
-    )
+    entry = ENTRY.replace("127.0.0.1:55555", address)
+    text = ""
+    for device in range(count):
+        text += entry.replace("0x4601", hex(0x4601 + device))
+        if str(device) in follows:
+            text += "follow_new_rnti = true\n"
+    return text
+
+
+def level_of(rnti):
+    """Return a UE's level at any time, which tells its RNTI."""
+    return lambda _: rnti % 64
 
 
 @pytest.mark.parametrize("factor", [0, 0.4, 1])
@@ -58,15 +65,15 @@ def test_only_the_one_new_rnti_is_taken_over_and_only_on_request(tmp_path):
     (tmp_path / "c.toml").write_text(panel() + entries(3, follows="01"))
     config = load_config(tmp_path / "c.toml")
     host, port = config.radios[0].source.removeprefix("udp://").split(":")
-    levels = {rnti: lambda _, own=rnti: own % 64 for rnti in (0x4601, 0x4602, 0x4603, 0x4609)}
+    levels = {rnti: level_of(rnti) for rnti in (0x4601, 0x4602, 0x4603, 0x4609)}
     with contextlib.ExitStack() as stack:
         stack.enter_context(stacks.srsran_udp((host, int(port)), levels, 0.02, stacks.Uplink(0)))
-        rack = [stack.enter_context(contextlib.closing(own)) for own in receivers(config)]
+        rack = [stack.enter_context(contextlib.closing(radio)) for radio in receivers(config)]
 
         def after(gone, *new):
             for rnti in gone:
                 del levels[rnti]
-            levels.update({rnti: lambda _, own=rnti: own % 64 for rnti in new})
+            levels.update({rnti: level_of(rnti) for rnti in new})
             return [(read_all(rack, "power", 256) + 114).tolist() for _ in range(4)][-1]
 
         assert after([]) == [1, 2, 3]
@@ -95,8 +102,10 @@ def test_those_that_are_heard_are_served_and_the_missing_one_is_taken_back(rig, 
     def await_served(ids):
         def status_if_served():
             status = client.status()
-            own = status["decision_is_current"] and status["decision"]["devices"]
-            return own and [device["id"] for device in own] == ids and status
+            if not status["decision_is_current"]:
+                return None
+            served = [device["id"] for device in status["decision"]["devices"]]
+            return status if served == ids else None
 
         missing = sorted({"ue1", "ue2", "ue3"} - set(ids))
         assert wait_until(status_if_served, f"{ids} to be served")["missing"] == missing
@@ -122,7 +131,7 @@ def test_those_that_are_heard_are_served_and_the_missing_one_is_taken_back(rig, 
         assert client.status()["sounding"]["round"] == number
         client.sound(fresh=True)
         station.attach(0, None)
-        assert [own["id"] for own in client.sound(wait=True)["devices"]] == ["ue2", "ue3"]
+        assert [device["id"] for device in client.sound(wait=True)["devices"]] == ["ue2", "ue3"]
 
 
 def test_the_manuals_config_finds_both_phones_through_their_power_control():

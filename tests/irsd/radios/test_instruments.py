@@ -78,6 +78,9 @@ def test_the_real_gnu_radio_and_its_pdus():
             assert radio.read()[0] == pytest.approx(-20, abs=0.01)
     with pytest.raises(BadMessage, match="GNU Radio PDU"):
         decode([pdu], None)
+
+
+def test_a_header_that_was_cut_to_255_bytes_is_called_so():
     with pytest.raises(BadMessage, match="cut to 255 bytes"):
         decode([b'{"v": 1, "sender": "'.ljust(255, b"x")], None)
 
@@ -91,14 +94,25 @@ printf '\\tsignal: -%d dBm\\n' $((40 + frames))
 """
 
 
-def test_iw_is_read_only_after_a_new_frame(tmp_path):
-    keys = {"run": [str(iw := tmp_path / "iw"), "dev", "wlan0", "link"], "match": r"signal: (\S+)"}
-    iw.write_text(IW.format(every=3))
+def iw_keys(folder, calls_per_frame):
+    """Write an `iw` that counts a new frame every so many calls, and return its radio's keys."""
+    iw = folder / "iw"
+    iw.write_text(IW.format(every=calls_per_frame))
     iw.chmod(0o755)
-    with receiver("command", **keys) as radio:
+    return {"run": [str(iw), "dev", "wlan0", "link"], "match": r"signal: (\S+)"}
+
+
+def test_iw_is_read_only_after_a_new_frame(tmp_path):
+    with receiver("command", **iw_keys(tmp_path, 3)) as radio:
         assert [radio.read().power_dbm for _ in range(2)] == [-41, -42]
-    iw.write_text(IW.format(every=10**6))
+
+
+def test_iw_with_no_traffic_gives_no_reading(tmp_path):
+    keys = iw_keys(tmp_path, 10**6)
     with receiver("command", 1, **keys) as radio, pytest.raises(NoReading, match="Keep traffic"):
         radio.read()
-    with receiver("command", counter="", **keys) as radio:
+
+
+def test_with_an_empty_counter_no_frame_is_waited_for(tmp_path):
+    with receiver("command", counter="", **iw_keys(tmp_path, 10**6)) as radio:
         assert radio.read().power_dbm == -40

@@ -12,10 +12,10 @@ import pytest
 
 from irsd.config.radios import CommandRadio, StreamRadio
 from irsd.radios import csi
-from irsd.radios.entries import Picker
 from irsd.radios.instrument import NoReading
+from irsd.radios.picker import Picker
 from irsd.radios.rack import Receiver
-from irsd.radios.roster import Turns
+from irsd.radios.roster import TurnDetector
 from sim_hardware.instruments import shells
 from tests.support.machine import ROOT
 
@@ -67,9 +67,12 @@ def test_a_saturated_level_is_called_so(tmp_path):
 
 
 def rivals(key, values):
-    picker, turns = Picker(StreamRadio(kind="stream", source="file:x", field="level")), Turns()
+    picker, turns = (
+        Picker(StreamRadio(kind="stream", source="file:x", field="level")),
+        TurnDetector(),
+    )
     reports = [{"rnti": 1, key: value, "level": -60} for value in values]
-    return [own for report in reports for own in turns.rivals(*picker.entries([report]))]
+    return [label for report in reports for label in turns.rivals(*picker.entries([report]))]
 
 
 @pytest.mark.parametrize("key", ["pci", "ueIndex", "station", "src_addr", "id"])
@@ -120,21 +123,30 @@ def test_a_tinysa_is_set_to_dbm_and_a_trace_in_watts_is_refused(tmp_path):
             radio.read()
 
 
-def test_a_stated_frequency_is_compared_with_the_carrier_and_with_what_was_asked(tmp_path, caplog):
-    keys = entry("nanovna", port := tmp_path / "tty")
-    too_high = keys | {"ask": "scan 5495000000 5505000000 11 5\r"}
+@pytest.fixture
+def nanovna(tmp_path):
+    """The keys of a NanoVNA that is there."""
+    port = tmp_path / "tty"
     with shells.serving(str(port), shells.scanner(lambda _: 0, lambda: np.full(1, 1e-3j))):
-        with closing(Receiver(1, StreamRadio(**keys), 0.0, carrier_hz=5.5e9)) as radio:
-            assert radio.read().power_dbm == pytest.approx(-60)
-        assert "measures at 2.44 GHz" in caplog.text
-        with (
-            closing(Receiver(1, StreamRadio(**too_high), 0.0)) as radio,
-            pytest.raises(NoReading, match=r"1\.2 GHz"),
-        ):
-            radio.read()
+        yield entry("nanovna", port)
+
+
+def test_a_stated_frequency_is_compared_with_the_carrier(nanovna, caplog):
+    with closing(Receiver(1, StreamRadio(**nanovna), 0.0, carrier_hz=5.5e9)) as radio:
+        assert radio.read().power_dbm == pytest.approx(-60)
+    assert "measures at 2.44 GHz" in caplog.text
+
+
+def test_a_stated_frequency_is_compared_with_what_was_asked(nanovna):
+    too_high = nanovna | {"ask": "scan 5495000000 5505000000 11 5\r"}
+    with (
+        closing(Receiver(1, StreamRadio(**too_high), 0.0)) as radio,
+        pytest.raises(NoReading, match=r"1\.2 GHz"),
+    ):
+        radio.read()
 
 
 def test_an_esp32s_line_that_has_lost_its_middle_is_torn():
     line = "CSI_DATA,1,aa:bb:cc:dd:ee:ff,-50,11,128,0,[" + ",".join(["5"] * 114) + "]"
-    with pytest.raises(csi.Misfit, match="114 of its 128"):
+    with pytest.raises(csi.BadPacket, match="114 of its 128"):
         csi.parse_esp32(line)

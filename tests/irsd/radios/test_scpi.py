@@ -62,12 +62,15 @@ def test_nonsense_is_never_a_reading_and_passes(analyser, keys, said, cause):
         assert radio.read()[0] == pytest.approx(-60, abs=1.5)
 
 
-def test_an_error_an_absence_and_a_restart(analyser):
+def test_an_error_in_the_setup_is_named(analyser):
     with (
         receiver("scpi", resource=analyser.resource, setup=["NONSENSE"], **MARKER) as radio,
         pytest.raises(NoReading, match=r"setup.*Undefined header"),
     ):
         radio.read()
+
+
+def test_it_is_read_again_after_an_error_and_a_restart(analyser):
     with receiver("scpi", 1, resource=analyser.resource, **MARKER) as radio:
         radio.read()
         analyser.errors.append('-221,"Overload"')
@@ -161,7 +164,7 @@ def test_a_short_blocks_type_holds_for_the_connection(analyser, kind, points):
     for size in [1e-3, 0.3] * 4:
         parts = size * generator.standard_normal((60, 2 * points))
         analyser.mishaps.clear()
-        analyser.mishaps.extend(block(own, kind) for own in parts)
+        analyser.mishaps.extend(block(sweep, kind) for sweep in parts)
         with receiver(
             "scpi", resource=analyser.resource, setup=["FORM:DATA REAL"], **TRACE
         ) as radio:
@@ -195,10 +198,13 @@ def test_no_trigger_sends_none(analyser):
     assert set(heard) == {"INIT", "SYST:ERR?", MARKER["query"]}
 
 
-def test_frequencies_come_from_the_reply_or_their_query(analyser):
+def test_frequencies_come_from_the_reply(analyser):
     with receiver("scpi", resource=analyser.resource, **TRACE) as radio:
         analyser.mishaps.append(LIBRE)
         assert radio.read().frequencies_hz.tolist() == [5.5e9, 5.501e9]
+
+
+def test_frequencies_come_from_their_query(analyser):
     with receiver(
         "scpi", resource=analyser.resource, frequency_query="SENS:FREQ:DATA?", **TRACE
     ) as radio:

@@ -164,7 +164,7 @@ def test_a_file_that_is_caught_in_mid_write_is_read_whole_next_time(tmp_path, mo
     (path := tmp_path / "s").write_text(oai(-70) * 2)
     (source := File(path)).connect(None)
     path.write_text(oai()[:20])
-    changed = source._changed
+    changed = source._read_change
 
     def then_the_rest():
         chunk = changed()
@@ -172,7 +172,7 @@ def test_a_file_that_is_caught_in_mid_write_is_read_whole_next_time(tmp_path, mo
         return chunk
 
     with monkeypatch.context() as patch:
-        patch.setattr(source, "_changed", then_the_rest)
+        patch.setattr(source, "_read_change", then_the_rest)
         assert source.receive() == []
     assert [chunk.data for chunk in source.receive()] == [oai().encode()]
 
@@ -227,8 +227,8 @@ def test_no_report_that_may_span_a_change_is_used(periods, used):
     assert Reporting(config, listener, []).read().power_dbm == -50 - used
 
 
-def test_a_file_that_grows_and_one_with_an_old_tail(tmp_path):
-    path, numbers = tmp_path / "log", itertools.count()
+def test_only_what_is_appended_to_a_file_is_read(tmp_path):
+    path = tmp_path / "log"
     path.write_text("-11\n" * 5000)
     keys = {"source": f"file:{path}", "match": r"^(-\d+)$"}
 
@@ -242,6 +242,11 @@ def test_a_file_that_grows_and_one_with_an_old_tail(tmp_path):
         assert "nothing came" in failure(radio)
     with receiver("stream", **keys) as radio, repeating(grow):
         assert {radio.read().power_dbm for _ in range(5)} == {-64}
+
+
+def test_the_old_tail_of_a_rewritten_file_is_passed_over(tmp_path):
+    path = tmp_path / "log"
+    numbers = itertools.count()
 
     def rewrite():
         with path.open("r+") as file:
@@ -323,8 +328,8 @@ def test_two_devices_share_one_gnb(tmp_path):
     rack = receivers(load_config(tmp_path / "c.toml"))
     with stacks.srsran_udp(at, {0x4601: lambda _: 11, 0x4602: lambda _: 22}, 0.02, FIXED):
         assert read_all(rack, "power", 256).tolist() == [11, 22]
-    for each in rack:
-        each.close()
+    for radio in rack:
+        radio.close()
 
 
 @pytest.mark.parametrize(
@@ -352,6 +357,9 @@ def test_check_says_what_a_level_is_and_how_long_a_round_takes(tmp_path):
     assert "an SNR, which is no dBm" in said
     assert "A round takes 128." in said
     assert load_config(path).patience_s == 5
+
+
+def test_a_levels_unit_follows_from_its_name():
     units = {name: StreamRadio(kind="stream", **shipped(name)).level_unit for name in ENTRIES[1:]}
     assert list(units.values()) == ["snr", "dbm", "dbm", "dbm", "dbm"]
     assert StreamRadio(kind="stream", source="t", field="a.pusch_rsrp_db").level_unit == "dbfs"

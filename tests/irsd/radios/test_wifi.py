@@ -68,7 +68,7 @@ LINES = {
 def test_an_esp32s_line_is_read_rightly_or_refused(name):
     line, outcome = LINES[name]
     if isinstance(outcome, str):
-        with pytest.raises(csi.Misfit, match=outcome):
+        with pytest.raises(csi.BadPacket, match=outcome):
             csi.parse_esp32(line)
     else:
         assert csi.parse_esp32(line).gains.tolist() == outcome.tolist()
@@ -76,8 +76,8 @@ def test_an_esp32s_line_is_read_rightly_or_refused(name):
 
 @pytest.mark.parametrize("layout", ["tool", "esp-csi", "radar"])
 def test_an_esp32_on_a_port_with_other_senders_and_torn_lines(layout):
-    own = esp32_line(layout=layout)
-    said = [esp32_line(sender=STRANGER, rssi=-20), esp32_line(rssi=-9)[:90], "I (5) boot", own]
+    wanted = esp32_line(layout=layout)
+    said = [esp32_line(sender=STRANGER, rssi=-20), esp32_line(rssi=-9)[:90], "I (5) boot", wanted]
     with talking_port(said) as port:
         with receiver("esp32", port=port, sender=SENDER, max_age_s=0) as radio:
             dbm, gains, _ = radio.read()
