@@ -1,4 +1,4 @@
-"""From a TOML file to a Config, or to one plain message."""
+"""Loads a TOML file as a config, or as the part that one command needs, and words its mistakes."""
 
 import re
 import tomllib
@@ -12,7 +12,7 @@ from irsd.config.base import Section, UnknownKey
 from irsd.config.network import EdgeSection, SocketsSection
 from irsd.config.radios import RadioConfig
 from irsd.config.sections import CellSection, DeviceSection
-from irsd.config.whole import LISTED, Config
+from irsd.config.whole import LISTED_SECTIONS, Config
 from irsd.errors import BadInput
 from irsd.files.common.text import read_text
 from irsd.model.cell import Device
@@ -21,8 +21,13 @@ from irsd.wire.inbound import named
 
 S = TypeVar("S", bound=Section)
 
+# A message names at most this many mistakes.
+MAX_MISTAKES = 5
+
 
 class _SocketsOnly(Section):
+    """Takes all the sections of a whole config, and checks only those that it has fields for."""
+
     sockets: SocketsSection = SocketsSection()
 
     @classmethod
@@ -49,81 +54,112 @@ class EdgeSide(_SocketsOnly):
 
     @property
     def policy(self) -> str:
-        return self.edge.policy or ("auto" if self.cell.build().is_scheduled else "together")
+        """The configured policy, or else the one that suits the cell's kind of access."""
+        if self.edge.policy:
+            return self.edge.policy
+        return "auto" if self.cell.build().is_scheduled else "together"
 
     @property
     def weights(self) -> dict[str | None, float]:
-        return {own.id: own.weight for own in named([d.build(Device()) for d in self.devices])}
+        """Each device's weight, by its id."""
+        devices = named([section.build(Device()) for section in self.devices])
+        return {device.id: device.weight for device in devices}
 
 
 def load_edge_side(path: Path, flags: dict[str, Any]) -> EdgeSide:
-    """`flags` stand in for keys of `[edge]`, and are checked as those are."""
-    return _load(path, EdgeSide, None, flags)
+    """Load what `irsd edge` needs. `flags` replace keys of `[edge]`, and are checked alike."""
+    return _load(path, EdgeSide, edge_flags=flags)
 
 
 def load_radio_side(path: Path) -> RadioSide:
+    """Load what `irsd radio` needs."""
     return _load(path, RadioSide)
 
 
 def load_config(path: Path, folder: Path | None = None) -> Config:
-    """Its paths start from `folder`, or else from its own."""
+    """Load a whole config, or raise BadInput. Its paths start from `folder`, or from its own."""
     return _load(path, Config, folder)
 
 
 def load_sockets(path: Path | None) -> SocketsSection:
-    """Read `[sockets]` alone: a mistake elsewhere must not cut an operator off from the daemon."""
-    return SocketsSection() if path is None else _load(path, _SocketsOnly).sockets
+    """Load `[sockets]` alone: a mistake elsewhere must not cut an operator off from the daemon."""
+    if path is None:
+        return SocketsSection()
+    return _load(path, _SocketsOnly).sockets
 
 
 def _load(
-    path: Path, model: type[S], folder: Path | None = None, edge: dict[str, Any] | None = None
+    path: Path, model: type[S], folder: Path | None = None, edge_flags: dict[str, Any] | None = None
 ) -> S:
     text = read_text(path)
     try:
         table = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise BadInput(f"{path} is not valid TOML: {error}{_culprit(text, error)}") from error
-    if edge and isinstance(table.setdefault("edge", {}), dict):
-        table["edge"] |= edge
+        raise BadInput(f"{path} is not valid TOML: {_with_its_line(error, text)}") from error
+
+    if edge_flags:
+        edge = table.setdefault("edge", {})
+        if isinstance(edge, dict):
+            edge.update(edge_flags)
     try:
         return model.model_validate(table, context={"folder": folder or path.absolute().parent})
     except ValidationError as error:
-        raise BadInput(f"{path}: " + "; ".join(map(_describe, error.errors()[:5]))) from error
+        mistakes = [_describe(mistake) for mistake in error.errors()[:MAX_MISTAKES]]
+        raise BadInput(f"{path}: {'; '.join(mistakes)}") from error
+
+
+def _with_its_line(error: Exception, text: str) -> str:
+    """Quote a syntax error's line in ASCII, which shows a character that only looks like TOML's."""
+    number = re.search(r"at line (\d+)", str(error))
+    if number is None:
+        return str(error)
+    line = text.split("\n")[int(number[1]) - 1]
+    return f"{error}: {line[:100]!a}"
 
 
 def _describe(error: ErrorDetails) -> str:
-    parts = [f"#{part + 1}" if isinstance(part, int) else part for part in error["loc"]]
-    if parts and parts[0] != "version":
-        parts[0] = _heading(parts[0])
-    place = " ".join(parts)
+    """Word one of pydantic's errors, with its place as the file has it: `[[panels]] #2 rows`."""
+    steps = [f"#{step + 1}" if isinstance(step, int) else step for step in error["loc"]]
+    if steps and steps[0] != "version":
+        steps[0] = _heading(steps[0])
+    place = " ".join(steps)
+
     if error["type"] == "missing":
         return f"{place} is missing"
     if error["type"] == "value_error":
-        cause = error["ctx"]["error"]
-        if isinstance(cause, UnknownKey) and (homes := _homes(cause.key, parts[:1])):
-            cause = f"unknown key {quoted(cause.key)} here; it belongs in {' or '.join(homes)}"
-        return f"{place}: {cause}".removeprefix(": ")
+        cause = _describe_cause(error["ctx"]["error"], steps[0] if steps else None)
+        return f"{place}: {cause}" if place else cause
     expected = "should be a table" if error["type"] == "model_type" else error["msg"]
     return f"{place} = {quoted(error['input'])}: {expected[0].lower()}{expected[1:]}"
 
 
+def _describe_cause(cause: Exception, heading: str | None) -> str:
+    """Word the error of one of our own checks. For a key in a wrong section, name the right one."""
+    if isinstance(cause, UnknownKey):
+        homes = _places_that_take(cause.key)
+        if homes and heading not in homes:
+            return f"unknown key {quoted(cause.key)} here; it belongs in {' or '.join(homes)}"
+    return str(cause)
+
+
 def _heading(section: str) -> str:
-    return f"[[{section}]]" if section in LISTED else f"[{section}]"
+    return f"[[{section}]]" if section in LISTED_SECTIONS else f"[{section}]"
 
 
-def _homes(key: str, here: list[str]) -> list[str]:
-    """Return the other sections that have a key."""
+def _places_that_take(key: str) -> list[str]:
+    if key == "version":
+        return ["the first lines, above every section"]
+    if key == "options":  # a field of a panel, but no key
+        return []
+    return [
+        _heading(section)
+        for section, field in Config.model_fields.items()
+        if _has_field(field.annotation, key)
+    ]
 
-    def has_key(annotation: Any) -> bool:
-        is_own = key in getattr(annotation, "model_fields", ()) and key != "options"
-        return is_own or any(map(has_key, get_args(annotation)))
 
-    homes = [_heading(name) for name, own in Config.model_fields.items() if has_key(own.annotation)]
-    homes += ["the first lines, above every section"] * (key == "version")
-    return [] if set(here) & set(homes) else homes
-
-
-def _culprit(text: str, error: Exception) -> str:
-    """Show the line, with any character spelled out that only looks like TOML's own."""
-    found = re.search(r"at line (\d+)", str(error))
-    return f": {text.split(chr(10))[int(found[1]) - 1][:100]!a}" if found else ""
+def _has_field(annotation: object, key: str) -> bool:
+    """Tell whether a section's type has a field, looking into lists and unions."""
+    if key in getattr(annotation, "model_fields", ()):
+        return True
+    return any(_has_field(inner, key) for inner in get_args(annotation))

@@ -10,24 +10,31 @@ from irsd.model.values import quoted
 from irsd.system import usable_cores
 from irsd.wire import addresses, keys
 
+# The daemon's three sockets, as the keys of `[sockets]`.
 SOCKETS = ("estimates", "decisions", "control")
+# The most worker processes of an edge server.
 MAX_WORKERS = 256
+# The most functions that an edge server offers.
 MAX_FUNCTIONS = 64
+# The built-in ways in which an edge server shares the link among devices.
 POLICIES = ("auto", "turns", "together")
 
 
 def _beside_config(address: str, info: ValidationInfo) -> str:
-    addresses.is_local(address)
-    path = address.removeprefix("ipc://")
-    if path == address or path.startswith("@"):
+    """Check a ZeroMQ address, and start the path of an ipc:// one from the config's folder."""
+    addresses.is_local(address)  # raises if it is malformed
+    if not address.startswith("ipc://") or address.startswith("ipc://@"):  # @ is for no file
         return address
-    return f"ipc://{folder_of(info) / path}"
+    path = folder_of(info) / address.removeprefix("ipc://")
+    return f"ipc://{path}"
 
 
 Address = Annotated[str, AfterValidator(_beside_config)]
 
 
-class _Closed(Section):
+class _Secured(Section):
+    """The keys that open ZeroMQ sockets to other machines. CURVE is ZeroMQ's encryption."""
+
     secret_key: FilePath | None = None
     allowed_clients: list[FilePath] = Field(default_factory=list)
     allow_insecure: bool = False
@@ -40,12 +47,14 @@ class _Closed(Section):
         # Whoever can read the server's own key may use it.
         return secret, {public, *map(keys.read_public, self.allowed_clients)}
 
-    def _check_closed(self, *names: str) -> None:
-        if (self.secret_key is None) != (not self.allowed_clients):
+    def _check_secured(self, *address_keys: str) -> None:
+        """Refuse an address that other machines reach, without CURVE or `allow_insecure`."""
+        has_secret_key = self.secret_key is not None
+        if has_secret_key != bool(self.allowed_clients):
             raise BadInput("CURVE needs both secret_key and a list of allowed_clients")
-        for key in names:
+        for key in address_keys:
             address = getattr(self, key)
-            if not (addresses.is_local(address) or self.secret_key or self.allow_insecure):
+            if not (addresses.is_local(address) or has_secret_key or self.allow_insecure):
                 raise Misconfigured(
                     f"{key} = {address!r} is not a loopback address, so it needs CURVE keys "
                     "(secret_key and allowed_clients). To let anyone in without keys",
@@ -53,7 +62,9 @@ class _Closed(Section):
                 )
 
 
-class EdgeSection(_Closed):
+class EdgeSection(_Secured):
+    """`[edge]`: the server that computes what devices offload."""
+
     listen: Address = addresses.EDGE
     function: str | list[str] | None = None
     workers: int | None = Field(default=None, ge=1, le=MAX_WORKERS)
@@ -63,7 +74,7 @@ class EdgeSection(_Closed):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        self._check_closed("listen")
+        self._check_secured("listen")
         if self.policy is not None and self.policy not in POLICIES and ":" not in self.policy:
             raise BadInput(
                 f"policy = {quoted(self.policy)} is not 'auto', 'turns' or 'together', "
@@ -84,11 +95,13 @@ class EdgeSection(_Closed):
 
     @property
     def count(self) -> int:
-        """Of items that are done at a time."""
+        """How many items are computed at a time: `workers`, or else one for each core."""
         return self.workers or min(usable_cores(), MAX_WORKERS)
 
 
-class SocketsSection(_Closed):
+class SocketsSection(_Secured):
+    """`[sockets]`: where the daemon takes estimates and commands, and publishes decisions."""
+
     estimates: Address = addresses.ESTIMATES
     decisions: Address = addresses.DECISIONS
     control: Address = addresses.CONTROL
@@ -104,11 +117,13 @@ class SocketsSection(_Closed):
             raise Misconfigured(
                 "only a subscriber has an estimates_topic", 'estimates_type = "sub"'
             )
-        self._check_closed(*SOCKETS)
+        self._check_secured(*SOCKETS)
         return self
 
 
 class MetricsSection(Section):
+    """`[metrics]`: where the daemon serves its metrics over HTTP."""
+
     listen: str = "127.0.0.1:9470"
     allow_insecure: bool = False
 

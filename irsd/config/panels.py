@@ -19,13 +19,17 @@ from irsd_drivers import Board, Geometry, Line
 from irsd_drivers.registry import find_driver
 from irsd_drivers.system import device_of
 
-EMULATED = ".emulated"  # after a port's name
+# The emulator marks a port as its own with a link of the port's name and this suffix.
+EMULATED = ".emulated"
 
+# In metres: the distances between rows and between columns, and a panel's place in the surface.
 Pitch = Annotated[list[Annotated[float, Field(ge=1e-6, le=10)]], Field(min_length=2, max_length=2)]
 Point = Annotated[list[Annotated[float, Field(ge=-1e3, le=1e3)]], Field(min_length=2, max_length=2)]
 
 
 class PanelConfig(Grid):
+    """One `[[panels]]` table: a grid of elements, and the board that drives it."""
+
     driver: str
     port: str = Field(min_length=1)
     bits: int = Field(ge=1, le=MAX_BITS)
@@ -49,21 +53,23 @@ class PanelConfig(Grid):
     gains_db: list[Annotated[float, Field(le=MAX_GAIN_DB)]] | None = None
     calibration: FilePaths | None = None
 
-    options: Any = None  # no key: it gathers the driver's own
+    options: Any = None  # no key of the table: `prepare` gathers the driver's own keys here
 
     @classmethod
     def prepare(cls, table: dict[str, Any]) -> dict[str, Any]:
-        common = set(cls.model_fields) - {"options"}
+        """Add the driver's default rows, cols and bits, and gather its own keys in `options`."""
+        common_keys = set(cls.model_fields) - {"options"}
         if not isinstance(table.get("driver"), str):
-            refuse_unknown_keys(table, common)
-            return table
+            refuse_unknown_keys(table, common_keys)
+            return table  # validation then names the mistake in `driver`
         driver = find_driver(table["driver"])
-        own = {field.name for field in dataclasses.fields(driver.options_type)}
-        refuse_unknown_keys(table, common | own)
-        given = {key: table[key] for key in own & set(table)}
-        geometry = dataclasses.asdict(driver.default_geometry) if driver.default_geometry else {}
+        driver_keys = {field.name for field in dataclasses.fields(driver.options_type)}
+        refuse_unknown_keys(table, common_keys | driver_keys)
+
+        given = {key: table[key] for key in driver_keys & set(table)}
         options: object = TypeAdapter(driver.options_type).validate_python(given)
-        return geometry | table | {"options": options}
+        defaults = dataclasses.asdict(driver.default_geometry) if driver.default_geometry else {}
+        return defaults | table | {"options": options}
 
     @field_validator("port")
     @classmethod
@@ -74,52 +80,67 @@ class PanelConfig(Grid):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        for key in ("phases_deg", "gains_db"):
-            values = getattr(self, key)
-            if values is not None and len(values) != self.states:
-                raise BadInput(f"{key} lists {len(values)} states, expected {self.states}")
-            if values is not None and self.calibration is not None:
-                raise BadInput(f"give either {key} or calibration, not both")
+        self._check_value_for_each_state("phases_deg", self.phases_deg)
+        self._check_value_for_each_state("gains_db", self.gains_db)
         if self.tiles and {*ORDER_KEYS, "map"} & self.model_fields_set:
             raise BadInput("tiles give the whole wiring: drop order, mirror, serpentine and map")
-        if wrong := [number for number in self.dead if not 1 <= number <= self.elements]:
-            raise BadInput(f"dead lists {wrong[0]}, but elements are 1 to {self.elements}")
+        for number in self.dead:
+            if not 1 <= number <= self.elements:
+                raise BadInput(f"dead lists {number}, but elements are 1 to {self.elements}")
         if self.dead_state >= self.states:
             raise BadInput(f"dead_state must be from 0 to {self.states - 1}")
-        self.wiring()
+        self.wiring()  # which checks tiles and words
         board = self.board()
         board.line.check()
         if self.read_back_every_push and not board.can_read:
             raise BadInput("read_back_every_push needs a board with a read-back")
         return self
 
+    def _check_value_for_each_state(self, key: str, values: list[float] | None) -> None:
+        if values is None:
+            return
+        if len(values) != self.states:
+            raise BadInput(f"{key} lists {len(values)} states, expected {self.states}")
+        if self.calibration is not None:
+            raise BadInput(f"give either {key} or calibration, not both")
+
     @property
     def elements(self) -> int:
+        """How many elements the panel has."""
         return self.rows * self.cols
 
     @property
     def states(self) -> int:
+        """How many states each element has."""
         return 1 << self.bits
 
     @property
     def shape(self) -> Geometry:
+        """The panel's rows, columns and bits."""
         return Geometry(self.rows, self.cols, self.bits)
 
     @property
     def wire_shape(self) -> Geometry:
-        """What the driver is told. A wire with more places than elements is one row."""
-        places, usual = len(self.places()), find_driver(self.driver).default_geometry
+        """The shape that the driver is told.
+
+        A wire may have more places than the panel has elements. It then has the driver's default
+        shape if that fits, and is one row otherwise.
+        """
+        places = len(self.places())
         if places == self.elements:
             return self.shape
-        if usual is not None and usual.elements == places:
-            return dataclasses.replace(usual, bits=self.bits)
+        default = find_driver(self.driver).default_geometry
+        if default is not None and default.elements == places:
+            return dataclasses.replace(default, bits=self.bits)
         return Geometry(1, places, self.bits)
 
     @property
     def placement(self) -> Placement:
+        """Where the elements are in space, as far as the config or the driver knows."""
         pitch = self.pitch_m or find_driver(self.driver).default_pitch_m
-        centre = (self.centre_m[0], self.centre_m[1]) if self.centre_m else None
-        return Placement(self.rows, self.cols, (pitch[0], pitch[1]) if pitch else None, centre)
+        pitch_m = (pitch[0], pitch[1]) if pitch else None
+        centre_m = (self.centre_m[0], self.centre_m[1]) if self.centre_m else None
+        return Placement(self.rows, self.cols, pitch_m, centre_m)
 
     @property
     def real_port(self) -> str:
@@ -128,41 +149,57 @@ class PanelConfig(Grid):
 
     @property
     def is_emulated(self) -> bool:
-        """The emulator leaves a second link to its pseudo-terminal, beside the port."""
+        """Whether the port is the emulator's, which leaves a second link to it beside the port."""
         mark = Path(self.port + EMULATED)
         return mark.is_symlink() and device_of(str(mark)) == self.real_port
 
     def line(self) -> Line:
+        """Return the serial line to the board, not yet open."""
         return Line(self.port, self.baud, self.timeout_s, dtr=self.dtr, rts=self.rts)
 
     def board(self, line: Line | None = None) -> Board:
-        return find_driver(self.driver)(line or self.line(), self.wire_shape, self.options)
+        """Return the board's driver, on the given line or on a new one."""
+        driver = find_driver(self.driver)
+        return driver(line or self.line(), self.wire_shape, self.options)
 
     def places(self) -> Ints:
-        return nested_places(self.tiles, self.rows, self.cols) if self.tiles else super().places()
+        if self.tiles:
+            return nested_places(self.tiles, self.rows, self.cols)
+        return super().places()
 
     def wiring(self) -> Wiring:
+        """Return the translation between the panel's states and the words on its wire."""
+        words = self._word_of_each_state()
+        return Wiring(self.places(), np.array(words))
+
+    def _word_of_each_state(self) -> list[int]:
         states = list(range(self.states))
-        words = self.words
-        if words in ("binary", "gray"):
-            words = states if words == "binary" else [state ^ (state >> 1) for state in states]
-        whole = isinstance(words, list) and all(type(word) is int for word in words)
-        if not whole or sorted(words) != states:
+        if self.words == "binary":
+            return states
+        if self.words == "gray":
+            return [state ^ (state >> 1) for state in states]
+        are_integers = isinstance(self.words, list) and all(
+            type(word) is int for word in self.words
+        )
+        if not are_integers or sorted(self.words) != states:
             raise BadInput(
                 f"words must be 'binary', 'gray', or list each of 0 to {self.states - 1} once"
             )
-        return Wiring(self.places(), np.array(words))
+        return list(self.words)
 
     def reflections(
         self, carrier_hz: float | None, say: Callable[[str], None] = lambda _: None
     ) -> Complexes:
-        """Return what each state reflects [S]."""
+        """Return each state's reflection coefficient [S]: 10^(gain_db / 20) exp(j phase).
+
+        `say` gets any remarks on a calibration file.
+        """
         if self.calibration is not None:
             return read_calibration(self.calibration, self.states, carrier_hz, say)
-        phases = Codebook.uniform(self.bits).reflections
+        phasors = Codebook.uniform(self.bits).reflections
         if self.phases_deg is not None:
-            phases = np.exp(1j * np.radians(self.phases_deg))
-        reflections: Complexes = phases * 10 ** (np.array(self.gains_db or 0.0) / 20)
+            phasors = np.exp(1j * np.radians(self.phases_deg))
+        reflections: Complexes = phasors * 10 ** (np.array(self.gains_db or 0.0) / 20)
         return reflections
 
 

@@ -1,4 +1,7 @@
-"""`[[radios]]`: the instrument that measures each device."""
+"""`[[radios]]`: the instrument that measures each device, with a class for each `kind`.
+
+docs/reference/instruments.md says what each key means, and `irsd.radios` does the measuring.
+"""
 
 import json
 import os
@@ -22,20 +25,24 @@ from irsd.model.values import quoted
 from irsd.wire import addresses
 from irsd_drivers import Line
 
-Command = Annotated[str, Field(pattern=r"^[ -~]+$")]
+# The forms of address that PyVISA takes.
 VISA_ADDRESS = re.compile(
     r"""TCPIP\d*::([^:\s]+|\[\S+\])(::\d+::SOCKET | (::(?!SOCKET)[a-z][^:\s]*)?(::INSTR)?)
     | USB\d*(::[^:]+){3,5} | GPIB\d*(::\w+){1,3} | ASRL\S* | (VICP|VXI|PXI|PRLGX|GPIB-VXI)\S+""",
     re.IGNORECASE | re.VERBOSE,
 )
-
-
-Unit = Literal["dbm", "dbfs", "snr"]
+# With these, a stream's `source` is an address on the network.
+NETWORK_SCHEMES = ("udp", "tcp", "ws")
+# The sounding modes that an instrument with complex gains can serve.
 VECTOR_MODES = ("coherent", "unsynchronized", "power")
+# Finds the count of received frames in the output of `iw link` or of `iw station`.
 IW_FRAMES = r"RX: \d+ bytes \((\d+) packets\)|rx packets:\s*(\d+)"
+# SNR or SINR: before "_db", at a field's end, or as the last word before a pattern's group.
+_NAMES_AN_SNR = re.compile(r"si?nr(_db|\W*$|[^a-z(]*\((?!\?:))", re.IGNORECASE)
 
 
 def _has_group(pattern: str) -> str:
+    """Return a regular expression if it is valid, and has a group."""
     try:
         groups = re.compile(pattern).groups
     except (re.error, RecursionError, OverflowError) as error:
@@ -45,26 +52,32 @@ def _has_group(pattern: str) -> str:
     return pattern
 
 
+Unit = Literal["dbm", "dbfs", "snr"]
+Command = Annotated[str, Field(pattern=r"^[ -~]+$")]  # one line of printable ASCII
 Pattern = Annotated[str, AfterValidator(_has_group)]
 Baud = Annotated[int, Field(ge=300, le=100_000_000)]
 
 
 class _Radio(Section):
+    """The keys that every kind has."""
+
     timeout_s: float = Field(default=2.0, gt=0, le=600)
     offset_db: float = Field(default=0.0, ge=-300, le=300)
     unit: Unit | None = None
 
     @property
     def modes(self) -> tuple[str, ...]:
+        """The sounding modes that it can serve."""
         return ("power",)
 
     @property
     def level_unit(self) -> Unit:
+        """What its levels are in: `unit`, or else what is usual for its kind."""
         return self.unit or "dbm"
 
     @property
     def wait_s(self) -> float:
-        """What a reading is known to take, from the config alone."""
+        """How long a reading is known to take, from the config alone."""
         return 0.0
 
     @property
@@ -74,6 +87,8 @@ class _Radio(Section):
 
 
 class ScpiRadio(_Radio):
+    """A spectrum analyser or a VNA that speaks SCPI."""
+
     kind: Literal["scpi"]
     resource: str = Field(min_length=1)
     baud: Baud | None = None
@@ -98,10 +113,12 @@ class ScpiRadio(_Radio):
 
     @property
     def wait_s(self) -> float:
-        """The sweep that is under way on an instrument that runs free began too early."""
-        return (self.sweep_s or 0.0) * (1 if self.trigger else 2)
+        sweep_s = self.sweep_s or 0.0
+        # With no trigger it runs free, and the sweep that is under way began too early.
+        return sweep_s if self.trigger else 2 * sweep_s
 
     def doubt_about_resource(self) -> str | None:
+        """Return a warning if `resource` looks like no VISA address."""
         if VISA_ADDRESS.fullmatch(self.resource):
             return None
         return (
@@ -111,6 +128,8 @@ class ScpiRadio(_Radio):
 
 
 class IqRadio(_Radio):
+    """A GNU Radio flowgraph that sends complex samples through a ZeroMQ sink."""
+
     kind: Literal["iq"]
     address: str
     samples: int = Field(default=4096, ge=1, le=10**9)
@@ -118,7 +137,7 @@ class IqRadio(_Radio):
     @field_validator("address")
     @classmethod
     def _address(cls, address: str) -> str:
-        addresses.is_local(address)
+        addresses.is_local(address)  # raises if it is malformed
         return address
 
     @property
@@ -127,6 +146,8 @@ class IqRadio(_Radio):
 
 
 class CommandRadio(_Radio):
+    """A program that prints a level."""
+
     kind: Literal["command"]
     run: list[Annotated[str, Field(pattern=r"^[^\x00]*$")]] = Field(min_length=1)
     match: Pattern = r"^\s*(\S+)(?:\s*dBm)?\s*$"
@@ -135,17 +156,26 @@ class CommandRadio(_Radio):
     @field_validator("run")
     @classmethod
     def _program_beside_config(cls, run: list[str], info: ValidationInfo) -> list[str]:
-        is_path = "/" in run[0] or os.sep in run[0]
-        return [str(folder_of(info) / run[0]), *run[1:]] if is_path else run
+        program, *arguments = run
+        if "/" in program or os.sep in program:
+            program = str(folder_of(info) / program)
+        return [program, *arguments]
 
     @property
     def frame_counter(self) -> str:
-        """`iw` repeats the level of the last frame, so that only its count shows a new one."""
-        usual = IW_FRAMES if any(Path(word).name == "iw" for word in self.run) else ""
-        return usual if self.counter is None else self.counter
+        """The regular expression that finds a count of frames in the output, or an empty text.
+
+        `iw` repeats the level of the last frame, so that only its count shows a new one.
+        """
+        if self.counter is not None:
+            return self.counter
+        runs_iw = any(Path(word).name == "iw" for word in self.run)
+        return IW_FRAMES if runs_iw else ""
 
 
 class _WifiRadio(_Radio):
+    """A Wi-Fi card that reports CSI. Each packet has a phase of its own, so none is coherent."""
+
     sender: str | None = Field(default=None, pattern=r"^([0-9a-fA-F]{2}:){5}[0-9a-fA-F]{2}$")
 
     @property
@@ -154,6 +184,8 @@ class _WifiRadio(_Radio):
 
 
 class Esp32Radio(_WifiRadio):
+    """An ESP32 that prints CSI on a serial port."""
+
     kind: Literal["esp32"]
     port: str = Field(min_length=1)
     baud: Baud = 921_600
@@ -171,6 +203,8 @@ class Esp32Radio(_WifiRadio):
 
 
 class NexmonRadio(_WifiRadio):
+    """A Broadcom card whose Nexmon firmware sends CSI over UDP."""
+
     kind: Literal["nexmon"]
     listen: str = "127.0.0.1:5500"
     chip: Literal["4339", "43455c0", "4358", "4366c0"] | None = None
@@ -179,11 +213,35 @@ class NexmonRadio(_WifiRadio):
     @field_validator("listen")
     @classmethod
     def _address(cls, listen: str) -> str:
-        addresses.split_host(listen)
+        addresses.split_host(listen)  # raises if it is malformed
         return listen
 
 
+def _checked_file_source(source: str, info: ValidationInfo) -> str:
+    """Return `file:PATH`, with a path that starts from the config's folder."""
+    # It may be written as a URL: file:///tmp/log, or file:///C:/log.
+    path = re.sub(r"^//(/(?=[A-Za-z]:))?", "", source[len("file:") :])
+    if not path:
+        raise BadInput("file: needs a path, as in file:nrMAC_stats.log")
+    return f"file:{folder_of(info) / Path(path).expanduser()}"
+
+
+def _checked_port_source(source: str, info: ValidationInfo) -> str:
+    """Return a serial port. Refuse an address or a file whose prefix was forgotten."""
+    if re.fullmatch(r"[\w.-]+:\d+", source):
+        ways = [f'source = "{scheme}://{source}"' for scheme in NETWORK_SCHEMES]
+        raise Misconfigured(f"{quoted(source)} names no protocol", *ways)
+    port = port_beside_config(source, info)
+    if os.path.isfile(port):  # noqa: PTH113
+        way = "source = " + json.dumps(f"file:{source}", ensure_ascii=False)
+        raise Misconfigured(f"{quoted(source)} is a file, and no serial port", way)
+    Line(source).check()
+    return port
+
+
 class StreamRadio(_Radio):
+    """An instrument that reports in text or JSON, by itself or when it is asked."""
+
     kind: Literal["stream"]
     source: str = Field(pattern=r"^[^\x00]+$")
     baud: Baud = 115_200
@@ -197,7 +255,8 @@ class StreamRadio(_Radio):
     ask: str | None = Field(default=None, min_length=1)
     prompt: str | None = Field(default=None, pattern=r"\S")
     reply: Literal["dbm", "dbm-trace", "trace"] = "dbm"
-    # OAI's with no measurements, srsRAN's two clamps, and a Quectel's unused chain.
+    # Values that are no reading: OpenAirInterface's with no measurements, srsRAN's two clamps,
+    # and a Quectel modem's for an unused chain.
     none: list[float] = Field(default_factory=lambda: [0.0, -99.9, 99.9, -140.0])
     headroom: str | None = Field(default=None, pattern=r"^[^.\[\]]+$")
     follow_new_rnti: bool = False
@@ -205,24 +264,17 @@ class StreamRadio(_Radio):
     @field_validator("source")
     @classmethod
     def _source(cls, source: str, info: ValidationInfo) -> str:
-        scheme, _, rest = source.partition("://")
         if source.lower().startswith("file:"):
-            if not (path := re.sub(r"^//(/(?=[A-Za-z]:))?", "", source[len("file:") :])):
-                raise BadInput("file: needs a path, as in file:nrMAC_stats.log")
-            return f"file:{folder_of(info) / Path(path).expanduser()}"
-        if rest and scheme.lower() in ("udp", "tcp", "ws"):
-            addresses.split_host(rest.partition("/")[0] if scheme.lower() == "ws" else rest)
-            return f"{scheme.lower()}://{rest}"
-        if rest and scheme.lower() not in ("socket", "rfc2217"):
+            return _checked_file_source(source, info)
+        scheme, _, location = source.partition("://")
+        scheme = scheme.lower()
+        if location and scheme in NETWORK_SCHEMES:
+            address = location.partition("/")[0] if scheme == "ws" else location
+            addresses.split_host(address)  # raises if it is malformed
+            return f"{scheme}://{location}"
+        if location and scheme not in ("socket", "rfc2217"):  # serial ports on the network
             raise BadInput(f"{quoted(source)} is not udp://, tcp://, ws://, file:PATH or a port")
-        if re.fullmatch(r"[\w.-]+:\d+", source):
-            ways = (f'source = "{scheme}://{source}"' for scheme in ("udp", "tcp", "ws"))
-            raise Misconfigured(f"{quoted(source)} names no protocol", *ways)
-        if os.path.isfile(port_beside_config(source, info)):  # noqa: PTH113
-            way = "source = " + json.dumps(f"file:{source}", ensure_ascii=False)
-            raise Misconfigured(f"{quoted(source)} is a file, and no serial port", way)
-        Line(source).check()
-        return port_beside_config(source, info)
+        return _checked_port_source(source, info)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -240,28 +292,37 @@ class StreamRadio(_Radio):
             raise BadInput("headroom names a field beside the level, so it needs field")
         if self.follow_new_rnti and ("rnti" not in self.where or self.ask is not None):
             raise BadInput("follow_new_rnti needs where = { rnti = 0x… }, and no ask")
-        names = {"rnti", *re.compile(self.match or "").groupindex}
+        self._check_where()
+        return self
+
+    def _check_where(self) -> None:
+        keys_in_text = {"rnti", *re.compile(self.match or "").groupindex}
         for key, value in self.where.items():
             if not isinstance(value, str | int | float):
                 raise BadInput(f"where: {quoted(key)} must be a number or a text")
-            if self.match is not None and key not in names:
+            if self.match is not None and key not in keys_in_text:
                 raise BadInput(f"where needs a group of that name in match: (?P<{key}>…)")
-        return self
 
     @property
     def scheme(self) -> str:
-        found = re.match("(udp|tcp|ws)(?=://)|file(?=:)", self.source)
-        return "serial" if found is None else found[0]
+        """The kind of source: "udp", "tcp", "ws", "file" or "serial"."""
+        prefix = re.match("(udp|tcp|ws)(?=://)|file(?=:)", self.source)
+        return "serial" if prefix is None else prefix[0]
 
     @property
     def value_groups(self) -> list[int]:
-        """The groups of `match` that hold the reading. Named ones mostly say whose it is."""
+        """The numbers of the groups in `match` that hold the reading.
+
+        They are the groups with no name. If there are none, they are those whose name says neither
+        which device it is, nor which frequency.
+        """
         pattern = re.compile(self.match or "")
         named = pattern.groupindex
-        unnamed = [n for n in range(1, pattern.groups + 1) if n not in named.values()]
-        return unnamed or [
-            n for name, n in named.items() if name not in {"hz", "rnti", *self.where}
-        ]
+        unnamed = [group for group in range(1, pattern.groups + 1) if group not in named.values()]
+        if unnamed:
+            return unnamed
+        labels = {"hz", "rnti", *self.where}
+        return [group for name, group in named.items() if name not in labels]
 
     @property
     def modes(self) -> tuple[str, ...]:
@@ -269,15 +330,17 @@ class StreamRadio(_Radio):
 
     @property
     def level_unit(self) -> Unit:
-        """Unless given, it follows from the field's name, or the word before the number."""
-        name = self.field.rpartition(".")[2] if self.field else self.match or ""
-        if re.search(r"si?nr(_db|\W*$|[^a-z(]*\((?!\?:))", name.replace("\\s", " "), re.IGNORECASE):
-            return self.unit or "snr"
-        return self.unit or ("dbfs" if name.lower().endswith(("_db", "dbfs")) else "dbm")
+        """`unit`, or else what the field's name suggests, or the word before the number."""
+        if self.unit is not None:
+            return self.unit
+        name = self.field.rpartition(".")[2] if self.field else (self.match or "")
+        if _NAMES_AN_SNR.search(name.replace("\\s", " ")):
+            return "snr"
+        return "dbfs" if name.lower().endswith(("_db", "dbfs")) else "dbm"
 
     @property
     def wait_s(self) -> float:
-        """The report that a change of pattern falls into is lost."""
+        """Two periods, since the report that a change of pattern falls into is lost."""
         return 2 * self.period_s
 
     @property
@@ -297,6 +360,7 @@ KINDS: dict[str, type[AnyRadio]] = {
 
 
 def _by_kind(table: Any, info: ValidationInfo) -> AnyRadio:
+    """Validate a table as the class that its `kind` names, so that errors are about that one."""
     kind = table.get("kind") if isinstance(table, dict) else None
     if not isinstance(kind, str) or kind not in KINDS:
         raise BadInput(f"kind = {quoted(kind)}: choose from {', '.join(KINDS)}")
@@ -307,10 +371,15 @@ RadioConfig = Annotated[AnyRadio, BeforeValidator(_by_kind)]
 
 
 def reading_s(radios: Sequence[AnyRadio], times_s: Sequence[float]) -> float:
-    """Return what one reading of them all takes, from what each does."""
-    timed = [(radio.is_passive, own_s) for radio, own_s in zip(radios, times_s, strict=True)]
-    together_s = max((own_s for is_passive, own_s in timed if is_passive), default=0.0)
-    return together_s + sum(own_s for is_passive, own_s in timed if not is_passive)
+    """Return how long one reading of all radios takes, given how long each one's does."""
+    together_s = 0.0
+    in_turn_s = []
+    for radio, time_s in zip(radios, times_s, strict=True):
+        if radio.is_passive:
+            together_s = max(together_s, time_s)
+        else:
+            in_turn_s.append(time_s)
+    return together_s + sum(in_turn_s)
 
 
 def patience_s(timeout_s: float, radios: Sequence[AnyRadio]) -> float:
@@ -319,6 +388,7 @@ def patience_s(timeout_s: float, radios: Sequence[AnyRadio]) -> float:
 
 
 def check_radios(radios: Sequence[AnyRadio], mode: str | None, devices: int) -> None:
+    """Refuse radios that cannot serve a sounding mode, or that are not one for each device."""
     if radios and devices not in (0, len(radios)):
         raise BadInput(f"{devices} [[devices]] need as many [[radios]], not {len(radios)}")
     for number, radio in enumerate(radios, 1):

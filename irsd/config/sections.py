@@ -1,4 +1,8 @@
-"""The sections about the cell, the solver and the estimates."""
+"""The sections about the cell, its devices, the solver, estimates, recording and sounding.
+
+docs/reference/config.md says what each key means. A section with a `build` method is checked by
+building its object, so the rules are those of `irsd.model`.
+"""
 
 from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
@@ -18,6 +22,8 @@ from irsd.wire.raw import POWER
 
 
 class CellSection(Section):
+    """`[cell]`: the radio link, and the speed of the edge server."""
+
     bandwidth_hz: float = Cell.bandwidth_hz
     tx_power_dbm: float = Cell.tx_power_dbm
     noise_dbm: float = Cell.noise_dbm
@@ -34,10 +40,13 @@ class CellSection(Section):
         return self
 
     def build(self) -> Cell:
+        """Return the cell that the solvers take."""
         return Cell(**self.model_dump(exclude={"carrier_hz"}))
 
 
 class TasksSection(Section):
+    """`[tasks]`: the task and the processor of a device that states none of its own."""
+
     task_bits: float = Device.task_bits
     cycles_per_bit: float = Device.cycles_per_bit
     local_hz: float = Device.local_hz
@@ -48,11 +57,12 @@ class TasksSection(Section):
         return self
 
     def build(self) -> Device:
+        """Return the default device."""
         return Device(self.task_bits, self.cycles_per_bit, self.local_hz)
 
 
 class DeviceSection(Section):
-    """What it leaves out comes from `[tasks]`."""
+    """One `[[devices]]` table. What it leaves out comes from `[tasks]`."""
 
     id: str | None = None
     task_bits: float | None = None
@@ -68,10 +78,13 @@ class DeviceSection(Section):
         return self
 
     def build(self, default: Device) -> Device:
+        """Return the default device, with this table's keys in place of its own."""
         return replace(default, **self.model_dump(exclude_none=True))
 
 
 class SolverSection(Section):
+    """`[solver]`: what chooses the pattern, for which objective, and in how much time."""
+
     name: str = DEFAULT_SOLVER
     objective: str = "latency"
     # The loop feeds the watchdog between solves, so a solve may not take for ever.
@@ -92,54 +105,74 @@ class SolverSection(Section):
 
     @property
     def wanted(self) -> str:
+        """The name of the solver to run. With `patterns`, it is the one that picks among them."""
         return self.name if self.patterns is None else STORED
 
 
 class EstimatesSection(Section):
+    """`[estimates]`: when a channel estimate is too old, and what happens once none come."""
+
     max_age_s: float | None = Field(default=None, gt=0)
     idle_after_s: float = Field(default=5.0, gt=0)
     safe_pattern: str | None = None
 
 
 class RawSection(Section):
+    """`[raw]`: the arrays in a message that has no header, as GNU Radio sends them."""
+
     arrays: list[dict[str, Any]] = Field(min_length=1)
     subcarriers: int | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        shapes = {name: spec.shape for name, spec in self.specs().items()}
-        wideband = subcarriers_of(self.specs()) is not None
-        if list(shapes) == ["H"]:
-            check_shapes({"h_d": shapes["H"], "cascade": (*shapes["H"], 1)}, wideband)
+        specs = self.specs()
+        shapes = {name: spec.shape for name, spec in specs.items()}
+        is_wideband = subcarriers_of(specs) is not None
+        if list(shapes) == ["H"]:  # a reading, which has the shape of a direct channel
+            check_shapes({"h_d": shapes["H"], "cascade": (*shapes["H"], 1)}, is_wideband)
         elif list(shapes) != [POWER]:
-            check_shapes(shapes, wideband)
+            check_shapes(shapes, is_wideband)
         return self
 
     def specs(self) -> dict[str, ArraySpec]:
-        for entry in self.arrays:
-            refuse_unknown_keys(entry, ("name", "shape", "order"))
-        if [entry.get("name") for entry in self.arrays] != [POWER]:
-            direct = [
-                entry.get("shape") for entry in self.arrays if entry.get("name") in ("h_d", "H")
-            ]
-            shown = [shape[0] for shape in direct if isinstance(shape, list) and len(shape) == 3]
-            listed = [entry | {"dtype": "complex64"} for entry in self.arrays]
-            return decode_specs(
-                listed, next(iter(shown), None) if self.subcarriers is None else self.subcarriers
-            )
-        shape = self.arrays[0].get("shape")
-        if shape not in [[count] for count in range(1, LIMITS["K"] + 1)]:
-            raise BadInput(f"{POWER} needs shape = [K], with K from 1 to {LIMITS['K']}")
-        return {POWER: ArraySpec(np.dtype("<f4"), (int(self.arrays[0]["shape"][0]),), "C")}
+        """Return the type, shape and order of each array in a message, by its name."""
+        for array in self.arrays:
+            refuse_unknown_keys(array, ("name", "shape", "order"))
+        if [array.get("name") for array in self.arrays] == [POWER]:
+            return {POWER: _power_spec(self.arrays[0].get("shape"))}
+        arrays = [array | {"dtype": "complex64"} for array in self.arrays]
+        return decode_specs(arrays, self._stated_subcarriers())
+
+    def _stated_subcarriers(self) -> object:
+        """Return `subcarriers`, or else the F of a direct channel or a reading [F, M, K]."""
+        if self.subcarriers is not None:
+            return self.subcarriers
+        for array in self.arrays:
+            shape = array.get("shape")
+            if array.get("name") in ("h_d", "H") and isinstance(shape, list) and len(shape) == 3:
+                return shape[0]
+        return None
+
+
+def _power_spec(shape: object) -> ArraySpec:
+    """Return the spec of a message that holds one float for each of K devices."""
+    for devices in range(1, LIMITS["K"] + 1):
+        if shape == [devices]:
+            return ArraySpec(np.dtype("<f4"), (devices,), "C")
+    raise BadInput(f"{POWER} needs shape = [K], with K from 1 to {LIMITS['K']}")
 
 
 class RecordingSection(Section):
+    """`[recording]`: the file in which the daemon records its work."""
+
     path: FilePath
     max_bytes: int = Field(default=2**30, ge=1024)
     when_full: Literal["stop", "keep-newest"] = "stop"
 
 
 class SoundingSection(Section):
+    """`[sounding]`: how the daemon learns the channel, from readings under probe patterns."""
+
     mode: Mode
     readings: int | None = Field(default=None, ge=1, le=MAX_READINGS)
     group: list[Annotated[int, Field(ge=1, le=LIMITS["N"])]] = Field(

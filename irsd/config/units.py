@@ -1,87 +1,124 @@
-"""Values that are valid, but look as if they were in another unit or form."""
+"""Warnings about values that are valid, but look as if they were in another unit or form."""
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from irsd.config.base import Section
+from irsd.config.panels import PanelConfig
 from irsd.config.radios import ScpiRadio
 from irsd.config.sections import CellSection
 from irsd.model.layout import LIGHT_M_PER_S, Placement
 
-# What a testbed could have, and the unit. A key of 0 means none, and is never doubted.
-USUAL: dict[str, tuple[float, float, str]] = {
-    "bandwidth_hz": (1e3, 1e11, "hertz, so 20 MHz is 20e6"),
-    "edge_hz": (1e6, 1e16, "cycles a second, so 50 GHz is 50e9"),
-    "local_hz": (1e5, 1e13, "cycles a second, so 500 MHz is 500e6"),
-    "task_bits": (1e3, 1e12, "bits, so 300 kbit is 300e3"),
-    "cycles_per_bit": (0.1, 1e6, "cycles for one bit, not for the task"),
-    "tx_power_dbm": (-80, 60, "dBm, so 100 mW is 20"),
-    "noise_dbm": (-173, -20, "dBm over the whole band, so it is near -100"),
-    "max_bits_per_hz": (0.1, 30, "bits a second for each hertz, so 64QAM in 5G is 5.55"),
-    "round_trip_s": (0, 1.5, "seconds, so 20 ms is 0.02"),
-    "settle_s": (0, 4, "seconds, so 10 ms is 0.01"),
-    "timeout_s": (0, 99, "seconds, so 500 ms is 0.5"),
-    "deadline_s": (0, 4, "seconds, so 5 ms is 0.005"),
-    "max_age_s": (0, 49, "seconds, so 50 ms is 0.05"),
-    "refresh_s": (0, 99, "seconds, so 500 ms is 0.5"),
-    "idle_after_s": (0, 499, "seconds, so 500 ms is 0.5"),
-    "max_bytes": (1e4, math.inf, "bytes, so 2000 MB is 2000000000"),
+
+class _Usual(NamedTuple):
+    """The range that a testbed could have for a key, and a hint at the key's unit."""
+
+    least: float
+    most: float
+    unit: str
+
+
+USUAL = {
+    "bandwidth_hz": _Usual(1e3, 1e11, "hertz, so 20 MHz is 20e6"),
+    "edge_hz": _Usual(1e6, 1e16, "cycles a second, so 50 GHz is 50e9"),
+    "local_hz": _Usual(1e5, 1e13, "cycles a second, so 500 MHz is 500e6"),
+    "task_bits": _Usual(1e3, 1e12, "bits, so 300 kbit is 300e3"),
+    "cycles_per_bit": _Usual(0.1, 1e6, "cycles for one bit, not for the task"),
+    "tx_power_dbm": _Usual(-80, 60, "dBm, so 100 mW is 20"),
+    "noise_dbm": _Usual(-173, -20, "dBm over the whole band, so it is near -100"),
+    "max_bits_per_hz": _Usual(0.1, 30, "bits a second for each hertz, so 64QAM in 5G is 5.55"),
+    "round_trip_s": _Usual(0, 1.5, "seconds, so 20 ms is 0.02"),
+    "settle_s": _Usual(0, 4, "seconds, so 10 ms is 0.01"),
+    "timeout_s": _Usual(0, 99, "seconds, so 500 ms is 0.5"),
+    "deadline_s": _Usual(0, 4, "seconds, so 5 ms is 0.005"),
+    "max_age_s": _Usual(0, 49, "seconds, so 50 ms is 0.05"),
+    "refresh_s": _Usual(0, 99, "seconds, so 500 ms is 0.5"),
+    "idle_after_s": _Usual(0, 499, "seconds, so 500 ms is 0.5"),
+    "max_bytes": _Usual(1e4, math.inf, "bytes, so 2000 MB is 2000000000"),
 }
+# The thermal noise floor, kT at room temperature.
 THERMAL_DBM_PER_HZ = -174
+# A carrier outside of this range was given in another unit.
 CARRIERS_HZ = (3e7, 1e13)
-PITCH_WAVELENGTHS, CENTRE_WIDTHS = (0.02, 4.0), 25
+# The range of a plausible pitch, in wavelengths.
+PITCH_WAVELENGTHS = (0.02, 4.0)
+# The same in metres, where the carrier is not known.
+PITCH_M = (1e-5, 0.4)
+# A panel's centre is at most this many of its own widths from the origin.
+CENTRE_WIDTHS = 25
 
 
-def of_section(place: str, section: Section) -> list[str]:
-    found = []
-    for key, (low, high, unit) in USUAL.items():
-        if (value := getattr(section, key, None)) is None or (value == 0 and key != "noise_dbm"):
-            continue
-        if not low <= value <= high or (key == "tx_power_dbm" and 0 < value < 0.5):
-            found.append(f"{place} {key} = {value:g} is unusual: it is in {unit}")
-    if (
-        isinstance(section, CellSection)
-        and "noise_dbm" not in section.model_fields_set
-        and not found
-    ):
-        thermal_dbm = THERMAL_DBM_PER_HZ + 10 * math.log10(section.bandwidth_hz)
-        if section.noise_dbm < thermal_dbm - 1:
-            found.append(
-                f"the default noise of {section.noise_dbm:g} dBm is under the thermal noise in "
-                f"bandwidth_hz, so rates come out too high. For a noise figure of 7 dB, "
-                f"give noise_dbm = {thermal_dbm + 7:.0f} in {place}"
-            )
-    gains_db = getattr(section, "gains_db", None) or [0]
-    if all(0 < gain <= 1 for gain in gains_db):
-        found.append(f"{place} gains_db look like amplitudes: they are in dB, so 0.9 is -0.9")
+def doubts_about_section(place: str, section: Section) -> list[str]:
+    """Return a warning for each unusual value in a section. `place` is the section's heading."""
+    doubts = []
+    for key, usual in USUAL.items():
+        value = getattr(section, key, None)
+        if value is not None and _is_unusual(key, value):
+            doubts.append(f"{place} {key} = {value:g} is unusual: it is in {usual.unit}")
+
+    if isinstance(section, CellSection) and not doubts:
+        doubts += _doubts_about_default_noise(place, section)
+    gains_db = section.gains_db if isinstance(section, PanelConfig) else None
+    if gains_db and all(0 < gain <= 1 for gain in gains_db):
+        doubts.append(f"{place} gains_db look like amplitudes: they are in dB, so 0.9 is -0.9")
     if isinstance(section, ScpiRadio) and (doubt := section.doubt_about_resource()):
-        found.append(f"{place} {doubt}")
-    return found
+        doubts.append(f"{place} {doubt}")
+    return doubts
 
 
-def of_geometry(
+def _is_unusual(key: str, value: float) -> bool:
+    if value == 0 and key != "noise_dbm":  # 0 means none
+        return False
+    if key == "tx_power_dbm" and 0 < value < 0.5:  # watts, most likely
+        return True
+    return not USUAL[key].least <= value <= USUAL[key].most
+
+
+def _doubts_about_default_noise(place: str, cell: CellSection) -> list[str]:
+    if "noise_dbm" in cell.model_fields_set:
+        return []
+    thermal_dbm = THERMAL_DBM_PER_HZ + 10 * math.log10(cell.bandwidth_hz)
+    if cell.noise_dbm >= thermal_dbm - 1:
+        return []
+    return [
+        f"the default noise of {cell.noise_dbm:g} dBm is under the thermal noise in "
+        f"bandwidth_hz, so rates come out too high. For a noise figure of 7 dB, "
+        f"give noise_dbm = {thermal_dbm + 7:.0f} in {place}"
+    ]
+
+
+def doubts_about_geometry(
     carrier_hz: float | None, names: Sequence[str], panels: Sequence[Placement]
 ) -> list[str]:
+    """Return a warning for a carrier, a pitch or a panel's centre that no surface could have."""
     if carrier_hz is not None and not CARRIERS_HZ[0] <= carrier_hz <= CARRIERS_HZ[1]:
         return [
             f"[cell] carrier_hz = {carrier_hz:g} is no carrier: it is in hertz, so 5.5 GHz is 5.5e9"
         ]
-    found = []
-    low_m, high_m = (share * LIGHT_M_PER_S / (carrier_hz or 1) for share in PITCH_WAVELENGTHS)
-    low_m, high_m = (1e-5, 0.4) if carrier_hz is None else (low_m, high_m)
-    for name, (rows, cols, pitch_m, centre_m) in zip(names, panels, strict=True):
-        if pitch_m is None:
-            continue
-        if any(
-            n > 1 and not low_m <= m <= high_m for n, m in zip((rows, cols), pitch_m, strict=True)
-        ):
-            at = "" if carrier_hz is None else f" at carrier_hz = {carrier_hz:g}"
-            found.append(
-                f"{name}: pitch_m = {list(pitch_m)} is far from half a wavelength{at}: "
+    doubts = []
+    for name, panel in zip(names, panels, strict=True):
+        if doubt := _doubt_about_placement(panel, carrier_hz):
+            doubts.append(f"{name}: {doubt}")
+    return doubts
+
+
+def _doubt_about_placement(panel: Placement, carrier_hz: float | None) -> str | None:
+    rows, cols, pitch_m, centre_m = panel
+    if pitch_m is None:
+        return None
+    least_m, most_m = PITCH_M
+    if carrier_hz is not None:
+        least_m, most_m = (share * LIGHT_M_PER_S / carrier_hz for share in PITCH_WAVELENGTHS)
+
+    for count, spacing_m in zip((rows, cols), pitch_m, strict=True):
+        if count > 1 and not least_m <= spacing_m <= most_m:
+            at_carrier = "" if carrier_hz is None else f" at carrier_hz = {carrier_hz:g}"
+            return (
+                f"pitch_m = {list(pitch_m)} is far from half a wavelength{at_carrier}: "
                 "it is in metres, so 13 mm is 0.013"
             )
-        elif math.hypot(*centre_m or ()) > CENTRE_WIDTHS * max(
-            rows * pitch_m[0], cols * pitch_m[1]
-        ):
-            found.append(f"{name}: centre_m = {list(centre_m or ())} is far off: it is in metres")
-    return found
+    width_m = max(rows * pitch_m[0], cols * pitch_m[1])
+    if centre_m is not None and math.hypot(*centre_m) > CENTRE_WIDTHS * width_m:
+        return f"centre_m = {list(centre_m)} is far off: it is in metres"
+    return None

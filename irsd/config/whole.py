@@ -37,13 +37,22 @@ from irsd.wire.inbound import Defaults, named
 from irsd.wire.raw import POWER
 from irsd_drivers import Board, Line
 
+# The `version` of the files that this irsd reads.
 FORMAT_VERSION = 1
+# The most panels in one surface.
 MAX_PANELS = 64
-LISTED = ("panels", "devices", "radios")
-TRACKED_READINGS = 128  # for 256 elements: a device that may move must be found quickly
+# The sections that are lists of tables, and so are written with two brackets.
+LISTED_SECTIONS = ("panels", "devices", "radios")
+# A round's readings for 256 elements, with `track`: a device that may move must be found quickly.
+TRACKED_READINGS = 128
 
 
 class Config(Section):
+    """A whole config file, with a field for each section.
+
+    The surface is all its panels together. Its N elements are those of each panel in turn.
+    """
+
     version: int = FORMAT_VERSION
     cell: CellSection = CellSection()
     tasks: TasksSection = TasksSection()
@@ -64,12 +73,13 @@ class Config(Section):
     @classmethod
     def prepare(cls, table: dict[str, Any]) -> dict[str, Any]:
         # First, because a later format would also have keys that are unknown here.
-        if table.get("version", FORMAT_VERSION) != FORMAT_VERSION:
-            raise Misconfigured(
-                f"version = {quoted(table['version'])}: this irsd reads version {FORMAT_VERSION}",
-                *[f"version = {FORMAT_VERSION}"] * (table["version"] == str(FORMAT_VERSION)),
-            )
-        for key in LISTED:
+        version = table.get("version", FORMAT_VERSION)
+        if version != FORMAT_VERSION:
+            problem = f"version = {quoted(version)}: this irsd reads version {FORMAT_VERSION}"
+            if version == str(FORMAT_VERSION):
+                raise Misconfigured(problem, f"version = {FORMAT_VERSION}")
+            raise Misconfigured(problem)
+        for key in LISTED_SECTIONS:
             if isinstance(table.get(key), dict):
                 raise BadInput(f"write [[{key}]], with two brackets, even for one {key[:-1]}")
         return super().prepare(table)
@@ -79,18 +89,21 @@ class Config(Section):
         self._folder = folder_of(info)
         if self.elements > LIMITS["N"]:
             raise BadInput(f"{self.elements} elements are past the limit of {LIMITS['N']}")
-        if repeated := [name for name in self.panel_names if self.panel_names.count(name) > 1]:
-            raise BadInput(f"two panels have the name {repeated[0]!r}")
+        for name in self.panel_names:
+            if self.panel_names.count(name) > 1:
+                raise BadInput(f"two panels have the name {name!r}")
         self._check_shared_ports()
-        check_radios(self.radios, self.sounding.mode if self.sounding else None, len(self.devices))
+        check_radios(self.radios, self._sounding_mode, len(self.devices))
         self._check_raw()
+        # Each of these checks its keys and files as it is computed, so a mistake shows on loading.
         for derived in ("codebook", "defaults", "stored", "beams", "safe_states", "sounding_plan"):
             getattr(self, derived)
         return self
 
     def _check_shared_ports(self) -> None:
-        for sharing in by_connection(self.panels):
-            for first, second in itertools.combinations([self.panels[n] for n in sharing], 2):
+        for indices in by_connection(self.panels):
+            panels = [self.panels[index] for index in indices]
+            for first, second in itertools.combinations(panels, 2):
                 shared = f"two panels have the port {first.port!r}"
                 if (first.driver, first.options) == (second.driver, second.options):
                     raise BadInput(f"{shared}, and no command that tells them apart")
@@ -99,29 +112,39 @@ class Config(Section):
                         raise BadInput(f"{shared}, but differ in {key}")
 
     def _check_raw(self) -> None:
-        specs = {} if self.raw is None else self.raw.specs()
+        """Check that raw readings fit the sounding mode, or that raw estimates fit the surface."""
+        if self.raw is None:
+            return
+        specs = self.raw.specs()
         if POWER in specs or "H" in specs:
-            mode = None if self.sounding is None else self.sounding.mode
-            if mode is None or (mode == "power") != (POWER in specs):
+            mode = self._sounding_mode
+            has_powers = POWER in specs
+            if mode is None or (mode == "power") != has_powers:
                 raise BadInput(f"[raw] {next(iter(specs))} needs [sounding] in a mode that fits")
-        elif specs:
-            elements = (specs.get("cascade") or specs["G"]).shape[-1]
-            if elements != self.elements:
-                raise BadInput(f"[raw] has N={elements}, but the panels have {self.elements}")
+            return
+        elements = (specs.get("cascade") or specs["G"]).shape[-1]
+        if elements != self.elements:
+            raise BadInput(f"[raw] has N={elements}, but the panels have {self.elements}")
+
+    @property
+    def _sounding_mode(self) -> str | None:
+        return None if self.sounding is None else self.sounding.mode
 
     @cached_property
     def elements(self) -> int:
+        """N, the count of elements in all panels."""
         return sum(panel.elements for panel in self.panels)
 
     @cached_property
     def panel_names(self) -> list[str]:
+        """Each panel's `name`, or else panel1, panel2 and so on."""
         return [panel.name or f"panel{number}" for number, panel in enumerate(self.panels, 1)]
 
     @cached_property
     def spans(self) -> list[slice]:
         """Each panel's part of the surface's elements."""
-        ends = np.cumsum([panel.elements for panel in self.panels]).tolist()
-        return [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
+        edges = itertools.accumulate((panel.elements for panel in self.panels), initial=0)
+        return [slice(start, end) for start, end in itertools.pairwise(edges)]
 
     @cached_property
     def dead(self) -> dict[int, int]:
@@ -134,36 +157,38 @@ class Config(Section):
 
     @cached_property
     def codebook(self) -> Codebook:
-        rows = [panel.reflections(self.cell.carrier_hz) for panel in self.panels]
-        if all(np.array_equal(row, rows[0]) for row in rows):
-            return Codebook(rows[0])
-        return Codebook(
-            [row for row, p in zip(rows, self.panels, strict=True) for _ in range(p.elements)]
-        )
+        """What each state reflects: one row for all elements, or one each if the panels differ."""
+        by_panel = [panel.reflections(self.cell.carrier_hz) for panel in self.panels]
+        if all(np.array_equal(reflections, by_panel[0]) for reflections in by_panel):
+            return Codebook(by_panel[0])
+        by_element = []
+        for reflections, panel in zip(by_panel, self.panels, strict=True):
+            by_element += [reflections] * panel.elements
+        return Codebook(by_element)
 
     @cached_property
     def defaults(self) -> Defaults:
-        usual = self.tasks.build()
-        devices = named([device.build(usual) for device in self.devices])
+        """What holds for a message that does not say: the cell, and the devices' tasks."""
+        default_device = self.tasks.build()
+        devices = named([device.build(default_device) for device in self.devices])
         if devices:
-            Tasks.of(devices, len(devices))
-        return Defaults(self.cell.build(), usual, self.elements, devices)
+            Tasks.of(devices, len(devices))  # which checks them together
+        return Defaults(self.cell.build(), default_device, self.elements, devices)
 
     @cached_property
     def placements(self) -> list[Placement]:
+        """Where each panel's elements are in space."""
         return [panel.placement for panel in self.panels]
 
     @cached_property
     def stored(self) -> StoredPatterns | None:
-        """With dead elements as they are stuck."""
+        """The patterns in `[solver] patterns`, with each dead element in its stuck state."""
         if self.solver.patterns is None:
             return None
-        shapes, by_name = (
-            [p.shape for p in self.panels],
-            [p.board().stores_beams for p in self.panels],
-        )
+        shapes = [panel.shape for panel in self.panels]
+        names_suffice = all(panel.board().stores_beams for panel in self.panels)
         try:
-            stored = read_stored(self.solver.patterns, shapes, all(by_name))
+            stored = read_stored(self.solver.patterns, shapes, names_suffice)
         except BadInput as error:
             raise BadInput(f"[solver] patterns: {error}") from error
         if self.dead and not stored.has_states:
@@ -173,48 +198,60 @@ class Config(Section):
 
     @cached_property
     def beams(self) -> list[list[bytes] | None]:
-        """For each panel that stores its beams, their words."""
-        found: list[list[bytes] | None] = []
+        """For each panel, the words of the beams that its board stores, or else None."""
+        beams_by_panel: list[list[bytes] | None] = []
         for name, panel, span in zip(self.panel_names, self.panels, self.spans, strict=True):
-            if not (board := panel.board()).stores_beams:
-                found.append(None)
+            board = panel.board()
+            if not board.stores_beams:
+                beams_by_panel.append(None)
                 continue
             if self.stored is None:
                 raise BadInput(f"{name} takes stored beams, so [solver] needs patterns = FILE")
-            found.append(own := list(map(panel.wiring().to_wire, self.stored.states[:, span])))
-            board.know_beams(own, self.stored.names)
-        return found
+            wiring = panel.wiring()
+            beams = [wiring.to_wire(states) for states in self.stored.states[:, span]]
+            board.know_beams(beams, self.stored.names)  # so that it refuses what it cannot call up
+            beams_by_panel.append(beams)
+        return beams_by_panel
 
     def board(self, number: int, line: Line | None = None) -> Board:
-        board, beams = self.panels[number].board(line), self.beams[number]
+        """Return the driver of a panel, counted from 0. It knows its board's stored beams."""
+        board = self.panels[number].board(line)
+        beams = self.beams[number]
         if beams is not None and self.stored is not None:
             board.know_beams(beams, self.stored.names)
         return board
 
     def check_takes(self, states: Ints) -> Ints:
-        """Return a pattern if every board can be given it."""
-        possible = states.copy()
-        possible[list(self.dead)] = list(self.dead.values())
+        """Return a pattern [N] if every board can be given it, or raise BadInput.
+
+        A board that stores its beams takes only those.
+        """
+        if self.stored is None:
+            return states
+        reachable = states.copy()
+        reachable[list(self.dead)] = list(self.dead.values())
         for name, span, beams in zip(self.panel_names, self.spans, self.beams, strict=True):
-            if beams is not None and self.stored is not None:
-                apart = (self.stored.states[:, span] != possible[span]).sum(axis=1)
-                if apart.min():
-                    nearest = f". Number {apart.argmin() + 1} differs in {apart.min()} elements"
-                    raise BadInput(
-                        f"{name} takes only its {len(beams)} stored beams, and this is none of them"
-                        + nearest * self.stored.has_states
-                        + f". Call one up as with `irsd set --pick {apart.argmin() + 1}`"
-                    )
+            if beams is None:
+                continue
+            differences = (self.stored.states[:, span] != reachable[span]).sum(axis=1)
+            if differences.min() == 0:
+                continue
+            nearest = differences.argmin() + 1
+            problem = f"{name} takes only its {len(beams)} stored beams, and this is none of them"
+            if self.stored.has_states:
+                problem += f". Number {nearest} differs in {differences.min()} elements"
+            raise BadInput(f"{problem}. Call one up as with `irsd set --pick {nearest}`")
         return states
 
     @cached_property
     def safe_states(self) -> Ints | None:
+        """The states [N] of `[estimates] safe_pattern`, if there is one."""
         source = self.estimates.safe_pattern
-        shapes = [panel.shape for panel in self.panels]
         if source is None:
             return None
         if self.stored is not None and source and source in self.stored.names:
             return self.stored.pattern(self.stored.names.index(source))
+        shapes = [panel.shape for panel in self.panels]
         try:
             return self.check_takes(read_pattern(source, shapes, None, self._folder))
         except BadInput as error:
@@ -222,6 +259,7 @@ class Config(Section):
 
     @cached_property
     def sounding_plan(self) -> Plan | None:
+        """The plan of a sounding round, or None with no `[sounding]`."""
         if self.sounding is None:
             return None
         rows, cols = self.sounding.group
@@ -238,46 +276,59 @@ class Config(Section):
         return 0.0 if self.sounding is None else patience_s(self.sounding.timeout_s, self.radios)
 
     def doubts(self) -> list[str]:
-        """Return what is valid, but likely not meant."""
-        found = [
-            f"{name}: {doubt}"
-            for name, panel in zip(self.panel_names, self.panels, strict=True)
-            if (doubt := doubt_about_states(panel.reflections(self.cell.carrier_hz)))
-        ]
-        found += units.of_geometry(self.cell.carrier_hz, self.panel_names, self.placements)
-        sections: dict[str, Section] = {
-            "[cell]": self.cell,
-            "[tasks]": self.tasks,
-            "[solver]": self.solver,
-        }
-        for key in ("estimates", "recording", "sounding"):
-            sections |= {f"[{key}]": own for own in [getattr(self, key)] if own is not None}
-        for key in LISTED:
-            sections |= {f"[[{key}]] #{n}": own for n, own in enumerate(getattr(self, key), 1)}
-        found += [
-            doubt for place, own in sections.items() for doubt in units.of_section(place, own)
-        ]
-        found += self.doubts_about_link()
-        if self.solver.objective != "power" and any(device.suppress for device in self.devices):
-            found.append(
-                'suppress does nothing for this objective: give objective = "power" in [solver]'
-            )
-        if self.stored is not None:
-            idle = {"name", "effort"} & self.solver.model_fields_set
-            idle |= {"group", "save"} & (self.sounding.model_fields_set if self.sounding else set())
-            found += [f"{key} does nothing with patterns in [solver]" for key in sorted(idle)]
+        """Return a warning for each thing that is valid, but likely not meant."""
+        doubts = []
+        for name, panel in zip(self.panel_names, self.panels, strict=True):
+            if doubt := doubt_about_states(panel.reflections(self.cell.carrier_hz)):
+                doubts.append(f"{name}: {doubt}")
+        doubts += self._doubts_about_geometry()
+        for place, section in self._sections_with_units().items():
+            doubts += units.doubts_about_section(place, section)
+        doubts += self.doubts_about_link()
+        doubts += self._doubts_about_idle_keys()
         if self.raw is not None and self.sockets.secret_key is not None:
-            found.append(
+            doubts.append(
                 "secret_key puts CURVE on the estimates socket, and GNU Radio's ZeroMQ blocks have "
                 "none, so they are shut out. Drop the keys and use loopback, or a tunnel"
             )
-        return found
+        return doubts
+
+    def _doubts_about_geometry(self) -> list[str]:
+        return units.doubts_about_geometry(self.cell.carrier_hz, self.panel_names, self.placements)
+
+    def _sections_with_units(self) -> dict[str, Section]:
+        """Return the sections whose values may be in a wrong unit, by their place in the file."""
+        sections: dict[str, Section] = {}
+        for key in ("cell", "tasks", "solver", "estimates", "recording", "sounding"):
+            section = getattr(self, key)
+            if section is not None:
+                sections[f"[{key}]"] = section
+        for key in LISTED_SECTIONS:
+            for number, section in enumerate(getattr(self, key), 1):
+                sections[f"[[{key}]] #{number}"] = section
+        return sections
+
+    def _doubts_about_idle_keys(self) -> list[str]:
+        """Return a warning for each key that is given, and has no effect."""
+        doubts = []
+        if self.solver.objective != "power" and any(device.suppress for device in self.devices):
+            doubts.append(
+                'suppress does nothing for this objective: give objective = "power" in [solver]'
+            )
+        if self.stored is not None:
+            idle_keys = {"name", "effort"} & self.solver.model_fields_set
+            if self.sounding is not None:
+                idle_keys |= {"group", "save"} & self.sounding.model_fields_set
+            doubts += [f"{key} does nothing with patterns in [solver]" for key in sorted(idle_keys)]
+        return doubts
 
     def doubts_about_link(self, heard: int = 0) -> list[str]:
-        """`heard` is how many devices the radio's readings have."""
+        """Return a warning if devices send at once, and their interference is not measured.
+
+        `heard` is how many devices the radio's readings have. With 0, those of the config count.
+        """
         count = heard or max(len(self.devices), len(self.radios))
-        by_powers = self.sounding is not None and self.sounding.mode == "power"
-        if count < 2 or not by_powers or self.defaults.cell.is_scheduled:
+        if count < 2 or self._sounding_mode != "power" or self.defaults.cell.is_scheduled:
             return []
         return [
             f'{count} devices are known by powers alone, and access is "simultaneous". Powers show '
@@ -288,6 +339,7 @@ class Config(Section):
     def with_sections(self, sections: dict[str, object]) -> "Config":
         """Return a copy with other sections for the cell, the tasks or the solver."""
         copy = self.model_copy(update=sections)
+        # The copy has this one's cached properties. Computing them anew also checks the sections.
         for derived in ("codebook", "defaults"):
             vars(copy).pop(derived, None)
             getattr(copy, derived)
@@ -296,21 +348,25 @@ class Config(Section):
 
     @cached_property
     def geometry_id(self) -> str:
-        """The same for all configs whose beams point alike."""
+        """A digest that is the same for all configs whose beams point alike."""
         beams = self.stored and self.stored.states.tobytes()
-        known = (self.cell.carrier_hz, self.placements, self.dead, beams)
-        return hashlib.sha256(repr(known).encode()).hexdigest()[:16]
+        geometry = (self.cell.carrier_hz, self.placements, self.dead, beams)
+        return hashlib.sha256(repr(geometry).encode()).hexdigest()[:16]
 
     def check_geometry(self, who_needs: str) -> float:
-        """Return the carrier, if that and the pitches are known and could be a surface's."""
-        if (carrier_hz := self.cell.carrier_hz) is None:
+        """Return the carrier in Hz, if that and the pitches are known and could be a surface's.
+
+        `who_needs` begins the error's text, as in "a beam needs".
+        """
+        carrier_hz = self.cell.carrier_hz
+        if carrier_hz is None:
             raise BadInput(f"{who_needs} carrier_hz in [cell]")
         for name, panel in zip(self.panel_names, self.placements, strict=True):
             if panel.pitch_m is None:
                 raise BadInput(
                     f"{who_needs} pitch_m = [between rows, between columns] for {name!r}"
                 )
-        if doubts := units.of_geometry(carrier_hz, self.panel_names, self.placements):
+        if doubts := self._doubts_about_geometry():
             raise BadInput("; ".join(doubts))
         return carrier_hz
 

@@ -158,7 +158,7 @@ def test_gray_words(load):
     assert list(wiring.to_wire(np.array([0, 1, 2, 3, 0, 0]))) == [0, 1, 3, 2, 0, 0]
 
 
-def test_measured_codebooks_and_paths_beside_the_config(load, tmp_path):
+def test_each_panel_has_its_measured_codebook(load, tmp_path):
     (tmp_path / "table.txt").write_text("f [GHz],a,b\n5,0,80\n6,0,100\n")
     config = load(
         "[cell]\ncarrier_hz = 5.5e9\n"
@@ -166,7 +166,10 @@ def test_measured_codebooks_and_paths_beside_the_config(load, tmp_path):
         + panel(more="phases_deg = [0, -90]\ngains_db = [-20, 0]", port="2.tty")
     )
     assert config.codebook.reflections[[0, 256]] == pytest.approx(np.array([[1, 1j], [0.1, -1j]]))
-    assert config.panels[0].port == str(tmp_path / "panel.tty")
+
+
+def test_a_ports_path_starts_beside_the_config(load, tmp_path):
+    assert load(panel()).panels[0].port == str(tmp_path / "panel.tty")
 
 
 def test_the_shipped_configs_load_and_show_the_defaults(load):
