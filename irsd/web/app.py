@@ -1,11 +1,16 @@
-"""The routes. Each command goes through a client of its own, as the command line's does."""
+"""The routes of the page and its API.
+
+Each command goes through a client of its own, as the command line's does. A route's docstring is
+its description in /openapi.json. `response_model=Json` passes a message on as the daemon sent it:
+FastAPI would otherwise rebuild it from the route's return type.
+"""
 
 import asyncio
 import math
 import re
 import threading
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from importlib.metadata import version
@@ -40,14 +45,20 @@ from irsd.web.feed import STATUS_EVERY_S, Feed
 from irsd.web.guard import refusal
 from irsd.wire.connection import Refused, Unfinished
 from irsd.wire.header import Json
+from irsd.wire.messages import DecisionMessage, Status, TaskMessage, Waiting
 from irsd_drivers import packing
 
-COMMAND_S = 15.0  # longer than the longest solve
+# How long the daemon may take to answer a command. It is longer than the longest solve.
+COMMAND_S = 15.0
+# A stream sends the events that have gathered this often.
 SEND_EVERY_S = 0.05
+# The most streams of events that may be open at once.
 MAX_LISTENERS = 64
-AZIMUTHS_DEG, ELEVATIONS_DEG = np.arange(-80, 81, 2), np.arange(50, -51, -2)
-# The daemon's refusals are worded for a terminal.
-AS_REQUESTS = (
+# The columns and the rows of a beam's picture, from its top left.
+AZIMUTHS_DEG = np.arange(-80, 81, 2)
+ELEVATIONS_DEG = np.arange(50, -51, -2)
+# The advice in a refusal is worded for a terminal. These substitutions word it for the API.
+ADVICE_AS_REQUESTS = (
     ("`irsd resume`", "POST /api/resume"),
     ("`irsd sound --under-hold`", 'give "under_hold": true'),
     ("`irsd sound`", "POST /api/sound"),
@@ -56,7 +67,7 @@ AS_REQUESTS = (
 )
 STATIC = Path(__file__).parent / "static"
 # Windows' registry may call a script plain text, which a browser then refuses.
-TYPES = {
+MEDIA_TYPES = {
     ".html": "text/html",
     ".js": "text/javascript",
     ".css": "text/css",
@@ -66,18 +77,20 @@ TYPES = {
 
 @dataclass(frozen=True)
 class Site:
-    """`config` gives the file as it is now, or why it cannot. `source` lights the surface."""
+    """What the routes work with."""
 
-    connect: Callable[[float], Client]
+    connect: Callable[[float], Client]  # takes a timeout in seconds
     feed: Feed
-    config: Callable[[], Config | str]
-    saved: Path | None
-    source: Bearing
+    config: Callable[[], Config | str]  # gives the file as it is now, or why it cannot
+    saved: Path | None  # the file of patterns that the page offers
+    source: Bearing  # from where the surface is lit, unless a request says
 
-    def geometry(self, status: Json) -> Config:
-        if isinstance(config := self.config(), str):
+    def config_with(self, geometry_id: str) -> Config:
+        """Return the config if it has the daemon's geometry, or raise BadInput."""
+        config = self.config()
+        if isinstance(config, str):
             raise BadInput(config)
-        if status.get("geometry_id", config.geometry_id) != config.geometry_id:
+        if config.geometry_id != geometry_id:
             raise BadInput(
                 "the daemon runs with another carrier, panels or stored beams than the config of "
                 "`irsd web` has: restart the daemon, or give both the same file"
@@ -86,18 +99,24 @@ class Site:
 
 
 class _Events(StreamingResponse):
-    """A listener is counted at the moment that it is let in."""
+    """A stream of server-sent events.
+
+    The limit is checked in the same step that adds the listener, so no two take the last place.
+    """
 
     def __init__(self, feed: Feed, is_brief: bool) -> None:
         super().__init__(self._stream(), media_type="text/event-stream")
-        self._feed, self._is_brief = feed, is_brief
+        self._feed = feed
+        self._is_brief = is_brief
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if len(self._feed.listeners) >= MAX_LISTENERS:
-            full = refusal(429, f"{MAX_LISTENERS} are listening already, which is the limit")
-            return await full(scope, receive, send)
-        with self._feed.listening(self._is_brief) as self._listener:
-            return await super().__call__(scope, receive, send)
+            too_many = refusal(429, f"{MAX_LISTENERS} are listening already, which is the limit")
+            await too_many(scope, receive, send)
+            return
+        with self._feed.listening(self._is_brief) as listener:
+            self._listener = listener
+            await super().__call__(scope, receive, send)
 
     async def _stream(self) -> AsyncIterator[bytes]:
         while not self._feed.is_closed:
@@ -107,6 +126,7 @@ class _Events(StreamingResponse):
 
 
 def make_app(site: Site) -> FastAPI:
+    """Return the application with all its routes. It still needs a `Guard` around it."""
     app = FastAPI(
         title="irsd",
         version=version("irsd"),
@@ -114,25 +134,30 @@ def make_app(site: Site) -> FastAPI:
         docs_url=None,  # those pages would load scripts from the internet
         redoc_url=None,
     )
+    _add_page(app)
     _add_views(app, site)
+    _add_beam(app, site)
     _add_commands(app, site)
     for kind in (BadInput, OSError, HTTPException, RequestValidationError):
-        app.add_exception_handler(kind, _explain)
+        app.add_exception_handler(kind, _as_refusal)
     return app
 
 
-def _add_views(app: FastAPI, site: Site) -> None:
-    files = {path.name: path for path in STATIC.iterdir() if path.suffix in TYPES}
+def _add_page(app: FastAPI) -> None:
+    files = {path.name: path for path in STATIC.iterdir() if path.suffix in MEDIA_TYPES}
 
     @app.get("/", include_in_schema=False)
     @app.get("/static/{name}", include_in_schema=False)
     async def page(name: str = "index.html") -> Response:
         if name not in files:
             raise HTTPException(404)
-        return Response(files[name].read_bytes(), media_type=TYPES[files[name].suffix])
+        path = files[name]
+        return Response(path.read_bytes(), media_type=MEDIA_TYPES[path.suffix])
 
-    @app.get("/api/status")
-    def status() -> Json:
+
+def _add_views(app: FastAPI, site: Site) -> None:
+    @app.get("/api/status", response_model=Json)
+    def status() -> Status:
         """As `irsd status --json`."""
         with site.connect(COMMAND_S) as client:
             return client.status()
@@ -148,99 +173,123 @@ def _add_views(app: FastAPI, site: Site) -> None:
     @app.get("/api/patterns")
     def patterns(ids: bool = False) -> Json:
         """The names of the saved patterns in their order, and if asked for, their `ids`."""
-        named = []
+        saved = []
         if site.saved is not None and site.saved.exists():
             with site.connect(COMMAND_S) as client:
-                named = client.read_named(site.saved)
-        names = {"names": [name for _, name in named]}
-        return names | ({"ids": [id_of(*own) for own in named]} if ids else {})
+                saved = client.read_named(site.saved)
+        answer = {"names": [name for _, name in saved]}
+        if ids:
+            answer["ids"] = [id_of(states, name) for states, name in saved]
+        return answer
+
+
+def _add_beam(app: FastAPI, site: Site) -> None:
+    """Add the picture of the beam. Every open page asks for it, so they share the work."""
 
     @lru_cache(maxsize=1)
-    def status_at(tick: int) -> Json:
-        return status()
+    def status_during(period: int) -> Status:
+        with site.connect(COMMAND_S) as client:
+            return client.status()
 
     @lru_cache(maxsize=4)
-    def beam_of(states: bytes, source: Bearing, geometry_id: str) -> bytes:
-        own, config = np.frombuffer(states, np.uint8), site.geometry({"geometry_id": geometry_id})
-        gains = beams.beam_db(own, config, source, AZIMUTHS_DEG, ELEVATIONS_DEG[:, None])
-        angles = {"azimuth_deg": AZIMUTHS_DEG.tolist(), "elevation_deg": ELEVATIONS_DEG.tolist()}
-        place = source if math.isfinite(source.distance_m) else source[:2]
-        about = {"from": place, "digits": packing.to_digits(states), **angles}
-        return to_json(about | {"gain_db": gains.round(1).tolist()})
+    def beam_json(states: bytes, source: Bearing, geometry_id: str) -> bytes:
+        config = site.config_with(geometry_id)
+        pattern = np.frombuffer(states, np.uint8)
+        gains_db = beams.beam_db(pattern, config, source, AZIMUTHS_DEG, ELEVATIONS_DEG[:, None])
+        return to_json(
+            {
+                "from": source if math.isfinite(source.distance_m) else source[:2],
+                "digits": packing.to_digits(states),
+                "azimuth_deg": AZIMUTHS_DEG.tolist(),
+                "elevation_deg": ELEVATIONS_DEG.tolist(),
+                "gain_db": gains_db.round(1).tolist(),
+            }
+        )
 
     @app.get("/api/beam")
     def beam(source: Annotated[str | None, Query(alias="from")] = None) -> Response:
         """The predicted far-field gain [elevation, azimuth] of the pattern with those `digits`."""
         bearing = site.source if source is None else checked_bearing("from", source)
-        now = status_at(int(time.monotonic() / STATUS_EVERY_S))  # one for all pages
-        if (stored := (config := site.geometry(now)).stored) is not None and not stored.has_states:
+        status = status_during(int(time.monotonic() / STATUS_EVERY_S))
+        config = site.config_with(status["geometry_id"])
+        if config.stored is not None and not config.stored.has_states:
             raise BadInput("only the beams' names are known, not where they point")
-        states = bytes(now.get("serving") or now["states"])
-        return Response(beam_of(states, bearing, config.geometry_id), media_type="application/json")
+        states = bytes(status["serving"] or status["states"])
+        body = beam_json(states, bearing, config.geometry_id)
+        return Response(body, media_type="application/json")
+
+
+def _apply(client: Client, pattern: Pattern, **more: object) -> Mapping[str, object] | Response:
+    """Set a pattern. Return the status with `more` keys, or a 504 if a board has not confirmed."""
+    status = client.set(pattern)
+    if status["confirmed"]:
+        return {**status, **more}
+    names = ", ".join(panel["name"] for panel in status["panels"] if not panel["confirmed"])
+    reason = f"the pattern is held, but {names} has not confirmed it. The daemon keeps trying"
+    return refusal(504, reason, confirmed=False)
 
 
 def _add_commands(app: FastAPI, site: Site) -> None:
-    def applied(client: Client, pattern: Pattern, **more: object) -> Any:
-        status: Json = client.set(pattern) | more
-        if status["confirmed"]:
-            return status
-        names = ", ".join(panel["name"] for panel in status["panels"] if not panel["confirmed"])
-        reason = f"the pattern is held, but {names} has not confirmed it. The daemon keeps trying"
-        return refusal(504, reason, confirmed=False)
-
-    @app.put("/api/pattern")
-    def put_pattern(body: PatternBody) -> Any:
+    @app.put("/api/pattern", response_model=Any)
+    def put_pattern(body: PatternBody) -> Mapping[str, object] | Response:
         """Apply a pattern and hold it. Answers with the status once the boards confirm, or 504."""
         with site.connect(COMMAND_S) as client:
-            if (pattern := body.pattern(client, site.saved)) is None:
+            pattern = body.pattern(client, site.saved)
+            if pattern is None:
                 raise BadInput("give one of states, hex, pick and id")
-            return applied(client, pattern)
+            return _apply(client, pattern)
 
-    @app.post("/api/aim")
-    def aim(body: AimBody) -> Any:
+    @app.post("/api/aim", response_model=Any)
+    def aim(body: AimBody) -> Mapping[str, object] | Response:
         """Apply and hold the pattern that joins two places. The status gains `gain_db`.
 
         On a board that stores its beams, that is `short_db` under a free pattern's.
         """
-        ends = checked_bearing("from", body.source), checked_bearing("to", body.target)
+        source = checked_bearing("from", body.source)
+        target = checked_bearing("to", body.target)
         with site.connect(COMMAND_S) as client:
-            aimed = beams.aim(site.geometry(client.status()), *ends)
-            return applied(client, aimed.states, gain_db=aimed.gain_db, short_db=aimed.short_db)
+            config = site.config_with(client.status()["geometry_id"])
+            aimed = beams.aim(config, source, target)
+            return _apply(client, aimed.states, gain_db=aimed.gain_db, short_db=aimed.short_db)
 
-    @app.post("/api/hold")
-    def hold() -> Json:
+    @app.post("/api/hold", response_model=Json)
+    def hold() -> Status:
         """Keep the present pattern."""
         with site.connect(COMMAND_S) as client:
             return client.hold()
 
-    @app.post("/api/resume")
-    def resume() -> Json:
+    @app.post("/api/resume", response_model=Json)
+    def resume() -> Status:
         """Let the daemon steer again."""
         with site.connect(COMMAND_S) as client:
             return client.resume()
 
-    @app.put("/api/demand")
-    def demand(body: Annotated[DemandBody | list[Json] | None, Body()] = None) -> Json:
+    @app.put("/api/demand", response_model=Json)
+    def demand(
+        body: Annotated[DemandBody | list[Json] | None, Body()] = None,
+    ) -> DecisionMessage | Waiting:
         """Say who has work now, and answer with the decision. `null` withdraws the demand."""
         with site.connect(COMMAND_S) as client:
             return client.demand(body.devices if isinstance(body, DemandBody) else body)
 
-    @app.post("/api/tasks")
-    def task(body: TaskBody) -> Json:
+    @app.post("/api/tasks", response_model=Json)
+    def task(body: TaskBody) -> TaskMessage:
         """Report a task's measured latency."""
         with site.connect(COMMAND_S) as client:
             return client.report_task(**body.model_dump())
 
-    @app.post("/api/sound")
-    def sound(body: SoundBody | None = None) -> Json:
+    @app.post("/api/sound", response_model=Json)
+    def sound(body: SoundBody | None = None) -> Mapping[str, object]:
         """Start a sounding round."""
+        asked = body or SoundBody.model_validate({})
         with site.connect(COMMAND_S) as client:
-            return client.sound(**({} if body is None else body.model_dump()))
+            return client.sound(fresh=asked.fresh, wait=asked.wait, under_hold=asked.under_hold)
 
     @app.post("/api/measure")
     async def measure(request: Request, body: MeasureBody | None = None) -> Json:
         """Read `power_dbm` now, or under a pattern that is then taken off again."""
-        asked, has_left = body or MeasureBody.model_validate({}), threading.Event()
+        asked = body or MeasureBody.model_validate({})
+        has_left = threading.Event()  # the requester has hung up, which ends the measurement
 
         def read() -> list[float]:
             with site.connect(COMMAND_S) as client:
@@ -251,22 +300,33 @@ def _add_commands(app: FastAPI, site: Site) -> None:
         leaving = asyncio.ensure_future(request.receive())  # after the body, only the end comes
         leaving.add_done_callback(lambda _: has_left.set())
         try:
-            powers = [None if math.isnan(dbm) else dbm for dbm in await run_in_threadpool(read)]
+            powers_dbm = await run_in_threadpool(read)
         finally:
             leaving.cancel()
-        return {"power_dbm": powers, "repeats": asked.repeats}
+        return {
+            "power_dbm": [None if math.isnan(dbm) else dbm for dbm in powers_dbm],
+            "repeats": asked.repeats,
+        }
 
 
-def _explain(_: Request, error: Exception) -> Response:
+def _as_refusal(_: Request, error: Exception) -> Response:
+    """Return the response for an error in a route. The error's type decides the HTTP status."""
     if isinstance(error, HTTPException):
         return refusal(error.status_code, str(error.detail))
     if isinstance(error, RequestValidationError):
         first = error.errors()[0]
-        place = next((str(part)[:40] for part in first["loc"][1:2] if isinstance(part, str)), "")
-        return refusal(422, f"{place or 'the body'}: {first['msg']}")
+        return refusal(422, f"{_key_at(first['loc'])}: {first['msg']}")
     if isinstance(error, Unfinished | OSError):
         return refusal(503, str(error))
     reason = str(error)
-    for spelled, in_a_request in AS_REQUESTS:
-        reason = re.sub(spelled, in_a_request, reason)
+    for in_a_terminal, in_a_request in ADVICE_AS_REQUESTS:
+        reason = re.sub(in_a_terminal, in_a_request, reason)
     return refusal(409 if isinstance(error, Refused) else 400, reason)
+
+
+def _key_at(location: Sequence[int | str]) -> str:
+    """Name the key that failed validation, given a location such as ("body", "states", 3)."""
+    key = location[1] if len(location) > 1 else None
+    if isinstance(key, str) and key:
+        return key[:40]
+    return "the body"

@@ -1,4 +1,4 @@
-"""What the API takes. No text in a request is ever the name of a file."""
+"""The bodies of the API's requests. No text in a request is ever the name of a file."""
 
 import hashlib
 from pathlib import Path
@@ -17,16 +17,18 @@ Place = Annotated[list[float] | str, Field(description="Azimuth, elevation and p
 
 
 def id_of(states: Ints, name: str) -> str:
-    """Unlike a pattern's number, it outlasts changes to other lines of its file."""
+    """Return a saved pattern's id. Unlike its number, that outlasts changes to other patterns."""
     return hashlib.sha256(bytes(states.tolist()) + ascii(name).encode()).hexdigest()[:16]
 
 
 class Body(BaseModel):
+    """A body in which an unknown key or a value of a wrong type is refused."""
+
     model_config = ConfigDict(strict=True, extra="forbid")
 
 
 class PatternBody(Body):
-    """One of these."""
+    """A pattern, in one of these forms."""
 
     states: list[float] | list[list[float]] | None = Field(None, description="N, or rows of them")
     hex: str | list[str] | None = Field(None, max_length=2**17, description="A word for each panel")
@@ -34,47 +36,68 @@ class PatternBody(Body):
     id: str | None = Field(None, description="A saved pattern's, from /api/patterns?ids=true")
 
     def pattern(self, client: Client, saved: Path | None) -> Pattern | None:
-        if sum(own is not None for own in (self.states, self.hex, self.pick, self.id)) > 1:
+        """Return the pattern that is meant, or None if no form is given."""
+        forms = [form for form in (self.states, self.hex, self.pick, self.id) if form is not None]
+        if len(forms) > 1:
             raise BadInput("give only one of states, hex, pick and id")
         if self.pick is not None or self.id is not None:
-            if saved is None:
-                raise BadInput("there are no saved patterns: start `irsd web` with --patterns FILE")
-            named = client.read_named(saved)
-            if self.id is not None:
-                if (found := {id_of(*own): own[0] for own in named}.get(self.id)) is None:
-                    raise BadInput("that pattern is no longer among the saved ones")
-                return found
-            return named[picked([name for _, name in named], self.pick)][0]
-        if self.hex is None:
-            return self.states
-        words = " ".join((self.hex if isinstance(self.hex, str) else " ".join(self.hex)).split())
-        if not words or not is_spelled(words):
-            raise BadInput(f"hex = {quoted(words)} is no hex word, such as 0xFF00…")
-        return parse_named(words, shapes_of(client.status()))[0].states
+            return self._saved_pattern(client, saved)
+        if self.hex is not None:
+            return _states_in_hex(self.hex, client)
+        return self.states
+
+    def _saved_pattern(self, client: Client, saved: Path | None) -> Ints:
+        if saved is None:
+            raise BadInput("there are no saved patterns: start `irsd web` with --patterns FILE")
+        patterns = client.read_named(saved)
+        if self.id is None:
+            names = [name for _, name in patterns]
+            states, _ = patterns[picked(names, self.pick)]
+            return states
+        for states, name in patterns:
+            if id_of(states, name) == self.id:
+                return states
+        raise BadInput("that pattern is no longer among the saved ones")
+
+
+def _states_in_hex(words: str | list[str], client: Client) -> Ints:
+    text = words if isinstance(words, str) else " ".join(words)
+    line = " ".join(text.split())
+    if not line or not is_spelled(line):
+        raise BadInput(f"hex = {quoted(line)} is no hex word, such as 0xFF00…")
+    return parse_named(line, shapes_of(client.status()))[0].states
 
 
 class MeasureBody(PatternBody):
-    """With no pattern, the one that is on."""
+    """The pattern to measure. With none, it is the one that is on."""
 
     repeats: int = Field(1, ge=1, le=1000)
 
 
 class AimBody(Body):
+    """The two places that a beam is to join."""
+
     source: Place = Field(alias="from")
     target: Place = Field(alias="to")
 
 
 class SoundBody(Body):
+    """How a sounding round is to run."""
+
     fresh: bool = False
     wait: bool = Field(False, description="Answer with the round's decision, also under a hold")
     under_hold: bool = False
 
 
 class DemandBody(Body):
+    """The devices that have work now."""
+
     devices: list[dict[str, Any]] | None = Field(description="Each with its id and task_bits")
 
 
 class TaskBody(Body):
+    """A task that has ended, as its device measured it."""
+
     device: str
     latency_s: float
     predicted_s: float | None = None

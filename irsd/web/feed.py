@@ -1,57 +1,85 @@
-"""One thread listens to the daemon for all pages, so that their number costs it nothing."""
+"""Turns what the daemon publishes into server-sent events.
+
+One thread listens to the daemon for all pages, so that their number costs the daemon nothing.
+"""
 
 import contextlib
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 from pydantic_core import to_json
 
 from irsd.client import Client
 from irsd.model.channel import LIMITS
-from irsd.wire.header import Json
-from irsd.wire.outbound import DECISION, MEASURED, TASK, WITHDRAWN
+from irsd.wire.messages import Published, Status
 
-STATUS_EVERY_S, UNWATCHED_STATUS_EVERY_S = 0.2, 1.0
-POINT_EVERY_S, KEPT_POINTS = 0.08, 1500  # two minutes of a tracker's decisions
-BACKLOG = 256  # events for one listener, of which the oldest are dropped
+# The daemon is asked for its status this often while anyone listens.
+STATUS_EVERY_S = 0.2
+# The same while nobody does.
+UNWATCHED_STATUS_EVERY_S = 1.0
+# A brief listener gets at most one event of a kind in this time. Each is a point in a chart.
+POINT_EVERY_S = 0.08
+# So many points are kept for a page that opens later: two minutes of a tracker's decisions.
+KEPT_POINTS = 1500
+# So many events wait for one listener. Beyond that, the oldest are dropped.
+BACKLOG = 256
+# A daemon that does not answer for this long is gone.
 GONE_AFTER_S = 3.0
-_BULKY = ("states", "detector", "trace", "mark", "request")
+# A brief event lacks these keys.
+_BULKY_KEYS = ("states", "detector", "trace", "mark", "request")
 
 
 @dataclass(eq=False)
 class Listener:
-    """One that is `brief` gets a dozen decisions a second at most, with no patterns."""
+    """The events that wait for one open stream.
+
+    A brief one gets a dozen decisions a second at most, with no patterns.
+    """
 
     is_brief: bool
     events: deque[bytes] = field(default_factory=lambda: deque(maxlen=BACKLOG))
     status: bytes = b""  # only the newest matters
 
     def take(self) -> bytes:
-        status, self.status = self.status, b""
-        return b"".join([self.events.popleft() for _ in range(len(self.events))]) + status
+        """Remove and return all that waits. The feed's thread may add more meanwhile."""
+        status = self.status
+        self.status = b""
+        events = [self.events.popleft() for _ in range(len(self.events))]
+        return b"".join(events) + status
 
 
 class Feed:
+    """The thread that follows the daemon. `connect(timeout_s)` gives it a client."""
+
     def __init__(self, connect: Callable[[float], Client]) -> None:
+        # Replaced and never changed, so that the thread reads it with no lock.
         self.listeners: tuple[Listener, ...] = ()
-        self.is_closed = False
-        self._connect, self._status = connect, b""
-        self._past: deque[bytes] = deque(maxlen=KEPT_POINTS)
-        self._kept_at: dict[str, float] = {}
-        self._read_at, self._was_current = 0.0, False
+        self.is_closed = False  # set it to end the thread, and every stream
+
+        self._connect = connect
+        self._status_event = b""
+        self._points: deque[bytes] = deque(maxlen=KEPT_POINTS)
+        self._last_point_at: dict[str, float] = {}  # by the kind of event and its device
+        self._last_reading_at = 0.0  # in Unix time
+        self._has_current_decision = False
         self._thread = threading.Thread(target=self._run, name="feed", daemon=True)
 
     def start(self) -> None:
+        """Start the thread."""
         self._thread.start()
 
     @contextlib.contextmanager
     def listening(self, is_brief: bool) -> Iterator[Listener]:
-        """Call it on one thread. A brief listener first gets the recent past."""
-        listener = Listener(is_brief, status=self._status)
-        listener.events.append(b"".join(self._past.copy()) * is_brief)
+        """Add a listener for the length of the block. A brief one first gets the recent past.
+
+        Call it from one thread only.
+        """
+        listener = Listener(is_brief, status=self._status_event)
+        if is_brief:
+            listener.events.append(b"".join(self._points.copy()))
         self.listeners += (listener,)
         try:
             yield listener
@@ -64,8 +92,8 @@ class Feed:
                 with self._connect(GONE_AFTER_S) as client:
                     self._follow(client)
             except (OSError, ValueError) as error:
-                self._withdraw_unless(False, "the daemon is gone")
-                self._tell_status("gone", {"reason": str(error), "time": time.time()})
+                self._withdraw_decision("the daemon is gone")
+                self._send_status("gone", {"reason": str(error), "time": time.time()})
                 time.sleep(STATUS_EVERY_S)
 
     def _follow(self, client: Client) -> None:
@@ -75,55 +103,76 @@ class Feed:
                 asked_at = time.monotonic()
                 self._take_status(client.status())
             for message in client.published(STATUS_EVERY_S):
-                if message["type"] == DECISION:
-                    self._tell("decision", message | {"time": time.time()})
-                    self._was_current = True
-                elif message["type"] == MEASURED and message.get("power_dbm"):
-                    self._read_at = message["time"]
-                    self._tell("reading", message)
-                elif message["type"] == WITHDRAWN:
-                    self._withdraw_unless(False, message["reason"])
-                elif message["type"] == TASK:
-                    self._tell(TASK, message, message["device"])
+                self._take_message(message)
 
-    def _take_status(self, status: Json) -> None:
-        """A reading that is no decision's and no sweep's shows only in the status."""
-        now, seen = time.time(), status["measured"]
-        self._tell_status("status", status | {"time": now})
-        self._withdraw_unless(status["decision_is_current"], status.get("withdrawn"))
-        is_decisions = seen and status["decision"] and seen["age_s"] >= status["decision_age_s"]
-        if (
-            seen
-            and not is_decisions
-            and (at := now - seen["age_s"]) > self._read_at + POINT_EVERY_S
-        ):
-            self._read_at = at
-            self._tell("reading", {"time": at, "power_dbm": seen["power_dbm"]})
+    def _take_message(self, message: Published) -> None:
+        if message["type"] == "decision":
+            self._send("decision", {**message, "time": time.time()})
+            self._has_current_decision = True
+        elif message["type"] == "measured":
+            if message.get("power_dbm"):  # a calibration's progress has the type, but no powers
+                self._last_reading_at = message["time"]
+                self._send("reading", message)
+        elif message["type"] == "withdrawn":
+            self._withdraw_decision(message["reason"])
+        elif message["type"] == "task":
+            self._send("task", message, message["device"])
 
-    def _withdraw_unless(self, is_current: bool, reason: str | None) -> None:
-        if self._was_current and not is_current:
-            self._tell("withdrawn", {"time": time.time(), "reason": reason})
-        self._was_current = is_current
+    def _take_status(self, status: Status) -> None:
+        now = time.time()
+        self._send_status("status", {**status, "time": now})
+        if status["decision_is_current"]:
+            self._has_current_decision = True
+        else:
+            self._withdraw_decision(status["withdrawn"])
+        self._send_unpublished_reading(status, now)
 
-    def _tell_status(self, kind: str, body: Json) -> None:
-        self._status = _event(kind, body)
+    def _send_unpublished_reading(self, status: Status, now: float) -> None:
+        """Send a reading that is no decision's and no sweep's, which shows only in the status."""
+        reading = status["measured"]
+        if reading is None:
+            return
+        decision_age_s = status["decision_age_s"]
+        if decision_age_s is not None and reading["age_s"] >= decision_age_s:
+            return  # a decision has come since
+        read_at = now - reading["age_s"]
+        if read_at > self._last_reading_at + POINT_EVERY_S:
+            self._last_reading_at = read_at
+            self._send("reading", {"time": read_at, "power_dbm": reading["power_dbm"]})
+
+    def _withdraw_decision(self, reason: str | None) -> None:
+        """Say that the last decision no longer describes the surface, unless that was said."""
+        if self._has_current_decision:
+            self._send("withdrawn", {"time": time.time(), "reason": reason})
+        self._has_current_decision = False
+
+    def _send_status(self, kind: str, body: Mapping[str, object]) -> None:
+        self._status_event = _event(kind, body)
         for listener in self.listeners:
-            listener.status = self._status
+            listener.status = self._status_event
 
-    def _tell(self, kind: str, body: Json, whose: str = "") -> None:
-        if whole := [listener for listener in self.listeners if not listener.is_brief]:
+    def _send(self, kind: str, body: Mapping[str, object], device: str = "") -> None:
+        """Send an event whole to some listeners, and as a point to the brief ones if one is due."""
+        whole_listeners = [listener for listener in self.listeners if not listener.is_brief]
+        if whole_listeners:
             event = _event(kind, {key: value for key, value in body.items() if key != "mark"})
-            for listener in whole:
+            for listener in whole_listeners:
                 listener.events.append(event)
-        if time.monotonic() > self._kept_at.get(kind + whose, 0.0) + POINT_EVERY_S:
-            if len(self._kept_at) > 2 * LIMITS["K"]:
-                self._kept_at.clear()
-            self._kept_at[kind + whose] = time.monotonic()
-            self._past.append(_event(kind, {k: v for k, v in body.items() if k not in _BULKY}))
-            for listener in self.listeners:
-                listener.events.extend([self._past[-1]] * listener.is_brief)
+
+        series = kind + device
+        if time.monotonic() <= self._last_point_at.get(series, 0.0) + POINT_EVERY_S:
+            return
+        if len(self._last_point_at) > 2 * LIMITS["K"]:  # clients may name ever new devices
+            self._last_point_at.clear()
+        self._last_point_at[series] = time.monotonic()
+        point = _event(kind, {key: value for key, value in body.items() if key not in _BULKY_KEYS})
+        self._points.append(point)
+        for listener in self.listeners:
+            if listener.is_brief:
+                listener.events.append(point)
 
 
-def _event(kind: str, body: Json) -> bytes:
-    data = to_json(body | {"type": kind}, inf_nan_mode="null")
+def _event(kind: str, body: Mapping[str, object]) -> bytes:
+    """Return one server-sent event. Its JSON has the kind too, as `type`."""
+    data = to_json({**body, "type": kind}, inf_nan_mode="null")
     return b"event: %b\ndata: %b\n\n" % (kind.encode(), data)

@@ -1,4 +1,4 @@
-"""Who may ask, and how much. All of it is settled before a route sees the request."""
+"""Decides who may ask, and how much, before any route sees the request."""
 
 import asyncio
 import contextlib
@@ -12,8 +12,10 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from irsd.wire.addresses import is_loopback
 
+# The longest body that a request may have.
 MAX_BODY_BYTES = 2**20
-SAFETY = {
+# Every response has these headers.
+SAFETY_HEADERS = {
     "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'; base-uri 'none'",
     "Cross-Origin-Resource-Policy": "same-origin",
     "X-Content-Type-Options": "nosniff",
@@ -23,78 +25,107 @@ SAFETY = {
 
 
 def refusal(status: int, reason: str, **more: object) -> JSONResponse:
+    """Return the response that refuses a request: an HTTP status, and JSON with the `reason`."""
     headers = {"WWW-Authenticate": "Bearer"} if status == 401 else None
-    return JSONResponse(
-        {"reason": reason.encode(errors="replace").decode(), **more}, status, headers
-    )
+    reason = reason.encode(errors="replace").decode()  # it may quote a lone surrogate
+    return JSONResponse({"reason": reason, **more}, status, headers)
 
 
 class Guard:
-    """The page's own files need no token, since they hold nothing of the bench."""
+    """ASGI middleware that checks a request's host, origin, token and body.
+
+    `is_local` says that the server listens on loopback. `proxies` are the names under which a
+    reverse proxy may offer it.
+    """
 
     def __init__(
         self, app: ASGIApp, token: str | None, is_local: bool, proxies: Sequence[str] = ()
     ) -> None:
-        self._proxies = {_name_in(name.lower().rpartition("://")[2]) for name in proxies} - {""}
-        self._app, self._token, self._is_local = app, token, is_local
+        self._app = app
+        self._token = token
+        self._is_local = is_local
+        self._proxies = {_hostname(proxy.lower().rpartition("://")[2]) for proxy in proxies} - {""}
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        async def send_safely(message: Message) -> None:
-            if message["type"] == "http.response.start":
-                MutableHeaders(scope=message).update(SAFETY)
-            await send(message)
-
         headers = Headers(scope=scope)
-        refused, body, has_more = self._refusal(scope["path"], headers), b"", True
+        refused = self._check_sender(scope["path"], headers)
+        body = b""
+        has_more = True
         while refused is None and has_more:
             message = await receive()
             if message["type"] != "http.request":
                 return  # a request that was broken off must change nothing
-            body, has_more = body + message["body"], message.get("more_body", False)
-            refused = _unfit(headers, len(body))
-        waiting: list[Message] = [{"type": "http.request", "body": body}]
+            body += message["body"]
+            has_more = message.get("more_body", False)
+            refused = _check_body(headers, len(body))
+        unread: list[Message] = [{"type": "http.request", "body": body}]
 
-        async def replay() -> Message:
-            return waiting.pop() if waiting else await receive()
+        async def receive_body_again() -> Message:
+            if unread:
+                return unread.pop()
+            return await receive()
 
+        async def send_with_safety_headers(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                MutableHeaders(scope=message).update(SAFETY_HEADERS)
+            await send(message)
+
+        respond = self._app if refused is None else refused
         with contextlib.suppress(asyncio.CancelledError):  # the server is stopping
-            await (refused or self._app)(scope, replay, send_safely)
+            await respond(scope, receive_body_again, send_with_safety_headers)
 
-    def _refusal(self, path: str, headers: Headers) -> JSONResponse | None:
-        host, is_page = headers.get("host", "").lower(), path == "/" or path.startswith("/static/")
-        # Another site's name may have been made to mean this machine.
-        if self._is_local and not (is_loopback(name := _name_in(host)) or name in self._proxies):
+    def _check_sender(self, path: str, headers: Headers) -> JSONResponse | None:
+        """Return the refusal of a request that its sender may not make, or else None."""
+        host = headers.get("host", "").lower()
+        # Any site may link to the page's own files, with no token: they hold nothing of the bench.
+        is_page = path == "/" or path.startswith("/static/")
+        if not self._is_allowed_host(host):
             return refusal(
                 403,
                 "this server is on loopback: ask for localhost or 127.0.0.1. "
                 "A proxy's name needs `irsd web --host`",
             )
-        origin = headers.get("origin", f"http://{host}").lower().partition("://")[2]
-        is_own = origin == host or _name_in(origin) in self._proxies  # which may rewrite the host
-        if not is_own or not (
-            is_page or headers.get("sec-fetch-site", "none") in ("none", "same-origin")
-        ):
+        is_cross_site = headers.get("sec-fetch-site", "none") not in ("none", "same-origin")
+        if not self._is_own_origin(host, headers) or (is_cross_site and not is_page):
             return refusal(403, "another site's page may not use this server")
-        scheme, _, given = headers.get("authorization", "").partition(" ")
-        is_right = hmac.compare_digest(given.strip().encode(), (self._token or "").encode())
-        if self._token and not is_page and not (is_right and scheme.lower() == "bearer"):
+        if not is_page and not self._is_authorized(headers):
             return refusal(401, "give the token, as Authorization: Bearer TOKEN")
         return None
 
+    def _is_allowed_host(self, host: str) -> bool:
+        """Guard against DNS rebinding, in which another site's name comes to mean this machine."""
+        if not self._is_local:
+            return True
+        name = _hostname(host)
+        return is_loopback(name) or name in self._proxies
 
-def _name_in(host: str) -> str:
+    def _is_own_origin(self, host: str, headers: Headers) -> bool:
+        origin = headers.get("origin", f"http://{host}").lower().partition("://")[2]
+        return origin == host or _hostname(origin) in self._proxies  # a proxy may rewrite the host
+
+    def _is_authorized(self, headers: Headers) -> bool:
+        if not self._token:
+            return True
+        scheme, _, token = headers.get("authorization", "").partition(" ")
+        is_right = hmac.compare_digest(token.strip().encode(), self._token.encode())
+        return is_right and scheme.lower() == "bearer"
+
+
+def _hostname(host: str) -> str:
+    """Return the name in HOST or HOST:PORT, or an empty text if it is malformed."""
+    if "@" in host:
+        return ""
     try:
-        return "" if "@" in host else urlsplit(f"//{host}").hostname or ""
+        return urlsplit(f"//{host}").hostname or ""
     except ValueError:
         return ""
 
 
-def _unfit(headers: Headers, size: int) -> JSONResponse | None:
+def _check_body(headers: Headers, size: int) -> JSONResponse | None:
+    """Return the refusal of a body that is too long or no JSON, or else None."""
     if size > MAX_BODY_BYTES:
         return refusal(413, f"the body is past the limit of {MAX_BODY_BYTES} bytes")
-    if (
-        size
-        and headers.get("content-type", "").partition(";")[0].strip().lower() != "application/json"
-    ):
+    media_type = headers.get("content-type", "").partition(";")[0].strip().lower()
+    if size > 0 and media_type != "application/json":
         return refusal(415, "the body must be JSON, sent as Content-Type: application/json")
     return None

@@ -43,35 +43,58 @@ def test_each_form_of_a_pattern_is_latched_when_it_is_answered(site):
         code, status = site.ask("PUT", "/api/pattern", body)
         assert (code, status["confirmed"], status["held"]) == (200, True, True)
         assert site.bench.states.tolist() == list(latched)
+
+
+def test_the_saved_patterns_are_listed(site):
     assert site.ask("GET", "/api/patterns")[1] == {"names": ["stripes"]}
 
 
-def test_the_commands_do_as_the_terminals(site):
+def test_aiming_latches_the_pattern_that_the_command_line_gives(site):
     bench = site.bench
     printed = irsd_cli(
         "aim", "-c", bench.config_path, "--from", "-20,0", "--to", "30,10", "--json", "--dry-run"
     )
     assert site.ask("POST", "/api/aim", {"from": "-20,0", "to": [30, 10]})[0] == 200
     assert bench.states.tolist() == json.loads(printed.stdout)["states"]
-    digits = "".join(map(str, bench.states))
-    beam = wait_until(
-        lambda: (b := site.ask("GET", "/api/beam?from=-20,0")[1])["digits"] == digits and b
-    )
-    at = beam["elevation_deg"].index(10), beam["azimuth_deg"].index(30)
-    assert np.array(beam["gain_db"])[at] == round(
-        float(beam_db(bench.states, bench.config_path, (-20, 0), 30, 10)), 1
-    )
 
+
+def test_the_beam_is_that_of_the_pattern_that_is_on(site):
+    bench = site.bench
+    site.ask("POST", "/api/aim", {"from": "-20,0", "to": [30, 10]})
+    digits = "".join(map(str, bench.states))
+
+    def beam_if_current():
+        beam = site.ask("GET", "/api/beam?from=-20,0")[1]
+        return beam if beam["digits"] == digits else None
+
+    beam = wait_until(beam_if_current)
+    at = beam["elevation_deg"].index(10), beam["azimuth_deg"].index(30)
+    expected_db = float(beam_db(bench.states, bench.config_path, (-20, 0), 30, 10))
+    assert np.array(beam["gain_db"])[at] == round(expected_db, 1)
+
+
+def test_under_a_hold_a_round_runs_only_if_it_is_waited_for(site):
+    site.bench.client.hold()
     assert site.ask("POST", "/api/sound")[0] == 409
     decision = site.ask("POST", "/api/sound", {"wait": True})[1]
-    assert decision["states"] == bench.states.tolist()
-    now, other = (site.ask("POST", "/api/measure", body)[1] for body in (None, {"hex": STRIPES}))
-    assert now["power_dbm"] == pytest.approx(bench.true_power_dbm(), abs=1.5)
-    assert other["power_dbm"][0] < now["power_dbm"][0] - 5
-    assert [site.ask("POST", f"/api/{name}")[1]["held"] for name in ("resume", "hold")] == [
-        False,
-        True,
-    ]
+    assert decision["states"] == site.bench.states.tolist()
+
+
+def test_the_present_pattern_or_another_is_measured(site):
+    site.bench.client.hold()
+    site.bench.client.sound(wait=True)
+    present = site.ask("POST", "/api/measure")[1]
+    other = site.ask("POST", "/api/measure", {"hex": STRIPES})[1]
+    assert present["power_dbm"] == pytest.approx(site.bench.true_power_dbm(), abs=1.5)
+    assert other["power_dbm"][0] < present["power_dbm"][0] - 5
+
+
+def test_resume_and_hold_answer_with_the_status(site):
+    assert site.ask("POST", "/api/resume")[1]["held"] is False
+    assert site.ask("POST", "/api/hold")[1]["held"] is True
+
+
+def test_openapi_lists_the_routes(site):
     paths = site.ask("GET", "/openapi.json")[1]["paths"]
     assert {
         f"/api/{name}"
@@ -145,8 +168,11 @@ def test_a_pattern_that_no_board_confirms_is_no_success(site):
     wait_until(lambda: site.bench.client.status()["confirmed"])
 
 
-def test_a_token_is_needed_beyond_loopback_and_for_every_route(site, tmp_path):
+def test_a_token_is_needed_beyond_loopback():
     assert "--token-file" in irsd_cli("web", "--listen", "0.0.0.0:9480", status=2).stderr
+
+
+def test_a_token_is_needed_for_every_route(tmp_path):
     (token := tmp_path / "token").write_text("a token that is long enough\n")
     [nowhere] = free_addresses(1, own_loopback())
     (config := tmp_path / "c.toml").write_text(
@@ -168,6 +194,10 @@ def test_a_demand_is_answered_with_its_decision(site):
     for body, bits in (({"devices": work}, 1234), ([], 0), (work, 1234), ({"devices": None}, 3e5)):
         code, decision = site.ask("PUT", "/api/demand", body)
         assert (code, decision["devices"][0]["task_bits"]) == (200, bits)
+
+
+def test_a_demand_with_an_unknown_device_or_key_is_refused(site):
+    work = [{"id": "ue1", "task_bits": 1234}]
     code, refusal = site.ask("PUT", "/api/demand", {"devices": [{"id": "x"}]})
     assert (code, "no device has the id 'x'" in refusal["reason"]) == (409, True)
     assert site.ask("PUT", "/api/demand", {"device": work})[0] == 422
@@ -178,9 +208,13 @@ def test_a_task_is_reported_and_reaches_listeners(site):
         next(stream)
         report = {"device": "matlab", "latency_s": 2, "predicted_s": 1.5}
         assert site.ask("POST", "/api/tasks", report)[0] == 200
-        assert report.items() <= next(own for own in stream if own["type"] == "task").items()
+        assert report.items() <= next(event for event in stream if event["type"] == "task").items()
     assert site.ask("GET", "/api/status")[1]["tasks"]["matlab"]["count"] == 1
-    assert site.ask("POST", "/api/tasks", report | {"latency_s": -1})[0] == 400
+
+
+def test_a_task_with_a_negative_latency_is_refused(site):
+    report = {"device": "matlab", "latency_s": -1, "predicted_s": 1.5}
+    assert site.ask("POST", "/api/tasks", report)[0] == 400
 
 
 def test_a_measurement_ends_with_its_client(site):
@@ -237,7 +271,7 @@ def test_a_config_that_cannot_be_looked_at_costs_only_the_beam(site, target):
     assert site.ask("POST", "/api/aim", aim)[0] == 200
 
 
-def test_a_named_proxy_is_let_in_and_sigterm_does_not_wait_for_a_round(site, tmp_path):
+def test_a_named_proxy_is_let_in(site, tmp_path):
     (token := tmp_path / "token").write_text("0123456789abcdef")
     key = {"Authorization": f"Bearer {token.read_text()}"}
     with serving(site.bench.config_path, "--token-file", token, "--host", "lab.example") as address:
@@ -248,12 +282,16 @@ def test_a_named_proxy_is_let_in_and_sigterm_does_not_wait_for_a_round(site, tmp
             ("lab.example", "https://other.example", 403),
         ):
             assert ask(address, "GET", "/api/status", Host=host, Origin=origin, **key)[0] == code
+
+
+def test_sigterm_does_not_wait_for_a_round(site):
+    with serving(site.bench.config_path) as address:
         site.bench._daemon.process.send_signal(signal.SIGSTOP)  # so that the request never ends
         waiting = http.client.HTTPConnection(address)
         waiting.request(
-            "POST", "/api/sound", b'{"wait": true}', key | {"Content-Type": "application/json"}
+            "POST", "/api/sound", b'{"wait": true}', {"Content-Type": "application/json"}
         )
-        assert ask(address, "GET", "/api/nothing", **key)[0] == 404
+        assert ask(address, "GET", "/api/nothing")[0] == 404
         began = time.monotonic()
     site.bench._daemon.process.send_signal(signal.SIGCONT)
     waiting.close()
