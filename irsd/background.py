@@ -1,4 +1,4 @@
-"""Long work off the loop's thread."""
+"""Runs long work on a thread of its own, so that the caller's loop goes on."""
 
 import threading
 from collections.abc import Callable
@@ -9,7 +9,10 @@ T = TypeVar("T")
 
 
 def in_background(work: Callable[[], T]) -> Future[T]:
-    """Unlike an executor's, this thread does not hold up the daemon's exit."""
+    """Call `work` on a new thread, and return the future of its result or its exception.
+
+    Unlike an executor's thread, this one does not hold up the process's exit.
+    """
     future: Future[T] = Future()
 
     def run() -> None:

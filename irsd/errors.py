@@ -9,32 +9,44 @@ class BadInput(ValueError):
 
 
 class Advised(BadInput):
-    """A refusal with its ways out. Each is the arguments to add to the same command."""
+    """A mistake on the command line, with its ways out.
+
+    Each of `ways` is the arguments to add to the same command. `after` is a closing remark.
+    """
 
     def __init__(self, problem: str, ways: Sequence[Sequence[str]], after: str = "") -> None:
-        self.problem, self.ways, self.after = problem, ways, after
-        super().__init__(
-            "\n  ".join([problem, *map(shlex.join, ways)]) + f"\n{after}" * bool(after)
-        )
+        self.problem = problem
+        self.ways = ways
+        self.after = after
+
+        lines = [problem]
+        lines += [f"  {shlex.join(way)}" for way in ways]
+        if after:
+            lines.append(after)
+        super().__init__("\n".join(lines))
 
 
 class KeyAdvised(Exception):
-    """A refusal with its ways out. Each is a line of TOML, for the config's table at fault."""
+    """An error with its ways out. Each is a line of TOML, for the config's table at fault."""
 
     def __init__(self, problem: str, *ways: str) -> None:
-        self.problem, self.ways = problem, ways
+        self.problem = problem
+        self.ways = ways
         super().__init__(f"{problem}: give {' or '.join(ways)}" if ways else problem)
 
 
 class Misconfigured(KeyAdvised, BadInput):
-    pass
+    """A mistake in the config, with the lines that would mend it."""
 
 
 def about(subject: object, error: BadInput) -> BadInput:
-    """Return the same refusal, with the name of what it is about."""
+    """Return the same error with its subject in front, such as a file's name, if it lacks that."""
     text = error.problem if isinstance(error, Advised) else str(error)
-    text = text if text.startswith((f"{subject} ", f"{subject}:")) else f"{subject}: {text}"
-    return Advised(text, error.ways, error.after) if isinstance(error, Advised) else BadInput(text)
+    if not text.startswith((f"{subject} ", f"{subject}:")):
+        text = f"{subject}: {text}"
+    if isinstance(error, Advised):
+        return Advised(text, error.ways, error.after)
+    return BadInput(text)
 
 
 def lacking(package: str, extra: str) -> OSError:

@@ -1,6 +1,6 @@
-"""What differs between systems: locks, signals, processes and sockets.
+"""What differs between operating systems: locks, signals, processes and sockets.
 
-Each function asks for what it needs, and not for the system's name.
+Each function tests for the feature that it needs, and not for the system's name.
 """
 
 import contextlib
@@ -27,14 +27,16 @@ except ImportError:
 else:
     HAS_FLOCK = True
 
+# Makes the daemon read its config again. Windows has no such signal.
 RELOAD_SIGNAL: int | None = getattr(signal, "SIGHUP", None)
-# Those that end a process unless it catches them.
+# The signals that end a process unless it catches them.
 ENDING_SIGNALS: list[int] = [
     getattr(signal, name)
     for name in ("SIGTERM", "SIGINT", "SIGBREAK", "SIGHUP")
     if hasattr(signal, name)
 ]
 HAS_UNIX_SOCKETS = hasattr(socket, "AF_UNIX")
+# Whether `has_hung_up` works here.
 SEES_HANG_UPS = hasattr(select, "poll") and hasattr(select, "POLLRDHUP")
 # Windows keeps readers from what is locked, so the lock is on a byte that no file reaches.
 _LOCKED_BYTE = 2**40
@@ -43,11 +45,11 @@ _LOCKED_BYTE = 2**40
 def lock(file: IO[Any], wait: bool) -> None:
     """Keep other processes' locks off a file until it is closed, or raise BlockingIOError."""
     if HAS_FLOCK:
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB * (not wait))
+        fcntl.flock(file, fcntl.LOCK_EX if wait else fcntl.LOCK_EX | fcntl.LOCK_NB)
     elif sys.platform == "win32":
         import msvcrt
 
-        at = os.lseek(file.fileno(), 0, os.SEEK_CUR)
+        position = os.lseek(file.fileno(), 0, os.SEEK_CUR)
         os.lseek(file.fileno(), _LOCKED_BYTE, os.SEEK_SET)
         try:
             while True:
@@ -58,7 +60,7 @@ def lock(file: IO[Any], wait: bool) -> None:
                     raise BlockingIOError
                 time.sleep(0.1)
         finally:
-            os.lseek(file.fileno(), at, os.SEEK_SET)
+            os.lseek(file.fileno(), position, os.SEEK_SET)
 
 
 def _boot_time() -> float:
@@ -79,7 +81,7 @@ def usable_cores() -> int:
 
 
 def give_way() -> None:
-    """Let other processes have the processor first."""
+    """Lower this process's priority, so that others have the processor first."""
     if hasattr(os, "nice"):
         os.nice(10)
 
@@ -87,38 +89,45 @@ def give_way() -> None:
 def split_command(text: str) -> list[str]:
     """Cut a command into its arguments. Where paths have backslashes, those escape nothing."""
     words = shlex.shlex(text, posix=True)
-    words.whitespace_split, words.commenters = True, ""
+    words.whitespace_split = True
+    words.commenters = ""
     words.escape = "" if os.sep == "\\" else "\\"
     return list(words)
 
 
 @contextlib.contextmanager
 def signals_deferred() -> Iterator[None]:
-    """Run the handlers of ending signals after the block. They interrupt only the main thread."""
-    came: list[int] = []
-    is_main = threading.current_thread() is threading.main_thread()
-    handled = [own for own in ENDING_SIGNALS if is_main and callable(signal.getsignal(own))]
-    handlers = {own: signal.signal(own, lambda number, _: came.append(number)) for own in handled}
+    """Hold back the signals that end a process, and handle the first of them after the block."""
+    received: list[int] = []
+
+    def remember(number: int, frame: FrameType | None) -> None:
+        received.append(number)
+
+    handlers = {}
+    if threading.current_thread() is threading.main_thread():  # they interrupt no other
+        for number in ENDING_SIGNALS:
+            if callable(signal.getsignal(number)):
+                handlers[number] = signal.signal(number, remember)
     try:
         yield
     finally:
-        for own, handler in handlers.items():
-            signal.signal(own, handler)
-        for own in came[:1]:
-            signal.raise_signal(own)
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        if received:
+            signal.raise_signal(received[0])
 
 
 def start_program(
     arguments: list[str], out: IO[bytes], errors: IO[bytes]
 ) -> subprocess.Popen[bytes]:
-    """Start a program with no shell, in a group of its own where there are groups."""
+    """Start a program with no shell, in a process group of its own where there are groups."""
     return subprocess.Popen(
         arguments, stdin=subprocess.DEVNULL, stdout=out, stderr=errors, start_new_session=True
     )
 
 
 def end_program(process: subprocess.Popen[bytes]) -> None:
-    """Kill it, and where there are groups, all that it has started."""
+    """Kill a program and wait for it. Where there are groups, all that it has started ends too."""
     with contextlib.suppress(ProcessLookupError):
         if hasattr(os, "killpg") and hasattr(signal, "SIGKILL"):
             os.killpg(process.pid, signal.SIGKILL)
@@ -169,7 +178,10 @@ def on_ending_signals(handler: Callable[[int, FrameType | None], object]) -> Non
 
 
 def copy_connection(descriptor: int) -> socket.socket | None:
-    """Return None if it has ended already, or if a copy could not show who hangs up."""
+    """Return a second handle on a connected socket, for `has_hung_up`.
+
+    Return None if the connection has ended already, or if this system cannot show who hangs up.
+    """
     if not SEES_HANG_UPS:
         return None
     try:
@@ -184,6 +196,7 @@ def copy_connection(descriptor: int) -> socket.socket | None:
 
 
 def has_hung_up(copy: socket.socket) -> bool:
+    """Tell whether the other side has closed a connection."""
     poller = select.poll()
     poller.register(copy, select.POLLHUP | select.POLLERR | select.POLLRDHUP)
     return bool(poller.poll(0))
