@@ -114,15 +114,15 @@ class BlockType:
         if len(block) % (np.dtype(dtype).itemsize * self._values_per_point):
             return None
         with np.errstate(all="ignore"):
-            magnitudes: Floats = np.abs(_decode(block, dtype))
+            magnitudes = np.abs(_decode(block, dtype))
         is_no_value = (magnitudes > 0.999 * NO_VALUE) & (magnitudes < 1.002 * NO_VALUE)
         if is_no_value.sum() > 0.4 * magnitudes.size:
             raise NoReading("it said 9.91E37, which means that it has no value")
 
-        magnitudes = magnitudes[magnitudes != 0]
+        nonzero: Floats = magnitudes[magnitudes != 0]
         least, most = SANE_MAGNITUDES
-        if magnitudes.size and magnitudes.min() > least and magnitudes.max() < most:
-            return magnitudes
+        if nonzero.size and nonzero.min() > least and nonzero.max() < most:
+            return nonzero
         return None
 
 
