@@ -1,4 +1,8 @@
-"""Works out which axis of each stored array is F, M, K, N and T, or says that it cannot."""
+"""Works out from shapes alone which axis of each stored array is which. No I/O.
+
+The axes are F subcarriers, M antennas, K devices, N elements and T realisations. An array's *role*
+is h_d, h_r, G or cascade. Files drop and add axes of length 1, so only the longer ones are named.
+"""
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
@@ -6,7 +10,13 @@ from typing import NamedTuple, TypeAlias
 
 from irsd.model.channel import AXES, LIMITS
 
-Shapes: TypeAlias = Mapping[str, Sequence[int]]
+Shapes: TypeAlias = Mapping[str, Sequence[int]]  # by role
+Orders: TypeAlias = Mapping[str, str]  # the letters of the axes by role, such as {"G": "NM"}
+
+# The sets of arrays that files commonly hold transposed.
+_ONLY_G = frozenset({"G"})
+_DEVICE_LINKS = frozenset({"h_d", "h_r"})
+_ALL_LINKS = _ONLY_G | _DEVICE_LINKS
 
 
 class Match(NamedTuple):
@@ -16,79 +26,110 @@ class Match(NamedTuple):
     literal: bool  # no axis but a trailing one had to be added or dropped
 
 
-Layout: TypeAlias = dict[str, Match]
+Layout: TypeAlias = dict[str, Match]  # one way to read all the arrays, by role
 
 
 def likely_layouts(
-    shapes: Shapes, stated: Mapping[str, str], transposed: set[str], cells: Mapping[str, str]
+    shapes: Shapes, stated: Orders, transposed: set[str], cells: Mapping[str, str]
 ) -> list[Layout]:
-    """Return the plausible readings. More than one means that the file is ambiguous.
+    """Return the plausible layouts. More than one means that the file is ambiguous.
 
-    `transposed` roles are known to be so, and `cells` says which were MATLAB's cells of what.
+    The user has `stated` some orders, and the `transposed` roles are known to be so. `cells` has
+    "vector" or "matrix" for the roles that were MATLAB's cells.
     """
-    usual = {role: AXES[role][:: -1 if role in transposed else 1] for role in shapes}
-    if "vector" in cells.values():  # one for each device
-        stated = {role: "MNK" if role == "cascade" else AXES[role] for role in cells} | dict(stated)
-    if any("F" in letters for letters in stated.values()):
-        last = all(
-            letters.rstrip("T").endswith("F") for letters in stated.values() if "F" in letters
-        )
-        both = [{role: form.format(usual[role]) for role in usual} for form in ("F{}", "{}F")]
-        return _best_layouts(shapes, stated, both[last]) or _best_layouts(
-            shapes, stated, both[not last]
-        )
-    found = _best_layouts(shapes, stated, usual)
-    others = []
-    for turned in ({"G"}, {"h_d", "h_r"}, {"h_d", "h_r", "G"}):
-        if turned <= set(shapes) - set(stated) - transposed:
-            orders = {role: order[:: -1 if role in turned else 1] for role, order in usual.items()}
-            others += [(turned, layout) for layout in _best_layouts(shapes, stated, orders)]
-    if not found:
-        found = [layout for turned, layout in others if turned == {"G"} and _is_plain(layout)]
-        # Where G is turned, the others may be too.
-        found += [
-            layout
-            for turned, layout in others
-            if found and len(turned) == 3 and _is_literal(layout)
-        ]
-    elif any(_varying_count(layout) for layout in found) and max(map(len, shapes.values())) <= 2:
-        # Matrices alone may as well be one realisation, with an array the other way round.
-        found += [
-            layout
-            for _, layout in others
-            if not _varying_count(layout) and _has_few_devices(shapes, layout)
-        ]
-    wide = {role: "F" + usual[role] for role in usual}
-    return _distinct(found) or [
+    usual = _reversed({role: AXES[role] for role in shapes}, transposed)
+    if "vector" in cells.values():  # one for each device, so that K is the last axis
+        of_cells = {role: "MNK" if role == "cascade" else AXES[role] for role in cells}
+        stated = {**of_cells, **stated}
+    subcarriers_first = {role: "F" + order for role, order in usual.items()}
+
+    stated_wideband = [order for order in stated.values() if "F" in order]
+    if stated_wideband:
+        # The other arrays most likely have their subcarriers at the same end.
+        subcarriers_last = {role: order + "F" for role, order in usual.items()}
+        likelier, other = subcarriers_first, subcarriers_last
+        if all(order.rstrip("T").endswith("F") for order in stated_wideband):
+            likelier, other = other, likelier
+        return _best_layouts(shapes, stated, likelier) or _best_layouts(shapes, stated, other)
+
+    narrowband = _narrowband_layouts(shapes, stated, usual, transposed)
+    if narrowband:
+        return narrowband
+    return [
         layout
-        for layout in _best_layouts(shapes, stated, wide)
-        if all(m.literal and "F" in m.letters for m in layout.values())
+        for layout in _best_layouts(shapes, stated, subcarriers_first)
+        if all(match.literal and "F" in match.letters for match in layout.values())
     ]
 
 
-def _is_literal(layout: Layout) -> bool:
-    return all(match.literal for match in layout.values())
+def possible_layouts(shapes: Shapes) -> list[Layout]:
+    """Return the narrowband layouts with any order of axes, the least contrived first."""
+    orders = {role: list(map("".join, itertools.permutations(AXES[role] + "T"))) for role in shapes}
+    return _distinct(sorted(_consistent_layouts(shapes, orders), key=_contrivance))
 
 
-def _is_plain(layout: Layout) -> bool:
-    return all(match.literal or "T" not in match.letters for match in layout.values())
+def fit_as_they_stand(shapes: Shapes) -> bool:
+    """Tell whether the shapes agree in the usual order, perhaps with an axis more at each end."""
+    return _agree_after(shapes, "") or _agree_after(shapes, "F")
 
 
-def _has_few_devices(shapes: Shapes, layout: Layout) -> bool:
-    sizes = sizes_of("h_d", shapes["h_d"], layout["h_d"])
-    return sizes["K"] <= min(sizes["M"], LIMITS["K"]) and sizes["M"] <= LIMITS["M"]
+def is_within_limits(shapes: Shapes, layout: Layout) -> bool:
+    """Tell whether a layout makes no axis longer than irsd takes."""
+    for role, match in layout.items():
+        sizes = sizes_of(role, shapes[role], match)
+        if any(sizes.get(axis, 1) > limit for axis, limit in LIMITS.items()):
+            return False
+    return True
 
 
-def _best_layouts(
-    shapes: Shapes, stated: Mapping[str, str], usual: Mapping[str, str]
+def sizes_of(role: str, shape: Sequence[int], match: Match) -> dict[str, int]:
+    """Return the length of each axis of a role, and of F and T, by its letter."""
+    long_sizes = (size for size in shape if size != 1)
+    return dict.fromkeys(AXES[role] + "FT", 1) | dict(zip(match.letters, long_sizes, strict=True))
+
+
+def orders_of(layout: Layout) -> dict[str, str]:
+    """Return a layout's letters by role."""
+    return {role: match.letters for role, match in layout.items()}
+
+
+def _reversed(orders: Orders, roles: set[str] | frozenset[str]) -> dict[str, str]:
+    return {role: order[::-1] if role in roles else order for role, order in orders.items()}
+
+
+def _narrowband_layouts(
+    shapes: Shapes, stated: Orders, usual: Orders, transposed: set[str]
 ) -> list[Layout]:
-    """Return the best readings with those axis orders, and T first or last."""
+    """Return the layouts in the usual order, and those with transposed arrays that rival them."""
+    open_roles = set(shapes) - set(stated) - transposed
+
+    def with_transposed(roles: frozenset[str]) -> list[Layout]:
+        if not roles <= open_roles:
+            return []
+        return _best_layouts(shapes, stated, _reversed(usual, roles))
+
+    found = _best_layouts(shapes, stated, usual)
+    are_matrices = max(map(len, shapes.values())) <= 2
+    if not found:
+        found = list(filter(_has_only_literal_realisations, with_transposed(_ONLY_G)))
+        if found:  # where G is transposed, the others may be too
+            found += filter(_is_literal, with_transposed(_ALL_LINKS))
+    elif are_matrices and any(map(_varying_count, found)):
+        # Matrices alone may as well be one realisation, with an array the other way round.
+        for roles in (_ONLY_G, _DEVICE_LINKS, _ALL_LINKS):
+            for layout in with_transposed(roles):
+                if not _varying_count(layout) and _has_few_devices(shapes, layout):
+                    found.append(layout)
+    return _distinct(found)
+
+
+def _best_layouts(shapes: Shapes, stated: Orders, usual: Orders) -> list[Layout]:
+    """Return the most literal layouts with those orders of axes, and T last or first."""
+    realisations_last = {role: [stated.get(role) or usual[role] + "T"] for role in shapes}
+    realisations_first = {role: [stated.get(role) or "T" + usual[role]] for role in shapes}
     found = [
-        layout
-        for order in ("{}T", "T{}")
-        for layout in _consistent(
-            shapes, {role: [stated.get(role) or order.format(usual[role])] for role in shapes}
-        )
+        *_consistent_layouts(shapes, realisations_last),
+        *_consistent_layouts(shapes, realisations_first),
     ]
     # A transposed G also reads as one element in N realisations, which nobody means.
     found = [layout for layout in found if not _has_lost_its_elements(layout, stated)]
@@ -102,73 +143,85 @@ def _best_layouts(
     return _distinct(best)
 
 
-def fit_as_they_stand(shapes: Shapes) -> bool:
-    """Tell whether they agree in the usual order, with one axis more at either end or both."""
-    for first in (0, 1):
-        sizes: dict[str, int] = {}
-        agree = all(
-            len(shape) <= first + len(AXES[role]) + 1 and sizes.setdefault(axis, size) == size
-            for role, shape in shapes.items()
-            for axis, size in zip("F" * first + AXES[role], (*shape, 1, 1, 1, 1), strict=False)
-        )
-        if agree and sizes["N"] > 1:
-            return True
-    return False
-
-
-def is_within_limits(shapes: Shapes, layout: Layout) -> bool:
-    sizes = [sizes_of(role, shapes[role], match) for role, match in layout.items()]
-    return all(own.get(axis, 1) <= limit for own in sizes for axis, limit in LIMITS.items())
-
-
-def possible_layouts(shapes: Shapes) -> list[Layout]:
-    """Return the readings with any axis order, the least contrived first."""
-    orders = {
-        role: ["".join(order) for order in itertools.permutations(AXES[role] + "T")]
-        for role in shapes
-    }
-
-    def contrivance(layout: Layout) -> tuple[int, int]:
-        usual = [AXES[role] + "T" for role in layout]
-        return -_literal_count(layout), _varying_count(layout) + sum(
-            match.letters != "".join(sorted(match.letters, key=order.index))
-            for match, order in zip(layout.values(), usual, strict=True)
-        )
-
-    return _distinct(sorted(_consistent(shapes, orders), key=contrivance))
-
-
-def sizes_of(role: str, shape: Sequence[int], match: Match) -> dict[str, int]:
-    long = (size for size in shape if size != 1)
-    return dict.fromkeys(AXES[role] + "FT", 1) | dict(zip(match.letters, long, strict=True))
-
-
-def _matches(shape: Sequence[int], order: str) -> Iterator[Match]:
-    long = [axis for axis, size in enumerate(shape) if size != 1]
-    # An array may have no realisation axis.
-    in_place = order.removeprefix("T") if len(shape) < len(order) else order
-    literal = "".join(in_place[axis : axis + 1] for axis in long)
-    for chosen in itertools.combinations(order, len(long)):
-        yield Match("".join(chosen), "".join(chosen) == literal)
-
-
-def _consistent(shapes: Shapes, orders: Mapping[str, list[str]]) -> Iterator[Layout]:
-    choices = [
-        sorted({match for order in orders[role] for match in _matches(shape, order)})
-        for role, shape in shapes.items()
-    ]
-    for matches in itertools.product(*choices):
-        layout = dict(zip(shapes, matches, strict=True))
-        sizes = [sizes_of(role, shapes[role], match) for role, match in layout.items()]
-        agree = all(len({each[a] for each in sizes if a in each}) == 1 for a in "FMKN")
-        if agree and len({each["T"] for each in sizes} - {1}) <= 1:
+def _consistent_layouts(shapes: Shapes, orders: Mapping[str, list[str]]) -> Iterator[Layout]:
+    """Yield each layout, within those orders, in which the arrays agree on every length."""
+    choices = []
+    for role, shape in shapes.items():
+        matches: set[Match] = set()
+        for order in orders[role]:
+            matches.update(_matches(shape, order))
+        choices.append(sorted(matches))
+    for chosen in itertools.product(*choices):
+        layout = dict(zip(shapes, chosen, strict=True))
+        if _lengths_agree(shapes, layout):
             yield layout
 
 
-def _has_lost_its_elements(layout: Layout, stated: Mapping[str, str]) -> bool:
-    own = {role: match for role, match in layout.items() if "N" in AXES[role]}
-    guessed = any("T" in m.letters and not m.literal and r not in stated for r, m in own.items())
-    return guessed and not any("N" in match.letters for match in own.values())
+def _matches(shape: Sequence[int], order: str) -> Iterator[Match]:
+    """Yield each way to name an array's long axes with letters of `order`, in that order."""
+    long_axes = [axis for axis, size in enumerate(shape) if size != 1]
+    # An array may have no realisation axis.
+    in_place = order.removeprefix("T") if len(shape) < len(order) else order
+    literal_letters = "".join(in_place[axis : axis + 1] for axis in long_axes)
+    for chosen in itertools.combinations(order, len(long_axes)):
+        letters = "".join(chosen)
+        yield Match(letters, letters == literal_letters)
+
+
+def _lengths_agree(shapes: Shapes, layout: Layout) -> bool:
+    sizes_by_array = [sizes_of(role, shapes[role], match) for role, match in layout.items()]
+    for axis in "FMKN":
+        if len({sizes[axis] for sizes in sizes_by_array if axis in sizes}) != 1:
+            return False
+    # An array with one realisation serves them all.
+    return len({sizes["T"] for sizes in sizes_by_array} - {1}) <= 1
+
+
+def _agree_after(shapes: Shapes, leading: str) -> bool:
+    """Tell whether each shape is the `leading` axes, its role's axes, and at most one more."""
+    sizes: dict[str, int] = {}
+    for role, shape in shapes.items():
+        order = leading + AXES[role]
+        if len(shape) > len(order) + 1:
+            return False
+        for axis, size in zip(order, (*shape, 1, 1, 1, 1), strict=False):
+            if sizes.setdefault(axis, size) != size:
+                return False
+    return sizes["N"] > 1
+
+
+def _contrivance(layout: Layout) -> tuple[int, int]:
+    """Return a key that sorts first what is literal, and then what is in the usual order."""
+    oddities = _varying_count(layout)
+    for role, match in layout.items():
+        usual = AXES[role] + "T"
+        if list(match.letters) != sorted(match.letters, key=usual.index):
+            oddities += 1
+    return -_literal_count(layout), oddities
+
+
+def _has_lost_its_elements(layout: Layout, stated: Orders) -> bool:
+    """Tell whether a layout has a single element, because it guesses an axis to be T."""
+    of_surface = {role: match for role, match in layout.items() if "N" in AXES[role]}
+    if any("N" in match.letters for match in of_surface.values()):
+        return False
+    return any(
+        "T" in match.letters and not match.literal and role not in stated
+        for role, match in of_surface.items()
+    )
+
+
+def _has_few_devices(shapes: Shapes, layout: Layout) -> bool:
+    sizes = sizes_of("h_d", shapes["h_d"], layout["h_d"])
+    return sizes["K"] <= min(sizes["M"], LIMITS["K"]) and sizes["M"] <= LIMITS["M"]
+
+
+def _is_literal(layout: Layout) -> bool:
+    return all(match.literal for match in layout.values())
+
+
+def _has_only_literal_realisations(layout: Layout) -> bool:
+    return all(match.literal for match in layout.values() if "T" in match.letters)
 
 
 def _literal_count(layout: Layout) -> int:
@@ -176,9 +229,10 @@ def _literal_count(layout: Layout) -> int:
 
 
 def _varying_count(layout: Layout) -> int:
+    """Return how many of the arrays have more than one realisation."""
     return sum("T" in match.letters for match in layout.values())
 
 
 def _distinct(layouts: list[Layout]) -> list[Layout]:
-    by_letters = {tuple(match.letters for match in each.values()): each for each in layouts}
+    by_letters = {tuple(orders_of(layout).values()): layout for layout in layouts}
     return list(by_letters.values())

@@ -1,4 +1,4 @@
-"""Decisions saved as .mat, .npz or CSV."""
+"""Saves the decisions of `irsd solve` as .mat, .npz or CSV."""
 
 import csv
 import io
@@ -11,13 +11,18 @@ import numpy as np
 from irsd.files.common.saving import as_cell, replacing, save_arrays, stack
 from irsd.wire.header import Json
 
-NARROWBAND_VERSION, WIDEBAND_VERSION = 1, 2  # in which the detector has a leading F
+NARROWBAND_VERSION = 1
+WIDEBAND_VERSION = 2  # in which the detector has a leading axis of subcarriers
+# What is saved of each device. A CSV has the powers last.
 DEVICE_COLUMNS = ("offload_bits", "edge_hz", "rate_bps", "latency_s")
 POWER_COLUMNS = ("power_dbm", "no_irs_power_dbm")
 
 
 def save_results(path: Path, decisions: Sequence[Json]) -> None:
-    """Save decision messages, each with its `reflection`."""
+    """Save the decisions of an offline solve.
+
+    Unlike the daemon's, each has a `reflection`, and for continuous phases None as its `states`.
+    """
     if path.suffix.lower() == ".csv":
         with replacing(path) as file:
             file.write(_as_csv(decisions).encode())
@@ -28,36 +33,21 @@ def save_results(path: Path, decisions: Sequence[Json]) -> None:
 def _as_csv(decisions: Sequence[Json]) -> str:
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow(
-        [
-            "seq",
-            "device",
-            *DEVICE_COLUMNS,
-            "mean_latency_s",
-            "no_irs_latency_s",
-            "states",
-            *POWER_COLUMNS,
-        ]
-    )
+    shared_columns = ["mean_latency_s", "no_irs_latency_s", "states"]
+    writer.writerow(["seq", "device", *DEVICE_COLUMNS, *shared_columns, *POWER_COLUMNS])
     for decision in decisions:
         # With spaces, or a spreadsheet would round the states as one long number.
         states = " ".join(map(str, decision["states"] or ()))
         shared = [decision["latency_s"], decision["no_irs_latency_s"], states]
         for device in decision["devices"]:
-            own = [device[column] for column in DEVICE_COLUMNS]
-            writer.writerow(
-                [
-                    decision["seq"],
-                    as_cell(device["id"]),
-                    *own,
-                    *shared,
-                    *(device[c] for c in POWER_COLUMNS),
-                ]
-            )
+            figures = [device[column] for column in DEVICE_COLUMNS]
+            powers = [device[column] for column in POWER_COLUMNS]
+            writer.writerow([decision["seq"], as_cell(device["id"]), *figures, *shared, *powers])
     return text.getvalue()
 
 
 def _as_arrays(decisions: Sequence[Json]) -> dict[str, Any]:
+    """Return the arrays to save, with the realisations on the last axis."""
     arrays: dict[str, Any] = {}
     for key in ("seq", "latency_s", "no_irs_latency_s", "states"):
         if decisions[0][key] is not None:
@@ -69,5 +59,9 @@ def _as_arrays(decisions: Sequence[Json]) -> dict[str, Any]:
     arrays["irsd_results_format"] = WIDEBAND_VERSION if wideband else NARROWBAND_VERSION
     for column in (*DEVICE_COLUMNS, *POWER_COLUMNS):
         key = "device_latency_s" if column == "latency_s" else column
-        arrays[key] = stack([[d[column] for d in each["devices"]] for each in decisions])
+        arrays[key] = stack([_of_each_device(decision, column) for decision in decisions])
     return arrays
+
+
+def _of_each_device(decision: Json, key: str) -> list[float]:
+    return [device[key] for device in decision["devices"]]

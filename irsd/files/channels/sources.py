@@ -17,17 +17,18 @@ class Source:
     """A file, and the flags that say how to read it."""
 
     path: Path
-    arrays: Sequence[str] = ()
+    arrays: Sequence[str] = ()  # each is ROLE=NAME[:AXES]
     hermitian: bool = False
     conjugate: Sequence[str] = ()
-    taken: Json = field(default_factory=dict)  # filled in before the first estimate
+    taken: Json = field(default_factory=dict)  # how it was read: set before the first estimate
 
     @property
     def is_recording(self) -> bool:
+        """Whether the file is a daemon's recording, and not a channel file."""
         return is_recording(self.path)
 
     def estimates(self, cell: Cell, device: Device) -> Iterator[Estimate]:
-        """A recording has its own cell and devices; a channel file gets these."""
+        """Yield each estimate. Only a channel file takes this cell and device."""
         if self.is_recording:
             if self.arrays or self.hermitian or self.conjugate:
                 raise BadInput(f"{self.path} is a recording, which needs no flags to be read")
@@ -47,11 +48,13 @@ class Source:
     def _recorded(self) -> Iterator[Estimate]:
         found = False
         for frames in read_records(self.path):
-            if len(frames) > 1 and (header := decode_header(frames[0]))["type"] == "estimate":
-                cell = Cell(**header["cell"])
-                estimate = decode(frames, Defaults(cell, Device()))
+            if len(frames) < 2:  # it has no arrays
+                continue
+            header = decode_header(frames[0])
+            if header["type"] == "estimate":
+                estimate = decode(frames, Defaults(Cell(**header["cell"]), Device()))
                 assert isinstance(estimate, Estimate)
                 found = True
-                yield replace(estimate, time=None)
+                yield replace(estimate, time=None)  # or it would be refused as stale
         if not found:
             raise BadInput(f"{self.path} holds no estimates")

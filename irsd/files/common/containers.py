@@ -1,4 +1,4 @@
-"""The numeric arrays in .npz, .mat and HDF5 files, by name."""
+"""Lists the numeric arrays of a .npz, .npy, .mat or HDF5 file by name, and loads them on demand."""
 
 import contextlib
 import math
@@ -18,9 +18,11 @@ from numpy.typing import NDArray
 from irsd.errors import BadInput
 from irsd.files.common.text import read_start
 
-SMALL_CONTAINER_BYTES = 2**25
-MAX_CONTAINER_BYTES = 2**31
-MAX_CELLS = 100_000
+# A struct or a cell array of a v5 .mat file must be loaded whole to be looked into.
+QUICK_STRUCT_BYTES = 2**25  # the largest that is, in a quick look
+MAX_STRUCT_BYTES = 2**31  # and in a thorough one
+MAX_CELLS = 100_000  # a longer cell array is passed over
+_COMPRESSED = 15  # miCOMPRESSED: the type in the tag of a compressed v5 variable
 _MATLAB_NUMBERS = re.compile("double|single|u?int.*|logical")
 
 
@@ -38,14 +40,14 @@ class Stored(NamedTuple):
 
 @contextlib.contextmanager
 def open_arrays(path: Path, thorough: bool = True) -> Iterator[dict[str, Stored]]:
-    """Open a file by what it holds, whatever its name ends in.
+    """Open a file, and yield its arrays by name. Its first bytes tell its format, not its name.
 
     A v5 struct or cell must be loaded to be looked into, so a large one is only if `thorough`.
     """
     start = read_start(path)
-    with contextlib.ExitStack() as stack, _as_value_error(path):
+    with contextlib.ExitStack() as stack, _as_bad_input(path):
         if start.startswith(b"PK"):
-            stored = _npz(stack.enter_context(zipfile.ZipFile(path)))
+            stored = _list_npz(stack.enter_context(zipfile.ZipFile(path)))
         elif start.startswith(b"\x93NUMPY"):
             mapped = np.load(path, mmap_mode="r", allow_pickle=False)
             stored = {path.stem: Stored(mapped.shape, partial(np.array, mapped))}
@@ -55,48 +57,51 @@ def open_arrays(path: Path, thorough: bool = True) -> Iterator[dict[str, Stored]
             except ImportError as error:
                 raise BadInput("HDF5 and MATLAB's v7.3 need h5py: pip install h5py") from error
 
-            stored = _hdf5(stack.enter_context(h5py.File(path, "r")), start.startswith(b"MATLAB"))
+            file = stack.enter_context(h5py.File(path, "r"))
+            stored = _list_hdf5(file, from_matlab=start.startswith(b"MATLAB"))
         elif start.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
-            stored = _mat(path, MAX_CONTAINER_BYTES if thorough else SMALL_CONTAINER_BYTES)
+            stored = _list_mat(path, MAX_STRUCT_BYTES if thorough else QUICK_STRUCT_BYTES)
         else:
             raise BadInput("it is not a .npz, .mat or HDF5 file")
-        held = stack.pop_all()
-    with held:
+        open_files = stack.pop_all()
+    with open_files:  # the caller's own errors must not be taken for the file's
         yield {
-            name: array._replace(load=_as_value_error(f"array {name!r}")(array.load))
+            name: array._replace(load=_as_bad_input(f"array {name!r}")(array.load))
             for name, array in stored.items()
         }
 
 
 @contextlib.contextmanager
-def _as_value_error(what: object) -> Iterator[None]:
+def _as_bad_input(what: object) -> Iterator[None]:
+    """Turn any error into "cannot read `what`". It also serves as a decorator."""
     try:
         yield
     except Exception as error:  # three libraries, each with its own ways to fail on damage
         raise BadInput(f"cannot read {what}: {error or type(error).__name__}") from error
 
 
-def _npz(archive: zipfile.ZipFile) -> dict[str, Stored]:
+def _list_npz(archive: zipfile.ZipFile) -> dict[str, Stored]:
     def load(member: str) -> NDArray[Any]:
         with archive.open(member) as file:
             return np.lib.format.read_array(file, allow_pickle=False)
 
     stored = {}
     for member in archive.namelist():
-        if member.endswith(".npy"):
-            with archive.open(member) as file:
-                if np.lib.format.read_magic(file) == (1, 0):
-                    shape, _, dtype = np.lib.format.read_array_header_1_0(file)
-                else:
-                    shape, _, dtype = np.lib.format.read_array_header_2_0(file)
-            if dtype.kind not in "SU":
-                stored[member.removesuffix(".npy")] = Stored(shape, partial(load, member))
+        if not member.endswith(".npy"):
+            continue
+        with archive.open(member) as file:
+            if np.lib.format.read_magic(file) == (1, 0):
+                shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+            else:
+                shape, _, dtype = np.lib.format.read_array_header_2_0(file)
+        if dtype.kind not in "SU":  # text
+            stored[member.removesuffix(".npy")] = Stored(shape, partial(load, member))
     if not stored and archive.namelist():
         raise BadInput("it is a ZIP archive with no NumPy arrays of numbers: unpack it first")
     return stored
 
 
-def _mat(path: Path, max_container_bytes: int) -> dict[str, Stored]:
+def _list_mat(path: Path, max_struct_bytes: int) -> dict[str, Stored]:
     from scipy.io import loadmat, whosmat
 
     def load(name: str) -> Any:
@@ -108,8 +113,8 @@ def _mat(path: Path, max_container_bytes: int) -> dict[str, Stored]:
     sizes = _variable_bytes(path)
     for name, shape, kind in whosmat(str(path), appendmat=False):
         size = next(sizes, 0)
-        if kind in ("struct", "cell") and size <= max_container_bytes:
-            stored |= _inside(name, load(name))
+        if kind in ("struct", "cell") and size <= max_struct_bytes:
+            stored |= _arrays_in(name, load(name))
         elif _MATLAB_NUMBERS.fullmatch(kind) and not name.startswith("__"):
             stored[name] = Stored(shape, partial(load, name))
     return stored
@@ -118,47 +123,62 @@ def _mat(path: Path, max_container_bytes: int) -> dict[str, Stored]:
 def _variable_bytes(path: Path) -> Iterator[int]:
     """Yield the size of each variable of a v5 file, once unpacked."""
     with path.open("rb") as file:
-        tag = struct.Struct("<II" if file.read(128).endswith(b"IM") else ">II")
-        while len(head := file.read(tag.size)) == tag.size:
-            (kind, size), at = tag.unpack(head), file.tell()
-            if kind == 15:  # compressed
-                head = zlib.decompressobj().decompress(file.read(4096), tag.size)
-            yield tag.unpack(head)[1]
-            file.seek(at + size)
+        is_little_endian = file.read(128).endswith(b"IM")
+        tag_format = struct.Struct("<II" if is_little_endian else ">II")  # type, and size
+        while True:
+            tag = file.read(tag_format.size)
+            if len(tag) < tag_format.size:
+                return
+            kind, stored_size = tag_format.unpack(tag)
+            end = file.tell() + stored_size
+            if kind == _COMPRESSED:  # the tag that counts is the first thing inside
+                tag = zlib.decompressobj().decompress(file.read(4096), tag_format.size)
+            yield tag_format.unpack(tag)[1]
+            file.seek(end)
 
 
-def _inside(name: str, value: Any) -> dict[str, Stored]:
+def _arrays_in(name: str, value: Any) -> dict[str, Stored]:
+    """Return the numeric arrays within a loaded MATLAB value, under names such as `run.G`."""
     if not isinstance(value, np.ndarray) or value.size == 0:
         return {}
     if value.dtype.names:  # a struct
-        return {
-            key: array
-            for field in value.dtype.names
-            for key, array in _inside(f"{name}.{field}", value[field]).items()
-        }
-    if value.dtype.kind != "O":
-        return (
-            {name: Stored(value.shape, partial(np.asarray, value))}
-            if value.dtype.kind in "iufc"
-            else {}
-        )
-    if value.size == 1:
-        return _inside(name, value.flat[0])
-    if value.size != max(value.shape) or value.size > MAX_CELLS:
+        found: dict[str, Stored] = {}
+        for field in value.dtype.names:
+            found |= _arrays_in(f"{name}.{field}", value[field])
+        return found
+    if value.dtype.kind in "iufc":
+        return {name: Stored(value.shape, partial(np.asarray, value))}
+    is_cell_vector = value.dtype.kind == "O" and value.size == max(value.shape, default=1)
+    if not is_cell_vector or value.size > MAX_CELLS:
         return {}
-    parts, found = [_inside(name, each) for each in value.flat], {}
-    for key in dict.fromkeys(key for part in parts for key in part):
-        if len({key in part and part[key].shape for part in parts}) == 1:
-            found[key] = _stacked([part[key] for part in parts])
+    if value.size == 1:
+        return _arrays_in(name, value.flat[0])
+    return _joined_cells([_arrays_in(name, cell) for cell in value.flat])
+
+
+def _joined_cells(cells: list[dict[str, Stored]]) -> dict[str, Stored]:
+    """Stack an array that every cell has in one shape. Name the others as MATLAB does: `G{2}`."""
+    found = {}
+    for name in dict.fromkeys(name for cell in cells for name in cell):
+        arrays = {number: cell[name] for number, cell in enumerate(cells, 1) if name in cell}
+        if len(arrays) == len(cells) and _have_one_shape(list(arrays.values())):
+            found[name] = _stacked(list(arrays.values()))
         else:
-            found |= {f"{key}{{{n}}}": part[key] for n, part in enumerate(parts, 1) if key in part}
+            for number, array in arrays.items():
+                found[f"{name}{{{number}}}"] = array
     return found
 
 
-def _stacked(cells: Sequence[Any]) -> Stored:
-    own = cells[0].shape
-    is_vector = sum(size != 1 for size in own) <= 1
-    shape = (math.prod(own),) if is_vector else own
+def _have_one_shape(arrays: Sequence[Stored]) -> bool:
+    return len({array.shape for array in arrays}) == 1
+
+
+def _stacked(cells: Sequence[Stored]) -> Stored:
+    """Return cells of one shape as one array, with the cells on its last axis."""
+    shape = cells[0].shape
+    is_vector = sum(size != 1 for size in shape) <= 1
+    if is_vector:
+        shape = (math.prod(shape),)
 
     def load() -> NDArray[Any]:
         return np.stack([cell.load().reshape(shape) for cell in cells], axis=-1)
@@ -166,43 +186,59 @@ def _stacked(cells: Sequence[Any]) -> Stored:
     return Stored((*shape, len(cells)), load, "vector" if is_vector else "matrix")
 
 
-def _hdf5(file: Any, from_matlab: bool) -> dict[str, Stored]:
+def _list_hdf5(file: Any, from_matlab: bool) -> dict[str, Stored]:
     stored = {}
 
-    def array_of(node: Any, reverse: bool) -> Stored | None:
-        dtype, kind = getattr(node, "dtype", None), node.attrs.get("MATLAB_class", b"double")
-        if (
-            dtype is None
-            or node.shape is None
-            or {"MATLAB_empty", "OCTAVE_EMPTY_MATRIX"} & set(node.attrs)
-        ):
-            return None
-        if dtype.kind == "O" and from_matlab and 0 < node.size == max(node.shape) <= MAX_CELLS:
-            cells = [array_of(file[reference], True) for reference in node[()].ravel()]
-            alike = None not in cells and len({cell and cell.shape for cell in cells}) == 1
-            return (cells[0] if len(cells) == 1 else _stacked(cells)) if alike else None
-        is_number = _MATLAB_NUMBERS.fullmatch(
-            kind.decode() if isinstance(kind, bytes) else str(kind)
-        )
-        if is_number and (dtype.kind in "iufcb" or len(dtype.names or ()) == 2):
-            return Stored(
-                node.shape[::-1] if reverse else node.shape, partial(_load_dataset, node, reverse)
-            )
-        return None
-
     def visit(name: str, node: Any) -> None:
+        if name.startswith("#"):  # where MATLAB keeps the contents of cells
+            return
         from_octave = "OCTAVE_NEW_FORMAT" in node.parent.attrs
         # Both write their column-major arrays with the axes reversed.
-        if not name.startswith("#") and (array := array_of(node, from_matlab or from_octave)):
+        array = _hdf5_array(node, from_matlab, reverse=from_matlab or from_octave)
+        if array is not None:
             stored[name.removesuffix("/value") if from_octave else name] = array
 
     file.visititems(visit)
     return stored
 
 
+def _hdf5_array(node: Any, from_matlab: bool, reverse: bool) -> Stored | None:
+    """Return the numbers of an HDF5 node, or None for a group, a text or an empty array."""
+    dtype = getattr(node, "dtype", None)
+    is_empty = "MATLAB_empty" in node.attrs or "OCTAVE_EMPTY_MATRIX" in node.attrs
+    if dtype is None or node.shape is None or is_empty:
+        return None
+    if dtype.kind == "O" and from_matlab and 0 < node.size == max(node.shape) <= MAX_CELLS:
+        return _hdf5_cells(node)
+    matlab_class = node.attrs.get("MATLAB_class", "double")
+    if isinstance(matlab_class, bytes):
+        matlab_class = matlab_class.decode()
+    if not _MATLAB_NUMBERS.fullmatch(str(matlab_class)):
+        return None
+    is_complex_pair = len(dtype.names or ()) == 2
+    if dtype.kind not in "iufcb" and not is_complex_pair:
+        return None
+    shape = node.shape[::-1] if reverse else node.shape
+    return Stored(shape, partial(_load_dataset, node, reverse))
+
+
+def _hdf5_cells(node: Any) -> Stored | None:
+    """Return a v7.3 cell array, which holds references, if its cells are numbers of one shape."""
+    file = node.file
+    cells = []
+    for reference in node[()].ravel():
+        cell = _hdf5_array(file[reference], from_matlab=True, reverse=True)
+        if cell is None:
+            return None
+        cells.append(cell)
+    if len(cells) == 1:
+        return cells[0]
+    return _stacked(cells) if _have_one_shape(cells) else None
+
+
 def _load_dataset(dataset: Any, reverse: bool) -> NDArray[Any]:
     array = np.asarray(dataset[()])
-    if array.dtype.names:
+    if array.dtype.names:  # complex numbers, as two fields in either order
         real, imaginary = sorted(array.dtype.names, key=lambda part: part.lower().startswith("i"))
         array = array[real] + 1j * array[imaginary]
     return array.T if reverse else array

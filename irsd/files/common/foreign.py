@@ -1,7 +1,10 @@
-"""Other programs' formats, named for what they are, with the way out."""
+"""Recognizes files by their first bytes, so that a refusal can name the format and the way out."""
+
+START_BYTES = 2048  # how much of a file is looked at
 
 _NPZ = "Save the arrays with numpy.savez"
 _CSV = "Save it as CSV"
+# What a file is, by the bytes that it starts with.
 _STARTS = {
     b"# Created by Octave": "in Octave's text format: save it with `save -v7`",
     b"version https://git-lfs": "a Git LFS pointer, not the data: run `git lfs pull`",
@@ -19,6 +22,7 @@ _STARTS = {
     b"%PDF": "a PDF document",
     b"\x89PNG": "a PNG picture",
 }
+# What a ZIP archive is, by the name of a member.
 _MEMBERS = {
     b"data.pkl": f"PyTorch's, which needs pickle. {_NPZ}, from each tensor.numpy()",
     b"[Content_Types].xml": f"an Excel workbook. {_CSV}",
@@ -26,19 +30,19 @@ _MEMBERS = {
     b"docProps/": f"an Excel workbook. {_CSV}",
     b"opendocument": f"an OpenDocument spreadsheet. {_CSV}",
 }
-START_BYTES = 2048
 
 
-def what_it_is(start: bytes) -> str | None:
-    """Return what a file that starts so is, if it is one that no reader here takes."""
+def describe(start: bytes) -> str | None:
+    """Return what a file is and what to do with it, if irsd does not read its format."""
     if start.startswith(b"PK\x03\x04"):
-        first = start[30:100]
-        if b".npy" in first:
+        first_member = start[30:100]
+        if b".npy" in first_member:
             return None
         return next((kind for name, kind in _MEMBERS.items() if name in start), None)
     return next((kind for magic, kind in _STARTS.items() if start.startswith(magic)), None)
 
 
 def holds_arrays(start: bytes) -> bool:
+    """Tell whether a file that starts so is a .npz, .npy, .mat or HDF5 file."""
     marks = (b"PK\x03\x04", b"PK\x05\x06", b"\x93NUMPY", b"MATLAB 5", b"MATLAB 7", b"\x89HDF")
     return start.startswith(marks)

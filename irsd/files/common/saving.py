@@ -12,12 +12,15 @@ from numpy.typing import NDArray
 from irsd.errors import BadInput
 from irsd.model.values import printable
 
-SUFFIXES = (".mat", ".npz", ".csv")
+SUFFIXES = (".mat", ".npz", ".csv")  # of the files that results are saved as
 
 
 @contextlib.contextmanager
 def replacing(path: Path, check: Callable[[Path], None] = lambda _: None) -> Iterator[BinaryIO]:
-    """Write beside a file and then take its name, so that a failure leaves the old one."""
+    """Write beside a file and then take its name, so that a failure leaves the old one.
+
+    `check` is given the finished draft, and raises to keep the old file.
+    """
     draft = path.with_name(f".{path.name}.{os.getpid()}")
     try:
         with draft.open("wb") as file:
@@ -32,6 +35,7 @@ def replacing(path: Path, check: Callable[[Path], None] = lambda _: None) -> Ite
 
 
 def check_destination(path: Path, suffixes: Sequence[str] = SUFFIXES) -> None:
+    """Refuse a path that could not be saved to, before the work that would fill it is done."""
     if path.suffix.lower() not in suffixes:
         raise BadInput(f"{path} must end in one of {', '.join(suffixes)}")
     if not path.parent.is_dir():
@@ -39,14 +43,15 @@ def check_destination(path: Path, suffixes: Sequence[str] = SUFFIXES) -> None:
 
 
 def save_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    """Save named arrays as .mat if the path ends so, and otherwise as .npz."""
     with replacing(path) as file:
         if path.suffix.lower() == ".mat":
             from scipy.io import savemat
 
             # As cells: a matrix of characters would pad the shorter texts.
             arrays = {
-                k: v.astype(object) if np.asarray(v).dtype.kind == "U" else v
-                for k, v in arrays.items()
+                name: array.astype(object) if np.asarray(array).dtype.kind == "U" else array
+                for name, array in arrays.items()
             }
             savemat(file, arrays)  # type: ignore[arg-type]
         else:
@@ -54,7 +59,7 @@ def save_arrays(path: Path, arrays: dict[str, Any]) -> None:
 
 
 def as_cell(text: str) -> str:
-    """Keep a spreadsheet from running a user's text as a formula."""
+    """Return a user's text as a CSV cell that a spreadsheet will not run as a formula."""
     text = printable(text)
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
@@ -65,8 +70,10 @@ def stack(items: Sequence[Any]) -> NDArray[Any]:
     arrays = [np.array(item, ndmin=rank) for item in items]
     if len({array.shape for array in arrays}) > 1:
         shape = np.max([array.shape for array in arrays], axis=0)
-        arrays = [
-            np.pad(array * 1.0, [(0, gap) for gap in shape - array.shape], constant_values=np.nan)
-            for array in arrays
-        ]
+        arrays = [_padded(array, shape) for array in arrays]
     return np.stack(arrays, axis=-1)
+
+
+def _padded(array: NDArray[Any], shape: NDArray[Any]) -> NDArray[Any]:
+    gaps = [(0, gap) for gap in shape - array.shape]
+    return np.pad(array * 1.0, gaps, constant_values=np.nan)  # integers cannot hold NaN

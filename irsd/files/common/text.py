@@ -1,8 +1,7 @@
-"""Text files, however an editor or a spreadsheet saved them."""
+"""Reads text files: UTF-8, with or without a byte-order mark, and with any line ends."""
 
 import codecs
-import contextlib
-import json
+import io
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,116 +9,93 @@ from pathlib import Path
 from irsd.errors import BadInput
 from irsd.files.common import foreign
 
-MAX_TEXT_BYTES = 64 * 2**20
-MAX_LINE = 2**20
-_LEGACY_LETTERS = "irsd-cp1252"
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+ENCODING = "utf-8-sig"  # UTF-8 that drops a byte-order mark
+NOT_UTF_8 = "this is not UTF-8 text. Save the file as UTF-8"
+MAX_TEXT_BYTES = 64 * 2**20  # of a file that is read whole
+MAX_LINE_CHARACTERS = 2**20  # in a file that is read line by line
+# Joined files have byte-order marks in the middle, and DOS tools end a file with Ctrl-Z.
+_STRAY_MARKS = re.compile("[\ufeff\x1a]")
 
 
 def unreadable(path: Path, error: OSError) -> BadInput:
+    """Return the refusal for a file that the system would not open or read."""
     return BadInput(f"cannot read {path}: {error.strerror or error}")
 
 
 def read_start(path: Path) -> bytes:
     """Return a file's first bytes, or refuse it for being some other program's."""
-    try:
-        with path.open("rb") as file:
-            start = file.read(foreign.START_BYTES)
-    except OSError as error:
-        raise unreadable(path, error) from error
+    start = _read_bytes(path, foreign.START_BYTES)
     _refuse_foreign(path, start)
     return start
 
 
 def read_text(path: Path, *, only_numbers_matter: bool = False) -> str:
-    """Return the text with no byte-order mark, and `\\n` between lines.
+    """Return a file's text with no byte-order mark, and `\\n` between lines.
 
-    A legacy code page cannot be told from the bytes. That is an error, unless the
-    letters that it could change do not matter.
+    Bytes that are not UTF-8 are refused. If `only_numbers_matter`, they become U+FFFD instead.
     """
-    try:
-        with path.open("rb") as file:
-            data = file.read(MAX_TEXT_BYTES + 1)
-    except OSError as error:
-        raise unreadable(path, error) from error
+    data = _read_bytes(path, MAX_TEXT_BYTES + 1)
     if len(data) > MAX_TEXT_BYTES:
         raise BadInput(f"{path} is larger than the limit of {MAX_TEXT_BYTES >> 20} MiB")
-    _refuse_binary(path, data[: foreign.START_BYTES])
-    encoding = encoding_of(data)
+    refuse_binary(path, data[: foreign.START_BYTES])
+    errors = "replace" if only_numbers_matter else "strict"
     try:
-        text = data.decode(encoding)
+        text = io.TextIOWrapper(io.BytesIO(data), ENCODING, errors).read()
     except UnicodeDecodeError as error:
-        if not (only_numbers_matter and encoding == "utf-8"):
-            line = data[: error.start].count(b"\n") + 1
-            raise BadInput(
-                f"{path}, line {line}: this is not {encoding.upper()} text. Save the file as UTF-8"
-            ) from error
-        text = _in_legacy_page(data)
-    # Joined files have marks in the middle, and DOS tools end a file with Ctrl-Z.
-    return re.sub("\r+\n?", "\n", text).replace("\ufeff", "").removesuffix("\x1a")
+        line = error.object[: error.start].count(b"\n") + 1
+        raise BadInput(f"{path}, line {line}: {NOT_UTF_8}") from error
+    return _STRAY_MARKS.sub("", text)
 
 
 def read_lines(path: Path, max_bytes: int) -> Iterator[str]:
-    """Yield the lines of a file of any size, each with its end, where only numbers matter."""
-    start = read_start(path)
-    _refuse_binary(path, start)
+    """Yield a large file's lines, each with its end. Bytes that are not UTF-8 become U+FFFD."""
+    refuse_binary(path, read_start(path))
     if path.stat().st_size > max_bytes:
         raise BadInput(f"{path} is larger than the limit of {max_bytes >> 20} MiB")
-    with path.open(encoding=encoding_of(start), errors=_LEGACY_LETTERS) as file:
-        while line := file.readline(MAX_LINE):
-            if len(line) == MAX_LINE:
-                raise BadInput(f"{path} has a line of over {MAX_LINE} characters")
-            yield (
-                line if line.isascii() and "\x1a" not in line else re.sub("[\ufeff\x1a]", "", line)
-            )
+    with path.open(encoding=ENCODING, errors="replace") as file:
+        while line := file.readline(MAX_LINE_CHARACTERS):
+            if len(line) == MAX_LINE_CHARACTERS:
+                raise BadInput(f"{path} has a line of over {MAX_LINE_CHARACTERS} characters")
+            if line.isascii() and "\x1a" not in line:  # quicker than the search
+                yield line
+            else:
+                yield _STRAY_MARKS.sub("", line)
+
+
+def refuse_lost_letters(text: str) -> None:
+    """Refuse a name or a unit in which a reader above has replaced bytes. "µW" would read as W."""
+    if "\ufffd" in text:
+        raise BadInput(NOT_UTF_8)
 
 
 def count_lines(path: Path) -> int:
-    """Return about how many are not empty, at the speed of the disk."""
+    """Return about how many of a file's lines are not empty, at the speed of the disk."""
+    count = 0
     with path.open("rb") as file:
-        parts = iter(lambda: file.read(2**22).translate(None, b"\r\0"), b"")
-        return sum(part.count(b"\n") - part.count(b"\n\n") for part in parts)
+        while block := file.read(2**22).translate(None, b"\r"):
+            count += block.count(b"\n") - block.count(b"\n\n")
+    return count
 
 
-def _refuse_foreign(path: Path, start: bytes) -> None:
-    if kind := foreign.what_it_is(start):
-        raise BadInput(f"{path} is {kind}")
-
-
-def _refuse_binary(path: Path, start: bytes) -> None:
+def refuse_binary(path: Path, start: bytes) -> None:
+    """Refuse a file whose first bytes show that not even its digits are UTF-8 text."""
     _refuse_foreign(path, start)
     if foreign.holds_arrays(start):
         raise BadInput(f"{path} is a file of arrays or an archive, where text is expected")
+    # UTF-16 pads each digit with a zero byte, which would decode with no error.
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) or b"\0" in start[:2]:
+        raise BadInput(f"{path}: {NOT_UTF_8}")
 
 
-def _in_legacy_page(data: bytes) -> str:
-    """In East Asian pages half a letter may be a backslash, which matters to JSON."""
-    for page in ("cp932", "gbk", "big5", "cp949") if data.lstrip()[:1] in b"{[" else ():
-        with contextlib.suppress(ValueError, RecursionError):
-            json.loads(text := data.decode(page))
-            return text
-    return data.decode("cp1252", errors="replace")
+def _refuse_foreign(path: Path, start: bytes) -> None:
+    description = foreign.describe(start)
+    if description is not None:
+        raise BadInput(f"{path} is {description}")
 
 
-def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeDecodeError)
-    return error.object[error.start : error.end].decode("cp1252", errors="replace"), error.end
-
-
-codecs.register_error(_LEGACY_LETTERS, _as_cp1252)
-
-
-def encoding_of(data: bytes, with_byte_order: bool = False) -> str:
-    """A codec `with_byte_order` writes no mark of its own."""
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding + ("-be" if mark[-1] == 0xFF else "-le") * with_byte_order
-    if 0 in data[:2]:
-        return "utf-16-be" if data[0] == 0 else "utf-16-le"
-    return "utf-8"
+def _read_bytes(path: Path, count: int) -> bytes:
+    try:
+        with path.open("rb") as file:
+            return file.read(count)
+    except OSError as error:
+        raise unreadable(path, error) from error

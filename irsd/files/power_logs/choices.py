@@ -7,19 +7,22 @@ from typing import Any, Self
 
 from irsd.errors import Advised, BadInput
 
-MOST_FURTHER_CHOICES = 4
+MOST_FURTHER_CHOICES = 4  # reads that are spent on one suggestion, each with a flag more
+# The flags whose names are not those of their fields.
 _FLAGS = {"patterns": "pattern", "powers": "power", "form": "pattern-format"}
 
 
 @dataclass(frozen=True)
 class Choices:
-    patterns: Sequence[str] = ()
-    powers: Sequence[str] = ()
+    """The user's flags. `a | b` has those of both, and b's where they differ."""
+
+    patterns: Sequence[str] = ()  # columns, or an array
+    powers: Sequence[str] = ()  # the same
     unit: str | None = None
-    where: Sequence[str] = ()
+    where: Sequence[str] = ()  # each is COLUMN=VALUE
     frequency_hz: float | None = None
-    form: str | None = None
-    sent: str | None = None
+    form: str | None = None  # of the patterns, such as "hex"
+    sent: str | None = None  # the array of the symbols that were sent
 
     def __or__(self, more: Self) -> Self:
         given: dict[str, Any] = {key: value for key, value in vars(more).items() if value}
@@ -27,12 +30,18 @@ class Choices:
         return replace(self, **given)
 
     def arguments(self) -> list[str]:
+        """Return the words of a command line that gives these choices."""
         words = []
         for field in fields(self):
-            value, flag = getattr(self, field.name), _FLAGS.get(field.name, field.name)
-            for each in [value] if isinstance(value, str | float) else value or ():
-                text = f"{each:.10g}" if isinstance(each, float) else each
-                words += ["--" + flag.replace("_", "-"), text]
+            flag = "--" + _FLAGS.get(field.name, field.name).replace("_", "-")
+            value = getattr(self, field.name)
+            if isinstance(value, float):
+                words += [flag, f"{value:.10g}"]
+            elif isinstance(value, str):
+                words += [flag, value]
+            elif value:
+                for item in value:
+                    words += [flag, item]
         return words
 
 
@@ -43,9 +52,10 @@ class Undecided(Advised):
         super().__init__(problem, [option.arguments() for option in options], after)
         self.options = options
 
-    def tried(self, read: Callable[[Choices], object]) -> BadInput:
-        """Return it with the options that work, each with whatever further flags it needs."""
-        working, causes = [], []
+    def with_working_options(self, read: Callable[[Choices], object]) -> BadInput:
+        """Return this refusal with the options that `read` takes, each with any flags it needs."""
+        working = []
+        causes = []
         for option in self.options:
             for _ in range(MOST_FURTHER_CHOICES):
                 try:
@@ -60,4 +70,5 @@ class Undecided(Advised):
                     break
         if working or not causes:
             return Undecided(self.problem, working or self.options, self.after)
-        return BadInput(f"{self.problem.rpartition('. ')[0]}, and no choice works. {causes[0]}")
+        problem, _, _invitation_to_choose = self.problem.rpartition(". ")
+        return BadInput(f"{problem}, and no choice works. {causes[0]}")

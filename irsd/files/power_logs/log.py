@@ -1,4 +1,4 @@
-"""What a log comes to, whether it was a table or arrays."""
+"""A power log once it is read, from a table or from arrays, and the arithmetic that both share."""
 
 import math
 from collections.abc import Sequence
@@ -11,22 +11,30 @@ from irsd.files.power_logs.choices import Choices, Undecided
 from irsd.model.values import Complexes, Floats, Ints
 from irsd.wire.header import Json
 
-UNITS = ("dbm", "mw", "w", "amplitude")
+UNITS = ("dbm", "mw", "w", "amplitude")  # that --unit takes
+MAX_LEVEL_DB = 300  # a level further from 0 dBm is no measurement
+_TO_MILLIWATTS_DB = {"w": 30, "uw": -30}
 
 
 @dataclass(frozen=True)
 class Reading:
-    """How patterns are to be read. `bits` and `sizes` are for each panel, or for all as one."""
+    """What is known of the surface beforehand, which helps to read a log's patterns."""
 
-    bits: Sequence[int] = (1,)
+    bits: Sequence[int] = (1,)  # of an element: for each panel, or for all as one
+    # For each of those, the lengths that a pattern may have, such as its elements or its groups.
     sizes: Sequence[Sequence[int]] = ((),)
-    codebook: Sequence[bytes] | None = None
+    codebook: Sequence[bytes] | None = None  # the states of patterns that the log only refers to
     names: Sequence[str] = ()  # of the codebook's patterns
+
+    @property
+    def total_sizes(self) -> list[int]:
+        """The lengths that a pattern for all panels together may have."""
+        return [sum(sizes) for sizes in zip(*self.sizes, strict=True)]
 
 
 @dataclass(frozen=True)
 class PowerLog:
-    """Distinct patterns [T, N], their mean dBm [T, K], and what was taken to get them.
+    """Distinct patterns [T, N], their mean dBm [T, K], and in `taken` how they were read.
 
     Patterns that have only `names` have no states. Complex `gains` [R, F] come with their own
     rows' states, and the powers are then dB of those.
@@ -40,20 +48,30 @@ class PowerLog:
 
 
 def in_dbm(values: Floats, unit: str | None, what: str) -> Floats:
+    """Return levels in dBm. With no unit they are that already, if some are negative."""
     if unit is None and values.size and values.min() >= 0:
         problem = f"{what} states no unit, and is never negative. Say which, with one of"
-        raise Undecided(problem, [Choices(unit=own) for own in UNITS])
+        raise Undecided(problem, [Choices(unit=offered) for offered in UNITS])
     if unit in (None, "dbm"):
         return values
     with np.errstate(all="ignore"):
         levels_db = (20 if unit == "amplitude" else 10) * np.log10(values)
-    return np.asarray(levels_db + {"w": 30, "uw": -30}.get(unit or "", 0))
+    return np.asarray(levels_db + _TO_MILLIWATTS_DB.get(unit or "", 0))
 
 
-def pooled(pattern_of: Ints, power_dbm: Floats) -> tuple[Floats, float | None]:
-    """Return each pattern's mean, and the scatter of repeats. The rows' order changes no digit."""
-    order = np.lexsort([*power_dbm.T, pattern_of])
-    pattern_of, power_dbm, counts = pattern_of[order], power_dbm[order], np.bincount(pattern_of)
-    means = np.column_stack([np.bincount(pattern_of, own) / counts for own in power_dbm.T])
-    squares, spare = ((power_dbm - means[pattern_of]) ** 2).mean(axis=1), len(order) - len(counts)
-    return means, round(math.sqrt(squares.sum() / spare), 9) if spare else None
+def pool_repeats(pattern_of_row: Ints, power_dbm: Floats) -> tuple[Floats, float | None]:
+    """Return the mean dBm [T, K] of T patterns in R rows [R, K], and the scatter of repeats.
+
+    The scatter is sqrt(Σ (row - its mean)² / (R - T)) in dB, with the squares averaged over the
+    devices. It is None if no pattern is repeated.
+    """
+    order = np.lexsort([*power_dbm.T, pattern_of_row])  # so that the rows' order changes no digit
+    pattern_of_row = pattern_of_row[order]
+    power_dbm = power_dbm[order]
+    counts = np.bincount(pattern_of_row)
+    means = np.column_stack([np.bincount(pattern_of_row, dbm) / counts for dbm in power_dbm.T])
+    repeats = len(order) - len(counts)
+    if not repeats:
+        return means, None
+    squares = ((power_dbm - means[pattern_of_row]) ** 2).mean(axis=1)
+    return means, round(math.sqrt(squares.sum() / repeats), 9)

@@ -1,181 +1,294 @@
-"""What the words of a log's pattern column mean, decided from all of them."""
+"""Turns the cells of a log's pattern columns into states. Their form is decided from all of them.
+
+A *word* is the text of one such cell. A *form* is "hex", "binary", "decimal", "states" or "names".
+"""
 
 import itertools
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from irsd.errors import BadInput
+from irsd.files.common.tables import parse_number
+from irsd.files.common.text import refuse_lost_letters
 from irsd.files.power_logs.choices import Choices, Undecided
 from irsd.files.power_logs.log import Reading
 from irsd_drivers import packing
 
-NAMES = "names"
+NAMES = "names"  # the form of patterns whose states are not known
+LEAST_ELEMENT_COLUMNS = 8  # from this many, columns of small numbers are an element each
+MOST_WORDS = 0.7  # the share of the words that must be in a form for it to be taken
 _PREFIX = re.compile(r"(?i)^[!#']?(0[xb](?=.))?")
 _SEPARATORS = re.compile(r"[\s,;|\[\](){}]+")
 _HEX = re.compile(r"(?i)[0-9a-f]+")
+_WITH_0X = re.compile(r"(?i)[!#']?0x")
+_WITH_0B = re.compile(r"(?i)'?0b[01_]{4,}")
+_PLACE = re.compile(r"(\d{1,9})([.,]0*)?", re.ASCII)  # in a codebook, also as 3.0
+
+Words: TypeAlias = tuple[str, ...]  # of one row: a word for each pattern column
 
 
 class Decoded(NamedTuple):
-    """`states` has a byte an element, or None for a word that is damaged."""
+    """The states of each pattern, and how they were read."""
 
-    form: str
-    states: list[bytes | None]
+    form: str  # with remarks, for the user
+    states: list[bytes | None]  # a byte an element, or None where a word is damaged
 
 
-def decode_words(
+def decode_patterns(
+    rows: list[Words], reading: Reading, form: str | None, says_hex: bool
+) -> Decoded:
+    """Return the states of rows that spell their patterns out, in `form` if the user gave one.
+
+    For the form "names", each name's own bytes stand in for its states.
+    """
+    if form == NAMES:
+        names = [" ".join(words).strip() for words in rows]
+        refuse_lost_letters("".join(names))
+        return Decoded(NAMES, [name.encode() for name in names])
+    count = len(rows[0])
+    panels = len(reading.bits)
+    if count >= LEAST_ELEMENT_COLUMNS and all(map(_could_be_state, rows[0])):
+        lists = [" ".join(map(_plain_state, words)) for words in rows]
+        return _from_lists(lists, max(reading.bits))
+    if count == 1 and panels > 1 and len(rows[0][0].split()) == panels:
+        count = panels  # a word for each panel, in one cell
+        rows = [(*cell.split(), *[""] * count)[:count] for (cell,) in rows]
+
+    if count == panels:
+        shapes = list(zip(reading.bits, reading.sizes, strict=True))
+    elif len(set(reading.bits)) == 1:
+        sizes = reading.total_sizes if count == 1 else []
+        shapes = [(reading.bits[0], sizes)] * count
+    else:
+        raise BadInput("the panels differ in bits, so each needs a pattern of its own")
+    parts = []
+    for column, (bits, panel_sizes) in enumerate(shapes):
+        column_words = [words[column] for words in rows]
+        parts.append(_decode_column(column_words, bits, form, says_hex, panel_sizes))
+    by_row = zip(*(part.states for part in parts), strict=True)
+    return Decoded(parts[0].form, [None if None in row else b"".join(row) for row in by_row])
+
+
+def look_up(rows: list[Words], reading: Reading, has_zero: bool) -> Decoded:
+    """Return the states of rows that give their patterns' numbers or names in the codebook.
+
+    Each of several columns is a panel. It takes its own part of a pattern for all panels.
+    """
+    codebook = reading.codebook or ()
+    places, form = _places(set(itertools.chain.from_iterable(rows)), reading, has_zero)
+    spans = [slice(None)] * len(rows[0])
+    for sizes in zip(*reading.sizes, strict=True):
+        if len(sizes) == len(spans) and sum(sizes) == len(codebook[0]):
+            ends = itertools.accumulate(sizes)
+            spans = [slice(end - size, end) for end, size in zip(ends, sizes, strict=True)]
+    if len(spans) > 1:
+        form += ", a column for each panel"
+
+    def states_of(words: Words) -> bytes | None:
+        if not all(word in places for word in words):
+            return None
+        pairs = zip(words, spans, strict=True)
+        return b"".join(codebook[places[word]][span] for word, span in pairs)
+
+    return Decoded(form, list(map(states_of, rows)))
+
+
+def _places(words: set[str], reading: Reading, has_zero: bool) -> tuple[dict[str, int], str]:
+    """Return each word's place from 0 in the codebook, and how the words were read."""
+    count = len(reading.codebook or ())
+    numbers = {match[0]: int(match[1]) for match in map(_PLACE.fullmatch, words) if match}
+    first = 0 if has_zero or 0 in numbers.values() else 1
+    last = max(numbers.values(), default=0)
+    is_past_the_end = last - first >= count
+    by_name: dict[str, int] = {}
+    for place, name in enumerate(reading.names):
+        if name in words:
+            by_name.setdefault(name, place)
+
+    if len(by_name) > len(numbers) or not numbers:
+        refuse_lost_letters("".join(words))
+    if len(by_name) > len(numbers) or (is_past_the_end and len(by_name) == len(words)):
+        return by_name, "names in the codebook"
+    if not numbers:
+        raise BadInput("with --codebook the pattern column must hold whole numbers, or its names")
+    if is_past_the_end:
+        raise BadInput(
+            f"it names pattern {last}, counted from {first}, but the codebook has {count}"
+        )
+    places = {word: number - first for word, number in numbers.items()}
+    return places, f"numbers in the codebook, from {first}"
+
+
+def _decode_column(
     words: Sequence[str], bits: int, form: str | None, says_hex: bool, sizes: Sequence[int]
 ) -> Decoded:
-    """`sizes` are the numbers of elements that would fit the config, if there is one."""
-    form = form or _form(words, bits, says_hex, sizes)
+    """Return one column's states. `sizes` are the numbers of elements that would fit the config."""
+    form = form or _guess_form(words, bits, says_hex, sizes)
     if form == "states":
-        return _from_lists(_alike(list(map(_listed, words))), bits)
-    bare = [_bare(word, form) for word in words]
+        return _from_lists(words, bits)
+    digits = [_digits(word, form) for word in words]
     if form == "decimal":
-        numbers = [
-            int(w) if w.isascii() and w.isdecimal() and len(w) < 4000 else None for w in bare
-        ]
-        needed = -(-max((n or 1).bit_length() for n in numbers) // bits)
-        size = min((size for size in sizes if size >= needed), default=needed)
-        return Decoded(
-            "decimal",
-            [None if n is None else packing.from_hex(f"{n:x}", size, bits) for n in numbers],
-        )
-    valid = [w for w in bare if _HEX.fullmatch(w)]
-    length = Counter(map(len, valid)).most_common(1)[0][0] if valid else 1
-    # As Python's hex() and a spreadsheet's numbers do.
-    lost_zeros = not any(w[0] == "0" and len(w) > 1 for w in valid)
-    digit_bits, longest = 4 if form == "hex" else 1, max(map(len, valid), default=1)
-    lost_zeros &= sum(len(w) < longest for w in valid) > 1  # a lone one is as likely torn
-    if lost_zeros:
-        configured = (-(-n * bits // digit_bits) for n in sizes)
-        length = min(
-            (digits for digits in configured if longest <= digits < 2 * longest), default=longest
-        )
-    fitting = [n for n in sizes if -(-n * bits // digit_bits) == length]
-    size = fitting[0] if fitting else length * digit_bits // bits
-    if size == 0:
-        raise BadInput(f"its patterns are too short for {bits} bits an element")
+        return _from_decimal(digits, bits, sizes)
+    return _from_hex_or_binary(digits, form, bits, sizes)
 
-    def states(word: str) -> bytes | None:
-        if not (len(word) == length or (lost_zeros and 0 < len(word) < length)):
+
+def _guess_form(words: Sequence[str], bits: int, says_hex: bool, sizes: Sequence[int]) -> str:
+    def mostly(test: Callable[[str], object]) -> bool:
+        return sum(1 for word in words if test(word)) > MOST_WORDS * len(words)
+
+    if mostly(_WITH_0X.match):
+        return "hex"
+    if mostly(_WITH_0B.fullmatch) and not says_hex:
+        return "binary"
+    if mostly(_is_list):
+        return "states"
+
+    as_hex = list(filter(_HEX.fullmatch, (_digits(word, "hex") for word in words)))
+    seen = set("".join(as_hex).lower())
+    longest = max(map(len, as_hex), default=0)
+    has_many_digits = sum(map(len, as_hex)) >= 32  # so many hex digits would not all be small
+    if seen <= set("01") and longest >= 4 and (has_many_digits or not says_hex):
+        return "binary" if bits == 1 or longest not in sizes else "states"
+    if 1 < bits < 4 and seen <= set("01234567"[: 2**bits]) and longest >= 4 and has_many_digits:
+        return "states"
+    if 2 * len(as_hex) > len(words) and (says_hex or seen & set("abcdef") or longest > 20):
+        return "hex"
+
+    if mostly(str.isdecimal):
+        kind = "plain numbers"
+        forms = [NAMES, "decimal", "hex"]
+    else:
+        kind = "names"
+        forms = [NAMES]
+    raise Undecided(
+        f"its patterns are {kind}. Read them with one of",
+        [Choices(form=form) for form in forms],
+        "Names give only the best row. If a file lists those patterns, give it with --codebook",
+    )
+
+
+# Words that are one number
+
+
+def _digits(word: str, form: str) -> str:
+    """Return a word without its prefixes, spaces and underscores."""
+    digits = ""
+    for part in word.split():
+        starts_with_hex_digits = form == "hex" and part[:2].lower() == "0b"
+        digits += part if starts_with_hex_digits else _PREFIX.sub("", part)
+    return digits.replace("_", "")
+
+
+def _divide_up(count: int, divisor: int) -> int:
+    return -(-count // divisor)
+
+
+def _from_decimal(words: list[str], bits: int, sizes: Sequence[int]) -> Decoded:
+    numbers = []
+    for word in words:
+        # Python refuses to convert much longer ones.
+        is_number = word.isascii() and word.isdecimal() and len(word) < 4000
+        numbers.append(int(word) if is_number else None)
+    needed = _divide_up(max((number or 1).bit_length() for number in numbers), bits)
+    elements = min((size for size in sizes if size >= needed), default=needed)
+    states = [
+        None if number is None else packing.from_hex(f"{number:x}", elements, bits)
+        for number in numbers
+    ]
+    return Decoded("decimal", states)
+
+
+def _from_hex_or_binary(words: list[str], form: str, bits: int, sizes: Sequence[int]) -> Decoded:
+    digit_bits = 4 if form == "hex" else 1
+    valid = list(filter(_HEX.fullmatch, words))
+    lengths = Counter(map(len, valid))
+    longest = max(lengths, default=1)
+    # Python's hex() and a spreadsheet's numbers drop leading zeros. One short word alone is as
+    # likely to be torn.
+    has_leading_zero = any(word[0] == "0" and len(word) > 1 for word in valid)
+    lost_zeros = not has_leading_zero and len(valid) - lengths[longest] > 1
+
+    length_of_size = {size: _divide_up(size * bits, digit_bits) for size in sizes}
+    if lost_zeros:
+        fitting = [digits for digits in length_of_size.values() if longest <= digits < 2 * longest]
+        length = min(fitting, default=longest)
+    else:
+        length = lengths.most_common(1)[0][0] if valid else 1
+    configured = [size for size in sizes if length_of_size[size] == length]
+    elements = configured[0] if configured else length * digit_bits // bits
+    if elements == 0:
+        raise BadInput(f"its patterns are too short for {bits} bits an element")
+    least_length = 1 if lost_zeros else length
+
+    def states_of(word: str) -> bytes | None:
+        if not least_length <= len(word) <= length:
             return None
         try:
-            return packing.from_hex(word if form == "hex" else f"{int(word, 2):x}", size, bits)
+            return packing.from_hex(word if form == "hex" else f"{int(word, 2):x}", elements, bits)
         except ValueError:
             return None
 
-    padded = lost_zeros and any(len(w) < length for w in valid)
-    return Decoded(form + ", with leading zeros put back" * padded, list(map(states, bare)))
+    remark = ", with leading zeros put back" if lost_zeros else ""
+    return Decoded(form + remark, list(map(states_of, words)))
 
 
-def look_up(words: Sequence[Sequence[str]], reading: Reading, has_zero: bool) -> Decoded:
-    """Each of several columns is a panel. It takes its own part of a pattern for all panels."""
-    codebook, cells = reading.codebook or (), {word for each in words for word in each}
-    matches = {word: re.fullmatch(r"(\d{1,9})([.,]0*)?", word, re.ASCII) for word in cells}
-    places = {word: int(found[1]) for word, found in matches.items() if found}
-    first = 0 if has_zero or 0 in places.values() else 1
-    form, last = f"numbers in the codebook, from {first}", max(places.values(), default=0)
-    named = {
-        name: n + first for n, name in reversed(list(enumerate(reading.names))) if name in cells
-    }
-    if len(named) > len(places) or (last - first >= len(codebook) and len(named) == len(cells)):
-        places, form = named, "names in the codebook"
-    elif not places:
-        raise BadInput("with --codebook the pattern column must hold whole numbers, or its names")
-    elif last - first >= len(codebook):
-        raise BadInput(
-            f"it names pattern {last}, counted from {first}, but the codebook has {len(codebook)}"
-        )
-    spans = [slice(None)] * len(words[0])
-    for sizes in zip(*reading.sizes, strict=True):
-        if len(sizes) == len(spans) and sum(sizes) == len(codebook[0]):
-            ends = list(itertools.accumulate(sizes))
-            spans = [slice(end - size, end) for end, size in zip(ends, sizes, strict=True)]
-    return Decoded(
-        form + ", a column for each panel" * (len(spans) > 1),
-        [
-            b"".join(codebook[places[w] - first][span] for w, span in zip(each, spans, strict=True))
-            if all(word in places for word in each)
-            else None
-            for each in words
-        ],
-    )
-
-
-def _form(words: Sequence[str], bits: int, says_hex: bool, sizes: Sequence[int]) -> str:
-    def mostly(test: Callable[[str], object]) -> bool:
-        return sum(1 for word in words if test(word)) > 0.7 * len(words)
-
-    if mostly(re.compile(r"(?i)[!#']?0x").match):
-        return "hex"
-    if mostly(re.compile(r"(?i)'?0b[01_]{4,}").fullmatch) and not says_hex:
-        return "binary"
-    if mostly(
-        lambda word: (
-            len(parts := _tokens(word)) > 3
-            and all(len(p.split(".")[0]) <= 2 for p in parts)
-            and re.fullmatch(r"[\d.]+", "".join(parts))
-        )
-    ):
-        return "states"
-    digits = [bare for word in words if _HEX.fullmatch(bare := _bare(word, "hex"))]
-    seen, longest = set("".join(digits).lower()), max(map(len, digits), default=0)
-    # So many hex digits would not all be this small.
-    telling = sum(map(len, digits)) >= 32
-    if seen <= set("01") and longest >= 4 and (telling or not says_hex):
-        return "binary" if bits == 1 or longest not in sizes else "states"
-    if 1 < bits < 4 and seen <= set("01234567"[: 2**bits]) and longest >= 4 and telling:
-        return "states"
-    if 2 * len(digits) > len(words) and (says_hex or seen & set("abcdef") or longest > 20):
-        return "hex"
-    is_numbers = mostly(str.isdecimal)
-    raise Undecided(
-        f"its patterns are {'plain numbers' if is_numbers else 'names'}. Read them with one of",
-        [Choices(form=form) for form in ([NAMES, "decimal", "hex"] if is_numbers else [NAMES])],
-        "Names give only the best row. If a file lists those patterns, give it with --codebook",
-    )
+# Words that list states
 
 
 def _tokens(word: str) -> list[str]:
     return [token for token in _SEPARATORS.split(word) if token]
 
 
-def _bare(word: str, form: str) -> str:
-    def bare(part: str) -> str:
-        is_digits = form == "hex" and part[:2].lower() == "0b"
-        return part if is_digits else _PREFIX.sub("", part)
+def _is_list(word: str) -> bool:
+    tokens = _tokens(word)
+    if len(tokens) <= 3 or any(len(token.split(".")[0]) > 2 for token in tokens):
+        return False
+    return bool(re.fullmatch(r"[\d.]+", "".join(tokens)))
 
-    return "".join(map(bare, word.split())).replace("_", "")
+
+def _could_be_state(word: str) -> bool:
+    return parse_number(word) in range(16) and len(word) != 4  # 0001 is a word of hex or bits
 
 
-def _listed(word: str) -> bytes | None:
+def _plain_state(word: str) -> str:
+    """Return "1" for 1.0 or 1e0, and so on."""
+    number = parse_number(word)
+    return f"{number:g}" if number else word[:1]
+
+
+def _parse_list(word: str) -> bytes | None:
     tokens = _tokens(word.removeprefix("'"))
-    parts = (
-        [t.rstrip("0").removesuffix(".") if "." in t else t for t in tokens]
-        if len(tokens) > 1
-        else list("".join(tokens))
-    )
-    if not (parts and all(part.isascii() and part.isdecimal() and len(part) < 3 for part in parts)):
-        return None
-    return bytes(map(int, parts))
+    if len(tokens) > 1:
+        parts = [token.rstrip("0").removesuffix(".") if "." in token else token for token in tokens]
+    else:
+        parts = list("".join(tokens))  # a digit for each element
+    if parts and all(part.isascii() and part.isdecimal() and len(part) < 3 for part in parts):
+        return bytes(map(int, parts))
+    return None
 
 
-def _from_lists(patterns: list[bytes | None], bits: int) -> Decoded:
-    low, high = (own(map(own, filter(None, patterns)), default=0) for own in (min, max))
-    if low >= 1 and high == 2**bits:
-        lowered = [own and bytes(state - 1 for state in own) for own in patterns]
+def _from_lists(words: Sequence[str], bits: int) -> Decoded:
+    """Return the states of lists from 0 or from 1. A list of an unusual length is damaged."""
+    parsed = list(map(_parse_list, words))
+    lengths = Counter(len(states) for states in parsed if states)
+    usual_length = max(lengths, key=lengths.__getitem__, default=0)
+    patterns = [states if states and len(states) == usual_length else None for states in parsed]
+    lowest = min((min(states) for states in patterns if states), default=0)
+    highest = max((max(states) for states in patterns if states), default=0)
+    if lowest >= 1 and highest == 2**bits:
+        lowered = [bytes(state - 1 for state in states) if states else None for states in patterns]
         return Decoded("lists of states, counted from 1", lowered)
-    if high >= 2**bits:
-        needed = (high - (low >= 1 and high & (high - 1) == 0)).bit_length()
-        raise BadInput(
-            f"a pattern has state {high}, but {bits}-bit elements end at {2**bits - 1}"
-            + f": give --bits {needed}" * (needed <= 4)
-        )
+    if highest >= 2**bits:
+        raise _too_few_bits(lowest, highest, bits)
     return Decoded("lists of states", patterns)
 
 
-def _alike(patterns: list[bytes | None]) -> list[bytes | None]:
-    lengths = Counter(len(each) for each in patterns if each).most_common(1)
-    return [each if each and len(each) == lengths[0][0] else None for each in patterns]
+def _too_few_bits(lowest: int, highest: int, bits: int) -> BadInput:
+    is_from_one = lowest >= 1 and highest.bit_count() == 1
+    needed = (highest - 1 if is_from_one else highest).bit_length()
+    problem = f"a pattern has state {highest}, but {bits}-bit elements end at {2**bits - 1}"
+    if needed <= 4:
+        problem += f": give --bits {needed}"
+    return BadInput(problem)

@@ -1,4 +1,4 @@
-"""Logs of patterns and their powers, as labs keep them. Repeated patterns are pooled."""
+"""Reads a log of patterns and their powers, as a table or as arrays, and pools repeats."""
 
 from collections.abc import Callable
 from functools import partial
@@ -24,18 +24,28 @@ def read_power_log(
     choices: Choices = Choices(),  # noqa: B008
     progress: Callable[[str], None] = lambda _: None,
 ) -> PowerLog:
+    """Return a log's distinct patterns and their mean powers. `progress` hears of a long read."""
     if holds_arrays(read_start(path)):
         return advised(path, choices, partial(read_array_log, path, reading), is_quick=True)
-    return advised(path, choices, lambda own: read_table(path, reading, own, progress).pooled())
+
+    def read(tried: Choices) -> PowerLog:
+        return read_table(path, reading, tried, progress).pooled()
+
+    return advised(path, choices, read)
 
 
 def advised(
     path: Path, choices: Choices, read: Callable[[Choices], T], is_quick: bool = False
 ) -> T:
-    """Read a log. A refusal offers only the flags with which that then works."""
+    """Return `read(choices)`. If that refuses, try the flags it offers, and keep those that work.
+
+    A large file is not tried again, unless reading it `is_quick`.
+    """
     try:
         return read(choices)
     except BadInput as error:
         if isinstance(error, Undecided) and (is_quick or path.stat().st_size <= MAX_TRIED_BYTES):
-            raise about(path, error.tried(lambda more: read(choices | more))) from error
+            raise about(
+                path, error.with_working_options(lambda more: read(choices | more))
+            ) from error
         raise about(path, error) from error

@@ -1,4 +1,4 @@
-"""What a recording recorded, as tables over time."""
+"""Turns a recording into rows over time, and exports those as CSV, .mat or .npz."""
 
 import csv
 import io
@@ -21,21 +21,12 @@ from irsd.model.latency import received_dbm
 from irsd.model.values import printable, quoted
 from irsd.wire.arrays import decode_specs, view_arrays
 from irsd.wire.header import Json
-from irsd.wire.messages import OPTIONAL_TASK_KEYS, TaskReport
+from irsd.wire.messages import OPTIONAL_TASK_KEYS, DecisionMessage, TaskMessage, TaskReport
 from irsd_drivers import packing
 
-FORMAT_VERSION = 1
-ALIVE_EVERY_S, DEAD_S = 2.0, 6.0  # between a daemon's signs of life, and with no record at all
-# Key in a decision's device, and its column.
-_DEVICE_COLUMNS = {
-    "power_dbm": "power_dbm",
-    "no_irs_power_dbm": "no_irs_power_dbm",
-    "latency_s": "device_latency_s",
-    "no_irs_latency_s": "device_no_irs_latency_s",
-    "rate_bps": "rate_bps",
-    "offload_bits": "offload_bits",
-    "edge_hz": "edge_hz",
-}
+FORMAT_VERSION = 1  # of an export in .mat or .npz
+ALIVE_EVERY_S = 2.0  # between the signs of life that a daemon records
+DEAD_S = 6.0  # with no record for this long, the daemon counts as dead
 
 
 def read_history(path: Path) -> Iterator[tuple[str, Json]]:
@@ -44,26 +35,31 @@ def read_history(path: Path) -> Iterator[tuple[str, Json]]:
     What a device has is a list. Where the daemon was dead, the mode is "stopped".
     """
     mode: str | None = None
-    recorded_at, has_signs_of_life = math.nan, False
+    recorded_at = math.nan
+    has_signs_of_life = False  # recordings before version 3 have none
     for frames in read_records(path):
-        message, before = json.loads(frames[0]), recorded_at
-        recorded_at, kind = message.get("recorded_at", recorded_at), message["type"]
+        message = json.loads(frames[0])
+        kind = message["type"]
+        previous_at = recorded_at
+        recorded_at = message.get("recorded_at", previous_at)  # a decision has its estimate's
+
         # With no signs of life, only a tracker's silence shows a death, and a new mode the restart.
-        is_telling = has_signs_of_life or (mode, kind) == ("tracking", "mode")
-        is_silent = is_telling and recorded_at > before + DEAD_S
-        if mode not in (None, "stopped") and (is_silent or message.get("event") == "start"):
-            cause = f"nothing was recorded for {recorded_at - before:.1f} s"
-            yield "event", {"time_s": before, "event": "gap", "cause": cause}
-            yield "mode", _mode({"mode": (mode := "stopped")}, before)
-        has_signs_of_life |= kind in ("alive", "event")
+        silence_means_death = has_signs_of_life or (mode == "tracking" and kind == "mode")
+        was_dead = silence_means_death and recorded_at > previous_at + DEAD_S
+        if mode not in (None, "stopped") and (was_dead or message.get("event") == "start"):
+            mode = "stopped"
+            cause = f"nothing was recorded for {recorded_at - previous_at:.1f} s"
+            yield "event", {"time_s": previous_at, "event": "gap", "cause": cause}
+            yield "mode", _mode({"mode": mode}, previous_at)
+        if kind in ("alive", "event"):
+            has_signs_of_life = True
+
         if kind == "mode" or (kind == "alive" and mode in (None, "stopped")):
             mode = message["mode"]
             yield "mode", _mode(message, recorded_at)
         elif kind == "event":
-            yield (
-                kind,
-                {"time_s": recorded_at, "event": message["event"], "cause": message["cause"]},
-            )
+            row = {"time_s": recorded_at, "event": message["event"], "cause": message["cause"]}
+            yield kind, row
         elif kind == "decision":
             yield kind, _decision(message, recorded_at)
         elif kind == "reading":
@@ -75,28 +71,28 @@ def read_history(path: Path) -> Iterator[tuple[str, Json]]:
 def clock_span(path: Path, first: str | None, last: str | None) -> tuple[float, float]:
     """Return the Unix times of `--from` and `--to`. A bare time is on the recording's first day."""
     times = (row["time_s"] for _, row in read_history(path))
-    day = datetime.fromtimestamp(next(filter(math.isfinite, times), 0)).astimezone().date()
+    first_time_s = next(filter(math.isfinite, times), 0)
+    day = datetime.fromtimestamp(first_time_s).astimezone().date()
 
     def moment(flag: str, text: str) -> float:
         whole = f"{day} {text}" if re.match(r"\d\d?:", text) else text
+        whole = re.sub(r" (\d:)", r" 0\1", whole)  # ISO 8601 has two digits for the hour
         try:
-            return datetime.fromisoformat(re.sub(r" (\d:)", r" 0\1", whole)).timestamp()
+            return datetime.fromisoformat(whole).timestamp()
         except (ValueError, OverflowError):
             raise BadInput(
                 f"{flag} {quoted(text)} is no time, such as 14:05, 14:05:30 or 2026-03-01T14:05"
             ) from None
 
-    span = (
-        moment("--from", first) if first else -math.inf,
-        moment("--to", last) if last else math.inf,
-    )
-    if span[0] >= span[1]:
+    start_s = moment("--from", first) if first else -math.inf
+    end_s = moment("--to", last) if last else math.inf
+    if start_s >= end_s:
         raise BadInput("--to must be after --from. Past midnight, give it with its date")
-    return span
+    return start_s, end_s
 
 
 def clock(time_s: float) -> str:
-    """In this machine's time zone."""
+    """Return a Unix time as a date and a time in the local time zone."""
     return f"{datetime.fromtimestamp(time_s).astimezone():%Y-%m-%d %H:%M:%S}"
 
 
@@ -106,30 +102,59 @@ def _mode(message: Json, recorded_at: float) -> Json:
     return row | {"tracker": message.get("tracker")}
 
 
-def _decision(message: Json, recorded_at: float) -> Json:
-    """Version 1 has no powers."""
-    own = "sounding" if "round" in message else "steering"
-    own = "held" if message.get("held") else "tracking" if "tracking" in message else own
-    devices, measured = message["devices"], message.get("tracking") or {}
-    measured_dbm = message.get("measured_dbm", {}).get("after") or measured.get("measured_dbm")
+def _decision(message: DecisionMessage, recorded_at: float) -> Json:
+    """Return a decision's row. What a recording of an older version lacks is NaN."""
+    devices = message["devices"]
+
+    def of_each_device(key: str) -> list[object]:
+        return [device.get(key, math.nan) for device in devices]
+
     return {
         "time_s": recorded_at,
         "seq": message["seq"],
-        "mode": own,
+        "mode": _mode_of(message),
         "confirmed": int(message["confirmed"]),
         "latency_s": message["latency_s"],
         "no_irs_latency_s": message["no_irs_latency_s"],
         "device": [device["id"] for device in devices],
-        "measured_dbm": measured_dbm or [math.nan] * len(devices),
-        **{name: [d.get(key, math.nan) for d in devices] for key, name in _DEVICE_COLUMNS.items()},
+        "measured_dbm": _measured_dbm(message) or [math.nan] * len(devices),
+        "power_dbm": of_each_device("power_dbm"),
+        "no_irs_power_dbm": of_each_device("no_irs_power_dbm"),
+        "device_latency_s": of_each_device("latency_s"),
+        "device_no_irs_latency_s": of_each_device("no_irs_latency_s"),
+        "rate_bps": of_each_device("rate_bps"),
+        "offload_bits": of_each_device("offload_bits"),
+        "edge_hz": of_each_device("edge_hz"),
         "states": np.array(message["states"], np.uint8),
     }
 
 
-def _task(message: Json) -> Json:
-    """Its time is that of its end. What was not reported is NaN, or an empty `where`."""
+def _mode_of(decision: DecisionMessage) -> str:
+    if decision.get("held"):  # older recordings lack the key
+        return "held"
+    if "tracking" in decision:
+        return "tracking"
+    if "round" in decision:
+        return "sounding"
+    return "steering"
+
+
+def _measured_dbm(decision: DecisionMessage) -> list[float] | None:
+    """Return what a round or the tracker read under the decision's pattern."""
+    if "measured_dbm" in decision and decision["measured_dbm"].get("after"):
+        return decision["measured_dbm"]["after"]
+    tracking = decision.get("tracking")
+    return tracking.get("measured_dbm") if tracking else None
+
+
+def _task(message: TaskMessage) -> Json:
+    """Return a task's row, at the time of its end. What is unknown is NaN, or an empty `where`."""
     report = TaskReport.from_json(message)
-    row = {"time_s": message["time"], "device": [report.device], "latency_s": report.counted_s}
+    row: Json = {
+        "time_s": message["time"],
+        "device": [report.device],
+        "latency_s": report.counted_s,
+    }
     for key in (*OPTIONAL_TASK_KEYS, "on_time"):
         value = getattr(report, key)
         if key == "where":
@@ -142,6 +167,7 @@ def _task(message: Json) -> Json:
 
 
 def _reading(message: Json, frames: list[bytes], mode: str | None) -> Json:
+    """Return a reading's row. If it has a channel `H`, its powers are computed from that."""
     devices = message["devices"]
     row = {
         "time_s": message["recorded_at"],
@@ -152,59 +178,85 @@ def _reading(message: Json, frames: list[bytes], mode: str | None) -> Json:
         "states": np.frombuffer(packing.from_digits(message["states"]), np.uint8),
     }
     if frames:
-        row["H"] = view_arrays(decode_specs(message["arrays"], message.get("subcarriers")), frames)[
-            "H"
+        specs = decode_specs(message["arrays"], message.get("subcarriers"))
+        row["H"] = view_arrays(specs, frames)["H"]
+        sent_dbm = [
+            message["tx_power_dbm"] if device["tx_power_dbm"] is None else device["tx_power_dbm"]
+            for device in devices
         ]
-        own = [d["tx_power_dbm"] for d in devices]
-        sent_dbm = [message["tx_power_dbm"] if dbm is None else dbm for dbm in own]
-        row["power_dbm"] = (received_dbm(row["H"], Cell(tx_power_dbm=0)) + sent_dbm).tolist()
+        gain_db = received_dbm(row["H"], Cell(tx_power_dbm=0))
+        row["power_dbm"] = (gain_db + sent_dbm).tolist()
     return row
 
 
 def export(path: Path, kind: str, out: Path, span_s: tuple[float, float] | None = None) -> int:
     """Write the rows of that kind, and return how many there were. The span is in Unix times."""
-    rows = (row for own, row in read_history(path) if own == kind)
+    rows = (row for row_kind, row in read_history(path) if row_kind == kind)
     if span_s is not None:
-        rows = (row for row in rows if span_s[0] <= row["time_s"] <= span_s[1])
-    if (first := next(rows, None)) is None:
-        if span_s is not None and (times := [row["time_s"] for _, row in read_history(path)]):
-            whole = f"{clock(min(times))} to {clock(max(times))}"
-            raise BadInput(f"{path} holds no {kind}s in that span. It runs from {whole}")
-        hints = {"decision": " Try --readings", "reading": " A recording of version 1 has none"}
-        raise BadInput(f"{path} holds no {kind}s.{hints.get(kind, '')}")
-    everything = itertools.chain([first], rows)
+        start_s, end_s = span_s
+        rows = (row for row in rows if start_s <= row["time_s"] <= end_s)
+    first = next(rows, None)
+    if first is None:
+        raise _nothing_to_export(path, kind, has_span=span_s is not None)
     if out.suffix.lower() == ".csv":
-        return _write_csv(out, everything)
-    listed = list(everything)
-    arrays = {key: _column([row.get(key, math.nan) for row in listed]) for key in first}
-    save_arrays(out, {"irsd_export_format": FORMAT_VERSION, **arrays})
-    return len(listed)
+        return _write_csv(out, itertools.chain([first], rows))
+    return _write_arrays(out, [first, *rows])
 
 
-def _column(values: list[Any]) -> Any:
-    if isinstance(values[0], list) and isinstance(values[0][0], str):
-        most = max(map(len, values))
-        return np.array([[*map(printable, ids), *[""] * (most - len(ids))] for ids in values]).T
-    return stack(values)
+def _nothing_to_export(path: Path, kind: str, has_span: bool) -> BadInput:
+    if has_span:
+        times = [row["time_s"] for _, row in read_history(path)]
+        if times:
+            whole = f"{clock(min(times))} to {clock(max(times))}"
+            return BadInput(f"{path} holds no {kind}s in that span. It runs from {whole}")
+    hints = {"decision": " Try --readings", "reading": " A recording of version 1 has none"}
+    return BadInput(f"{path} holds no {kind}s.{hints.get(kind, '')}")
+
+
+def _write_arrays(out: Path, rows: list[Json]) -> int:
+    """Write an array for each key of the first row, with time on its last axis."""
+    arrays: dict[str, Any] = {"irsd_export_format": FORMAT_VERSION}
+    for key in rows[0]:
+        values = [row.get(key, math.nan) for row in rows]
+        has_text_for_each_device = isinstance(values[0], list) and isinstance(values[0][0], str)
+        arrays[key] = _stack_texts(values) if has_text_for_each_device else stack(values)
+    save_arrays(out, arrays)
+    return len(rows)
+
+
+def _stack_texts(lists: list[Any]) -> Any:
+    """Return texts [devices, time]. Empty ones fill the gaps where a row has fewer devices."""
+    most = max(map(len, lists))
+    padded = []
+    for texts in lists:
+        padding = [""] * (most - len(texts))
+        padded.append([*map(printable, texts), *padding])
+    return np.array(padded).T
 
 
 def _write_csv(out: Path, rows: Iterator[Json]) -> int:
-    """One line for each device. States have spaces, or a spreadsheet would round them."""
+    """Write a line for each device of each row, and return the number of rows."""
     count = 0
     with replacing(out) as file, io.TextIOWrapper(file, "utf-8", newline="") as text:
         writer = csv.writer(text)
         for count, row in enumerate(rows, 1):
             row.pop("H", None)
-            if "states" in row:
+            if "states" in row:  # with spaces, or a spreadsheet would round them as one number
                 row["states"] = " ".join(map(str, row["states"].tolist()))
             row = {"time_utc": datetime.fromtimestamp(row["time_s"], UTC).isoformat(), **row}
             if count == 1:
-                writer.writerow(row)
-            for index in range(len(row.get("device", [""]))):
-                cells = (
-                    value[index] if isinstance(value, list) else value for value in row.values()
-                )
-                writer.writerow(
-                    as_cell(c) if isinstance(c, str) else "" if c != c else c for c in cells
-                )
+                writer.writerow(row.keys())
+            lines = len(row["device"]) if "device" in row else 1
+            for device in range(lines):
+                writer.writerow(_csv_cell(value, device) for value in row.values())
     return count
+
+
+def _csv_cell(value: object, device: int) -> object:
+    if isinstance(value, list):
+        value = value[device]
+    if isinstance(value, str):
+        return as_cell(value)
+    if isinstance(value, float) and math.isnan(value):
+        return ""
+    return value

@@ -1,4 +1,12 @@
-"""Recordings: an append-only file of checksummed records, as docs/reference/files.md says."""
+"""Reads and writes recordings: append-only files of checksummed records.
+
+A file is a header line, and then records. Each is these fields, with little-endian numbers:
+
+    size u32, CRC of the body u32, CRC of those 8 bytes u32, body
+
+A body is the frames of one message, each after its length as a u32. docs/reference/files.md lists
+the types of record.
+"""
 
 import contextlib
 import os
@@ -16,11 +24,12 @@ MAGIC = b"irsd-recording "
 HEADER = MAGIC + b"3\n"
 # Each version only adds kinds of record, so an older file is one of the newest version as well.
 KNOWN_HEADERS = (MAGIC + b"1\n", MAGIC + b"2\n", HEADER)
-BATCH, CONTINUED = b'{"v":1,"type":"batch"}', b'{"v":1,"type":"continued"}'
+BATCH = b'{"v":1,"type":"batch"}'  # its second frame is several records, compressed
+CONTINUED = b'{"v":1,"type":"continued"}'  # as the first record: the older half comes before
 MAX_BATCH_BYTES = 2**24  # unpacked
 _PREFIX = struct.Struct("<II")  # the body's size and CRC-32
 _RECORD_HEAD = struct.Struct("<III")  # the prefix, and its own CRC-32
-_FRAME_HEAD = struct.Struct("<I")
+_FRAME_HEAD = struct.Struct("<I")  # the frame's length
 
 
 class RecordingFull(Exception):
@@ -32,6 +41,7 @@ class RecordingDamaged(BadInput):
 
 
 def is_recording(path: Path) -> bool:
+    """Tell whether a file starts as a recording does."""
     try:
         with path.open("rb") as file:
             return file.read(len(MAGIC)) == MAGIC
@@ -40,18 +50,18 @@ def is_recording(path: Path) -> bool:
 
 
 def older_half(path: Path) -> Path:
-    """Return where a recording that keeps the newest has what came before."""
+    """Return the file to which a recording that keeps only the newest moves its older records."""
     return path.with_suffix(".older" + path.suffix)
 
 
 def batch(records: Sequence[Sequence[bytes]]) -> list[bytes]:
     """Return one record that holds them all, compressed."""
-    return [BATCH, zlib.compress(_join([_join(frames) for frames in records]))]
+    return [BATCH, zlib.compress(_join_frames([_join_frames(frames) for frames in records]))]
 
 
 def read_records(path: Path) -> Iterator[list[bytes]]:
     """Yield each record's frames. A last record that a crash cut short is left out."""
-    for number, frames in enumerate(_stored(path)):
+    for number, frames in enumerate(_stored_records(path)):
         if frames[:1] == [BATCH]:
             yield from _unbatched(path, b"".join(frames[1:]))
         elif frames != [CONTINUED]:
@@ -66,10 +76,11 @@ def _unbatched(path: Path, packed: bytes) -> Iterator[list[bytes]]:
         body = unpacker.decompress(packed, MAX_BATCH_BYTES)
     if not unpacker.eof:
         raise RecordingDamaged(f"{path} has a damaged batch of records")
-    return (list(_split(record)) for record in _split(body))
+    return (list(_split_frames(record)) for record in _split_frames(body))
 
 
-def _stored(path: Path) -> Iterator[list[bytes]]:
+def _stored_records(path: Path) -> Iterator[list[bytes]]:
+    """Yield the frames of each record as it is stored, with batches still packed."""
     with path.open("rb") as file:
         for size, crc in _walk(file, path):
             body = file.read(size)
@@ -78,7 +89,7 @@ def _stored(path: Path) -> Iterator[list[bytes]]:
                 if _only_zeros_follow(file):
                     return
                 raise RecordingDamaged(f"{path} is damaged before byte {at}")
-            yield list(_split(body))
+            yield list(_split_frames(body))
 
 
 class RecordWriter:
@@ -88,7 +99,8 @@ class RecordWriter:
     """
 
     def __init__(self, path: Path, max_bytes: int, keeps_newest: bool = False) -> None:
-        self._path, self._keeps_newest = path, keeps_newest
+        self._path = path
+        self._keeps_newest = keeps_newest
         self._max_bytes = max_bytes // 2 if keeps_newest else max_bytes
         self._open(path)
 
@@ -108,15 +120,16 @@ class RecordWriter:
 
     def append(self, *records: Sequence[bytes]) -> None:
         """Write all of the records or none. Raises RecordingFull or OSError."""
-        data = b"".join(map(_pack, records))
+        data = b"".join(map(_pack_record, records))
         if self._keeps_newest and len(data) < self._max_bytes < self.size + len(data):
             self._file.close()
             self._path.replace(older_half(self._path))
             self._open(self._path)
-            data = _pack([CONTINUED]) + data
+            data = _pack_record([CONTINUED]) + data
         self._write(data)
 
     def close(self) -> None:
+        """Close the file, which frees it for another writer."""
         self._file.close()
 
     def _lock(self, path: Path) -> None:
@@ -126,6 +139,7 @@ class RecordWriter:
             raise BadInput(f"another irsd is recording to {path}") from error
 
     def _whole_length(self, path: Path) -> int:
+        """Return the file's length without a header or a last record that a crash cut short."""
         self._file.seek(0)
         start = self._file.read(len(HEADER))
         if start != HEADER and HEADER.startswith(start):
@@ -133,13 +147,14 @@ class RecordWriter:
         self._file.seek(0)
         last = None
         for size, crc in _walk(self._file, path):
-            last = (self._file.tell(), size, crc)
+            last = (self._file.tell(), size, crc)  # only the last body is checked, for speed
         if last is None:
             return len(HEADER)
-        at, size, crc = last
-        self._file.seek(at)
-        intact = zlib.crc32(self._file.read(size)) == crc
-        return at + size if intact else at - _RECORD_HEAD.size
+        body_at, size, crc = last
+        self._file.seek(body_at)
+        if zlib.crc32(self._file.read(size)) == crc:
+            return body_at + size
+        return body_at - _RECORD_HEAD.size
 
     def _write(self, data: bytes) -> None:
         if self.size + len(data) > self._max_bytes:
@@ -157,17 +172,17 @@ class RecordWriter:
         self.size += len(data)
 
 
-def _join(frames: Sequence[bytes]) -> bytes:
+def _join_frames(frames: Sequence[bytes]) -> bytes:
     return b"".join(_FRAME_HEAD.pack(len(frame)) + frame for frame in frames)
 
 
-def _pack(frames: Sequence[bytes]) -> bytes:
-    body = _join(frames)
+def _pack_record(frames: Sequence[bytes]) -> bytes:
+    body = _join_frames(frames)
     prefix = len(body), zlib.crc32(body)
     return _RECORD_HEAD.pack(*prefix, zlib.crc32(_PREFIX.pack(*prefix))) + body
 
 
-def _split(body: bytes) -> Iterator[bytes]:
+def _split_frames(body: bytes) -> Iterator[bytes]:
     at = 0
     while at < len(body):
         start = at + _FRAME_HEAD.size
@@ -176,7 +191,7 @@ def _split(body: bytes) -> Iterator[bytes]:
 
 
 def _only_zeros_follow(file: BinaryIO) -> bool:
-    """A power cut can leave zeros where the last records were to go."""
+    """Tell whether the rest is zeros, which a power cut can leave in place of the last records."""
     return not any(part.strip(b"\0") for part in iter(lambda: file.read(2**16), b""))
 
 
@@ -186,7 +201,8 @@ def _walk(file: BinaryIO, path: Path) -> Iterator[tuple[int, int]]:
     if header not in KNOWN_HEADERS:
         kind = "in a format of a later irsd" if header.startswith(MAGIC) else "not a recording"
         raise BadInput(f"{path} is {kind}")
-    at, length = len(HEADER), os.fstat(file.fileno()).st_size
+    at = len(HEADER)
+    length = os.fstat(file.fileno()).st_size
     while at + _RECORD_HEAD.size <= length:
         file.seek(at)
         head = file.read(_RECORD_HEAD.size)

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from irsd.files.calibration import read_calibration
 from irsd.model.codebook import doubt_about_states
+from tests.support.machine import outside_data
 
 
 @pytest.mark.parametrize(
@@ -25,6 +26,11 @@ def test_each_form_of_a_calibration_reads_alike_across_the_wrap(saved, text):
     assert read_calibration(saved(text), 2, 5.5e9) == pytest.approx(
         np.exp(1j * np.radians([180, 20]))
     )
+
+
+def test_the_form_that_a_lab_keeps():
+    found = read_calibration(outside_data("forms") / "calibration.txt", 2, 5.5e9)
+    assert found == pytest.approx(np.exp(1j * np.radians([-130, 90])))
 
 
 def test_a_calibration_with_gains(saved):

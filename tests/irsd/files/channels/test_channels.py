@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.io import savemat
 
+from irsd.errors import Advised
 from irsd.files.channels import read_channels, save_channel
 from sim_hardware.world.scenario import Scenario, complex_normal
 from tests.support.machine import program, run
@@ -199,3 +200,41 @@ def test_one_flag_says_where_all_arrays_have_their_subcarriers(tmp_path):
     np.savez(tmp_path / "a.npz", h_d=H_D, cascade=CASCADE)
     (channel,) = read_channels(tmp_path / "a.npz", ["h_d=h_d:MKF"])
     assert channel.cascade == pytest.approx(np.moveaxis(CASCADE, 3, 0))
+
+
+def unrelated_setups(count):
+    """Return the arrays of setups that are drawn anew, on a first axis, with T slots each."""
+    cascade = complex_normal(np.random.default_rng(1), (count, M, K, N, T))
+    return {"h_d": cascade[:, :, :, 0], "cascade": cascade}
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_a_few_unrelated_setups_are_refused_with_the_flags_for_either_reading(tmp_path, count):
+    np.savez(tmp_path / "a.npz", **unrelated_setups(count))
+    with pytest.raises(Advised, match="--array cascade=cascade:TMKNT") as refusal:
+        read_channels(tmp_path / "a.npz")
+    setups, band = (read_channels(tmp_path / "a.npz", way[1::2]) for way in refusal.value.ways)
+    assert (len(setups), setups.wideband) == (count * T, False)
+    assert (len(band), band.wideband) == (T, True)
+
+
+def test_a_few_unrelated_setups_are_refused_also_if_one_array_has_no_slots(tmp_path):
+    draw = np.random.default_rng(1)
+    shapes = {"h_d": (3, M, K, 5), "h_r": (3, N, K, 5), "G": (3, M, N)}
+    np.savez(tmp_path / "a.npz", **{role: complex_normal(draw, shapes[role]) for role in shapes})
+    with pytest.raises(Advised, match="not alike") as refusal:
+        read_channels(tmp_path / "a.npz")
+    (way,) = refusal.value.ways
+    assert read_channels(tmp_path / "a.npz", way[1::2]).wideband
+
+
+def test_a_few_subcarriers_that_are_alike_need_no_flag(tmp_path):
+    arrays = {role: array.repeat(2, axis=0) for role, array in unrelated_setups(1).items()}
+    np.savez(tmp_path / "a.npz", **arrays)
+    assert read_channels(tmp_path / "a.npz").wideband
+
+
+def test_more_unlike_subcarriers_are_read_with_a_warning(tmp_path, caplog):
+    np.savez(tmp_path / "a.npz", **unrelated_setups(7))
+    assert read_channels(tmp_path / "a.npz").wideband
+    assert "taken for 7 subcarriers" in caplog.text

@@ -53,6 +53,9 @@ def test_names_alone(saved, text):
 def test_a_number_is_a_place_before_it_is_a_name():
     picks = ("1", "name:1", "30", "last", 2)
     assert [picked(["30", "1", "x"], pick) for pick in picks] == [0, 1, 0, 2, 1]
+
+
+def test_a_name_that_stands_twice_is_refused_with_its_numbers():
     with pytest.raises(BadInput, match="--pick 1 or --pick 3"):
         picked(["a", "b", "a"], "a")
 

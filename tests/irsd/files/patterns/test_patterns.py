@@ -9,7 +9,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.io import savemat
 
-from irsd.files.calibration import read_calibration
 from irsd.files.patterns import read_pattern
 from irsd_drivers import Geometry
 from tests.support.machine import outside_data
@@ -73,14 +72,29 @@ def test_the_forms_that_labs_keep():
     for name in ("patterns.txt", "patterns.json"):
         assert read_pattern(name, [board], 2, forms).tolist() == left_half
     assert read_pattern("two-panels.txt", [board] * 2, 2, forms).tolist() == left_half + [0] * 256
-    found = read_calibration(forms / "calibration.txt", 2, 5.5e9)
-    assert found == pytest.approx(np.exp(1j * np.radians([-130, 90])))
+
+
+@pytest.mark.parametrize("save", [np.savetxt, np.save])
+def test_text_and_arrays_read_panels_side_by_side_alike(tmp_path, save):
+    grids = np.random.default_rng(0).integers(2, size=(2, 3, 4))
+    with (tmp_path / "grid").open("wb") as file:
+        save(file, np.hstack(grids))
+    states = read_pattern("grid", [Geometry(3, 4, 1)] * 2, None, tmp_path)
+    assert states.tolist() == grids.ravel().tolist()
+
+
+@pytest.mark.parametrize("save", [np.savetxt, np.save])
+def test_a_grid_that_reads_in_two_ways_is_refused(tmp_path, save):
+    with (tmp_path / "grid").open("wb") as file:
+        save(file, np.eye(2, 16))
+    with pytest.raises(ValueError, match="side by side, or have a row for each"):
+        read_pattern("grid", [PANEL] * 2, None, tmp_path)
 
 
 @settings(max_examples=60)
 @given(
     states=st.lists(st.integers(0, 1), min_size=16, max_size=16),
-    form=st.sampled_from(["bytes", "hex bytes", "states", "after numbers", "cp932", "mat", "npy"]),
+    form=st.sampled_from(["bytes", "hex bytes", "states", "after numbers", "json", "mat", "npy"]),
 )
 def test_a_pattern_in_any_form_reads_back(tmp_path_factory, states, form):
     bits, path = "".join(map(str, states)), tmp_path_factory.getbasetemp() / "pattern"
@@ -89,7 +103,7 @@ def test_a_pattern_in_any_form_reads_back(tmp_path_factory, states, form):
         "hex bytes": f"char p[2] = {{{int(bits[:8], 2):#04x}, /* x */ {int(bits[8:], 2):#04x}}};",
         "states": "int p[16] = {" + ", ".join(bits) + "};",
         "after numbers": f"3500 -12.5 20.25 {bits}",
-        "cp932": json.dumps({"名前": "表", "states": states}, ensure_ascii=False),
+        "json": json.dumps({"名前": "表", "states": states}, ensure_ascii=False),
     }
     with path.open("wb") as file:
         if form == "mat":
@@ -97,5 +111,5 @@ def test_a_pattern_in_any_form_reads_back(tmp_path_factory, states, form):
         elif form == "npy":
             np.save(file, np.array(states, float))
         else:
-            file.write(texts[form].encode("cp932"))
+            file.write(texts[form].encode())
     assert read_pattern(str(path), [PANEL], None, Path()).tolist() == states

@@ -76,13 +76,13 @@ def assert_is_the_log(log, skipped=0):
     delimiter=st.sampled_from([",", ";", "\t", "|", ", "]),
     unit=st.sampled_from(["", "dBm"]),
     above=st.sampled_from(["", "Run 4\n\n", "# made on 2 May\n"]),
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig"]),
     ending=st.sampled_from(["\n", "\r\n", "\r"]),
 )
 def test_any_form_reads_back(read, form, columns, delimiter, unit, above, encoding, ending):
     def cell(column, i):
-        own = {"pattern": WORDS[form](NUMBERS[i]), "RxPower": f"{POWERS[i]}{unit}"}
-        return own.get(column) or BESIDE[column](i)
+        cells = {"pattern": WORDS[form](NUMBERS[i]), "RxPower": f"{POWERS[i]}{unit}"}
+        return cells.get(column) or BESIDE[column](i)
 
     rows = [columns, *([cell(column, i) for column in columns] for i in range(60))]
     text = above + "".join(delimiter.join(row) + "\n" for row in rows)

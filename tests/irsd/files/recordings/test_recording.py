@@ -37,10 +37,16 @@ def test_damage_in_the_middle_is_not_passed_over(path):
         list(read_records(path))
 
 
-def test_the_cap_holds_and_a_second_writer_is_refused(path):
+def test_the_cap_holds(path):
     writer = RecordWriter(path, 100)
     with pytest.raises(RecordingFull):
         writer.append([bytes(50)])
+    writer.close()
+    assert list(read_records(path)) == RECORDS
+
+
+def test_a_second_writer_is_refused(path):
+    writer = RecordWriter(path, 100)
     with pytest.raises(ValueError, match="another irsd"):
         RecordWriter(path, 100)
     writer.close()
@@ -64,7 +70,7 @@ def test_one_that_keeps_the_newest_stays_under_its_cap_and_reads_as_one(tmp_path
     for first in range(0, 200, 4):
         writer.append(records[first], batch(records[first + 1 : first + 4]))
     writer.close()
-    assert sum(own.stat().st_size for own in tmp_path.iterdir()) <= 4000
+    assert sum(half.stat().st_size for half in tmp_path.iterdir()) <= 4000
     kept = list(read_records(path))
     assert len(kept) > 40
     assert kept == records[-len(kept) :]
