@@ -108,5 +108,5 @@ def test_compare_1_also_as_a_spreadsheet_saves_it(tmp_path):
     trials, skipped = read_trials(HERE / "compare-1.csv")
     assert (len(trials), trials[0], skipped) == (12, (1, "zeros", 1.772090615999332), 0)
     text = (HERE / "compare-1.csv").read_text().replace(",", ";").replace(".", ",")
-    (path := tmp_path / "c.csv").write_text(text + "1798175199,1;2;zeros;camera1;1,", "utf-16")
+    (path := tmp_path / "c.csv").write_text(text + "1798175199,1;2;zeros;camera1;1,", "utf-8-sig")
     assert read_trials(path) == (trials, 1)

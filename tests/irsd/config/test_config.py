@@ -103,10 +103,15 @@ def test_each_key_that_a_doubt_advises_ends_it(load, text):
     assert load(f"{panel()}{text}\n{heading}\n{line}").doubts() == []
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le"])
-def test_a_config_from_windows_reads_as_the_clean_one(load, encoding):
+def test_a_config_from_windows_reads_as_the_clean_one(load):
     text = panel("text", 'name = "Süd"')
-    assert load(text.replace("\n", "\r\n"), encoding).panels == load(text).panels
+    assert load(text.replace("\n", "\r\n"), "utf-8-sig").panels == load(text).panels
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le"])
+def test_a_config_in_utf_16_is_refused(load, encoding):
+    with pytest.raises(ValueError, match="Save the file as UTF-8"):
+        load(panel(), encoding)
 
 
 @pytest.mark.parametrize(

@@ -30,7 +30,7 @@ def test_hold_set_and_resume(rig, tmp_path):
     assert bench.step()["states"] == bench.latched() == LEFT_HALF
     assert json.loads(operate("status", "--json").stdout)["mode"] == "held"
 
-    (tmp_path / "kept.txt").write_text(f"!0x{'0' * 64} [1]\r\n!0x{'f' * 64} [2]\r\n", "utf-16")
+    (tmp_path / "kept.txt").write_text(f"!0x{'0' * 64} [1]\r\n!0x{'f' * 64} [2]\r\n", "utf-8-sig")
     assert "--pick" in operate("set", tmp_path / "kept.txt", status=2).stderr
     assert "64" in operate("set", "0xFF", status=2).stderr
     assert bench.latched() == LEFT_HALF
