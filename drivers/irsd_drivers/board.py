@@ -1,4 +1,4 @@
-"""What every driver does, and how it fails."""
+"""`Board`, the interface that every driver implements."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -16,7 +16,9 @@ class NoOptions:
 
 
 class Board(ABC):
-    """One protocol on one line. A pattern is `bytes`: a word an element, in wire order.
+    """A driver: one board's protocol, spoken on one line.
+
+    A pattern is `words`: one byte for each element's state, in the order of the board's wire.
 
     Each method tries once and raises a BoardError if that fails. The caller opens the
     line, retries and reconnects. The constructor does no I/O, and raises a ValueError
@@ -24,9 +26,9 @@ class Board(ABC):
     """
 
     options_type: ClassVar[type] = NoOptions  # a dataclass of the driver's own config keys
-    default_geometry: ClassVar[Geometry | None] = None
+    default_geometry: ClassVar[Geometry | None] = None  # for a config that gives none
     default_pitch_m: ClassVar[tuple[float, float] | None] = None  # between rows, and columns
-    can_read = True
+    can_read = True  # it can tell which pattern is latched
     on_trust = False  # it acknowledges nothing, and is taken to have latched after a wait
     stores_beams = False  # it takes only the patterns that `know_beams` was given
     saw_reset = False  # set by a `hello` that finds that the board has restarted
@@ -68,4 +70,5 @@ class Board(ABC):
 
     def push_s(self) -> float:
         """Return how long a push keeps the line busy. This guess is a short hex command."""
-        return self.line.transfer_s(self.geometry.elements * self.geometry.bits // 4 + 8)
+        hex_digits = self.geometry.elements * self.geometry.bits // 4
+        return self.line.transfer_s(hex_digits + 8)  # with a command word and an acknowledgement

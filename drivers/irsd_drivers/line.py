@@ -16,9 +16,9 @@ from irsd_drivers.errors import NoAnswer, PortError
 from irsd_drivers.system import PORT_ERRORS
 
 BITS_PER_BYTE = 10  # 8N1
-POLL_S = 0.02
-MAX_READ = 65_536
-_REFUSED: tuple[type[Exception], ...] = (*PORT_ERRORS, ValueError)
+POLL_S = 0.02  # the longest that one `receive` waits
+MAX_READ = 65_536  # bytes in one `receive`, so that a board that never stops cannot hold it up
+_OPEN_ERRORS: tuple[type[Exception], ...] = (*PORT_ERRORS, ValueError)
 
 
 class _Tty:
@@ -38,10 +38,10 @@ class _Tty:
 
 
 class Line:
-    """Describes a port. Nothing is opened until `open`.
+    """A serial port, or a URL such as socket://HOST:PORT. Nothing is opened until `open`.
 
-    What has been heard on it is kept here, since several boards may share it: `is_fresh` until
-    the first sure answer after opening, and `in_step` unless a reply may still be on its way.
+    `timeout_s` is how long a board may take to answer, beyond the time that the bytes take.
+    `dtr` and `rts` set those signals, and None leaves them to the system.
     """
 
     def __init__(
@@ -56,22 +56,28 @@ class Line:
         self.url = url
         self.baud = baud
         self.timeout_s = timeout_s
-        self.is_fresh = self.in_step = True
-        self._signals = (dtr, rts)
+        # Drivers keep these two here, since several boards may share the line.
+        self.is_fresh = True  # no board has given a sure answer since the port was opened
+        self.in_step = True  # no late reply can still be on its way
+        self._dtr = dtr
+        self._rts = rts
         self._port: serial.Serial | None = None
         self._direct: socket.socket | _Tty | None = None  # to go round pyserial
-        self._device = ""
+        self._device = ""  # that the URL meant when it was opened
 
     @property
     def is_open(self) -> bool:
+        """Whether the port is open."""
         return self._port is not None
 
     @property
     def is_tty(self) -> bool:
+        """Whether this is a serial port of this machine, and not a URL."""
         return "://" not in self.url
 
     @property
     def has_baud(self) -> bool:
+        """Whether `baud` is applied. A plain TCP connection has none."""
         return not self.url.lower().startswith("socket://")
 
     @property
@@ -84,6 +90,7 @@ class Line:
         return self.is_tty and system.device_of(self.url) != self._device
 
     def transfer_s(self, size: int) -> float:
+        """Return the time that `size` bytes take on the line."""
         return size * BITS_PER_BYTE / self.baud
 
     def deadline(self, size: int) -> float:
@@ -92,45 +99,49 @@ class Line:
 
     def check(self) -> None:
         """Raise a ValueError for a URL that pyserial could never open."""
-        scheme, is_url, _ = self.url.lower().partition("://")
+        if self.is_tty:
+            return
+        scheme = self.url.lower().partition("://")[0]
         handler = f"serial.urlhandler.protocol_{scheme}"
-        if is_url and not (scheme.isalnum() and importlib.util.find_spec(handler)):
+        if not (scheme.isalnum() and importlib.util.find_spec(handler)):
             raise ValueError(f"port {self.url!r}: pyserial knows no {scheme}:// URLs")
-        if is_url and scheme in ("socket", "rfc2217") and urlsplit(self.url).port is None:
+        if scheme in ("socket", "rfc2217") and urlsplit(self.url).port is None:
             raise ValueError(f"port {self.url!r} needs a number, as in {scheme}://HOST:7000")
 
     def open(self) -> None:
+        """Open the port for this program alone, or raise a PortError that explains why not."""
         self._device = system.device_of(self.url)
-        scheme, mark, rest = self.url.partition("://")
-        url = scheme.lower() + mark + rest if mark else self.url
+        url = _with_lower_case_scheme(self.url)
         try:
             port = serial.serial_for_url(
                 url, self.baud, timeout=POLL_S, exclusive=True, do_not_open=True
             )
             if not url.startswith("rfc2217://"):  # which has a time-out of its own
                 port.write_timeout = self.timeout_s
-            system.open_port(port, *self._signals)
-        except _REFUSED as error:
+            system.open_port(port, self._dtr, self._rts)
+        except _OPEN_ERRORS as error:
             raise PortError(system.explain(self.url, error)) from error
-        self._port, self.is_fresh, self.in_step = port, True, True
-        descriptor = system.own_descriptor(port) if self.is_tty else None
-        self._direct = None if descriptor is None else _Tty(descriptor)
-        if url.startswith("socket://"):
+        self._port = port
+        self.is_fresh = True
+        self.in_step = True
+
+        descriptor = system.tty_descriptor(port) if self.is_tty else None
+        if descriptor is not None:
+            self._direct = _Tty(descriptor)
+        elif url.startswith("socket://"):
             self._direct = _connection(port)
-        # FTDI chips otherwise hold a reply for up to 16 ms. Other ports have no such mode.
-        with contextlib.suppress(*PORT_ERRORS, ValueError, AttributeError, NotImplementedError):
-            port.set_low_latency_mode(True)
-        with contextlib.suppress(*PORT_ERRORS):
-            if descriptor is not None:
-                system.keep_dtr_on_closing(descriptor)
-            elif connection := _connection(port):
-                connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        else:
+            self._direct = None
+        _tune(port, descriptor)
 
     def close(self) -> None:
-        port, self._port = self._port, None
+        """Close the port if it is open, without waiting for anything."""
+        port = self._port
         if port is None:
             return
-        if connection := _connection(port):
+        self._port = None
+        connection = _connection(port)
+        if connection is not None:
             # The peer sees the end at once. pyserial's own closing sleeps, so no one waits for it.
             with contextlib.suppress(OSError):
                 connection.shutdown(socket.SHUT_RDWR)
@@ -141,11 +152,13 @@ class Line:
         _close(port)
 
     def send(self, data: bytes) -> None:
+        """Send all of the bytes, or raise NoAnswer if the port stalls, or PortError."""
         port = self._opened()
         try:
             if self._direct is not None:
                 with contextlib.suppress(BlockingIOError):
-                    data = data[self._direct.send(data) :]
+                    sent = self._direct.send(data)
+                    data = data[sent:]
             if not data:
                 return
             needed_s = self.timeout_s + self.transfer_s(len(data))
@@ -164,7 +177,7 @@ class Line:
         port = self._opened()
         try:
             if self._direct is not None:
-                return _read_waiting(self._direct, POLL_S * wait)
+                return _read_waiting(self._direct, POLL_S if wait else 0.0)
             data = bytearray(port.read(1) if wait else b"")
             while len(data) < MAX_READ and (waiting := port.in_waiting):
                 data += port.read(waiting)
@@ -178,7 +191,26 @@ class Line:
         return self._port
 
 
+def _with_lower_case_scheme(url: str) -> str:
+    scheme, separator, rest = url.partition("://")
+    return scheme.lower() + separator + rest if separator else url
+
+
+def _tune(port: serial.Serial, descriptor: int | None) -> None:
+    """Make replies quick, and closing harmless, as far as this kind of port allows."""
+    # FTDI chips otherwise hold a reply for up to 16 ms. Other ports have no such mode.
+    with contextlib.suppress(*PORT_ERRORS, ValueError, AttributeError, NotImplementedError):
+        port.set_low_latency_mode(True)
+    connection = _connection(port)
+    with contextlib.suppress(*PORT_ERRORS):
+        if descriptor is not None:
+            system.keep_dtr_on_closing(descriptor)
+        elif connection is not None:
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+
 def _connection(port: serial.Serial) -> socket.socket | None:
+    """Return the TCP connection of a network port, or None for any other port."""
     found = getattr(port, "_socket", None)
     return found if isinstance(found, socket.socket) else None
 
@@ -190,7 +222,8 @@ def _close(port: serial.Serial) -> None:
 
 def _read_waiting(source: socket.socket | _Tty, wait_s: float) -> bytes:
     """Read all that is there at once, which pyserial does only a byte and a poll later."""
-    if not select.select([source], [], [], wait_s)[0]:
+    readable, _, _ = select.select([source], [], [], wait_s)
+    if not readable:
         return b""
     try:
         data = source.recv(MAX_READ)

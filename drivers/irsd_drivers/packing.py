@@ -1,5 +1,10 @@
-"""Patterns as numbers, hex and bytes. Element 1 is always the highest."""
+"""Patterns as hex, as decimal numbers and as packed bytes, and back.
 
+`words` is one byte for each element, holding a state of `bits` bits. The first element always
+gets the highest bits. So the words 3, 0, 1, 2 of 2 bits are 0b11000110: hex c6, or decimal 198.
+"""
+
+import math
 from decimal import Decimal
 
 _DIGITS = b"0123456789abcdef"
@@ -13,43 +18,52 @@ def to_digits(words: bytes) -> str:
 
 
 def from_digits(digits: str) -> bytes:
+    """Return the words of a text with one hex digit an element."""
     return digits.lower().encode().translate(_FROM_DIGIT)
 
 
 def byte_length(elements: int, bits: int) -> int:
-    return -(-elements * bits // 8)
+    """Return the length of a pattern as packed bytes."""
+    return math.ceil(elements * bits / 8)
 
 
 def to_hex(words: bytes, bits: int) -> str:
     """Return the pattern as one number, so any spare bits are leading zeros."""
-    return f"{_to_number(words, bits):0{-(-len(words) * bits // 4)}x}"
+    digits = math.ceil(len(words) * bits / 4)
+    return f"{_to_number(words, bits):0{digits}x}"
 
 
 def from_hex(text: str, elements: int, bits: int) -> bytes:
+    """Return the words of one hex number, or raise a ValueError."""
     if not text or text.lower().strip(_DIGITS.decode()):
         raise ValueError("it is not a hex word")
     return _from_number(int(text, 16), elements, bits)
 
 
 def to_decimal(words: bytes, bits: int) -> str:
+    """Return the pattern as one decimal number."""
     return f"{Decimal(_to_number(words, bits)):f}"  # `str` refuses over 4,300 digits
 
 
 def from_decimal(text: str, elements: int, bits: int) -> bytes:
+    """Return the words of one decimal number, or raise a ValueError if it is too large."""
     return _from_number(int(Decimal(text)), elements, bits)
 
 
 def to_bytes(words: bytes, bits: int) -> bytes:
     """Return the pattern from the first byte's top bit on, so any spare bits trail."""
-    spare = -len(words) * bits % 8
-    return (_to_number(words, bits) << spare).to_bytes(byte_length(len(words), bits))
+    spare_bits = -len(words) * bits % 8
+    return (_to_number(words, bits) << spare_bits).to_bytes(byte_length(len(words), bits))
 
 
 def from_bytes(packed: bytes, elements: int, bits: int) -> bytes:
-    return _from_number(int.from_bytes(packed) >> (-elements * bits % 8), elements, bits)
+    """Return the words of packed bytes, whose spare bits trail."""
+    spare_bits = -elements * bits % 8
+    return _from_number(int.from_bytes(packed) >> spare_bits, elements, bits)
 
 
 def _to_number(words: bytes, bits: int) -> int:
+    # The words are the number's digits, in base 2**bits.
     return int(words.translate(_TO_DIGIT), 2**bits)
 
 

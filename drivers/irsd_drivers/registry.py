@@ -7,7 +7,7 @@ from irsd_drivers.irsp import IrspBoard
 from irsd_drivers.open_source_ris import OpenSourceRis
 from irsd_drivers.text import TextBoard
 
-ENTRY_POINT_GROUP = "irsd.drivers"
+ENTRY_POINT_GROUP = "irsd.drivers"  # under which other packages name their drivers
 BUILT_IN: dict[str, type[Board]] = {
     "open-source-ris": OpenSourceRis,
     "irsp": IrspBoard,
@@ -16,6 +16,7 @@ BUILT_IN: dict[str, type[Board]] = {
 
 
 def find_driver(name: str) -> type[Board]:
+    """Return the class for a config's `driver`, or raise a ValueError that says why not."""
     if name in BUILT_IN:
         return BUILT_IN[name]
     plug_ins = entry_points(group=ENTRY_POINT_GROUP)

@@ -18,6 +18,7 @@ else:
 
 # termios.error is no OSError.
 PORT_ERRORS: tuple[type[Exception], ...] = (OSError, termios.error) if HAS_TTYS else (OSError,)
+# Windows calls a port COM3, or \\.\COM3.
 _COM_PORT = re.compile(r"(?:\\\\\.\\)?(COM\d+)", re.IGNORECASE)
 
 
@@ -27,7 +28,7 @@ def is_path(port: str) -> bool:
 
 
 def device_of(port: str) -> str:
-    """Return one name for all of a port's. Resolving a COM port would open it."""
+    """Return the same text for every name of one port. A COM port is not opened for that."""
     if not is_path(port):
         return port.lower().removeprefix("\\\\.\\")
     try:
@@ -37,6 +38,7 @@ def device_of(port: str) -> str:
 
 
 def found_ports() -> list[ListPortInfo]:
+    """Return the serial ports that pyserial finds, or raise an OSError if it cannot look."""
     try:
         from serial.tools.list_ports import comports
     except (ImportError, AttributeError) as error:  # as under Wine
@@ -45,7 +47,8 @@ def found_ports() -> list[ListPortInfo]:
 
 
 def open_port(port: serial.Serial, dtr: bool | None, rts: bool | None) -> None:
-    """Unix raises DTR and RTS on opening, and pyserial drops DTR first, which resets an ESP32."""
+    """Open a port, with DTR and RTS as given. None leaves a signal to the system."""
+    # Unix raises both on opening, and pyserial drops DTR first, which resets an ESP32.
     drops_dtr_last = HAS_TTYS and dtr is False and rts is False
     if rts is not None:
         port.rts = rts
@@ -57,21 +60,22 @@ def open_port(port: serial.Serial, dtr: bool | None, rts: bool | None) -> None:
             port.dtr = False
 
 
-def own_descriptor(port: serial.Serial) -> int | None:
+def tty_descriptor(port: serial.Serial) -> int | None:
     """Return a tty's descriptor, by which reads and writes can go round pyserial, or None."""
     return port.fileno() if HAS_TTYS else None
 
 
 def keep_dtr_on_closing(descriptor: int) -> None:
-    """With HUPCL, closing drops DTR, and the next daemon's open then resets an Arduino."""
+    """Keep DTR up when the port closes, or the next daemon's open would reset an Arduino."""
     settings = termios.tcgetattr(descriptor)
-    settings[2] &= ~termios.HUPCL
+    settings[2] &= ~termios.HUPCL  # in the control flags
     termios.tcsetattr(descriptor, termios.TCSANOW, settings)
 
 
 def explain(url: str, error: BaseException) -> str:
     """Say why a port did not open. On Windows, pyserial keeps only the text of the cause."""
-    code, text = getattr(error, "errno", None), str(error)
+    code = getattr(error, "errno", None)
+    text = str(error)
     if code == errno.ENOENT or "FileNotFoundError" in text:
         return f"{url} does not exist. Is the board plugged in? `irsd ports` lists the ports"
     if code in (errno.EACCES, errno.EPERM):
