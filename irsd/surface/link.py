@@ -1,43 +1,35 @@
-"""One board's line, with the retries and read-backs that make it dependable."""
+"""The retries and read-backs that make one board dependable. Its driver tries only once."""
 
-import threading
 import time
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field
 
-from irsd_drivers import Board, BoardError, BoardReset, Line, NoAnswer, PortError
+from irsd.surface.shared_line import SharedLine
+from irsd_drivers import Board, BoardError, BoardReset, NoAnswer, PortError
 
-MAX_SILENCES = 3
-MAX_ATTEMPTS = 8
+MAX_ATTEMPTS = 8  # at one push or check
+MAX_SILENCES = 3  # among those attempts, since each costs a whole time-out
 # Opening a port can reset its board, also across a network. So a silent one keeps its port
 # for this long, and for twice as long after each new try.
-FIRST_PATIENCE_S, MAX_PATIENCE_S = 3.0, 12.0
-
-
-@dataclass
-class Connection:
-    """A line, and what the panels on it share."""
-
-    line: Line
-    turn: threading.Lock = field(default_factory=threading.Lock)
-    restarts: int = 0  # as one panel has seen them, for the others
-    answered_at: float = 0.0
+FIRST_PATIENCE_S = 3.0
+MAX_PATIENCE_S = 12.0  # where that doubling ends
 
 
 class Link:
-    """Every method raises a BoardError once it gives up.
+    """Pushes, reads and checks one board's pattern. The caller must have a turn on the line.
 
-    `in_doubt` is true from a failed exchange until the board is known to hold its pattern again.
+    Every method raises a BoardError once it gives up. `in_doubt` is true from a failed exchange
+    until the board is known to hold its pattern again. `events` are counts for the status.
     """
 
-    def __init__(self, board: Board, connection: Connection, read_back_every_push: bool) -> None:
-        self.board, self._connection = board, connection
-        self._restarts = 0
+    def __init__(self, board: Board, shared: SharedLine, read_back_every_push: bool) -> None:
+        self.board = board
         self.events: Counter[str] = Counter(pushes=0, retries=0, resets=0, repairs=0)
         self.in_doubt = False
+        self._shared = shared
         self._read_back_every_push = read_back_every_push
-        self._has_met = False
+        self._restarts_seen = 0  # of those on the shared line
+        self._has_been_up = False
         self._failing_since: float | None = None
         self._patience_s = FIRST_PATIENCE_S
 
@@ -52,38 +44,54 @@ class Link:
             self.board.saw_reset = True
             raise
         finally:
-            self.events["resets"] += self.board.saw_reset and self._has_met
             if self.board.saw_reset:
+                self.board.saw_reset = False
                 self._note_restart()
-            self.board.saw_reset = False
+                if self._has_been_up:  # the board's first start is no reset
+                    self.events["resets"] += 1
 
-    def recovered(self) -> None:
-        self.in_doubt, self._has_met, self._restarts = False, True, self._connection.restarts
-        self._failing_since, self._patience_s = None, FIRST_PATIENCE_S
+    def note_recovery(self) -> None:
+        """Forget past failures: the board answers, and holds its pattern."""
+        self.in_doubt = False
+        self._has_been_up = True
+        self._restarts_seen = self._shared.restarts
+        self._failing_since = None
+        self._patience_s = FIRST_PATIENCE_S
 
     def after_failure(self, error: Exception) -> None:
         """Close the port, unless keeping it is the quicker way back."""
-        line, now = self.board.line, time.monotonic()
-        self._failing_since = self._failing_since or now
+        line = self.board.line
+        now = time.monotonic()
+        if self._failing_since is None:
+            self._failing_since = now
         port_works = isinstance(error, BoardError) and not isinstance(error, PortError)
         if port_works and not line.has_moved():
-            if now - max(self._failing_since, self._connection.answered_at) < self._patience_s:
+            silent_s = now - max(self._failing_since, self._shared.answered_at)
+            if silent_s < self._patience_s:
                 return
             self._patience_s = min(2 * self._patience_s, MAX_PATIENCE_S)
         self._failing_since = None
         line.close()
 
     def read(self) -> bytes:
-        """Return the board's pattern, read until two readings agree."""
-        words = self.board.read()
+        """Return the board's pattern, read until two readings in a row agree."""
+        previous = self.board.read()
         for _ in range(MAX_ATTEMPTS):
-            if words == (words := self.board.read()):
+            words = self.board.read()
+            if words == previous:
                 return words
+            previous = words
         raise BoardError("no two read-backs agree")
 
     def begin_push(self, words: bytes) -> Callable[[], None] | None:
-        """Start a push's first attempt, and return what ends it. If that fails, `push` goes on."""
-        if self._read_back_every_push or (await_ack := self.board.begin_write(words)) is None:
+        """Send a push's first attempt, and return what waits for its acknowledgement.
+
+        Returns None, having sent nothing, if this board's pushes cannot be split in two.
+        """
+        if self._read_back_every_push:
+            return None
+        await_ack = self.board.begin_write(words)
+        if await_ack is None:
             return None
 
         def finish() -> None:
@@ -92,56 +100,59 @@ class Link:
 
         return finish
 
-    def push(self, words: bytes, failed: Exception | None = None) -> None:
-        """`failed` is what became of an attempt by `begin_push`."""
+    def push(self, words: bytes, first_error: Exception | None = None) -> None:
+        """Write a pattern. `first_error` is how a first attempt by `begin_push` has failed."""
 
-        def attempt(suspect: bool) -> None:
-            if failed is not None and not suspect:
-                raise failed
-            self.board.write(words)
-            self.events["pushes"] += 1
-            if suspect or self._read_back_every_push:
+        def attempt(is_retry: bool) -> None:
+            if first_error is not None and not is_retry:
+                raise first_error
+            self._write(words)
+            if is_retry or self._read_back_every_push:
                 self._verify(words)
 
-        self._persist(attempt)
+        self._retry(attempt)
 
     def keep(self, words: bytes) -> None:
         """Check that the board still holds its pattern, and put it back if not."""
-        lost, self._restarts = (
-            self._restarts != self._connection.restarts,
-            self._connection.restarts,
-        )
+        is_lost = self._restarts_seen != self._shared.restarts
+        self._restarts_seen = self._shared.restarts
 
-        def attempt(_: bool) -> None:
-            nonlocal lost
+        def attempt(_is_retry: bool) -> None:
+            nonlocal is_lost
             try:
-                if lost:
-                    self.board.write(words)
-                    self.events["pushes"] += 1
+                if is_lost:
+                    self._write(words)
                 self._verify(words)
             except BoardError as error:
-                lost = lost or not isinstance(error, NoAnswer)
+                if not isinstance(error, NoAnswer):  # silence says nothing of the pattern
+                    is_lost = True
                 raise
 
-        self._persist(attempt)
+        self._retry(attempt)
 
     def _note_restart(self) -> None:
-        self._connection.restarts += 1
-        self._restarts = self._connection.restarts
+        self._shared.restarts += 1
+        self._restarts_seen = self._shared.restarts
+
+    def _write(self, words: bytes) -> None:
+        self.board.write(words)
+        self.events["pushes"] += 1
 
     def _verify(self, words: bytes) -> None:
         if not self.board.holds(words):
             self.events["repairs"] += 1
             raise BoardError("the board does not hold the pattern that it acknowledged")
 
-    def _persist(self, attempt: Callable[[bool], None]) -> None:
+    def _retry(self, attempt: Callable[[bool], None]) -> None:
+        """Call `attempt(is_retry)` until it succeeds, or it is time to give up."""
         silences = 0
         for number in range(1, MAX_ATTEMPTS + 1):
             try:
                 attempt(number > 1)
             except BoardError as error:
                 self.in_doubt = True
-                silences += isinstance(error, NoAnswer)
+                if isinstance(error, NoAnswer):
+                    silences += 1
                 if isinstance(error, BoardReset):
                     self.events["resets"] += 1
                     self._note_restart()
@@ -150,5 +161,5 @@ class Link:
                     raise
                 self.events["retries"] += 1
             else:
-                self._connection.answered_at = time.monotonic()
+                self._shared.answered_at = time.monotonic()
                 return

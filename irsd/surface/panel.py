@@ -5,6 +5,8 @@
 
 Only the first attempt at a push is made by the caller, which saves two wake-ups. Retries, checks
 and reconnects are the thread's, so the loop never waits for them longer than it chooses to.
+
+A pattern here is `words`: one byte for each element, in the order in which the board takes them.
 """
 
 import logging
@@ -15,198 +17,248 @@ from enum import StrEnum
 from typing import NamedTuple
 
 from irsd.config import PanelConfig
-from irsd.surface.link import Connection, Link
+from irsd.surface.link import Link
+from irsd.surface.shared_line import FinishPush, SharedLine
 from irsd.throttle import Throttle
 from irsd_drivers import Board, BoardError
 
 log = logging.getLogger(__name__)
 
-RECONNECT_S = 0.1
-CHECK_S = 0.25
-MAX_CHECK_S = 1.0
-MAX_CHECK_SHARE = 0.1  # of the line's time
+RECONNECT_S = 0.1  # between tries to reach a board that is down
+CHECK_S = 0.25  # between checks that the board still holds its pattern
+MAX_CHECK_SHARE = 0.1  # of the line's time. Checks that would take more come less often,
+MAX_CHECK_S = 1.0  # but never further apart than this
 
 
 class State(StrEnum):
+    """How far a panel is from being usable. The picture above has the transitions."""
+
     DOWN = "down"
     SYNCING = "syncing"
     UP = "up"
 
 
 class Held(NamedTuple):
-    """The last pattern that a board acknowledged. `confirmed`: it is on, and is the one wanted."""
+    """What a board holds, as far as is known."""
 
-    words: bytes | None
+    words: bytes | None  # the last pattern that it acknowledged
     up: bool
-    confirmed: bool
+    confirmed: bool  # that pattern is on, and is the one that is wanted
 
 
 class Panel:
-    def __init__(
-        self, name: str, config: PanelConfig, board: Board, connection: Connection
-    ) -> None:
+    """One board of the surface. Its public methods are for the daemon's loop."""
+
+    def __init__(self, name: str, config: PanelConfig, board: Board, shared: SharedLine) -> None:
         self.name = name
         self.config = config
-        self.link = Link(board, connection, config.read_back_every_push)
+        self.link = Link(board, shared, config.read_back_every_push)
         self.state = State.DOWN
-        self.error: str | None = None
+        self.error: str | None = None  # why it is down
         self.outages = 0
-        self.tried = threading.Event()
-        self._wanted: bytes | None = None
+        self.tried = threading.Event()  # set once the first try to reach the board has ended
+        self._shared = shared
+
+        # The lock guards these. Both the thread and the caller wait for them to change.
+        self._lock = threading.Lock()
+        self._changed = threading.Condition(self._lock)
+        self._wanted: bytes | None = None  # None leaves the board as it is
         self._acknowledged: bytes | None = None
-        self._turn = connection.turn
-        self._changed = threading.Condition(threading.Lock())
-        self._under_way: Callable[[], None] | None = None
-        self._failed: Exception | None = None
-        self._check_is_asked = self._stopping = False
-        self._check_at = self._written_at = self._down_since = 0.0
+        self._first_error: Exception | None = None  # of a push that the thread must take over
+        self._check_is_asked = False
+        self._caller_waits = False
+        self._is_stopping = False
+
+        self._check_at = 0.0
+        self._written_at = 0.0
+        self._down_since = 0.0
         self._outage_log = Throttle(log, f"outages of {name}", burst=6, window_s=60)
-        self._outage_logged = False
+        self._outage_is_logged = False
         self._thread = threading.Thread(target=self._run, name=name, daemon=True)
 
     def start(self) -> None:
+        """Start the thread, which opens the port."""
         self._thread.start()
 
     def stop(self) -> None:
-        with self._changed:
-            self._stopping = True
+        """Tell the thread to close the port and end. The board keeps its pattern."""
+        with self._lock:
+            self._is_stopping = True
             self._changed.notify_all()
 
     def join(self, timeout_s: float) -> None:
+        """Wait for the thread to end, if it runs."""
         if self._thread.is_alive():
             self._thread.join(timeout_s)
 
-    @property
-    def is_pushing(self) -> bool:
-        return self._under_way is not None
-
     def held(self) -> Held:
-        with self._changed:
-            up, words = self.state is State.UP, self._acknowledged
-            return Held(words, up, up and words is not None and self._is_settled())
+        """Return what the board holds now."""
+        with self._lock:
+            is_up = self.state is State.UP
+            words = self._acknowledged
+            return Held(words, is_up, is_up and words is not None and self._is_settled())
 
     def want(self, words: bytes | None, check: bool = False) -> None:
-        """Set the pattern to converge on; `settle` must follow. `check` reads an old one back."""
-        with self._changed:
-            was_settled, self._wanted = self._is_settled(), words
+        """Start toward a pattern. With `check`, one that is on already is read back."""
+        with self._lock:
+            is_idle = self._is_settled() and time.monotonic() < self._check_at
+            self._wanted = words
             if self.state is not State.UP:
                 return
             if words is None or words == self._acknowledged:
-                self._check_is_asked |= check
                 if check:
+                    self._check_is_asked = True
                     self._changed.notify_all()
                 return
-            if not (
-                was_settled and time.monotonic() < self._check_at and self._turn.acquire(False)
-            ):
+            is_sent = is_idle and self._shared.try_begin_push(lambda: self._begin_push(words))
+            if not is_sent:
                 self._changed.notify_all()
-                return
-        try:
-            self._under_way = self.link.begin_push(words)
-        except Exception as error:
-            self._failed = error
-        if self._under_way is None:
-            self._hand_over()
 
-    def settle(self, deadline: float) -> None:
-        """Wait until the board holds the wanted pattern, or is lost, or it is that late."""
-        finish, self._under_way = self._under_way, None
-        if finish is not None:
-            try:
-                finish()
-            except Exception as error:
-                self._failed = error
-                self._hand_over()
-            else:
-                self._acknowledged, self._written_at = self._wanted, time.monotonic()
-                self._turn.release()
-                return
-        with self._changed:
-            self._changed.wait_for(
-                lambda: self.state is not State.UP or self._is_settled(),
-                deadline - time.monotonic(),
-            )
+    def collect_ack(self) -> None:
+        """Wait for the acknowledgement of a push that `want` has begun on this panel's line."""
+        self._shared.try_finish_push()
 
-    def _hand_over(self) -> None:
-        self._turn.release()
-        with self._changed:
-            self._changed.notify_all()
+    def await_settled(self, deadline: float) -> None:
+        """Wait until the board holds the wanted pattern, or is down, or it is that late."""
+        with self._lock:
+            if self._needs_no_wait():
+                return
+            self._caller_waits = True
+            self._changed.wait_for(self._needs_no_wait, deadline - time.monotonic())
+            self._caller_waits = False
+
+    def _needs_no_wait(self) -> bool:
+        return self.state is not State.UP or self._is_settled()
 
     def _is_settled(self) -> bool:
-        unsure = self._check_is_asked or self.link.in_doubt or self._failed is not None
-        return self._wanted in (None, self._acknowledged) and not unsure
+        if self._check_is_asked or self.link.in_doubt or self._first_error is not None:
+            return False
+        return self._wanted is None or self._wanted == self._acknowledged
+
+    # A push's first attempt
+
+    def _begin_push(self, words: bytes) -> FinishPush | None:
+        """Send the words. Return None if the thread must push them instead."""
+        try:
+            await_ack = self.link.begin_push(words)
+        except Exception as error:
+            self._first_error = error
+            return None
+        if await_ack is None:
+            return None
+        return lambda: self._finish_push(words, await_ack)
+
+    def _finish_push(self, words: bytes, await_ack: Callable[[], None]) -> None:
+        """Runs in whichever thread has the line next, which is mostly the caller's."""
+        try:
+            await_ack()
+        except Exception as error:
+            with self._lock:
+                self._first_error = error
+                self._changed.notify_all()
+            return
+        self._written_at = time.monotonic()
+        with self._lock:
+            self._acknowledged = words
+            if self._caller_waits:  # or this would wake the panel's thread for nothing
+                self._changed.notify_all()
+
+    # The thread
 
     def _run(self) -> None:
-        while not self._stopping:
+        while not self._is_stopping:
             try:
-                if self.state is State.UP:
-                    self._await_work()
-                with self._turn:
-                    if self.state is State.UP:
-                        self._work()
-                    else:
-                        self._synchronize()
+                self._step()
             except Exception as error:  # a plug-in's bug, too, is only an outage
                 self._go_down(error)
-                with self._turn:
+                with self._shared.turn():
                     self.link.after_failure(error)
-                with self._changed:
-                    self._changed.wait_for(lambda: self._stopping, RECONNECT_S)
-        with self._turn:
-            self.link.board.line.close()
+                with self._lock:
+                    self._changed.wait_for(lambda: self._is_stopping, RECONNECT_S)
+        with self._shared.turn():
+            self._shared.line.close()
 
-    def _synchronize(self) -> None:
+    def _step(self) -> None:
+        if self.state is State.UP:
+            self._await_work()
+            with self._shared.turn():
+                self._work()
+        else:
+            with self._shared.turn():
+                self._come_up()
+
+    def _come_up(self) -> None:
         identity = self.link.connect()
         self.state = State.SYNCING
         while self.state is State.SYNCING:
             wanted = self._wanted
-            words = wanted or self._acknowledged
-            if self.link.board.can_read:
-                # A pattern from before the daemon started is adopted, never blanked.
-                if words := words or self.link.read() or None:
-                    self.link.keep(words)
-            elif words is not None:
-                self.link.push(words)
-            self.link.recovered()
+            words = self._restore(wanted or self._acknowledged)
+            self.link.note_recovery()
             self._written_at = time.monotonic()
             self._check_at = self._written_at + CHECK_S
-            with self._changed:
+            with self._lock:
                 self._acknowledged = words
-                if self._wanted == wanted:
+                if self._wanted == wanted:  # no newer pattern has come meanwhile
                     self.state = State.UP
+
         if self.error is None:
             log.info("%s is up: %s", self.name, identity)
-        elif self._outage_logged:
+        elif self._outage_is_logged:
             away_s = time.monotonic() - self._down_since
             log.info("%s is up after %.1f s: %s", self.name, away_s, identity)
         self.error = None
         self.tried.set()
 
+    def _restore(self, words: bytes | None) -> bytes | None:
+        """Bring a board that has just answered to these words, and return what it then holds."""
+        if not self.link.board.can_read:
+            if words is not None:
+                self.link.push(words)
+            return words
+        if words is None:
+            # A pattern from before the daemon started is adopted, never blanked.
+            words = self.link.read()
+        if not words:  # a stored beam that the config does not list
+            return None
+        self.link.keep(words)
+        return words
+
     def _await_work(self) -> None:
-        with self._changed:
-            self._changed.wait_for(
-                lambda: self._stopping or not self._is_settled(), self._check_at - time.monotonic()
-            )
+        def has_work() -> bool:
+            return self._is_stopping or not self._is_settled()
+
+        with self._lock:
+            self._changed.wait_for(has_work, self._check_at - time.monotonic())
 
     def _work(self) -> None:
-        asked, failed = self._check_is_asked, self._failed
+        """Check the board if that is due, and push the wanted pattern if it is not on."""
+        check_was_asked = self._check_is_asked
+        first_error = self._first_error
         # A due check goes first, or a steady stream of patterns would starve it.
-        if (asked or time.monotonic() >= self._check_at) and not (failed or self._stopping):
+        is_due = check_was_asked or time.monotonic() >= self._check_at
+        if is_due and first_error is None and not self._is_stopping:
             self._check()
+
         words = self._wanted or self._acknowledged
-        if words is not None and (failed or words != self._acknowledged):
+        if words is not None and (first_error is not None or words != self._acknowledged):
             # Once bytes have left, the old pattern may be gone, even if it is wanted again.
             self.link.in_doubt = True
-            self.link.push(words, failed)
+            self.link.push(words, first_error)
             self._written_at = time.monotonic()
-        with self._changed:
-            self._acknowledged, self._failed, self.link.in_doubt = words, None, False
-            self._check_is_asked &= not asked
+
+        with self._lock:
+            self._acknowledged = words
+            self._first_error = None
+            self.link.in_doubt = False
+            if check_was_asked:
+                self._check_is_asked = False
             self._changed.notify_all()
 
     def _check(self) -> None:
-        began, refresh_s = time.monotonic(), self.config.refresh_s
-        retries = self.link.events["retries"]
+        """See that the board is there and holds its pattern, and plan the next check."""
+        began = time.monotonic()
+        retries_before = self.link.events["retries"]
+        refresh_s = self.config.refresh_s
         if self._acknowledged is None:
             self.link.connect()
         elif refresh_s is not None and began - self._written_at >= refresh_s:
@@ -214,20 +266,27 @@ class Panel:
             self._written_at = began
         else:
             self.link.keep(self._acknowledged)
+
         now = time.monotonic()
-        cost_s = now - began if retries == self.link.events["retries"] else 0.0
-        self._check_at = now + min(max(CHECK_S, cost_s / MAX_CHECK_SHARE), MAX_CHECK_S)
+        pause_s = CHECK_S
+        if self.link.events["retries"] == retries_before:  # or its duration says nothing
+            pause_s = min(max(CHECK_S, (now - began) / MAX_CHECK_SHARE), MAX_CHECK_S)
+        self._check_at = now + pause_s
 
     def _go_down(self, error: Exception) -> None:
-        began = self.error is None
-        self.error = (
-            str(error) if isinstance(error, BoardError) else f"the driver failed: {error!r}"
-        )
-        self.outages += began
-        with self._changed:
-            self.state, self._failed, self._check_is_asked = State.DOWN, None, False
+        is_new_outage = self.error is None
+        if isinstance(error, BoardError):
+            self.error = str(error)
+        else:
+            self.error = f"the driver failed: {error!r}"
+        if is_new_outage:
+            self.outages += 1
+        with self._lock:
+            self.state = State.DOWN
+            self._first_error = None
+            self._check_is_asked = False
             self._changed.notify_all()
         self.tried.set()
-        if began:
+        if is_new_outage:
             self._down_since = time.monotonic()
-            self._outage_logged = self._outage_log.warn(f"{self.name} is down: {self.error}")
+            self._outage_is_logged = self._outage_log.warn(f"{self.name} is down: {self.error}")

@@ -3,7 +3,7 @@
 import contextlib
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -12,53 +12,74 @@ import numpy as np
 from irsd.config import Config
 from irsd_drivers import Board, BoardError, BoardReset, NoAnswer, packing
 
-BOOT_S = 3.0  # opening the port resets some boards
-TEST_PATTERNS = 5
+BOOT_S = 3.0  # for a board to start, since opening the port resets some
+TEST_PATTERNS = 5  # that are written, read back and timed
+SHOWN_DIGITS = 128  # of a pattern, in an error
 
-T = TypeVar("T")
+Answer = TypeVar("Answer")
 
 
 @dataclass(frozen=True)
 class ProbeReport:
-    identity: str
-    read_back: bool
-    round_trip_s: float
-    on_trust: bool
+    """What the trial of a board that works has shown."""
+
+    identity: str  # what it says it is
+    read_back: bool  # it can tell its pattern
+    round_trip_s: float  # of a push, as the median
+    on_trust: bool  # it acknowledges nothing
 
 
-def probe_panel(whole: Config, number: int) -> ProbeReport:
-    """Raises a BoardError that explains what is wrong."""
-    config, board, beams = whole.panels[number], whole.board(number), whole.beams[number]
+def probe_panel(config: Config, number: int) -> ProbeReport:
+    """Try the panel with this index. Raises a BoardError that explains what is wrong."""
+    board = config.board(number)
     board.line.open()
     with contextlib.closing(board.line):
         identity = _once_booted(board.hello)
-        original = board.read() if board.can_read else b""
-        original = original or (beams[0] if beams else bytes(board.geometry.elements))
+        original = _pattern_to_restore(board, config.beams[number])
         _once_booted(lambda: board.write(original))
-        generator = np.random.default_rng(0)
-        drawn = generator.integers(config.states, size=(TEST_PATTERNS, config.elements))
-        patterns = beams[-TEST_PATTERNS:] if beams else list(map(config.wiring().to_wire, drawn))
         try:
-            times = [_timed_write(board, words) for words in patterns]
+            times_s = [_timed_write(board, words) for words in _test_patterns(config, number)]
         except BoardError:
             with contextlib.suppress(BoardError):
                 board.write(original)
             raise
         _timed_write(board, original)
-    return ProbeReport(identity, board.can_read, statistics.median(times), board.on_trust)
+    return ProbeReport(identity, board.can_read, statistics.median(times_s), board.on_trust)
+
+
+def _pattern_to_restore(board: Board, beams: Sequence[bytes] | None) -> bytes:
+    """Return the board's pattern. If that is unknown: its first stored beam, or else zeros."""
+    found = board.read() if board.can_read else b""
+    if found:
+        return found
+    return beams[0] if beams else bytes(board.geometry.elements)
+
+
+def _test_patterns(config: Config, number: int) -> Sequence[bytes]:
+    """Return random patterns, or the last ones of a board that stores its beams."""
+    beams = config.beams[number]
+    if beams:
+        return beams[-TEST_PATTERNS:]
+    panel = config.panels[number]
+    drawn = np.random.default_rng(0).integers(panel.states, size=(TEST_PATTERNS, panel.elements))
+    return list(map(panel.wiring().to_wire, drawn))
 
 
 def _timed_write(board: Board, words: bytes) -> float:
+    """Write a pattern and read it back, and return the seconds that the writing took."""
     began = time.perf_counter()
     board.write(words)
     elapsed_s = time.perf_counter() - began
-    if board.can_read and (found := board.read()) != words:
-        sent, back = (packing.to_hex(each, board.geometry.bits)[:128] for each in (words, found))
+    found = board.read() if board.can_read else words
+    if found != words:
+        sent = packing.to_hex(words, board.geometry.bits)[:SHOWN_DIGITS]
+        back = packing.to_hex(found, board.geometry.bits)[:SHOWN_DIGITS]
         raise BoardError(f"the board acknowledged the pattern 0x{sent}, and read back 0x{back}")
     return elapsed_s
 
 
-def _once_booted(ask: Callable[[], T]) -> T:
+def _once_booted(ask: Callable[[], Answer]) -> Answer:
+    """Ask again and again, for as long as the board may still be starting."""
     deadline = time.monotonic() + BOOT_S
     while True:
         try:

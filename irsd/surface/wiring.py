@@ -1,4 +1,7 @@
-"""Between a pattern of the whole surface, and the words of each board."""
+"""Turns the states [N] of the whole surface into the words of each board, and back.
+
+States are in reading order, panel by panel. Words are one byte an element, in wire order.
+"""
 
 from collections.abc import Sequence
 
@@ -10,14 +13,15 @@ from irsd.model.values import Ints
 
 
 class SurfaceWiring:
-    """None stands for a board whose pattern is unknown, or is to be left as it is found."""
+    """The wiring of all panels. None stands for a board that is unknown, or is to be left alone."""
 
     def __init__(self, config: Config) -> None:
         self.panels = [panel.wiring() for panel in config.panels]
-        self._spans, self._elements = config.spans, config.elements
+        self._spans = config.spans
+        self._elements = config.elements
         self._dead_at = np.array(list(config.dead), int)
         self._dead_states = np.array(list(config.dead.values()), int)
-        self._beams = [own and set(own) for own in config.beams]
+        self._stored_beams = [set(beams or ()) for beams in config.beams]
 
     def possible(self, states: Ints) -> Ints:
         """Return the pattern with dead elements in the state that they are stuck in."""
@@ -28,21 +32,26 @@ class SurfaceWiring:
         return states
 
     def to_boards(self, states: Ints) -> list[bytes | None]:
-        """A board that stores its beams is also left as it is if it has no such beam."""
-        possible = self.possible(states)
-        words = [
-            None if states[span.start] == AS_FOUND else wiring.to_wire(possible[span])
-            for wiring, span in zip(self.panels, self._spans, strict=True)
-        ]
-        return [
-            None if beams and own not in beams else own
-            for own, beams in zip(words, self._beams, strict=True)
-        ]
+        """Return each board's words.
 
-    def from_boards(self, words: Sequence[bytes | None]) -> Ints:
+        A board is left alone if its states are AS_FOUND, or if it stores its beams and has no
+        such beam.
+        """
+        possible = self.possible(states)
+        all_words: list[bytes | None] = []
+        for wiring, span, beams in zip(self.panels, self._spans, self._stored_beams, strict=True):
+            words = None
+            if states[span.start] != AS_FOUND:
+                words = wiring.to_wire(possible[span])
+            if beams and words not in beams:
+                words = None
+            all_words.append(words)
+        return all_words
+
+    def from_boards(self, all_words: Sequence[bytes | None]) -> Ints:
         """Return the states [N], which are zeros for a board that is unknown."""
         states = np.zeros(self._elements, np.int64)
-        for wiring, span, own in zip(self.panels, self._spans, words, strict=True):
-            if own is not None:
-                states[span] = wiring.from_wire(own)
+        for wiring, span, words in zip(self.panels, self._spans, all_words, strict=True):
+            if words is not None:
+                states[span] = wiring.from_wire(words)
         return self.possible(states)

@@ -41,7 +41,7 @@ def is_up(bench, name="panel1"):
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_a_lost_board_is_an_ordinary_state(rig, driver):
     bench = rig(hasty(driver) + panel("irsp", port="other.tty"))
-    own = bench.config.spans[0]
+    lost = bench.config.spans[0]
     for name in OUTAGES:
         acknowledged = confirmed_step(bench)["states"]
         FAULTS[name].begin(bench.board, random.Random(0))
@@ -49,8 +49,8 @@ def test_a_lost_board_is_an_ordinary_state(rig, driver):
         for _ in range(3):
             decision = bench.step()
             assert not decision["confirmed"]
-            assert decision["states"][own] == acknowledged[own]
-            assert decision["states"][own.stop :] == bench.latched()[own.stop :]
+            assert decision["states"][lost] == acknowledged[lost]
+            assert decision["states"][lost.stop :] == bench.latched()[lost.stop :]
             others.add(tuple(decision["states"]))
         assert len(others) == 3
         assert (is_up(bench), is_up(bench, "panel2")) == (False, True)

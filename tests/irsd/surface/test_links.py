@@ -59,3 +59,20 @@ def test_each_reset_counts_once(rig):
         bench.await_latched(states)
         wait_until(lambda: bench.client.status()["confirmed"])
         assert bench.client.status()["panels"][0]["resets"] == count
+
+
+def test_a_pattern_that_is_aimed_at_and_never_settled_does_not_block_its_line(tmp_path):
+    (tmp_path / "c.toml").write_text(panel())
+    config = load_config(tmp_path / "c.toml")
+    with EmulatedSurface(config) as emulated:
+        surface = Surface(config)
+        surface.start()
+        try:
+            wait_until(lambda: surface.snapshot().confirmed)
+            zeros = surface.snapshot().states
+            for states in (zeros + 1, zeros) * 2:
+                surface.aim(states)
+                wait_until(lambda: surface.snapshot().confirmed)
+                assert emulated.states().tolist() == states.tolist()
+        finally:
+            surface.stop()

@@ -89,8 +89,8 @@ def test_a_line_opens_once_its_port_is_there_and_not_before(tmp_path, replugging
 
 
 def test_a_port_is_called_emulated_only_while_it_is_there(tmp_path, replugging, was_in):
-    [own] = loaded(tmp_path, panel()).panels
+    [config] = loaded(tmp_path, panel()).panels
     with replugging():
-        said = [own.is_emulated for _ in range(4)]
+        said = [config.is_emulated for _ in range(4)]
     assert said == sorted(said, reverse=was_in)
     assert said[-1] == (not was_in)

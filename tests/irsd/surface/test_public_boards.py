@@ -166,8 +166,8 @@ def test_an_aimed_beam_is_the_best_on_the_boards_true_wiring(tmp_path, name):
     aim = ("aim", "-c", tmp_path / "c.toml", "--from", "-20,10", "--to", "45,-25")
     states = np.array(json.loads(irsd_cli(*aim, "--dry-run", "--json").stdout)["states"])
     emulated, words = EmulatedSurface(config), SurfaceWiring(config).to_boards(states)
-    for own, sent, wiring in zip(config.panels, words, emulated.wiring.panels, strict=True):
-        assert (true_places(own) == wiring.places).all()
+    for section, sent, wiring in zip(config.panels, words, emulated.wiring.panels, strict=True):
+        assert (true_places(section) == wiring.places).all()
         assert name == "openris" or not np.frombuffer(sent, np.uint8)[wiring.places == 0].any()
     assert (emulated.wiring.from_boards(words) == states).all()
 
