@@ -12,19 +12,20 @@ from irsd.model.channel import Channel
 from irsd.model.codebook import check_states
 from irsd.model.layout import Bearing
 from irsd.model.pattern import Pattern, as_states
-from irsd.model.values import Floats, Ints, numeric_array
+from irsd.model.values import Complexes, Floats, Ints, numeric_array
 
 if TYPE_CHECKING:
     from irsd.config import Config
 
 
 class Aimed(NamedTuple):
-    """On boards that store their beams it is the one at `place`, `short_db` under a free one."""
+    """A pattern that joins two places."""
 
     states: Ints
-    gain_db: float
-    place: int | None = None
-    short_db: float = 0.0
+    gain_db: float  # against perfect elements
+    # On boards that store their beams:
+    place: int | None = None  # which of those it is, from 0
+    short_db: float = 0.0  # how far it falls short of a pattern that is chosen freely
 
 
 def aim(config: "Config", source: Bearing, target: Bearing) -> Aimed:
@@ -33,7 +34,8 @@ def aim(config: "Config", source: Bearing, target: Bearing) -> Aimed:
         raise BadInput("only the beams' names are known, not where they point: use `irsd sound`")
     carrier_hz = config.check_geometry("aiming needs")
     positions = layout.positions_m(config.placements)
-    cascade = np.prod([layout.wave(positions, end, carrier_hz) for end in (source, target)], axis=0)
+    waves = [layout.wave(positions, end, carrier_hz) for end in (source, target)]
+    cascade = np.prod(waves, axis=0)  # [N], from the source by way of each element to the target
 
     def gain_db(states: Ints) -> float:
         return float(beam_db(states, config, source, *target))
@@ -41,7 +43,8 @@ def aim(config: "Config", source: Bearing, target: Bearing) -> Aimed:
     states = beam.strongest(0, cascade, config.codebook, config.dead)
     if config.stored is None or not any(config.beams):
         return Aimed(states, gain_db(states))
-    place = int(abs(config.stored.reflections(config.codebook) @ cascade).argmax())
+    amplitudes = abs(config.stored.reflections(config.codebook) @ cascade)
+    place = int(amplitudes.argmax())
     stored = config.stored.pattern(place)
     stored_db = gain_db(stored)
     return Aimed(stored, stored_db, place, gain_db(states) - stored_db)
@@ -57,41 +60,54 @@ def beam_db(
     *,
     device: int = 0,
 ) -> Floats:
-    """Return a beam in free space, in the shape that the angles broadcast to.
+    """Return a beam in free space in dB, in the shape that the angles broadcast to.
 
     `source` is the other end, as (azimuth, elevation) in degrees, and perhaps metres. A pattern's
     beam is its predicted gain, against perfect elements. A channel's shows where that `device`'s
     waves come from, at antenna 1: 0 dB is a single wave from that place.
     """
     from irsd.config import Config, load_config
-    from irsd.files.patterns import read_pattern
 
-    config = config if isinstance(config, Config) else load_config(Path(config))
+    if not isinstance(config, Config):
+        config = load_config(Path(config))
     carrier_hz = config.check_geometry("a beam needs")
     positions = layout.positions_m(config.placements)
     incident = layout.wave(positions, layout.checked_bearing("source", source), carrier_hz)
     if isinstance(of, Channel):
-        if of.elements != config.elements or not 0 <= device < of.devices:
-            raise BadInput(
-                f"the channel has N={of.elements} and K={of.devices}, where device {device} on "
-                f"{config.elements} elements is asked for"
-            )
-        cascades = of.cascade[..., 0, device, :].reshape(-1, of.elements)
-        cascade = cascades[len(cascades) // 2]
-        lit = incident * cascade.conj() / (np.abs(cascade).mean() + 1e-300)
+        cascade = _central_cascade(of, config, device)
+        # The conjugate is the ideal reflection for this channel, so its beam points at the waves.
+        outgoing = incident * cascade.conj() / (np.abs(cascade).mean() + 1e-300)
     else:
-        shapes = [panel.shape for panel in config.panels]
-        states = as_states(
-            of,
-            lambda text: read_pattern(text, shapes, None, Path()),
-            lambda: [(own.rows, own.cols) for own in shapes],
-        )
-        counts = config.codebook.state_counts(config.elements)
-        lit = incident * config.codebook.reflection(
-            check_states("the pattern", states, counts, len(counts))
-        )
-    angles = (
-        numeric_array("azimuth_deg", azimuth_deg),
-        numeric_array("elevation_deg", elevation_deg),
+        outgoing = incident * _reflection(of, config)
+    azimuths = numeric_array("azimuth_deg", azimuth_deg)
+    elevations = numeric_array("elevation_deg", elevation_deg)
+    return beam.over_angles_db(
+        config.placements, outgoing, azimuths, elevations, distance_m, carrier_hz
     )
-    return beam.over_angles_db(config.placements, lit, *angles, distance_m, carrier_hz)
+
+
+def _central_cascade(channel: Channel, config: "Config", device: int) -> Complexes:
+    """Return a device's gain by way of each element [N], at antenna 1 and the middle subcarrier."""
+    if channel.elements != config.elements or not 0 <= device < channel.devices:
+        raise BadInput(
+            f"the channel has N={channel.elements} and K={channel.devices}, where device {device} "
+            f"on {config.elements} elements is asked for"
+        )
+    by_subcarrier = channel.cascade[..., 0, device, :].reshape(-1, channel.elements)
+    cascade: Complexes = by_subcarrier[len(by_subcarrier) // 2]
+    return cascade
+
+
+def _reflection(pattern: Pattern, config: "Config") -> Complexes:
+    """Return each element's reflection coefficient [N] under a pattern of any form."""
+    from irsd.files.patterns import read_pattern
+
+    shapes = [panel.shape for panel in config.panels]
+    states = as_states(
+        pattern,
+        lambda source: read_pattern(source, shapes, None, Path()),
+        lambda: [(shape.rows, shape.cols) for shape in shapes],
+    )
+    state_counts = config.codebook.state_counts(config.elements)
+    checked = check_states("the pattern", states, state_counts, len(state_counts))
+    return config.codebook.reflection(checked)

@@ -1,25 +1,30 @@
-"""Lets any thread end another's wait for a ZeroMQ socket."""
+"""A wake-up, by which any thread can end another's wait for a ZeroMQ socket."""
 
 import contextlib
 import socket
 
 
 class Bell:
+    """Is polled along with the sockets, and is readable from a `ring` until the next `hush`."""
+
     def __init__(self) -> None:
-        self._bell, self._pull = socket.socketpair()
-        self._pull.setblocking(False)
+        self._reader, self._writer = socket.socketpair()
+        self._writer.setblocking(False)
 
     def fileno(self) -> int:
-        return self._bell.fileno()
+        """Return the descriptor to poll."""
+        return self._reader.fileno()
 
     def ring(self) -> None:
-        with contextlib.suppress(OSError):
-            self._pull.send(b"!")
+        """Wake the thread that polls. It never blocks."""
+        with contextlib.suppress(OSError):  # it is full of wake-ups already, or closed
+            self._writer.send(b"!")
 
     def hush(self) -> None:
-        """Once a poll has shown that it rings."""
-        self._bell.recv(4096)
+        """Clear the wake-ups. It blocks, unless a poll has shown that there is one."""
+        self._reader.recv(4096)
 
     def close(self) -> None:
-        self._bell.close()
-        self._pull.close()
+        """Close both ends. A later `ring` does nothing."""
+        self._reader.close()
+        self._writer.close()
