@@ -1,4 +1,4 @@
-"""Rounds and the tracker, with free patterns or among stored ones, and how they work together."""
+"""Picks the round and the tracker that suit a plan, and lets the tracker take over from a round."""
 
 from typing import NamedTuple
 
@@ -18,70 +18,93 @@ from irsd.sounding.tracking.tracker import Report, Tracker
 
 
 class Caught(NamedTuple):
-    """A round's end on a device that moves: the tracker follows it, through that meter.
+    """The end of a round that the tracker has taken over."""
 
-    `failure` is the round's, if the tracker has found a device that it has not seen walk.
-    """
-
-    report: Report
-    meter: Meter
+    report: Report  # the tracker's last decision
+    meter: Meter  # through which the tracker reads
+    # Why the round failed, if the tracker has found a device that it has not seen walk.
     failure: NoDevice | None = None
 
 
 def round_for(plan: Plan) -> type[Round]:
+    """Return the kind of round for a plan: with any pattern, or among stored ones."""
     return Round if plan.stored is None else StoredRound
 
 
 def new_tracker(
     plan: Plan, codebook: Codebook, choose: Chooser, seed: int, objective: str
 ) -> Tracker:
-    patterns: Patterns = (
-        FreePatterns(plan, codebook, choose, seed, objective)
-        if plan.stored is None
-        else AmongStored(plan, codebook, seed, objective)
-    )
+    """Return a tracker for a plan, which knows no device yet."""
+    patterns: Patterns
+    if plan.stored is None:
+        patterns = FreePatterns(plan, codebook, choose, seed, objective)
+    else:
+        patterns = AmongStored(plan, codebook, seed, objective)
     return Tracker(patterns, plan.resting, plan.mode, objective)
 
 
 def sound(
     current: Round, tracker: Tracker | None, served: Ints, known: Meter | None
 ) -> Probing[Outcome | Caught]:
-    """Run a round. No fit holds on a device that moves, so the tracker then takes it over.
+    """Run a round. No fit holds on a device that moves, so the tracker then takes over.
 
     The tracker tries at once if it follows a walker, at each new sign of motion in the round,
     and when the round has failed. `known` is the meter from before the round.
     """
     if tracker is None:
         return (yield from current.run())
-    probing, meter, signs = current.run(), known or Meter(), set[str]()
+    meter = known or Meter()
 
-    def catch(failure: NoDevice | None = None) -> Probing[Caught | None]:
-        report = None if current.has_nulls else (yield from tracker.catch(served, meter))
-        if report is None or not (tracker.walks or failure):
+    def hand_over(failure: NoDevice | None = None) -> Probing[Caught | None]:
+        """Let the tracker try. It takes a walker, or after a failure any device that it finds."""
+        if current.has_nulls:  # which the tracker cannot make
             return None
-        return Caught(report, meter, None if tracker.walks else failure)
+        report = yield from tracker.catch(served, meter)
+        if report is None:
+            return None
+        if tracker.walks:
+            return Caught(report, meter)
+        if failure is not None:
+            return Caught(report, meter, failure)
+        return None
 
-    if tracker.walks and not current.is_fresh and (caught := (yield from catch())):
-        return caught
-    reply: object = None
-    try:
-        while True:
-            request = probing.send(reply)
-            if not isinstance(request, Probe) or current.signs_of_motion <= signs:
-                reply = yield request
-            elif caught := (yield from catch()):
-                return caught
-            else:  # a late meter would still show the tracker's probes, so a reading is dropped
-                signs, reply = signs | current.signs_of_motion, Answer(None)
-    except StopIteration as finished:
-        outcome: Outcome = finished.value
-        return outcome
-    except NoDevice as failure:
-        if caught := (yield from catch(failure)):
+    if tracker.walks and not current.is_fresh:
+        caught = yield from hand_over()
+        if caught is not None:
             return caught
-        raise
+
+    # Pass the round's requests on one by one, to look for signs of motion before each probe.
+    probing = current.run()
+    tried_signs: set[str] = set()
+    reply: object = None
+    while True:
+        try:
+            request = probing.send(reply)
+        except StopIteration as finished:
+            outcome: Outcome = finished.value
+            return outcome
+        except NoDevice as failure:
+            caught = yield from hand_over(failure)
+            if caught is None:
+                raise
+            return caught
+
+        if isinstance(request, Probe) and current.signs_of_motion - tried_signs:
+            caught = yield from hand_over()
+            if caught is not None:
+                return caught
+            tried_signs |= current.signs_of_motion
+            # A late meter would still show the tracker's probes, so this reading counts as lost.
+            reply = Answer(None)
+        else:
+            reply = yield request
 
 
 def meter_to_keep(known: Meter | None, current: Round, has_failed: bool) -> Meter | None:
-    """Return the meter to go on with. A failed round's may only be a guess at a device's moves."""
-    return known if has_failed and (known or current.log.is_guessing) else current.meter
+    """Return the meter to go on with after a round: the round's, or the one `known` before it.
+
+    A round that failed may have taken a device's moves for a flaw of the meter.
+    """
+    if has_failed and (known is not None or current.log.is_guessing):
+        return known
+    return current.meter

@@ -1,4 +1,7 @@
-"""What a round will probe: its groups, and its budget of readings."""
+"""The plan of a sounding round: which elements it switches together, and its budget of readings.
+
+A *group* is a tile of elements that always share a state, so that a fit has one unknown for it.
+"""
 
 import itertools
 import math
@@ -15,24 +18,40 @@ from irsd.model.layout import Placement, group_grid, tile
 from irsd.model.stored import StoredPatterns
 from irsd.model.values import Ints
 
+# What a radio reads: the channel H, H with an unknown phase and delay, or only powers.
 Mode: TypeAlias = Literal["coherent", "unsynchronized", "power"]
 
-# Limits, from the memory and time of the dense fit.
-MAX_GROUPS, MAX_READINGS = 4096, 20_000
-# The sparse fit needs this many readings, and its time grows with their cube.
-FEW_READINGS, MAX_SPARSE_READINGS = 32, 640
-FEWEST_SPARSE_GROUPS = 32  # with fewer, the dense fit needs no more readings
-LEAST_SPARSE_READINGS = 12  # twice the parameters of one wave and a direct path
-AMPLE_SEARCH_READINGS = 64  # measured: with these a round on the usual surface rarely misses
-STORED_READINGS, LEAST_STORED_READINGS = 128, 8
-USUAL_GROUPS = 256  # counts of readings are tuned for this many
+# The most groups of a dense fit: a limit from its memory and time.
+MAX_GROUPS = 4096
+# The most readings of a round, for the same reason.
+MAX_READINGS = 20_000
 
-# The dense fit's readings for each complex unknown. The least are by counting: a power is one
-# real number, and an unknown phase takes one from each reading. The others are tuned.
-_LEAST = {"coherent": 1.0, "unsynchronized": 1.25, "power": 2.0}
-_COMFORTABLE = {"coherent": 1.25, "unsynchronized": 2.5, "power": 4.0}
-# With one antenna, an unsynchronized reading is no more than a power.
-_ENOUGH = {"coherent": 1.25, "unsynchronized": 4.0, "power": 4.0}
+# The readings that the sparse fit needs.
+FEW_READINGS = 32
+# The most that it takes, since its time grows with their cube.
+MAX_SPARSE_READINGS = 640
+# The usable readings under which it fails: twice the parameters of one wave and a direct path.
+LEAST_SPARSE_READINGS = 12
+# With fewer groups, the dense fit needs no more readings than the sparse one.
+FEWEST_SPARSE_GROUPS = 32
+
+# The groups of the usual surface, for which counts of readings are tuned.
+USUAL_GROUPS = 256
+# With so many readings, a round on the usual surface rarely misses the beam. Measured.
+AMPLE_SEARCH_READINGS = 64
+# The default budget among stored patterns, on the usual surface.
+STORED_READINGS = 128
+# The least budget among stored patterns.
+LEAST_STORED_READINGS = 8
+
+# The dense fit's least readings for each complex unknown, by counting: a power is one real number,
+# and an unknown phase takes one from each reading.
+_LEAST_PER_UNKNOWN = {"coherent": 1.0, "unsynchronized": 1.25, "power": 2.0}
+# With so many for each unknown, a plan needs no advice. Tuned.
+_COMFORTABLE_PER_UNKNOWN = {"coherent": 1.25, "unsynchronized": 2.5, "power": 4.0}
+# The default for each unknown. With one antenna, an unsynchronized reading is only a power. Tuned.
+_DEFAULT_PER_UNKNOWN = {"coherent": 1.25, "unsynchronized": 4.0, "power": 4.0}
+# The readings that the default has beyond those. Tuned.
 _SPARE_READINGS = {"coherent": 16, "unsynchronized": 48, "power": 64}
 
 
@@ -43,25 +62,26 @@ def search_scale(groups: int) -> float:
 
 def least_probes(mode: Mode, groups: int) -> int:
     """Return the probes below which a dense fit has nothing left over to be checked against."""
-    return math.ceil(_LEAST[mode] * (groups + 1)) + 1
+    unknowns = groups + 1  # the direct path is one
+    return math.ceil(_LEAST_PER_UNKNOWN[mode] * unknowns) + 1
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """`groups` [N] is each element's group, or -1 for one that stays in its `resting` state."""
+    """What a round may probe on a surface of N elements in G groups, and with how many readings."""
 
     mode: Mode
     readings: int
-    groups: Ints
-    resting: Ints
+    groups: Ints  # [N] each element's group, or -1 for one that is fixed
+    resting: Ints  # [N] a default pattern, which has the states of the fixed elements
     panels: Sequence[Placement]
-    group: tuple[int, int]
-    advice: str | None = None
+    group: tuple[int, int]  # the rows and columns of one group
+    advice: str | None = None  # for the user, if the readings may be too few
     stored: StoredPatterns | None = None  # the only patterns that it may probe
 
     @cached_property
     def leaders(self) -> Ints:
-        """The first element of each group."""
+        """The first element [G] of each group, so `pattern[leaders]` are the groups' states."""
         labels, first = np.unique(self.groups, return_index=True)
         return first[labels >= 0]
 
@@ -72,15 +92,17 @@ class Plan:
 
     @property
     def least_probes(self) -> int:
+        """The fewest probes of a dense fit."""
         return least_probes(self.mode, len(self.leaders))
 
     @property
     def allows_dense(self) -> bool:
-        return _is_possible(self.mode, len(self.leaders), self.readings)
+        """Whether the budget is enough for a dense fit."""
+        return _allows_dense(self.mode, len(self.leaders), self.readings)
 
     @property
     def shortage(self) -> str | None:
-        """Say so, if the readings may be too few to find a beam on this surface."""
+        """A warning, if the readings may be too few to find a beam on this surface."""
         groups = len(self.leaders)
         needed = round(AMPLE_SEARCH_READINGS * (groups / USUAL_GROUPS) ** 0.5)
         if self.readings >= needed or self.allows_dense:
@@ -96,10 +118,14 @@ class Plan:
         return np.flatnonzero(np.isin(self.groups, groups)) + 1
 
     def expand(self, fitted: Channel) -> Channel:
-        """Share each group's cascade among its elements. Fixed ones are part of h_d."""
-        free = self.groups >= 0
-        share = free / np.bincount(self.groups[free])[self.groups]
-        return fitted.like(h_d=fitted.h_d, cascade=fitted.cascade[..., self.groups] * share)
+        """Turn a channel by group into one by element.
+
+        A group's elements share its cascade evenly. Fixed ones get none: they are part of h_d.
+        """
+        is_free = self.groups >= 0
+        group_sizes = np.bincount(self.groups[is_free])
+        shares = np.where(is_free, 1 / group_sizes[self.groups], 0.0)
+        return fitted.like(h_d=fitted.h_d, cascade=fitted.cascade[..., self.groups] * shares)
 
 
 def make_plan(
@@ -109,42 +135,57 @@ def make_plan(
     group: tuple[int, int],
     fixed: Mapping[int, int],
 ) -> Plan:
-    """Raises a ValueError, with a grouping that would do, if the readings are too few."""
-    tiles = tile(panels, group)[0]
-    free, groups = ~np.isin(np.arange(len(tiles)), list(fixed)), np.full(len(tiles), -1)
-    groups[free] = np.unique(tiles[free], return_inverse=True)[1]
-    count = int(groups.max()) + 1
-    if count == 0:
+    """Return the plan for a surface that takes any pattern.
+
+    `fixed` maps each dead element to its state. With no `readings`, there are enough for a dense
+    fit. Raises BadInput, with a grouping that would do, if they are too few.
+    """
+    tiles, _, _ = tile(panels, group)
+    is_free = ~np.isin(np.arange(len(tiles)), list(fixed))
+    # Tiles with no free element drop out, and the rest are numbered from 0.
+    live_tiles, labels = np.unique(tiles[is_free], return_inverse=True)
+    group_count = len(live_tiles)
+    if group_count == 0:
         raise BadInput("[sounding] has nothing to probe: every element is dead")
-    readings = readings or min(_enough(mode, count), MAX_READINGS)
+    groups = np.full(len(tiles), -1)
+    groups[is_free] = labels
+
     resting = np.zeros(len(groups), np.int64)
     resting[list(fixed)] = list(fixed.values())
-    advice = _advise(mode, count, readings, panels)
+    readings = readings or min(_default_readings(mode, group_count), MAX_READINGS)
+    advice = _advise(mode, group_count, readings, panels)
     return Plan(mode, readings, groups, resting, panels, group, advice)
 
 
 def stored_plan(
     mode: Mode, readings: int | None, panels: Sequence[Placement], stored: StoredPatterns
 ) -> Plan:
-    """Beyond each pattern once, the readings test the meter and repeat the leaders."""
+    """Return the plan for a round among stored patterns. Raises BadInput for too few readings."""
     count = len(stored.distinct)
-    every = min(count + count // 8 + FEW_READINGS, MAX_READINGS)
-    usual = round(STORED_READINGS * search_scale(stored.states.shape[1]))
-    readings = readings or (min(every, usual) if stored.has_states else every)
+    element_count = stored.states.shape[1]
+    # Beyond each pattern once, readings test the meter and repeat the best few.
+    exhaustive = min(count + count // 8 + FEW_READINGS, MAX_READINGS)
+    if not readings:
+        readings = exhaustive
+        if stored.has_states:  # a search can then skip most patterns
+            readings = min(exhaustive, round(STORED_READINGS * search_scale(element_count)))
     if readings < LEAST_STORED_READINGS:
         raise BadInput(f"[sounding] readings = {readings} is too few: use {LEAST_STORED_READINGS}")
-    advice = f"readings = {readings} cannot try all {count} names, which needs about {every}"
-    is_short = not stored.has_states and readings < count + LEAST_STORED_READINGS
-    elements = np.arange(stored.states.shape[1])
+
+    advice = None
+    if not stored.has_states and readings < count + LEAST_STORED_READINGS:
+        advice = (
+            f"readings = {readings} cannot try all {count} names, which needs about {exhaustive}"
+        )
     return Plan(
         mode,
         readings,
-        elements,
-        stored.pattern(0),
-        panels,
-        (1, 1),
-        advice * is_short or None,
-        stored,
+        groups=np.arange(element_count),
+        resting=stored.pattern(0),
+        panels=panels,
+        group=(1, 1),
+        advice=advice,
+        stored=stored,
     )
 
 
@@ -152,32 +193,32 @@ def _checks(readings: int) -> int:
     return min(max(readings // 128, 2), 4)
 
 
-def _enough(mode: Mode, groups: int) -> int:
-    return math.ceil(_ENOUGH[mode] * groups) + _SPARE_READINGS[mode]
+def _default_readings(mode: Mode, groups: int) -> int:
+    return math.ceil(_DEFAULT_PER_UNKNOWN[mode] * groups) + _SPARE_READINGS[mode]
 
 
-def _is_possible(mode: Mode, groups: int, readings: int) -> bool:
-    return groups <= MAX_GROUPS and readings - 2 * _checks(readings) >= least_probes(mode, groups)
+def _allows_dense(mode: Mode, groups: int, readings: int) -> bool:
+    probes = readings - 2 * _checks(readings)
+    return groups <= MAX_GROUPS and probes >= least_probes(mode, groups)
 
 
 def _is_comfortable(mode: Mode, groups: int, readings: int) -> bool:
-    return _is_possible(mode, groups, readings) and readings >= _COMFORTABLE[mode] * groups
+    wanted = _COMFORTABLE_PER_UNKNOWN[mode] * groups
+    return _allows_dense(mode, groups, readings) and readings >= wanted
 
 
 def _advise(mode: Mode, groups: int, readings: int, panels: Sequence[Placement]) -> str | None:
+    """Return advice if the readings are tight for a dense fit. Raises BadInput if no fit works."""
     if _is_comfortable(mode, groups, readings):
         return None
-    grouping = _smallest_group(mode, readings, panels)
-    remedies = [f"readings = {_enough(mode, groups)}"] if groups <= MAX_GROUPS else []
-    remedies += [f"group = {list(grouping)}"] if grouping else []
-    remedy = " or ".join(remedies or ["more readings and larger groups"])
-    unknowns = f"for {groups + 1} unknowns (the direct path and {groups} groups) in mode {mode!r}"
+    remedy = _remedy(mode, groups, readings, panels)
     if readings >= FEW_READINGS:
         return (
             f"readings = {readings} is enough if the signal takes a few paths, as in most rooms. "
             f"Rich scattering, or a wrong wiring, needs {remedy}"
         )
-    if _is_possible(mode, groups, readings):
+    unknowns = f"for {groups + 1} unknowns (the direct path and {groups} groups) in mode {mode!r}"
+    if _allows_dense(mode, groups, readings):
         return f"readings = {readings} is tight {unknowns}. Use {remedy}"
     raise BadInput(
         f"[sounding] readings = {readings} is too few {unknowns}. "
@@ -185,12 +226,26 @@ def _advise(mode: Mode, groups: int, readings: int, panels: Sequence[Placement])
     )
 
 
+def _remedy(mode: Mode, groups: int, readings: int, panels: Sequence[Placement]) -> str:
+    """Name the settings that would make a dense fit comfortable."""
+    remedies = []
+    if groups <= MAX_GROUPS:
+        remedies.append(f"readings = {_default_readings(mode, groups)}")
+    group = _smallest_group(mode, readings, panels)
+    if group is not None:
+        remedies.append(f"group = {list(group)}")
+    if not remedies:
+        return "more readings and larger groups"
+    return " or ".join(remedies)
+
+
 def _smallest_group(
     mode: Mode, readings: int, panels: Sequence[Placement]
 ) -> tuple[int, int] | None:
     """Return the smallest, and then squarest, group for which the readings are enough."""
     sides = [2**power for power in range(15)]
-    for group in sorted(itertools.product(sides, sides), key=lambda g: (g[0] * g[1], max(g))):
+    shapes = itertools.product(sides, sides)
+    for group in sorted(shapes, key=lambda shape: (math.prod(shape), max(shape))):
         count = sum(math.prod(group_grid(panel.rows, panel.cols, group)) for panel in panels)
         if _is_comfortable(mode, count, readings):
             return group

@@ -1,7 +1,10 @@
-"""How the maths asks for measurements. The daemon only carries them, as a test or a study can.
+"""The interface by which an algorithm asks for measurements, with no I/O of its own.
 
-A *probing* is a generator. It yields a Probe and is sent its Answer, or yields Work and is sent
-what that returned.
+A *probing* is a generator. Whoever runs it, be that the daemon, a test or a study, does as it asks:
+
+    answer = yield Probe(states)    put a pattern on the surface, and read the radio
+    result = yield Work(function)   run a long computation
+    return value                    the probing is over
 """
 
 import math
@@ -21,72 +24,77 @@ T = TypeVar("T")
 
 
 class ProbingFailed(Exception):
-    """The text is the reason."""
+    """A probing has ended with no result. The text is the reason, for the user."""
 
 
 @dataclass(slots=True)
 class Observation:
-    """A radio's H, or its powers in dBm [K], and the time by any steady clock.
+    """One reading of the radio, for K devices."""
 
-    By then, the pattern had been on for `settled_s`.
-    """
-
-    values: Complexes | Floats
+    values: Complexes | Floats  # powers [K] in dBm, or the channel H, [M, K] or [F, M, K]
     devices: Sequence[Device]
     cell: Cell
-    time_s: float = 0.0
-    settled_s: float = math.inf
+    time_s: float = 0.0  # by any steady clock
+    settled_s: float = math.inf  # for how long the pattern had been on by then
     trace: Trace | None = None
 
     @property
     def tasks(self) -> Tasks:
+        """The devices' tasks, as arrays."""
         return Tasks.of(self.devices, len(self.devices))
 
     @property
     def power_dbm(self) -> Floats:
-        """Each device's power [K]."""
+        """Each device's received power [K]."""
         if self.values.ndim == 1:
             return self.values.real
         return received_dbm(self.values + 0j, self.cell, self.tasks)
 
     def levels_db(self, mode: str) -> Floats:
-        """Return what the radio itself gives [K]: H is a gain, whatever power the config says."""
+        """Return each device's level [K] as the radio itself gives it: a power, or the gain of H.
+
+        Unlike `power_dbm`, it does not depend on the transmit power in the config.
+        """
         if mode == "power":
             return self.power_dbm
-        sent_dbm = received_dbm(np.ones((1, len(self.devices)), complex), self.cell, self.tasks)
-        return self.power_dbm - sent_dbm
+        unit_channel = np.ones((1, len(self.devices)), complex)
+        return self.power_dbm - received_dbm(unit_channel, self.cell, self.tasks)
 
     @property
     def counted(self) -> Bools:
-        """The devices that a pattern is for: those with a task or to suppress, or else all."""
-        are_idle = not any(own.task_bits > 0 and not own.suppress for own in self.devices)
-        return np.array([are_idle or own.task_bits > 0 or own.suppress for own in self.devices])
+        """The devices [K] that a pattern is for: those with a task or to suppress.
+
+        If no device that is to be served has a task, all count.
+        """
+        if any(device.task_bits > 0 and not device.suppress for device in self.devices):
+            return np.array([device.task_bits > 0 or device.suppress for device in self.devices])
+        return np.ones(len(self.devices), bool)
 
     def suppressed(self, objective: str) -> Bools:
+        """Return the devices [K] that are to get a null. Only the objective "power" makes any."""
         return np.array([objective == "power" and device.suppress for device in self.devices])
 
 
 class Probe(NamedTuple):
-    """Put these states on, wait `pause_s`, and have the radio measure, if it is to `listen`."""
+    """A request to put a pattern on the surface, wait, and have the radio measure."""
 
-    states: Ints
-    listen: bool = True
-    pause_s: float = 0.0
+    states: Ints  # [N]
+    listen: bool = True  # False: only put the pattern on
+    pause_s: float = 0.0  # the wait before the reading
     wants_trace: bool = False
 
 
 class Answer(NamedTuple):
-    """`seen` is None for a lost reading. The last `retracts` readings before it were unsound.
+    """The reply to a Probe."""
 
-    A board's reset, for one, shows only at the next exchange.
-    """
-
-    seen: Observation | None
+    seen: Observation | None  # None for a lost reading
+    # So many readings before this one have proved unsound. A board's reset, for one, shows only at
+    # the next exchange.
     retracts: int = 0
 
 
 class Work(NamedTuple):
-    """A computation that is too long for the daemon's loop.
+    """A request to run a computation that is too long for the daemon's loop.
 
     It goes on if its probing is aborted, so it must change nothing that outlives the probing.
     """
@@ -94,13 +102,14 @@ class Work(NamedTuple):
     run: Callable[[], Any]
 
 
+# A probing that returns a T.
 Probing: TypeAlias = Generator[Probe | Work, Any, T]
 # Returns the best pattern for a fitted channel, and for the devices and cell of a reading.
 Chooser: TypeAlias = Callable[[Channel, Observation], Ints]
 
 
 def drive(probing: Probing[T], measure: Callable[[Probe], Observation | None]) -> T:
-    """Run a probing to its end, with no daemon."""
+    """Run a probing to its end with no daemon, and return its result."""
     reply: object = None
     while True:
         try:
@@ -110,5 +119,7 @@ def drive(probing: Probing[T], measure: Callable[[Probe], Observation | None]) -
             return result
         if isinstance(request, Work):
             reply = request.run()
+        elif request.listen:
+            reply = Answer(measure(request))
         else:
-            reply = Answer(measure(request) if request.listen else None)
+            reply = Answer(None)
