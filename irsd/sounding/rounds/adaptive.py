@@ -1,108 +1,194 @@
-"""Chooses each probe of a round by the readings before it, for all devices at once."""
+"""Chooses each probe of a round from the readings before it, and makes the sparse fit.
+
+Each device has an estimator, which first searches for the device's strongest wave and then fits
+the weaker ones. A probe is the quantized sum of the cascades that the estimators ask for. An
+*entry* is a pattern with the mean of its readings, and `noise_db` is the standard error of one.
+"""
 
 from dataclasses import replace
+from enum import Enum, auto
 
 import numpy as np
 
-from irsd.model.values import Ints
-from irsd.sounding import plan as budget
+from irsd.model.values import Complexes, Ints
 from irsd.sounding.aperture import Aperture
 from irsd.sounding.meter.record import Entry
-from irsd.sounding.plan import Plan
+from irsd.sounding.plan import FEW_READINGS, MAX_SPARSE_READINGS, Plan
 from irsd.sounding.readings import by_device
 from irsd.sounding.result import Fit
 from irsd.sounding.sparse.device_estimator import FIT_BATCH, DeviceEstimator
 
-SEARCH_BATCH = 2  # probes between updates: fewer cost time, and gain nothing
-SEARCH_SHARE = 0.85  # of the readings, at most; tuned
-SEARCHES_FOR_WAVES = 1.5  # the readings after which a channel that shows no waves has none
-READINGS_A_GROUP = 1.5  # with more, the sparse fit gains under 0.05 dB
-BLUR_RAD = 1.0  # RMS, which leaves a probe about 0.6 of its beam
-FEW_CHANGES = 8  # of entries: as many as the tests of one batch make
-GOOD_ENOUGH_DB = 0.1  # of expected loss
+# The probes between two updates of a search. Fewer cost time, and gain nothing.
+SEARCH_BATCH = 2
+# A search takes at most this share of the readings. Tuned.
+SEARCH_SHARE = 0.85
+# A channel that shows no waves after the readings of so many searches has none.
+SEARCHES_FOR_WAVES = 1.5
+# With more readings for each group, the sparse fit gains under 0.05 dB.
+READINGS_PER_GROUP = 1.5
+# The RMS of the random phases that make a repeated probe new. They leave about 0.6 of its beam.
+BLUR_RAD = 1.0
+# So many changed entries are corrected in place: as many as the meter's tests in one batch make.
+MAX_CORRECTIONS = 8
+# Probing stops once the fit's pattern is expected to be within this of the best.
+GOOD_ENOUGH_DB = 0.1
 
 
-class Adaptive:
-    """`noise_db` is that of an entry."""
+class NextStep(Enum):
+    """How a round should go on."""
+
+    PROBE = auto()  # take more adaptive probes
+    FIT = auto()  # more would not help the sparse fit
+    TURN_DENSE = auto()  # the dense fit should take over
+
+
+class AdaptiveProber:
+    """The estimators of all devices in one round, kept in step with the round's entries."""
 
     def __init__(self, plan: Plan, aperture: Aperture, seed: int) -> None:
-        self._plan, self._aperture, self._generator = plan, aperture, np.random.default_rng(seed)
+        self._plan = plan
+        self._aperture = aperture
+        self._generator = np.random.default_rng(seed)
         self._estimators: list[DeviceEstimator] = []
-        self._estimated: list[Entry] = []
+        self._entries: list[Entry] = []  # those that the estimators have taken in
 
-    def needs_dense(self, count: int) -> bool | None:
-        """Tell whether the dense fit should take over after so many entries. None: go on."""
-        estimators, allows_dense = self._estimators, self._plan.allows_dense
-        enough = round(READINGS_A_GROUP * self._aperture.size) + budget.FEW_READINGS
-        fitted = bool(estimators) and all(estimator.fit for estimator in estimators)
-        if fitted and count >= SEARCHES_FOR_WAVES * estimators[0].patience:
-            if allows_dense and not all(estimator.has_waves() for estimator in estimators):
-                return True
-            if count >= min(enough, budget.MAX_SPARSE_READINGS):
-                return allows_dense and count < enough
-        return None
+    def next_step(self, entry_count: int) -> NextStep:
+        """Tell how the round should go on after so many entries."""
+        estimators = self._estimators
+        if not estimators or any(estimator.fit is None for estimator in estimators):
+            return NextStep.PROBE
+        if entry_count < SEARCHES_FOR_WAVES * estimators[0].patience:
+            return NextStep.PROBE
+
+        allows_dense = self._plan.allows_dense
+        if allows_dense and not all(estimator.has_waves() for estimator in estimators):
+            return NextStep.TURN_DENSE
+        enough = round(READINGS_PER_GROUP * self._aperture.size) + FEW_READINGS
+        if entry_count >= enough:
+            return NextStep.FIT
+        if entry_count >= MAX_SPARSE_READINGS:
+            return NextStep.TURN_DENSE if allows_dense else NextStep.FIT
+        return NextStep.PROBE
 
     def next_probes(
-        self, entries: list[Entry], noise_db: float, left: int, may_stop: bool
+        self, entries: list[Entry], noise_db: float, probes_left: int, may_stop: bool
     ) -> list[Ints]:
-        """Return none once more would not help. There is room for `left` probes."""
+        """Return the next batch of patterns. If it `may_stop`, none once the fit is good enough."""
         self._catch_up(entries, noise_db)
-        generator, count, estimators = self._generator, len(entries), self._estimators
-        if not estimators:
+        generator = self._generator
+        if not self._estimators:  # no reading has told yet how many devices there are
             return [self._plan.spread(self._aperture.random_states(generator))]
-        overdue = count >= min(SEARCH_SHARE * (count + left), estimators[0].patience)
-        estimators = self._estimators = [
-            each.refitted() if each.fit or overdue or each.search.is_sure() else each
-            for each in estimators
-        ]
-        losses_db = [e.fit.expected_loss_db(generator) if e.fit else np.inf for e in estimators]
-        if may_stop and max(losses_db) < GOOD_ENOUGH_DB and count >= 2 * budget.FEW_READINGS:
+
+        count = len(entries)
+        self._refit(count, probes_left)
+        loss_db = self._worst_expected_loss_db()
+        if may_stop and loss_db < GOOD_ENOUGH_DB and count >= 2 * FEW_READINGS:
             return []
-        searching = [estimator for estimator in estimators if estimator.fit is None]
-        batch = SEARCH_BATCH if searching else max(FIT_BATCH, count // 4)
-        targets = [each.probe_targets(batch, generator) for each in searching or estimators]
-        patterns, tried = [], {states.tobytes() for states, _ in entries}
-        for target in np.sum(targets, axis=0):
-            states = self._plan.spread(self._aperture.quantize(target))
-            if states.tobytes() in tried:  # a search that is sure too soon would learn no more
-                blurred = target * np.exp(1j * generator.normal(0, BLUR_RAD, len(target)))
-                states = self._plan.spread(self._aperture.quantize(blurred))
-            patterns.append(states)
-        return patterns
+
+        # While any device is still searched for, the probes are for those alone.
+        askers = [estimator for estimator in self._estimators if estimator.fit is None]
+        if askers:
+            batch = SEARCH_BATCH
+        else:
+            askers = self._estimators
+            batch = max(FIT_BATCH, count // 4)
+        cascades = [estimator.probe_targets(batch, generator) for estimator in askers]
+        tried = {states.tobytes() for states, _ in entries}
+        return [self._new_pattern(cascade, tried) for cascade in np.sum(cascades, axis=0)]
 
     def fit(self, entries: list[Entry], noise_db: float) -> Fit:
+        """Return the sparse fit of all the entries."""
         self._catch_up(entries, noise_db)
         fits = [estimator.refitted().result() for estimator in self._estimators]
         if self._plan.mode == "power":
             # Forecasts of a meter's drift may come true by chance. A beam makes patterns differ by
             # more than repeats do.
-            differ = np.std([seen.power_dbm for _, seen in entries], axis=0) > noise_db
+            scatters_db = np.std([seen.power_dbm for _, seen in entries], axis=0)
             fits = [
-                replace(fit, significant=fit.significant and bool(own))
-                for fit, own in zip(fits, differ, strict=True)
+                replace(fit, significant=fit.significant and bool(scatter_db > noise_db))
+                for fit, scatter_db in zip(fits, scatters_db, strict=True)
             ]
-        return Fit("waves", fits, entries[-1][1].values.shape, np.empty(0, int))
+        _, last = entries[-1]
+        return Fit("waves", fits, last.values.shape, unresolved=np.empty(0, int))
+
+    def _refit(self, entry_count: int, probes_left: int) -> None:
+        """Fit each device whose search has ended: it is sure, or has had its share of readings."""
+        search_limit = min(SEARCH_SHARE * (entry_count + probes_left), self._estimators[0].patience)
+        is_overdue = entry_count >= search_limit
+        for device, estimator in enumerate(self._estimators):
+            if estimator.fit is not None or is_overdue or estimator.search.is_sure():
+                self._estimators[device] = estimator.refitted()
+
+    def _worst_expected_loss_db(self) -> float:
+        """Return how far a fit's pattern is expected to be under the best, for the worst device."""
+        return max(
+            estimator.fit.expected_loss_db(self._generator) if estimator.fit else np.inf
+            for estimator in self._estimators
+        )
+
+    def _new_pattern(self, cascade: Complexes, tried: set[bytes]) -> Ints:
+        """Quantize a cascade. Blur a repeat, or a search that is sure too soon learns no more."""
+        states = self._plan.spread(self._aperture.quantize(cascade))
+        if states.tobytes() not in tried:
+            return states
+        blurred = cascade * np.exp(1j * self._generator.normal(0, BLUR_RAD, len(cascade)))
+        return self._plan.spread(self._aperture.quantize(blurred))
 
     def _catch_up(self, entries: list[Entry], noise_db: float) -> None:
-        known, pairs = len(self._estimated), list(zip(entries, self._estimated, strict=False))
-        changed = [index for index, (new, old) in enumerate(pairs) if new is not old]
-        is_same = len(pairs) == known and all(new[0] is old[0] for new, old in pairs)
-        if is_same and len(changed) <= FEW_CHANGES:
+        """Bring the estimators up to date. Entries may have been added, changed or taken back."""
+        changed = self._changed_entries(entries)
+        if changed is not None and len(changed) <= MAX_CORRECTIONS:
             for index in changed:
-                readings = by_device(entries[index][1].values, entries[index][1].cell)
-                self._estimators = [
-                    e.corrected(index, readings[k]) for k, e in enumerate(self._estimators)
-                ]
+                self._correct(index, entries[index])
+            new_entries = entries[len(self._entries) :]
         else:  # some were taken back, or are read through another meter
-            is_alike = bool(pairs) and entries[0][1].values.shape == pairs[0][1][1].values.shape
-            self._estimators, known = [each.emptied() for each in self._estimators if is_alike], 0
-        for states, seen in entries[known:]:
-            readings = by_device(seen.values, seen.cell)
-            if not self._estimators:
-                blank = DeviceEstimator(self._plan.mode, self._aperture, len(readings))
-                self._estimators = [blank] * len(readings)
-            leading = states[self._plan.leaders]
-            self._estimators = [
-                e.after(leading, readings[k], noise_db) for k, e in enumerate(self._estimators)
-            ]
-        self._estimated = entries
+            self._start_over(entries)
+            new_entries = entries
+        for entry in new_entries:
+            self._add(entry, noise_db)
+        self._entries = entries
+
+    def _changed_entries(self, entries: list[Entry]) -> list[int] | None:
+        """Return which known entries have a new reading, or None if their patterns have changed."""
+        if len(entries) < len(self._entries):
+            return None
+        changed = []
+        for index, (entry, known) in enumerate(zip(entries, self._entries, strict=False)):
+            if entry[0] is not known[0]:
+                return None
+            if entry is not known:
+                changed.append(index)
+        return changed
+
+    def _correct(self, index: int, entry: Entry) -> None:
+        _, seen = entry
+        readings = by_device(seen.values, seen.cell)
+        self._estimators = [
+            estimator.corrected(index, readings[device])
+            for device, estimator in enumerate(self._estimators)
+        ]
+
+    def _start_over(self, entries: list[Entry]) -> None:
+        """Empty the estimators, or drop them if the readings have another shape."""
+        if entries and _reading_shape(entries[0]) == _reading_shape(self._entries[0]):
+            self._estimators = [estimator.emptied() for estimator in self._estimators]
+        else:
+            self._estimators = []
+
+    def _add(self, entry: Entry, noise_db: float) -> None:
+        states, seen = entry
+        readings = by_device(seen.values, seen.cell)
+        if not self._estimators:
+            # Estimators are immutable, so the devices can start from the same one.
+            blank = DeviceEstimator(self._plan.mode, self._aperture, len(readings))
+            self._estimators = [blank] * len(readings)
+        group_states = states[self._plan.leaders]
+        self._estimators = [
+            estimator.after(group_states, readings[device], noise_db)
+            for device, estimator in enumerate(self._estimators)
+        ]
+
+
+def _reading_shape(entry: Entry) -> tuple[int, ...]:
+    _, seen = entry
+    return seen.values.shape

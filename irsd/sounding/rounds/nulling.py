@@ -1,4 +1,4 @@
-"""Finishes a null by measurement, since no fit of a real board is exact enough for one."""
+"""Deepens a null by trial and measurement, since no fit of a real board is exact enough for one."""
 
 import numpy as np
 
@@ -10,39 +10,59 @@ from irsd.sounding.meter.outliers import LEAP_DB
 from irsd.sounding.plan import Plan
 from irsd.sounding.probing import Observation, Probing
 
-# A round keeps this share of its readings for a null, up to so many, and adds any that the fit
-# has left over, up to the last. Tuned.
-SHARE, MOST_KEPT, MOST_READINGS = 0.35, 96, 160
-# The changes that are tried: those that cost the served devices least. Tuned.
-CHANGES_A_GROUP, FEWEST_CHANGES = 0.25, 8
-DEEP_ENOUGH_DB = 0.5  # of power and noise, over the noise
+# A round keeps this share of its readings for a null. Tuned.
+KEPT_SHARE = 0.35
+# It keeps no more readings than this. Tuned.
+MAX_KEPT_READINGS = 96
+# Readings that the fit has left over are used too, up to so many trials in all. Tuned.
+MAX_TRIALS = 160
+# So many changes for each group are tried: those that cost the served devices least. Tuned.
+CHANGES_PER_GROUP = 0.25
+# On a small surface, at least so many are. Tuned.
+FEWEST_CHANGES = 8
+# A null is deep enough once its power and the noise together are this far over the noise.
+DEEP_ENOUGH_DB = 0.5
 
 
 def kept_for_nulls(plan: Plan) -> int:
-    return min(round(SHARE * plan.readings), MOST_KEPT)
+    """Return the readings that a round keeps back from its fit, if it is to make a null."""
+    return min(round(KEPT_SHARE * plan.readings), MAX_KEPT_READINGS)
 
 
 def finish_nulls(
     log: Log, plan: Plan, aperture: Aperture, fitted: Channel, start: Ints, readings: int
 ) -> Probing[Ints]:
-    """Change one group at a time, and keep what measures lower. `fitted` is of groups."""
-    each = log.hold + log.meter.delay_readings
-    last = log.asked + min(readings, MOST_READINGS * each) - 2 * each + 1  # one may be read again
-    if (seen := (yield from log.read(start))) is None:
+    """Return the pattern `start` [N] with deeper nulls, from at most so many readings.
+
+    It changes one group at a time, and keeps what measures lower. `fitted` has one element for
+    each group.
+    """
+    per_trial = log.hold + log.meter.delay_readings
+    budget = min(readings, MAX_TRIALS * per_trial)
+    stop_at = log.asked + budget - 2 * per_trial + 1  # the last trial may be read twice
+
+    seen = yield from log.read(start)
+    if seen is None:
         return start
-    best, changes = start, _cheap_changes(aperture, fitted, start[plan.leaders], seen)
+    changes = _cheap_changes(aperture, fitted, start[plan.leaders], seen)
+    best = start
+    best_leak_db = _leak_db(seen)
     generator = np.random.default_rng(0)
-    while log.asked < last and len(changes) and _leak_db(seen) > DEEP_ENOUGH_DB:
+    while log.asked < stop_at and len(changes) and best_leak_db > DEEP_ENOUGH_DB:
         for group, state in generator.permutation(changes):
-            if log.asked >= last:
+            if log.asked >= stop_at:
                 break
-            states, members = best.copy(), plan.groups == group
-            states[members] = np.where(best[members] == state, start[members], state)
-            tried = yield from log.read(states)
-            if tried is not None and _leak_db(tried) < _leak_db(seen) - LEAP_DB:
-                tried = yield from log.read(states)  # it may have been a drop-out
-            if tried is not None and _leak_db(tried) < _leak_db(seen):
-                best, seen = states, tried
+            # Make the change, or undo it if it has been made.
+            members = plan.groups == group
+            trial = best.copy()
+            trial[members] = np.where(best[members] == state, start[members], state)
+
+            seen = yield from log.read(trial)
+            if seen is not None and _leak_db(seen) < best_leak_db - LEAP_DB:
+                seen = yield from log.read(trial)  # it may have been a drop-out
+            if seen is not None and _leak_db(seen) < best_leak_db:
+                best = trial
+                best_leak_db = _leak_db(seen)
     return best
 
 
@@ -53,15 +73,26 @@ def _leak_db(seen: Observation) -> float:
     return float(weights @ over_noise_db / (weights.sum() + 1e-300))
 
 
-def _cheap_changes(aperture: Aperture, fitted: Channel, held: Ints, seen: Observation) -> Ints:
-    """Return rows of a group and another state for it."""
-    tasks, reflection = seen.tasks, aperture.codebook.reflection(held)
+def _cheap_changes(
+    aperture: Aperture, fitted: Channel, group_states: Ints, seen: Observation
+) -> Ints:
+    """Return rows (group, other state) of the changes that matter least to the served devices.
+
+    To first order, a change Δr of a group's reflection changes the weighted sum of their log
+    powers by 2·Re(gradient · Δr), with gradient = Σ weight · conj(h) · cascade / ‖h‖².
+    """
+    reflection = aperture.codebook.reflection(group_states)
     combined = fitted.combined(reflection)
-    gains = (np.abs(combined) ** 2).reshape(-1, fitted.devices).sum(axis=0)
-    worth = combined.conj() * np.maximum(tasks.power_weights, 0) / (gains + 1e-300)
-    gradient = np.tensordot(worth, fitted.cascade, worth.ndim)
-    losses: Floats = np.abs((gradient[:, None] * (aperture.reflections - reflection[:, None])).real)
-    states, counts = np.arange(losses.shape[1]), aperture.codebook.state_counts(len(held))
-    valid = (states != held[:, None]) & (states < counts[:, None])
-    count = max(round(CHANGES_A_GROUP * len(held)), FEWEST_CHANGES)
-    return np.argwhere(valid)[np.argsort(losses[valid], kind="stable")[:count]]
+    powers = (np.abs(combined) ** 2).reshape(-1, fitted.devices).sum(axis=0)
+    served_weights = np.maximum(seen.tasks.power_weights, 0)
+    sensitivity = combined.conj() * served_weights / (powers + 1e-300)
+    gradient = np.tensordot(sensitivity, fitted.cascade, sensitivity.ndim)  # [G]
+    steps = aperture.reflections - reflection[:, None]  # [G, states]
+    effects: Floats = np.abs((gradient[:, None] * steps).real)
+
+    states = np.arange(effects.shape[1])
+    state_counts = aperture.codebook.state_counts(len(group_states))
+    is_change = (states != group_states[:, None]) & (states < state_counts[:, None])
+    count = max(round(CHANGES_PER_GROUP * len(group_states)), FEWEST_CHANGES)
+    cheapest = np.argsort(effects[is_change], kind="stable")[:count]
+    return np.argwhere(is_change)[cheapest]

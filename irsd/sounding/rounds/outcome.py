@@ -1,4 +1,4 @@
-"""What a round ends with."""
+"""The result of a sounding round that has succeeded."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,40 +9,44 @@ from irsd.sounding.meter.record import Entry
 from irsd.sounding.result import Fit
 from irsd.sounding.rounds.comparison import Measured
 
+# A fit still holds if its pattern lost the comparison by less than this.
 AS_GOOD_DB = 1.0
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """`channel` is the fit's, by element.
+    """A round's channel, and the old pattern and the new one as they were measured."""
 
-    Among stored patterns there is no fit, and an old pattern that is none of them is not measured.
-    """
-
-    fit: Fit | None
-    channel: Channel
-    old: Measured | None
+    fit: Fit | None  # None among stored patterns
+    channel: Channel  # by element, where the fit's is by group
+    old: Measured | None  # None among stored patterns, if the old pattern is not one of them
     new: Measured
-    improved: bool
+    improved: bool  # whether the new pattern has won
     meter: Meter
-    others: Sequence[Entry] = ()  # stored patterns that were read
+    others: Sequence[Entry] = ()  # the stored patterns that were read
 
     @property
     def winner(self) -> Measured:
-        return self.new if self.improved or self.old is None else self.old
+        """The pattern that serves after the round."""
+        if self.improved or self.old is None:
+            return self.new
+        return self.old
 
     @property
     def measured(self) -> list[Entry]:
-        """Patterns with their readings, the winner first."""
-        compared = [self.winner, self.old if self.improved else self.new]
-        found: dict[bytes, Entry] = {}
-        for states, seen in [*((own.states, own.mean) for own in compared if own), *self.others]:
-            found.setdefault(states.tobytes(), (states, seen))
-        return list(found.values())
+        """Each pattern once with its reading, the winner first."""
+        entries = [(self.winner.states, self.winner.mean)]
+        loser = self.old if self.improved else self.new
+        if loser is not None:
+            entries.append((loser.states, loser.mean))
+        distinct: dict[bytes, Entry] = {}
+        for states, seen in [*entries, *self.others]:
+            distinct.setdefault(states.tobytes(), (states, seen))
+        return list(distinct.values())
 
     @property
     def fit_holds(self) -> bool:
-        """Whether the fit's pattern won, or measured about as high."""
-        return self.improved or bool(
-            (self.new.power_dbm > self.winner.power_dbm - AS_GOOD_DB).all()
-        )
+        """Whether the fit's pattern won, or measured about as high for every device."""
+        if self.improved:
+            return True
+        return bool((self.new.power_dbm > self.winner.power_dbm - AS_GOOD_DB).all())

@@ -1,4 +1,14 @@
-"""One round: probe, fit, and let the radio judge the new pattern against the old."""
+"""One sounding round: probe, fit the channel, and let the radio judge the new pattern.
+
+    probing     patterns are put on and read
+    fitting     a channel is fitted to the readings, and the solver chooses a pattern for it
+    comparing   that pattern and the one from before the round are read in turn
+
+The fit is *sparse* (a few waves, from probes that adapt to the readings) or *dense* (one unknown
+for each group, from probes that are fixed in advance). After a good round, the next first tries a
+*warm start*, which only adjusts the last fit. An *entry* of the log is a pattern with the mean of
+its readings.
+"""
 
 import math
 import time
@@ -12,38 +22,44 @@ import numpy as np
 from irsd.model.codebook import Codebook
 from irsd.model.latency import received_dbm
 from irsd.model.values import Complexes, Floats, Ints
-from irsd.sounding import plan as budget
 from irsd.sounding.aperture import Aperture
 from irsd.sounding.dense.fit import fit_channel
 from irsd.sounding.dense.probe_design import design_probes
-from irsd.sounding.meter.contrast import is_beam, needs_no_test
 from irsd.sounding.meter.log import Log
 from irsd.sounding.meter.model import Meter
 from irsd.sounding.meter.outliers import leaps
 from irsd.sounding.meter.record import Entry
 from irsd.sounding.meter.settling import WAITS_S
-from irsd.sounding.plan import Plan
-from irsd.sounding.probing import Chooser, Probe, Probing, ProbingFailed, Work
+from irsd.sounding.plan import FEWEST_SPARSE_GROUPS, LEAST_SPARSE_READINGS, Plan
+from irsd.sounding.probing import Chooser, Probe, Probing, Work
 from irsd.sounding.result import Fit
+from irsd.sounding.rounds import verdict
 from irsd.sounding.rounds import warm_start as warm
-from irsd.sounding.rounds.adaptive import Adaptive
+from irsd.sounding.rounds.adaptive import AdaptiveProber, NextStep
 from irsd.sounding.rounds.comparison import Comparison, Measured
 from irsd.sounding.rounds.nulling import finish_nulls, kept_for_nulls
 from irsd.sounding.rounds.outcome import Outcome
-from irsd.sounding.rounds.verdict import NoDevice, explains_nothing, is_levelled
 
 T = TypeVar("T")
 
-LEAP_WINDOW = 16  # readings
-STEADY_READINGS = 20  # after which a good meter is known to be one
-FIRST_PROBES = 24  # that a search takes before it has any idea
-OFF_QUANTILE = 0.3  # of those, since some are near the beam by then
+# A spike is looked for among so many of the latest entries.
+LEAP_WINDOW = 16
+# After so many readings, a good meter is known to be one.
+STEADY_READINGS = 20
+# The probes that a search takes before it has any idea, so that they mostly miss the beam.
+FIRST_PROBES = 24
+# How often a warm start's comparison reads each pattern, at least.
+WARM_CHECKS = 2
 
 
 class Round:
-    """It takes over what an `earlier` round knows of the meter and, unless `fresh`, of the channel.
+    """One round on a surface that takes any pattern. `run` is its probing.
 
-    A `calibrated` meter goes before that. `readings` is the most that it now expects to take.
+    `before` is the pattern that serves, and `choose` solves for a pattern. The round takes over
+    what an `earlier` round knows of the meter and, unless it is `fresh`, of the channel. A
+    `calibrated` meter goes before the earlier round's.
+
+    `StoredRound` overrides `_whole`, `_warm`, `_comparison` and `_left`.
     """
 
     def __init__(
@@ -58,122 +74,267 @@ class Round:
         fresh: bool = False,
         calibrated: Meter | None = None,
     ) -> None:
-        self.stage, self.fit_s, self.readings = "probing", 0.0, plan.readings
+        self.stage = "probing"
+        self.readings = plan.readings  # the most that it expects to take; a warm start lowers it
         self.fit: Fit | None = None
-        self.is_fresh, self._found_no_waves = fresh, False
+        self.fit_s = 0.0  # the time spent computing
+        self.is_fresh = fresh
         self.warm_start: warm.WarmStart | None = None  # for the next round
+
+        self._plan = plan
+        self._codebook = codebook
+        self._before = before
+        self._choose = choose
+        self._seed = seed
+        self._objective = objective
         self._start = None if earlier is None or fresh else earlier.warm_start
-        self._plan, self._codebook, self._before = plan, codebook, before
-        self._choose, self._seed, self._objective = choose, seed, objective
         self._aperture = Aperture(plan, codebook)
-        self._is_small = self._aperture.size < budget.FEWEST_SPARSE_GROUPS
+        self._found_no_waves = False
+        self._is_small = self._aperture.size < FEWEST_SPARSE_GROUPS
         # Orthogonal probes are the best there are for a coherent fit that can afford them.
-        self._is_dense = plan.allows_dense and (plan.mode == "coherent" or self._is_small)
-        self._is_dense &= plan.stored is None
-        spare = plan.readings - 2 * plan.checks - plan.least_probes if self._is_dense else math.inf
-        is_sound = earlier is not None and (earlier.warm_start or earlier.log.belief.knows_lag)
-        known = earlier.log if earlier is not None and is_sound else None
-        known = known if calibrated is None else Log.of_meter(plan.mode, calibrated)
-        self.log: Log = Log(plan.mode, plan.readings, spare, known)
-        self.log.record.merges = not self._is_small or plan.stored is not None
+        prefers_dense = plan.mode == "coherent" or self._is_small
+        self._starts_dense = prefers_dense and plan.allows_dense and plan.stored is None
+        self.log: Log = self._new_log(earlier, calibrated)
 
     @property
     def meter(self) -> Meter:
+        """All that the round has learnt of the meter."""
         last = self.log.record.last
         floor_dbm = self.fit.floor_dbm(last.cell) if self.fit and last else None
-        return replace(
-            self.log.meter, floor_dbm=floor_dbm, reading_s=self.log.record.pace_s(is_held=True)
-        )
+        reading_s = self.log.record.pace_s(is_held=True)
+        return replace(self.log.meter, floor_dbm=floor_dbm, reading_s=reading_s)
 
     @property
     def has_probed(self) -> bool:
+        """Whether it has got past its probes, at least once."""
         return self.fit is not None or self.stage != "probing"
 
     @property
+    def has_nulls(self) -> bool:
+        """Whether the last reading names a device to suppress."""
+        last = self.log.record.last
+        return last is not None and bool(last.suppressed(self._objective).any())
+
+    @property
     def signs_of_motion(self) -> set[str]:
-        """A poor meter or a rich channel gives the same signs."""
-        signs = {
-            "unsteady": self.log.asked >= STEADY_READINGS and not self.log.is_steady,
-            "long waits": self.log.meter.delay_s > WAITS_S[0] and not self.log.is_steady,
-            "no waves": self._found_no_waves,
-        }
-        return {name for name, shows in signs.items() if shows and self.stage == "probing"}
+        """The signs, while it probes, that a device moves.
+
+        A poor meter or a rich channel gives the same signs.
+        """
+        signs: set[str] = set()
+        if self.stage != "probing":
+            return signs
+        if self.log.asked >= STEADY_READINGS and not self.log.is_steady:
+            signs.add("unsteady")
+        if self.log.meter.delay_s > WAITS_S[0] and not self.log.is_steady:
+            signs.add("long waits")
+        if self._found_no_waves:
+            signs.add("no waves")
+        return signs
 
     def run(self) -> Probing[Outcome]:
+        """Try a warm start if there is one, and else run the whole round.
+
+        Raises ProbingFailed, or its subclass NoDevice if the readings show no beam.
+        """
         if self._start is not None and self._plan.readings >= 2 * warm.READINGS:
-            if outcome := (yield from self._warm(self._start)):
+            outcome = yield from self._warm(self._start)
+            if outcome is not None:
                 self.warm_start = self._start
                 return outcome
-            self.stage, self.readings = "probing", self._plan.readings
+            self.stage = "probing"
+            self.readings = self._plan.readings
         return (yield from self._whole())
 
-    def _whole(self) -> Probing[Outcome]:
-        fit = yield from self._cold()
-        probes = [states for states, _ in self.log.entries[-warm.READINGS :]]
-        outcome = yield from self._judge(fit)
-        is_noise = fit.held_out_error_db < warm.OF_NOISE * self._noise_db
-        if (
-            outcome.fit_holds
-            and (fit.explained > warm.SOUND_FIT or is_noise)
-            and not self.has_nulls
-        ):
-            self.warm_start = warm.WarmStart(fit, probes, outcome.new)
-        return outcome
+    def _new_log(self, earlier: "Round | None", calibrated: Meter | None) -> Log:
+        plan = self._plan
+        spare_for_tests = math.inf
+        if self._starts_dense:
+            spare_for_tests = plan.readings - 2 * plan.checks - plan.least_probes
+
+        meter_source = None
+        if calibrated is not None:
+            meter_source = Log.of_meter(plan.mode, calibrated)
+        elif earlier is not None and (earlier.warm_start or earlier.log.belief.knows_lag):
+            meter_source = earlier.log
+
+        log = Log(plan.mode, plan.readings, spare_for_tests, meter_source)
+        # A small surface has so few patterns that its fit needs the same one in several rows.
+        log.record.merges = not self._is_small or plan.stored is not None
+        return log
+
+    # The budget
+
+    @property
+    def _comparison(self) -> Comparison:
+        is_warm = self.readings < self._plan.readings
+        checks = WARM_CHECKS if is_warm else self._plan.checks
+        return Comparison(self.log, self._objective, checks, self.readings)
+
+    @property
+    def _noise_db(self) -> float:
+        """The standard error of one entry."""
+        return self.log.meter.error_db(self.log.hold)
+
+    def _left(self) -> int:
+        """Return how many more readings the fit may have."""
+        kept = self._comparison.needed
+        if self.has_nulls:
+            kept += kept_for_nulls(self._plan)
+        return self.readings - kept - self.log.meter.delay_readings - self.log.asked
+
+    def _timed(self, work: Callable[[], T]) -> Probing[T]:
+        """Have a computation run off the daemon's loop, and add its time to `fit_s`."""
+        began = time.monotonic()
+        result: T = yield Work(work)
+        self.fit_s += time.monotonic() - began
+        return result
+
+    # A warm start
 
     def _warm(self, start: warm.WarmStart) -> Probing[Outcome | None]:
-        """Return None if more than a little has changed. The readings then still count."""
-        log, self.readings = self.log, warm.READINGS
+        """Repeat some of the last round's probes, and adjust its fit to them.
+
+        Return None if more than a little has changed. The readings then count for the whole round.
+        """
+        log = self.log
+        self.readings = warm.READINGS
         for count, states in enumerate([start.winner.states, *reversed(start.probes)]):
             if count >= warm.FEWEST_PROBES and self._left() <= 0:
                 break
             yield from log.probe(states, self._plan.readings // 8)
-            first = [seen for on, seen in log.entries if np.array_equal(on, start.winner.states)]
-            if first and not start.is_near(first[0].power_dbm, warm.FADED_DB + self._noise_db):
+            if start.has_faded(log.entries, self._noise_db):
                 return None
         yield from log.flush()
-        adjust = partial(start.adjusted, self._aperture, self._plan.leaders)
-        fit = yield from self._timed(partial(adjust, log.entries, self._noise_db))
+
+        leaders = self._plan.leaders
+        adjust = partial(start.adjusted, self._aperture, leaders, log.entries, self._noise_db)
+        fit = yield from self._timed(adjust)
         if fit is None or self.has_nulls:
             return None
+
         self.readings = max(self.readings, log.asked + self._comparison.needed)
         outcome = yield from self._judge(fit)
-        within_db = warm.SHORT_DB + math.hypot(outcome.winner.error_db, start.winner.error_db)
-        return outcome if start.is_near(outcome.winner.power_dbm, within_db) else None
+        error_db = math.hypot(outcome.winner.error_db, start.winner.error_db)
+        if not start.is_near(outcome.winner.power_dbm, warm.SHORT_DB + error_db):
+            return None
+        return outcome
 
-    def _cold(self) -> Probing[Fit]:
-        plan, log = self._plan, self.log
-        adaptive = Adaptive(plan, self._aperture, self._seed)
-        if dense := self._is_dense or (yield from self._probe_adaptively(adaptive)):
-            self._found_no_waves = not self._is_dense
+    # A whole round
+
+    def _whole(self) -> Probing[Outcome]:
+        """Run a round that assumes nothing of the channel. If it goes well, leave a warm start."""
+        fit = yield from self._probe_and_fit()
+        last_probes = [states for states, _ in self.log.entries[-warm.READINGS :]]
+        outcome = yield from self._judge(fit)
+        if outcome.fit_holds and warm.is_worth_keeping(fit, self._noise_db) and not self.has_nulls:
+            self.warm_start = warm.WarmStart(fit, last_probes, outcome.new)
+        return outcome
+
+    def _probe_and_fit(self) -> Probing[Fit]:
+        plan = self._plan
+        log = self.log
+        prober = AdaptiveProber(plan, self._aperture, self._seed)
+        is_dense = self._starts_dense
+        if not is_dense:
+            is_dense = yield from self._probe_adaptively(prober)
+            self._found_no_waves = is_dense
+        if is_dense:
             yield from self._probe_densely()
         yield from log.flush()
+        # The old pattern serves while the fit runs.
         yield from log.take(Probe(self._before, listen=False))
+
         entries = log.entries
-        dense &= len(entries) >= plan.least_probes or self._is_small
-        if len(entries) < (least := plan.least_probes if dense else budget.LEAST_SPARSE_READINGS):
-            if log.meter.delay_s and 2 * sum(bool(seen) for _, seen in log.record.raw) > log.asked:
-                raise NoDevice(
-                    f"readings did not repeat, and only {len(entries)} were taken after a wait of "
-                    f"{log.meter.delay_s:.2g} s: the meter is late or noisy, or the device moves. "
-                    "`irsd calibrate` tells more"
-                )
-            raise ProbingFailed(
-                f"only {len(entries)} of {log.asked} probes got a usable reading, "
-                f"and the fit needs {least}"
-            )
+        if len(entries) < plan.least_probes and not self._is_small:
+            is_dense = False
+        needed = plan.least_probes if is_dense else LEAST_SPARSE_READINGS
+        if len(entries) < needed:
+            raise verdict.too_few_entries(log, len(entries), needed)
+
         self.stage = "fitting"
-        if not dense:
-            return (yield from self._timed(partial(adaptive.fit, entries, self._noise_db)))
+        if not is_dense:
+            return (yield from self._timed(partial(prober.fit, entries, self._noise_db)))
         self.fit = yield from self._timed(partial(self._fit_densely, entries))
         if not self.fit.explains:
-            raise explains_nothing(self.fit, log, plan)
+            raise verdict.explains_nothing(self.fit, log, plan)
         return self.fit
 
+    def _probe_adaptively(self, prober: AdaptiveProber) -> Probing[bool]:
+        """Probe for the sparse fit. Return whether the dense fit should take over."""
+        log = self.log
+        while self._left() > 0:
+            entries = log.entries
+            step = prober.next_step(len(entries))
+            if step is not NextStep.PROBE:
+                return step is NextStep.TURN_DENSE
+            choose_batch = partial(
+                prober.next_probes,
+                entries,
+                self._noise_db,
+                probes_left=self._left() // log.hold,
+                may_stop=not self.has_nulls,
+            )
+            batch = yield from self._timed(choose_batch)
+            if not batch:
+                break
+            for states in batch:
+                if self._left() > 0:
+                    yield from log.probe(states, self._left())
+                    yield from self._repeat_leaps()
+        return False
+
+    def _repeat_leaps(self) -> Probing[None]:
+        """Read again what leapt above the rest, since a spike looks like a beam that has hit."""
+        recent = self.log.entries[-LEAP_WINDOW:]
+        if len(recent) < 3:
+            return
+        levels_dbm = np.array([seen.power_dbm.max() for _, seen in recent])
+        for index in np.flatnonzero(leaps(levels_dbm)):
+            states, _ = recent[index]
+            times_read = sum(probed is states for probed, _ in self.log.record.raw)
+            if self._left() > 0 and times_read == 1:
+                yield from self.log.probe(states, 1)
+
+    def _probe_densely(self) -> Probing[None]:
+        """Spend the readings that are left on a design of probes for the dense fit."""
+        plan = self._plan
+        log = self.log
+        aperture = self._aperture
+
+        # Tests of the meter come first, since the design's size depends on what they leave.
+        generator = np.random.default_rng([self._seed, 1])
+        while log.is_testing and self._left() > plan.least_probes + 1:
+            yield from log.probe(plan.spread(aperture.random_states(generator)), self._left())
+
+        readings_per_probe = min(log.hold, max(self._left() // (2 * plan.least_probes), 1))
+        fewest = min(plan.least_probes, plan.readings - 2 * plan.checks - log.asked)
+        count = max(self._left() // readings_per_probe, fewest)
+        if self.has_nulls:
+            count += kept_for_nulls(plan)
+        for states in design_probes(plan.mode, aperture.codebook, aperture.size, count, self._seed):
+            if self._left() > 0 or len(log.entries) <= plan.least_probes:
+                yield from log.probe(plan.spread(states), readings_per_probe)
+
+    def _fit_densely(self, entries: list[Entry]) -> Fit:
+        group_states = np.array([states[self._plan.leaders] for states, _ in entries])
+        reflections = self._aperture.codebook.reflection(group_states)
+        values: Complexes = np.array([seen.values for _, seen in entries])
+        _, last = entries[-1]
+        return fit_channel(self._plan.mode, reflections, values, last.cell)
+
+    # The judgement
+
     def _judge(self, fit: Fit) -> Probing[Outcome]:
-        plan, log, self.fit = self._plan, self.log, fit
-        channel, entries = plan.expand(fit.channel), log.entries
-        last = entries[-1][1]
-        best = yield Work(lambda: self._choose(channel, last))
+        """Solve for the fit's best pattern, and measure it against the old one."""
+        plan = self._plan
+        log = self.log
+        self.fit = fit
+        channel = plan.expand(fit.channel)
+        entries = log.entries
+        _, last = entries[-1]
+        best = yield Work(partial(self._choose, channel, last))
+
         self.stage = "comparing"
         if self.has_nulls:
             left = self.readings - self._comparison.needed - log.asked
@@ -184,103 +345,20 @@ class Round:
             return received_dbm(combined, last.cell, last.tasks)
 
         old, new, improved = yield from self._comparison.run(self._before, best, predict_dbm)
-        # Few readings leave little to hold out, so a clear gain also vouches for a fit.
-        is_clear = fit.explains or new.is_far_above(old)
-        is_clear = is_clear or (yield from self._stands_out(new, entries))
-        if not fit.explains and (not is_clear or is_levelled(new, entries, self._noise_db)):
-            failure = explains_nothing(fit, log, plan)
-            failure.better = best if is_clear and improved else None
-            raise failure
+        if not fit.explains:
+            # Few readings leave little to hold out, so a clear gain also vouches for a fit.
+            is_clear = new.is_far_above(old)
+            if not is_clear:
+                is_clear = yield from self._stands_out(new, entries)
+            if not is_clear or verdict.is_levelled(new, entries, self._noise_db):
+                failure = verdict.explains_nothing(fit, log, plan)
+                if is_clear and improved:
+                    failure.better = best
+                raise failure
         return Outcome(fit, channel, old, new, improved, self.meter)
 
     def _stands_out(self, winner: Measured, entries: Sequence[Entry]) -> Probing[bool]:
-        """Unless it is far above the first probes, the readings that are left go on a test."""
-        log, first = self.log, [own for own in entries if own[0] is not winner.states]
-        signs = np.where(winner.mean.suppressed(self._objective), -1, 1)  # a null stands out below
-        off_db = signs * np.array([seen.power_dbm for _, seen in first])
-        lows_db = [
-            np.quantile(own, OFF_QUANTILE, axis=0) for own in (off_db, off_db[:FIRST_PROBES])
-        ]
-        rises_db = signs * winner.power_dbm - np.min(lows_db, axis=0)
-        if needs_no_test(rises_db[device := rises_db.argmax()], winner.error_db, is_in_turn=False):
-            return True
-        patterns, verdict = (winner.states, first[off_db[:, device].argmin()][0]), None
-        turns: tuple[list[float], list[float]] = ([], [])
-        last_turn = self._plan.readings - 2 * (log.hold + log.meter.delay_readings)
-        while verdict is None and log.asked <= last_turn:
-            for states, own in zip(patterns, turns, strict=True):
-                if seen := (yield from log.read(states)):
-                    own.append((signs * seen.power_dbm)[device])
-            verdict = is_beam(*turns)
-        return bool(verdict)
-
-    @property
-    def _comparison(self) -> Comparison:
-        checks = 2 if self.readings < self._plan.readings else self._plan.checks
-        return Comparison(self.log, self._objective, checks, self.readings)
-
-    @property
-    def _noise_db(self) -> float:
-        return self.log.meter.error_db(self.log.hold)
-
-    @property
-    def has_nulls(self) -> bool:
-        return (last := self.log.record.last) is not None and bool(
-            last.suppressed(self._objective).any()
+        """Tell whether a pattern reads clearly above the probes, which may take more readings."""
+        return verdict.stands_out(
+            winner, entries, self.log, self._objective, self._plan.readings, FIRST_PROBES
         )
-
-    def _left(self) -> int:
-        """Return how many more readings the fit may have."""
-        kept = self._comparison.needed + kept_for_nulls(self._plan) * self.has_nulls
-        return self.readings - kept - self.log.meter.delay_readings - self.log.asked
-
-    def _timed(self, work: Callable[[], T]) -> Probing[T]:
-        began = time.monotonic()
-        result: T = yield Work(work)
-        self.fit_s += time.monotonic() - began
-        return result
-
-    def _probe_adaptively(self, adaptive: Adaptive) -> Probing[bool]:
-        """Return whether the dense fit should take over."""
-        log = self.log
-        while self._left() > 0:
-            if (dense := adaptive.needs_dense(len(entries := log.entries))) is not None:
-                return dense
-            known = (entries, self._noise_db, self._left() // log.hold, not self.has_nulls)
-            if not (patterns := (yield from self._timed(partial(adaptive.next_probes, *known)))):
-                break
-            for states in patterns:
-                if self._left() > 0:
-                    yield from log.probe(states, self._left())
-                    yield from self._check_leaps()
-        return False
-
-    def _check_leaps(self) -> Probing[None]:
-        """A spike looks like a beam that has hit, so a leap is measured again."""
-        if len(recent := self.log.entries[-LEAP_WINDOW:]) < 3:
-            return
-        for index in np.flatnonzero(leaps(np.array([seen.power_dbm.max() for _, seen in recent]))):
-            states = recent[index][0]
-            if self._left() > 0 and sum(on is states for on, _ in self.log.record.raw) == 1:
-                yield from self.log.probe(states, 1)
-
-    def _probe_densely(self) -> Probing[None]:
-        plan, log, aperture = self._plan, self.log, self._aperture
-        generator = np.random.default_rng([self._seed, 1])
-        while log.is_testing and self._left() > plan.least_probes + 1:  # before the design is cut
-            yield from log.probe(plan.spread(aperture.random_states(generator)), self._left())
-        hold = min(log.hold, max(self._left() // (2 * plan.least_probes), 1))
-        count = max(
-            self._left() // hold,
-            min(plan.least_probes, plan.readings - 2 * plan.checks - log.asked),
-        )
-        count += kept_for_nulls(plan) * self.has_nulls
-        for states in design_probes(plan.mode, aperture.codebook, aperture.size, count, self._seed):
-            if self._left() > 0 or len(log.entries) <= plan.least_probes:
-                yield from log.probe(plan.spread(states), hold)
-
-    def _fit_densely(self, entries: list[Entry]) -> Fit:
-        leading = np.array([states[self._plan.leaders] for states, _ in entries])
-        values: Complexes = np.array([seen.values for _, seen in entries])
-        reflections = self._aperture.codebook.reflection(leading)
-        return fit_channel(self._plan.mode, reflections, values, entries[-1][1].cell)

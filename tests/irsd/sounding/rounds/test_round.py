@@ -1,3 +1,5 @@
+"""Whole rounds in emulated rooms, against the truth."""
+
 import itertools
 
 import numpy as np
@@ -43,20 +45,38 @@ def test_a_spike_is_measured_again_and_dropped():
         assert seen.power_dbm == pytest.approx(stand.gains_db(states), abs=2)
 
 
-@pytest.mark.parametrize("mode", ["power", "coherent", "unsynchronized"])
-def test_a_rounds_figures_are_the_true_ones(mode):
+@pytest.fixture(scope="module", params=["power", "coherent", "unsynchronized"])
+def sounded(request):
+    """A stand after one round, in each mode."""
+    mode = request.param
+    antennas = 1 if mode == "power" else 2
     # The device is off the board's mirror direction, where coupling passes for a direct path.
-    room = draw_room((11, 2), furnishing=Furnishing(direct=3, antennas=1 + (mode != "power")))
+    room = draw_room((11, 2), furnishing=Furnishing(direct=3, antennas=antennas))
     stand = Stand(room.at, mode=mode, coupling=False)
-    states, outcome = stand.sound(128), stand.outcome
-    for measured in (outcome.old, outcome.new):
-        assert measured.power_dbm == pytest.approx(stand.gains_db(measured.states), abs=0.8)
-    predicted = outcome.channel.combined(stand.reflection(states))
-    assert received_dbm(predicted, stand.cell) == pytest.approx(stand.gains_db(states), abs=0.6)
-    no_irs_dbm = [received_dbm(each.h_d, stand.cell) for each in (outcome.channel, room.at(0))]
-    assert no_irs_dbm[0] == pytest.approx(no_irs_dbm[1], abs=1.5)
-    assert outcome.fit.explained > 0.9
-    assert outcome.fit.held_out_error_db < 3
+    stand.sound(128)
+    return stand
+
+
+def test_the_compared_patterns_have_their_true_powers(sounded):
+    for measured in (sounded.outcome.old, sounded.outcome.new):
+        assert measured.power_dbm == pytest.approx(sounded.gains_db(measured.states), abs=0.8)
+
+
+def test_the_fit_predicts_the_power_under_the_winner(sounded):
+    predicted = sounded.outcome.channel.combined(sounded.reflection(sounded.served))
+    true_dbm = sounded.gains_db(sounded.served)
+    assert received_dbm(predicted, sounded.cell) == pytest.approx(true_dbm, abs=0.6)
+
+
+def test_the_fit_finds_the_direct_path(sounded):
+    fitted_dbm = received_dbm(sounded.outcome.channel.h_d, sounded.cell)
+    true_dbm = received_dbm(sounded.world(0).h_d, sounded.cell)
+    assert fitted_dbm == pytest.approx(true_dbm, abs=1.5)
+
+
+def test_the_fit_explains_held_out_readings(sounded):
+    assert sounded.outcome.fit.explained > 0.9
+    assert sounded.outcome.fit.held_out_error_db < 3
 
 
 @pytest.mark.parametrize(("readings", "limit_db"), [(64, 1.25), (128, 0.75)])
