@@ -1,4 +1,4 @@
-"""One target under tracking: the supervisor's state machine, with no I/O.
+"""The state machine of one target under tracking. No I/O.
 
     From       When                                            To
     Resting    its level changes                               Following
@@ -8,108 +8,81 @@
     Verifying  the beam reads above patterns that point away   Following
                it does not                                     Searching
 
-So a lost device is found only by readings that depend on the pattern. A *strength* is a level as
-it would be with the whole surface aimed at the target. All constants are tuned.
+So a lost device is found only by readings that depend on the pattern.
+
+A *level* is what the radio read. A *strength* is the level as it would be with the whole surface
+aimed at the target: the level, plus what the probe was expected to lose by squinting and by
+sharing the surface. All constants are tuned.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 from irsd.model.values import Ints
 from irsd.sounding.meter.contrast import is_beam
 from irsd.sounding.probing import Observation
 from irsd.sounding.tracking.follower import Follower, Purpose, Sample, Search, Wish
+from irsd.sounding.tracking.phases import Following, Phase, Resting, Searching, Verifying
 
-# A rest ends when changes beyond a tolerance add up to this, or to so many times the noise (a
-# CUSUM test). One reading adds no more than a share of it. The first so many refine the level.
-FADED_DB, FADED_SIGMAS, MOST_OF_FADE, LEVEL_READINGS = 2.0, 4.5, 0.6, 16
-TOLERANCE_DB, WIDE_TOLERANCE_DB = 0.5, 3.0  # the second is off the beam, and beside a null
-LOST_READINGS, LOST_DB = 4, 8.0  # in a row, so far from the usual strength
-# Weak is a usual strength, which is a running mean of so many readings, so far under its peak.
-# The peak falls with each beam that it leaves. A search that ends lower closes a share of the gap.
-USUAL_READINGS, WEAK_DB, FALL_DB, GIVE_UP_SHARE = 30, 4.2, 2.5, 0.35
-# A target stands after so long with no move. A slow reading counts as a usual one. It walks
-# once it has left so many beams, each by so many dB.
-STILL_AFTER_S, USUAL_READING_S, WALKED_BEAMS, LEFT_DB = 0.8, 0.02, 2, 8.0
-BACK_DB = 1.5  # above weak, at which the last beam is taken up again
-EXCUSED_DB = 8.0  # the most that is added to a level to make a strength
-LAST_BEAM_EVERY, OFF_BEAM_EVERY = 6, 3  # probes: of a search, and of a verification
+# A reading is an outlier if its strength is this far from the usual one, either way.
+OUTLIER_DB = 8.0
+# After so many outliers in a row on one side, the target is lost.
+LOST_AFTER_OUTLIERS = 4
+# The usual strength is a running mean over so many readings.
+USUAL_READINGS = 30
+# The target is also lost once its usual strength is this far under its peak.
+WEAK_DB = 4.2
+# The peak falls by this with each beam that the target leaves, so a walker may weaken by degrees.
+PEAK_FALL_DB = 2.5
+# A search that ends under the peak lowers the peak by this share of the gap.
+GIVE_UP_SHARE = 0.35
+# A search takes up the last beam again if that reads this far above weak.
+RESUME_MARGIN_DB = 1.5
+# The most that is added to a level to make a strength. A follower that is astray squints widely,
+# which must not excuse just any reading.
+MAX_SHORTFALL_DB = 8.0
 
+# A target stands once its beam has not moved for this long.
+STILL_AFTER_S = 0.8
+# Toward that time, a slower reading counts as one that took this long.
+USUAL_READING_S = 0.02
+# A target has left a beam once that beam would lose this much.
+LEFT_BEAM_DB = 8.0
+# A target walks once it has left so many beams.
+WALKS_AFTER_BEAMS = 2
 
-@dataclass(frozen=True)
-class Resting:
-    """`level_db` is worth so many `readings`, and `noise_db` comes from the steps between them."""
-
-    level_db: float = 0.0
-    readings: int = 0
-    change_db: float = 0.0
-    last_db: float | None = None
-    noise_db: float = 0.0
-
-    def after(self, sample: Sample, has_nulls: bool) -> Self | None:
-        """Return None if the level has changed. On the beam, only a fade counts."""
-        level_db, noise_db = sample.level_db, max(sample.noise_db, self.noise_db)
-        if self.last_db is not None:
-            step_db = min(abs(level_db - self.last_db) / 2**0.5, 3 * noise_db)
-            noise_db = (noise_db**2 + (step_db**2 - noise_db**2) / LEVEL_READINGS) ** 0.5
-        usual_db = self.level_db if self.readings else level_db
-        is_on, under_db = sample.purpose is Purpose.BEAM, usual_db - level_db
-        tolerance_db = max(TOLERANCE_DB if is_on and not has_nulls else WIDE_TOLERANCE_DB, noise_db)
-        bar_db = max(FADED_DB, FADED_SIGMAS * noise_db)
-        added_db = min((under_db if is_on else abs(under_db)) - tolerance_db, MOST_OF_FADE * bar_db)
-        if (change_db := max(self.change_db + added_db, 0.0)) > bar_db:
-            return None
-        if self.readings < LEVEL_READINGS:
-            usual_db -= min(max(under_db, -bar_db), bar_db) / (self.readings + 1)
-        return type(self)(usual_db, self.readings + 1, change_db, level_db, noise_db)
+# In a search, one probe in so many tries the last beam.
+LAST_BEAM_EVERY = 6
+# In a verification, one probe in so many points away.
+OFF_BEAM_EVERY = 3
 
 
-@dataclass(frozen=True)
-class Following:
-    """`strays` counts readings in a row that were far too weak, or upward far too strong.
+class Request(NamedTuple):
+    """What a target wants of the next probe, and why."""
 
-    Since it last stood it has left so many `beams` behind, and is now near the pattern `near`.
-    """
-
-    follower: Follower
-    time_s: float
-    still_s: float = 0.0
-    strays: int = 0
-    beams: int = 0
-    near: Ints | None = None
-
-
-@dataclass(frozen=True)
-class Searching:
-    search: Search | None = None  # begun at the next reading
-
-
-@dataclass(frozen=True)
-class Verifying:
-    """`on` and `off` are levels. The last of those on the beam had that `strength_db`."""
-
-    follower: Follower
-    otherwise: Searching
-    on: tuple[float, ...] = ()
-    off: tuple[float, ...] = ()
-    strength_db: float = -math.inf
+    purpose: Purpose
+    wish: Wish
 
 
 @dataclass(frozen=True)
 class Track:
-    """`last` is the last follower that read as it should. It does not age while that is lost."""
+    """One target's phase, and what it remembers across phases. An event returns a new track."""
 
-    phase: Resting | Following | Searching | Verifying
+    phase: Phase
     new_search: Callable[[Follower | None, Observation], Search]
-    last: Follower | None = None
-    usual_db: float = -math.inf
-    peak_db: float = -math.inf
+    # The last follower that read as it should. It does not age while the target is lost.
+    last_good: Follower | None = None
+    usual_db: float = -math.inf  # the running mean of the strength
+    peak_db: float = -math.inf  # the usual strength that it has reached, and is held to
 
     @property
     def follower(self) -> Follower | None:
-        return self.phase.follower if isinstance(self.phase, Following | Verifying) else self.last
+        """The best estimate of the beam, or None if the target has never been found."""
+        if isinstance(self.phase, Following | Verifying):
+            return self.phase.follower
+        return self.last_good
 
     @property
     def is_lost(self) -> bool:
@@ -121,59 +94,85 @@ class Track:
 
     @property
     def is_still(self) -> bool:
-        is_following = isinstance(self.phase, Following) and self.phase.still_s > STILL_AFTER_S
-        return is_following or self.is_resting
+        """Whether it rests, or has not moved for so long that it could."""
+        if isinstance(self.phase, Following):
+            return self.phase.still_s > STILL_AFTER_S
+        return self.is_resting
 
     @property
     def walks(self) -> bool:
-        return isinstance(self.phase, Following) and self.phase.beams >= WALKED_BEAMS
+        """Whether it has moved through several beams since it last stood."""
+        return isinstance(self.phase, Following) and self.phase.beams_left >= WALKS_AFTER_BEAMS
 
     @property
     def may_be_lost(self) -> bool:
-        """Whether its last reading was far off, so that no decision should rest on it."""
+        """Whether it is lost, or its last reading was an outlier. No decision is then made."""
         if isinstance(self.phase, Resting):
-            return (self.phase.last_db or math.inf) < self.phase.level_db - LOST_DB
-        return not isinstance(self.phase, Following) or self.phase.strays != 0
+            last_db = self.phase.last_db or math.inf
+            return last_db < self.phase.level_db - OUTLIER_DB
+        if isinstance(self.phase, Following):
+            return self.phase.outlier_run != 0
+        return True
 
     @property
     def is_slow(self) -> bool:
         """Whether `after` may take milliseconds."""
         return isinstance(self.phase, Searching)
 
-    def probe(self, time_s: float, dither: int, seen: Observation) -> tuple[Purpose, Wish]:
-        phase, follower = self.phase, self.follower
+    def request(self, time_s: float, dither: int, seen: Observation) -> Request:
+        """Return what it wants probed at that time. `dither` counts its probes."""
+        phase = self.phase
+        follower = self.follower
         if isinstance(phase, Searching):
             if follower is not None and dither % LAST_BEAM_EVERY == 0:
-                return Purpose.BEAM, follower.aim(time_s, None)
-            return Purpose.SEARCH, (phase.search or self.new_search(follower, seen)).aim()
+                return Request(Purpose.BEAM, follower.aim(time_s, None))
+            search = phase.search or self.new_search(follower, seen)
+            return Request(Purpose.SEARCH, search.aim())
+
         assert follower is not None
         if isinstance(phase, Following):
-            return Purpose.BEAM, follower.aim(time_s, dither)
-        if dither % OFF_BEAM_EVERY == 0 and (away := follower.aim_away()) is not None:
-            return Purpose.OFF_BEAM, away
-        return Purpose.BEAM, follower.aim(time_s, None)
+            return Request(Purpose.BEAM, follower.aim(time_s, dither))
+        if dither % OFF_BEAM_EVERY == 0:
+            away = follower.aim_away()
+            if away is not None:
+                return Request(Purpose.OFF_BEAM, away)
+        return Request(Purpose.BEAM, follower.aim(time_s, None))
 
     def rested(self, rest: Resting | None = None) -> Self:
-        return self if self.is_lost else replace(self, phase=rest or Resting(), last=self.follower)
+        """Return the track at rest, unless it is lost."""
+        if self.is_lost:
+            return self
+        return replace(self, phase=rest or Resting(), last_good=self.follower)
 
     def woken(self, time_s: float) -> Self:
-        if not self.is_resting or self.last is None:
+        """Return the track as following, if it rests."""
+        if not self.is_resting or self.last_good is None:
             return self
-        return replace(self, phase=Following(self.last.woken(time_s), time_s))
+        return replace(self, phase=Following(self.last_good.woken(time_s), time_s))
 
     def redirected(self, served: Ints, level_db: float | None) -> Self:
-        """Another pattern serves, which should give that level if it is aimed at this target."""
-        rest = Resting() if level_db is None else Resting(level_db, readings=1)
-        old = self.follower
-        if level_db is not None and old is not None and (new := old.redirected(served)) is not old:
-            return replace(self, phase=rest, last=new, usual_db=level_db, peak_db=level_db)
+        """Return the track once another pattern serves.
+
+        `level_db` is what that pattern should read, or None if it is not aimed at this target.
+        """
+        if level_db is None:
+            rest = Resting()
+        else:
+            rest = Resting(level_db, readings=1)
+            if self.follower is not None:
+                follower = self.follower.redirected(served)
+                if follower is not self.follower:
+                    return replace(
+                        self, phase=rest, last_good=follower, usual_db=level_db, peak_db=level_db
+                    )
         return self.rested(rest) if self.is_resting else self
 
     def after(self, sample: Sample, has_nulls: bool = False) -> Self:
-        match phase := self.phase:
+        """Return the track after a reading. With `has_nulls`, it takes more to end a rest."""
+        phase = self.phase
+        match phase:
             case Resting():
-                rest = phase.after(sample, has_nulls)
-                return replace(self, phase=rest) if rest else self.woken(sample.seen.time_s)
+                return self._rest(phase, sample, has_nulls)
             case Following():
                 return self._follow(phase, sample)
             case Searching():
@@ -181,70 +180,119 @@ class Track:
             case Verifying():
                 return self._verify(phase, sample)
 
+    def _rest(self, phase: Resting, sample: Sample, has_nulls: bool) -> Self:
+        rest = phase.after(sample, has_nulls)
+        if rest is None:
+            return self.woken(sample.seen.time_s)
+        return replace(self, phase=rest)
+
     def _follow(self, phase: Following, sample: Sample) -> Self:
-        follower, now_s = phase.follower.after(sample), sample.seen.time_s
+        follower = phase.follower.after(sample)
+        now_s = sample.seen.time_s
+        peak_db = self.peak_db
+
+        # How the beam moves.
         still_s = phase.still_s + min(now_s - phase.time_s, USUAL_READING_S)
-        beams, near = phase.beams, phase.near
-        if near is None or still_s > STILL_AFTER_S:
-            beams, near = 0, sample.states
-        last, usual_db, peak_db, strays = self.last, self.usual_db, self.peak_db, phase.strays
+        beams_left = phase.beams_left
+        landmark = phase.landmark
+        if landmark is None or still_s > STILL_AFTER_S:
+            beams_left = 0
+            landmark = sample.states
         if follower.has_moved:
             still_s = 0.0
-            if follower.apart_db(near) > LEFT_DB:
-                beams, near, peak_db = beams + 1, sample.states, peak_db - FALL_DB
-        if (strength_db := _strength_db(phase.follower, sample)) is not None:
+            if follower.apart_db(landmark) > LEFT_BEAM_DB:
+                beams_left += 1
+                landmark = sample.states
+                peak_db -= PEAK_FALL_DB
+
+        # How strong it reads.
+        last_good = self.last_good
+        usual_db = self.usual_db
+        outlier_run = phase.outlier_run
+        strength_db = _strength_db(phase.follower, sample)
+        if strength_db is not None:
             change_db = strength_db - usual_db
-            side = int(change_db > LOST_DB) - int(change_db < -LOST_DB)
-            strays = side + strays * (side * strays > 0)
-            usual_db += min(max(change_db, -LOST_DB), LOST_DB) / USUAL_READINGS
-            last, peak_db = follower if abs(change_db) < WEAK_DB else last, max(peak_db, usual_db)
-        if abs(strays) >= LOST_READINGS or usual_db < peak_db - WEAK_DB:
+            outlier_run = _next_outlier_run(outlier_run, change_db)
+            usual_db += min(max(change_db, -OUTLIER_DB), OUTLIER_DB) / USUAL_READINGS
+            peak_db = max(peak_db, usual_db)
+            if abs(change_db) < WEAK_DB:
+                last_good = follower
+
+        if abs(outlier_run) >= LOST_AFTER_OUTLIERS or usual_db < peak_db - WEAK_DB:
             return replace(self, phase=Searching())
-        later = Following(follower, now_s, still_s, strays, beams, near)
-        return replace(self, phase=later, last=last, usual_db=usual_db, peak_db=peak_db)
+        following = Following(follower, now_s, still_s, outlier_run, beams_left, landmark)
+        return replace(
+            self, phase=following, last_good=last_good, usual_db=usual_db, peak_db=peak_db
+        )
 
     def _search(self, phase: Searching, sample: Sample) -> Self:
         """A beam that reads nearly as high as the peak ends it early: the device may be moving."""
-        search = phase.search or self.new_search(self.last, sample.seen)
-        if sample.purpose is Purpose.SEARCH:  # the last beam may be a reflection, and would lure it
+        search = phase.search or self.new_search(self.last_good, sample.seen)
+        # A search learns only from its own probes. The last beam may be a reflection, and lure it.
+        is_search_probe = sample.purpose is Purpose.SEARCH
+        if is_search_probe:
             search = search.after(sample)
-        going_on, bar_db = Searching(None if search.is_over else search), self.peak_db - WEAK_DB
-        if (
-            self.last
-            and (strength_db := _strength_db(self.last, sample))
-            and strength_db > bar_db + BACK_DB
-        ):
-            again = self.last.woken(sample.seen.time_s, strength_db - self.usual_db)
-            return replace(self, phase=Verifying(again, going_on))
-        found = search.found(sample) if sample.purpose is Purpose.SEARCH else None
-        if found is not None and (
-            search.is_over
-            or sample.level_db + min(found.shortfall_db(sample.states), EXCUSED_DB) > bar_db
-        ):
-            return replace(self, phase=Verifying(found, Searching()))
-        return replace(self, phase=going_on)
+        searching = Searching(None if search.is_over else search)
+        weak_db = self.peak_db - WEAK_DB
+
+        if self.last_good is not None:
+            strength_db = _strength_db(self.last_good, sample)
+            if strength_db and strength_db > weak_db + RESUME_MARGIN_DB:
+                resumed = self.last_good.woken(sample.seen.time_s, strength_db - self.usual_db)
+                return replace(self, phase=Verifying(resumed, on_failure=searching))
+
+        found = search.found(sample) if is_search_probe else None
+        if found is None:
+            return replace(self, phase=searching)
+        shortfall_db = min(found.shortfall_db(sample.states), MAX_SHORTFALL_DB)
+        if search.is_over or sample.level_db + shortfall_db > weak_db:
+            return replace(self, phase=Verifying(found, on_failure=Searching()))
+        return replace(self, phase=searching)
 
     def _verify(self, phase: Verifying, sample: Sample) -> Self:
         follower = phase.follower.after(sample)
-        if (strength_db := _strength_db(phase.follower, sample)) is not None:
-            phase = replace(phase, on=(*phase.on, sample.level_db), strength_db=strength_db)
+        strength_db = _strength_db(phase.follower, sample)
+        if strength_db is not None:
+            on_beam_db = (*phase.on_beam_db, sample.level_db)
+            phase = replace(phase, on_beam_db=on_beam_db, strength_db=strength_db)
         elif sample.purpose is Purpose.OFF_BEAM:
-            phase = replace(phase, off=(*phase.off, sample.level_db))
-        is_alone = bool(phase.on) and not phase.off and follower.aim_away() is None
-        if not (is_found := is_alone or is_beam(phase.on, phase.off)):
-            is_open = is_found is None
-            return replace(
-                self, phase=replace(phase, follower=follower) if is_open else phase.otherwise
-            )
-        usual_db = phase.strength_db
-        peak_db = usual_db + (1 - GIVE_UP_SHARE) * max(self.peak_db - usual_db, 0)
-        later = Following(follower, sample.seen.time_s)
-        return replace(self, phase=later, last=follower, usual_db=usual_db, peak_db=peak_db)
+            phase = replace(phase, off_beam_db=(*phase.off_beam_db, sample.level_db))
+
+        if phase.on_beam_db and not phase.off_beam_db and follower.aim_away() is None:
+            return self._found(follower, phase.strength_db, sample)  # no other pattern exists
+        verdict = is_beam(phase.on_beam_db, phase.off_beam_db)
+        if verdict is None:
+            return replace(self, phase=replace(phase, follower=follower))
+        if verdict:
+            return self._found(follower, phase.strength_db, sample)
+        return replace(self, phase=phase.on_failure)
+
+    def _found(self, follower: Follower, strength_db: float, sample: Sample) -> Self:
+        """Return the track that follows a verified beam."""
+        gap_db = max(self.peak_db - strength_db, 0)
+        return replace(
+            self,
+            phase=Following(follower, sample.seen.time_s),
+            last_good=follower,
+            usual_db=strength_db,
+            peak_db=strength_db + (1 - GIVE_UP_SHARE) * gap_db,
+        )
+
+
+def _next_outlier_run(run: int, change_db: float) -> int:
+    """Count outliers in a row: upward if they are too strong, and downward if too weak."""
+    if change_db > OUTLIER_DB:
+        return max(run, 0) + 1
+    if change_db < -OUTLIER_DB:
+        return min(run, 0) - 1
+    return 0
 
 
 def _strength_db(follower: Follower, sample: Sample) -> float | None:
-    """A follower that is astray squints widely, which must not excuse any reading."""
+    """Return the strength that a reading shows, or None if its probe says nothing of that."""
     if sample.purpose is not Purpose.BEAM:
         return None
     shortfall_db = follower.shortfall_db(sample.states)
-    return sample.level_db + min(shortfall_db, EXCUSED_DB) if math.isfinite(shortfall_db) else None
+    if not math.isfinite(shortfall_db):
+        return None
+    return sample.level_db + min(shortfall_db, MAX_SHORTFALL_DB)

@@ -1,16 +1,26 @@
-"""Tracking: probes that stay close to the best pattern, so that the link serves meanwhile."""
+"""The tracker: it probes close to the best pattern, so that the link serves while it learns.
+
+Each turn of its loop goes like this:
+
+    1. Each target's track asks for a probe, and the requests are mixed into one pattern.
+    2. The radio reads. A late meter shows that pattern only some readings afterwards.
+    3. Each track takes the reading in.
+
+About ten times a second the probe is the best pattern itself. That stays on until the meter has
+shown it, and is then reported: a *decision*. While all targets rest, every probe is that pattern.
+"""
 
 import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
-from typing import NamedTuple, Self
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from irsd.model.channel import Channel
-from irsd.model.values import Bools, Floats, Ints
+from irsd.model.values import Ints
 from irsd.sounding.meter.log import Log
 from irsd.sounding.meter.model import Meter
 from irsd.sounding.meter.record import Record, Shown
@@ -18,279 +28,357 @@ from irsd.sounding.plan import Mode
 from irsd.sounding.probing import Observation, Probe, Probing, Work
 from irsd.sounding.rounds.comparison import Comparison
 from irsd.sounding.rounds.outcome import Outcome
-from irsd.sounding.tracking.follower import Follower, Patterns, Purpose, Sample
-from irsd.sounding.tracking.track import Resting, Searching, Track
+from irsd.sounding.tracking.follower import Patterns, Purpose, Sample
+from irsd.sounding.tracking.phases import Resting, Searching
+from irsd.sounding.tracking.state import State, StateName
+from irsd.sounding.tracking.track import Track
 
-DECIDE_EVERY_S, LEAST_PROBES = 0.1, 4  # for each decision. At rest it takes no more
-# Of the best served device's beam: one with less is left to the arm that idle devices get in
-# turn, which has the second share. That costs the others 0.8 dB, and has a third of a beam.
-SERVED_SHARE, ARM_SHARE = 0.3, 0.6
-HOME_DB, HOME_READINGS = 2.0, 48  # an old pattern that should be within that is measured again
-CATCH_S, CATCH_READINGS = 3.0, 140  # for a walker to show itself, and for two searches
-PACE_GAIN = 0.2  # of the running mean of a reading's time
+# The time from one decision to the next.
+DECIDE_EVERY_S = 0.1
+# The least probes for each decision. At rest it takes no more.
+PROBES_PER_DECISION = 4
+# The weight of the newest value in the running mean of a reading's time.
+READING_TIME_SMOOTHING = 0.2
+# A slower reading counts as this long in that mean.
+LONGEST_READING_S = 1.0
+
+# A target with less than this share of the best served target's beam counts as idle.
+LEAST_SERVED_SHARE = 0.3
+# The share of the extra beam that idle targets get in turn. It costs the others 0.8 dB, and has a
+# third of a whole beam.
+IDLE_SHARE = 0.6
+
+# Before a new rest, the last one's pattern is measured again if it should have lost under this.
+STILL_GOOD_DB = 2.0
+# The budget of that comparison.
+COMPARISON_READINGS = 48
+# How often it reads each of the two patterns, at least.
+COMPARISON_CHECKS = 3
+
+# How long `catch` tracks: enough for a walker to show itself.
+CATCH_S = 3.0
+# After so many readings with no device it gives up: enough for two searches.
+CATCH_READINGS = 140
 
 
 class Report(NamedTuple):
-    """A reading under the best pattern, and the channel as it is believed to be."""
+    """A decision: the channel as it is believed to be, the best pattern, and a reading under it."""
 
     channel: Channel
     states: Ints
     seen: Observation
 
 
-# Told None when the last report no longer holds. It may return True, to end the run.
-Reporter = Callable[[Report | None], bool | None]
+# Takes each decision, or None when the last one no longer holds. It may return True to end the run.
+Reporter: TypeAlias = Callable[[Report | None], bool | None]
+# What one probe is to each target that it tells of.
+Purposes: TypeAlias = dict[int, Purpose]
 
 
-@dataclass(frozen=True, eq=False)
-class State:
-    """All that the tracker knows. `best` is the pattern that serves, and `seen` the last reading.
+@dataclass
+class _Run:
+    """The bookkeeping of one call of `Tracker.run`."""
 
-    For each target there is a track, its share of the surface, and whether it is suppressed.
-    `home` is the state before the last rest ended.
-    """
-
-    best: Ints
-    seen: Observation | None = None
-    tracks: tuple[Track, ...] = ()
-    shares: Floats = field(default_factory=lambda: np.empty(0))
-    suppressed: Bools = field(default_factory=lambda: np.empty(0, bool))
-    home: "State | None" = None
-
-    @property
-    def followers(self) -> list[Follower | None]:
-        return [track.follower for track in self.tracks]
-
-    @cached_property
-    def served(self) -> list[int]:
-        return [k for k, share in enumerate(self.shares.tolist()) if share]
-
-    @cached_property
-    def idle(self) -> list[int]:
-        """One that is lost is searched for only when it has work. A null goes before all."""
-        spare = [k for k, share in enumerate(self.shares) if not (share or self.tracks[k].is_lost)]
-        return [] if self.suppressed.any() else spare
-
-    @cached_property
-    def watched(self) -> list[Track]:
-        return [self.tracks[k] for k in (*self.served, *self.idle)]
-
-    @cached_property
-    def name(self) -> str:
-        if not self.tracks or any(self.tracks[k].is_lost for k in self.served):
-            return "searching"
-        return "still" if all(track.is_still for track in self.watched) else "moving"
-
-    @cached_property
-    def is_resting(self) -> bool:
-        return bool(self.tracks) and all(track.is_resting for track in self.watched)
-
-    def with_tracks(
-        self, change: Callable[[int, Track], Track], seen: Observation | None = None
-    ) -> Self:
-        """Only the suppressed are left as they are."""
-        pairs = enumerate(self.tracks)
-        tracks = tuple(track if self.suppressed[k] else change(k, track) for k, track in pairs)
-        return type(self)(
-            self.best, seen or self.seen, tracks, self.shares, self.suppressed, self.home
-        )
-
-    def woken(self, at_rest_too: bool = False) -> Self:
-        """Unless all rest, the pattern changes for all."""
-        if self.seen is None or (self.is_resting and not at_rest_too):
-            return self
-        time_s = self.seen.time_s
-        return self.with_tracks(lambda _, track: track.woken(time_s))
+    meter: Meter
+    report: Reporter
+    seconds: float  # how long it is to last, from its first reading
+    now_s: float  # the time of the last reading
+    checkpoint: State  # the state to go back to if the last reading proves unsound
+    pending: deque[Purposes]  # of the last probes; the meter shows the oldest next
+    record: Record = field(default_factory=Record)
+    end_s: float = math.inf
+    decided_at_s: float = -math.inf
+    probes_since_decision: int = PROBES_PER_DECISION
+    held_probes: int = 0  # for how many the best pattern has been on, to be read for a decision
 
 
 class Tracker:
-    """It shares the surface among the targets' tracks, and paces their probes.
+    """Shares the surface among the targets' tracks, and paces their probes and the decisions.
 
     `now` is only ever replaced, so any thread may read it.
     """
 
     def __init__(self, patterns: Patterns, resting: Ints, mode: Mode, objective: str) -> None:
-        self.probes = self.losses = 0
+        self.probes = 0
+        self.losses = 0  # how often it has lost a served target
         self.now = State(resting)
-        self._patterns, self._mode, self._objective = patterns, mode, objective
-        self._reading_s = 0.0
+        self._patterns = patterns
+        self._mode = mode
+        self._objective = objective
+        self._reading_s = 0.0  # the running mean of the time that a reading takes
 
     @property
-    def state(self) -> str:
+    def state(self) -> StateName:
+        """What it is doing, as the status shows it."""
         return self.now.name
 
     @property
     def has_found_nothing(self) -> bool:
-        return not any(track.last for track in self.now.tracks)
+        """Whether it has never known the beam of any target."""
+        return all(track.last_good is None for track in self.now.tracks)
 
     @property
     def walks(self) -> bool:
         """Whether it follows a device that is on the move, and has no null to keep."""
         now = self.now
-        is_sure = now.name == "moving" and not now.suppressed.any()
-        return is_sure and any(now.tracks[k].walks for k in now.served)
+        if now.name != "moving" or now.suppressed.any():
+            return False
+        return any(now.tracks[target].walks for target in now.served)
 
     def adopt(self, outcome: Outcome) -> None:
         """Rest on the pattern that won a round."""
-        states, seen = outcome.winner.states, outcome.winner.mean
-        followers, levels_db = self._patterns.followers(outcome), self._patterns.levels_db(seen)
-        blank, tracks = self._blank(states, seen), []
+        states = outcome.winner.states
+        seen = outcome.winner.mean
+        followers = self._patterns.followers(outcome)
+        levels_db = self._patterns.levels_db(seen)
+        blank = self._blank_state(states, seen)
+        tracks = []
         for track, follower, level_db in zip(blank.tracks, followers, levels_db, strict=True):
-            usual_db = level_db + follower.shortfall_db(states)
+            strength_db = level_db + follower.shortfall_db(states)
             rest = Resting(level_db, readings=2)
-            tracks.append(Track(rest, track.new_search, follower, usual_db, usual_db))
-        self.now = self._weighed(replace(blank, tracks=tuple(tracks)))
+            tracks.append(
+                Track(rest, track.new_search, follower, usual_db=strength_db, peak_db=strength_db)
+            )
+        self.now = self._with_shares(replace(blank, tracks=tuple(tracks)))
 
     def redirect(self, served: Ints, expected: Observation) -> None:
-        """Take up another pattern, which was chosen for other tasks from what the tracks know."""
+        """Take up a pattern that was chosen for other tasks. It should read as `expected`."""
         now = self.now
         if now.seen is None or len(expected.devices) != len(now.seen.devices):
             return
         if expected.counted.sum() == 1 and (expected.counted == now.seen.counted).all():
-            return  # it goes on as it was, or frequent tasks would hide that the device walks off
-        seen, levels_db = (
-            replace(now.seen, devices=expected.devices),
-            self._patterns.levels_db(expected),
-        )
-        aimed = self._weighed(replace(now, best=served, seen=seen, home=None))
-        self.now = aimed.with_tracks(
-            lambda k, track: track.redirected(served, levels_db[k] if aimed.shares[k] else None)
-        ).woken()
+            # It serves the same one device. A new start at each task would hide that it walks off.
+            return
+        seen = replace(now.seen, devices=expected.devices)
+        levels_db = self._patterns.levels_db(expected)
+        aimed = self._with_shares(replace(now, best=served, seen=seen, last_rest=None))
+
+        def redirected(target: int, track: Track) -> Track:
+            level_db = levels_db[target] if aimed.shares[target] else None
+            return track.redirected(served, level_db)
+
+        self.now = aimed.with_tracks(redirected).woken_unless_all_rest()
 
     def catch(self, served: Ints, meter: Meter) -> Probing[Report | None]:
-        """Track for a short while. It ends once the device walks or stands, or is not found."""
-        reports: list[Report | None] = [None]
+        """Track for a short while, to learn whether the device moves.
+
+        It ends once the device walks or stands, or is not found. Return the last decision, if that
+        still holds.
+        """
+        latest: Report | None = None
+        readings_while_lost = 0
 
         def take(report: Report | None) -> bool:
-            reports.append(report)
-            return (
-                self.walks
-                or self.state == "still"
-                or sum(not own for own in reports) > CATCH_READINGS
-            )
+            nonlocal latest, readings_while_lost
+            latest = report
+            if report is None:
+                readings_while_lost += 1
+            return self.walks or self.state == "still" or readings_while_lost >= CATCH_READINGS
 
-        self.now = self.now.woken(at_rest_too=True)
+        self.now = self.now.woken()
         yield from self.run(served, take, meter, CATCH_S)
-        return reports[-1]
+        return latest
 
     def run(
         self, served: Ints, report: Reporter, meter: Meter, seconds: float = math.inf
     ) -> Probing[None]:
-        """Probes go on while a late meter still owes readings, so a lag costs none."""
-        self.now = before = replace(self.now, best=served)
-        record, purposes = Record(), deque[dict[int, Purpose]](maxlen=meter.delay_readings + 1)
-        now_s, end_s = self.now.seen.time_s if self.now.seen else 0.0, math.inf
-        decided_s, since, held = -math.inf, LEAST_PROBES, 0
-        while now_s < end_s or held:
-            was_lost, next_s = self.state == "searching", now_s + self._reading_s
-            is_due = (
-                self.now.is_resting or next_s + self._reading_s / 2 >= decided_s + DECIDE_EVERY_S
-            )
-            if held or (is_due and since + 1 >= LEAST_PROBES and not was_lost):
-                if not held and (yield from self._choose(next_s, meter)):
-                    record, before = Record(), self.now
-                held += 1  # a decision is for the pattern that is on, which stays until it is read
-            states, purpose = self._next_probe(next_s, held > 0)
-            pause_s = max(DECIDE_EVERY_S / LEAST_PROBES - self._reading_s, 0) * self.now.is_resting
-            purposes.append(purpose)
-            if (yield from record.take(Probe(states, pause_s=pause_s), meter.delay_s)):
-                self.now = before
-                report(None)
-            self.probes, since, before = self.probes + 1, since + 1, self.now
-            if (seen := record.raw[-1][1]) is None:
-                continue
-            if len(record.raw) > 1:
-                took_s = min(max(seen.time_s - now_s - pause_s, 0.0), 1.0)
-                self._reading_s += PACE_GAIN * (took_s - self._reading_s)
-            now_s, end_s = seen.time_s, min(end_s, seen.time_s + seconds)
-            if (shown := record.newest(meter)) is None:
-                continue
-            yield from self._take(shown, purposes[0])
-            if self.state == "searching":
-                self.losses, held = self.losses + (not was_lost), 0
-                if report(None):
-                    return
-            elif held > meter.delay_readings:
-                decided_s, since, held = shown.seen.time_s, 0, 0
-                if any(self.now.tracks[k].may_be_lost for k in self.now.served):
-                    continue
-                channel = self._patterns.channel(self.now.followers, states, shown.seen)
-                if report(Report(channel, states, shown.seen)):
-                    return
+        """Track from the pattern that is `served`, for so long or until `report` returns True.
 
-    def _blank(self, states: Ints, seen: Observation) -> State:
-        served, idle = self._patterns.roles(seen)
-        tracks = (Track(Searching(), partial(self._patterns.search, k)) for k in range(len(served)))
-        return State(states, seen, tuple(tracks), 1.0 * served, ~(served | idle))
-
-    def _weighed(self, state: State) -> State:
-        """Give the probes the shares that the best pattern has."""
-        assert state.seen is not None
-        served = self._patterns.roles(state.seen)[0]
-        shares = served * (self._patterns.shares(state.followers, state.best) + 1e-9)
-        shares /= shares.max() or 1
-        return replace(state, shares=shares * (shares > SERVED_SHARE))
-
-    def _choose(self, time_s: float, meter: Meter) -> Probing[bool]:
-        """Once all targets stand, rest on the new pattern, or on the old if that measures higher.
-
-        A fade may be a passer-by, which no other pattern mends. Return whether it took readings.
+        Probes go on while a late meter still owes readings, so a lag costs none.
         """
-        now, home = self.now, self.now.home
-        if now.is_resting or now.seen is None:
-            return False
-        best = yield from self._patterns.best(now.followers, now.seen, time_s)
-        self.now = now = self._weighed(replace(now, best=best))
-        if not all(track.is_still for track in now.watched):
-            return False
-        is_near = home is not None and all(
-            new and old and new.shortfall_db(home.best) < old.shortfall_db(home.best) + HOME_DB
-            for new, old in ((now.followers[k], home.followers[k]) for k in now.served)
+        self.now = replace(self.now, best=served)
+        run = _Run(
+            meter,
+            report,
+            seconds,
+            now_s=self.now.seen.time_s if self.now.seen else 0.0,
+            checkpoint=self.now,
+            pending=deque(maxlen=meter.delay_readings + 1),
         )
-        if home is not None and is_near:
-            log = Log(self._mode, HOME_READINGS, 0, Log.of_meter(self._mode, meter))
-            *_, is_new_better = yield from Comparison(log, self._objective, 3, HOME_READINGS).run(
-                home.best, best
-            )
-            now, self.probes = now if is_new_better else home, self.probes + log.asked
-        self.now = replace(now.with_tracks(lambda _, track: track.rested()), home=None)
-        return is_near
+        while run.now_s < run.end_s or run.held_probes:
+            was_searching = self.state == "searching"
+            next_s = run.now_s + self._reading_s
+            if run.held_probes:
+                run.held_probes += 1
+            elif not was_searching and self._is_decision_due(run, next_s):
+                yield from self._begin_decision(run, next_s)
 
-    def _next_probe(self, time_s: float, serves: bool) -> tuple[Ints, dict[int, Purpose]]:
-        """Return the pattern, and what it is to each target that it tells of."""
+            states, purposes = self._next_probe(next_s, is_for_decision=run.held_probes > 0)
+            shown = yield from self._read(run, states, purposes)
+            if shown is None:
+                continue
+            yield from self._update_tracks(shown, run.pending[0])
+
+            should_stop: bool | None = False
+            if self.state == "searching":
+                if not was_searching:
+                    self.losses += 1
+                run.held_probes = 0
+                should_stop = report(None)
+            elif run.held_probes > meter.delay_readings:
+                should_stop = self._end_decision(run, states, shown.seen)
+            if should_stop:
+                return
+
+    def _is_decision_due(self, run: _Run, next_s: float) -> bool:
+        """Tell whether the next probe, to be read at `next_s`, should be the best pattern."""
+        if run.probes_since_decision + 1 < PROBES_PER_DECISION:
+            return False
+        if self.now.is_resting:
+            return True
+        return next_s + self._reading_s / 2 >= run.decided_at_s + DECIDE_EVERY_S
+
+    def _begin_decision(self, run: _Run, time_s: float) -> Probing[None]:
+        """Choose the best pattern for that time, and hold it. Once all targets stand, rest."""
+        run.held_probes = 1
         now = self.now
-        served, idle = now.served, now.idle
-        if serves or now.is_resting or now.seen is None:
-            aside = dict.fromkeys(idle if now.is_resting else (), Purpose.OFF_BEAM)
-            return now.best, aside | dict.fromkeys(served, Purpose.BEAM)
-        wishes = {k: now.tracks[k].probe(time_s, self.probes, now.seen) for k in served}
-        shares = now.shares[served]
-        if idle:
-            dither, turn = divmod(self.probes, len(idle))
-            wishes[idle[turn]] = now.tracks[idle[turn]].probe(time_s, dither, now.seen)
-            shares = np.append(shares, ARM_SHARE)
-        states = self._patterns.mix([wish for _, wish in wishes.values()], shares)
-        return states, {k: purpose for k, (purpose, _) in wishes.items()}
+        if now.is_resting or now.seen is None:
+            return
+        best = yield from self._patterns.best(now.followers, now.seen, time_s)
+        now = self._with_shares(replace(now, best=best))
+        self.now = now
+        if not all(track.is_still for track in now.watched):
+            return
 
-    def _take(self, shown: Shown, purposes: dict[int, Purpose]) -> Probing[None]:
-        now, (states, seen, noise_db) = self.now, shown
-        served, idle = self._patterns.roles(seen)
-        is_alike = now.seen is not None and seen.values.shape == now.seen.values.shape
-        if not is_alike or (now.suppressed == (served | idle)).any():
-            self.now = self._blank(now.best, seen)
+        last_rest = now.last_rest
+        if last_rest is None or not _is_still_good(last_rest, now):
+            self._rest_on(now)
+            return
+        # The fade that ended the last rest may have been a passer-by, which no other pattern mends.
+        is_better = yield from self._measures_better(best, last_rest.best, run.meter)
+        self._rest_on(now if is_better else last_rest)
+        # The comparison's readings came between, so the meter owes none of the earlier probes.
+        run.record = Record()
+        run.checkpoint = self.now
+
+    def _end_decision(self, run: _Run, states: Ints, seen: Observation) -> bool | None:
+        """Report the pattern that was held, unless its reading is suspect. True ends the run."""
+        run.decided_at_s = seen.time_s
+        run.probes_since_decision = 0
+        run.held_probes = 0
+        now = self.now
+        if any(now.tracks[target].may_be_lost for target in now.served):
+            return False
+        channel = self._patterns.channel(now.followers, states, seen)
+        return run.report(Report(channel, states, seen))
+
+    def _measures_better(self, new: Ints, old: Ints, meter: Meter) -> Probing[bool]:
+        log = Log(self._mode, COMPARISON_READINGS, spare=0, earlier=Log.of_meter(self._mode, meter))
+        comparison = Comparison(log, self._objective, COMPARISON_CHECKS, COMPARISON_READINGS)
+        compared = yield from comparison.run(old, new)
+        self.probes += log.asked
+        return compared.improved
+
+    def _rest_on(self, state: State) -> None:
+        self.now = replace(state.with_tracks(lambda _, track: track.rested()), last_rest=None)
+
+    def _next_probe(self, time_s: float, is_for_decision: bool) -> tuple[Ints, Purposes]:
+        """Return the next pattern, and what it is to each target that it tells of."""
+        now = self.now
+        if is_for_decision or now.is_resting or now.seen is None:
+            purposes = dict.fromkeys(now.served, Purpose.BEAM)
+            if now.is_resting:
+                purposes.update(dict.fromkeys(now.idle, Purpose.OFF_BEAM))
+            return now.best, purposes
+
+        requests = {
+            target: now.tracks[target].request(time_s, self.probes, now.seen)
+            for target in now.served
+        }
+        shares = now.shares[now.served]
+        if now.idle:
+            dither, turn = divmod(self.probes, len(now.idle))
+            target = now.idle[turn]
+            requests[target] = now.tracks[target].request(time_s, dither, now.seen)
+            shares = np.append(shares, IDLE_SHARE)
+        states = self._patterns.mix([request.wish for request in requests.values()], shares)
+        return states, {target: request.purpose for target, request in requests.items()}
+
+    def _read(self, run: _Run, states: Ints, purposes: Purposes) -> Probing[Shown | None]:
+        """Probe a pattern. Return what the reading shows, which may be an earlier probe."""
+        pause_s = 0.0
+        if self.now.is_resting:
+            pause_s = max(DECIDE_EVERY_S / PROBES_PER_DECISION - self._reading_s, 0.0)
+        run.pending.append(purposes)
+        was_unsound = yield from run.record.take(Probe(states, pause_s=pause_s), run.meter.delay_s)
+        if was_unsound:
+            self.now = run.checkpoint
+            run.report(None)
+        run.checkpoint = self.now
+        run.probes_since_decision += 1
+        self.probes += 1
+
+        _, seen = run.record.raw[-1]
+        if seen is None:
+            return None
+        if len(run.record.raw) > 1:
+            took_s = min(max(seen.time_s - run.now_s - pause_s, 0.0), LONGEST_READING_S)
+            self._reading_s += READING_TIME_SMOOTHING * (took_s - self._reading_s)
+        run.now_s = seen.time_s
+        run.end_s = min(run.end_s, seen.time_s + run.seconds)
+        return run.record.newest(run.meter)
+
+    def _update_tracks(self, shown: Shown, purposes: Purposes) -> Probing[None]:
+        """Give a reading to each track that its probe tells of."""
+        now = self.now
+        states, seen, noise_db = shown
+        if self._have_targets_changed(seen):
+            self.now = self._blank_state(now.best, seen)
             return
         levels_db = self._patterns.levels_db(seen).tolist()
-        has_nulls = self._objective == "power" and any(own.suppress for own in seen.devices)
+        has_nulls = self._objective == "power" and any(device.suppress for device in seen.devices)
 
-        def advance(k: int, track: Track) -> Track:
-            if k not in purposes:
+        def advance(target: int, track: Track) -> Track:
+            if target not in purposes:
                 return track
-            return track.after(Sample(purposes[k], states, seen, levels_db[k], noise_db), has_nulls)
+            sample = Sample(purposes[target], states, seen, levels_db[target], noise_db)
+            return track.after(sample, has_nulls)
 
-        work = partial(now.with_tracks, advance, seen)
-        later: State = (
-            (yield Work(work)) if any(now.tracks[k].is_slow for k in purposes) else work()
+        updated: State
+        if any(now.tracks[target].is_slow for target in purposes):
+            updated = yield Work(partial(now.with_tracks, advance, seen))
+        else:
+            updated = now.with_tracks(advance, seen)
+        if now.is_resting and not updated.is_resting:
+            updated = replace(updated, last_rest=now).woken()
+        self.now = updated
+
+    def _have_targets_changed(self, seen: Observation) -> bool:
+        """Tell whether a reading has another shape than the last, or other targets to suppress."""
+        now = self.now
+        if now.seen is None or seen.values.shape != now.seen.values.shape:
+            return True
+        served, idle = self._patterns.roles(seen)
+        wanted = served | idle
+        return bool((now.suppressed == wanted).any())
+
+    def _blank_state(self, states: Ints, seen: Observation) -> State:
+        """Return a state that knows no beam, with a search for each target of a reading."""
+        served, idle = self._patterns.roles(seen)
+        tracks = tuple(
+            Track(Searching(), partial(self._patterns.search, target))
+            for target in range(len(served))
         )
-        if now.is_resting and not later.is_resting:
-            later = replace(later, home=now).woken()
-        self.now = later
+        return State(states, seen, tracks, shares=served.astype(float), suppressed=~(served | idle))
+
+    def _with_shares(self, state: State) -> State:
+        """Give each served target the share of the probes that it has of the best pattern."""
+        assert state.seen is not None
+        served, _ = self._patterns.roles(state.seen)
+        # The small term keeps a target served even if the pattern has none of its beam.
+        shares = np.where(served, self._patterns.shares(state.followers, state.best) + 1e-9, 0.0)
+        shares /= shares.max() or 1
+        return replace(state, shares=np.where(shares > LEAST_SERVED_SHARE, shares, 0.0))
+
+
+def _is_still_good(last_rest: State, now: State) -> bool:
+    """Tell whether the last rest's pattern should serve each target nearly as well as it did."""
+    for target in now.served:
+        follower = now.tracks[target].follower
+        former = last_rest.tracks[target].follower
+        if follower is None or former is None:
+            return False
+        limit_db = former.shortfall_db(last_rest.best) + STILL_GOOD_DB
+        if follower.shortfall_db(last_rest.best) >= limit_db:
+            return False
+    return True

@@ -1,4 +1,4 @@
-"""Each rule of the supervisor, on scripted levels and a follower that only does as it is told."""
+"""Each rule of a track, on scripted levels and a follower that only does as it is told."""
 
 from dataclasses import dataclass, replace
 
@@ -8,7 +8,8 @@ import pytest
 from irsd import Cell, Device
 from irsd.sounding.probing import Observation
 from irsd.sounding.tracking.follower import Purpose, Sample
-from irsd.sounding.tracking.track import Following, Resting, Searching, Track, Verifying
+from irsd.sounding.tracking.phases import Following, Resting, Searching, Verifying
+from irsd.sounding.tracking.track import Track
 
 USUAL_DB, READING_S, PATTERN = -60.0, 0.01, np.zeros(4, int)
 
@@ -90,8 +91,11 @@ def test_an_idle_device_is_woken_by_a_rise_too():
 )
 def test_when_a_device_is_lost(changes_db, is_lost):
     track = following()
-    phases = [(track := fed(track, [change_db])).is_lost for change_db in changes_db]
-    assert any(phases) == is_lost
+    was_lost = []
+    for change_db in changes_db:
+        track = fed(track, [change_db])
+        was_lost.append(track.is_lost)
+    assert any(was_lost) == is_lost
 
 
 def test_a_squint_excuses_a_weak_reading_but_not_any():

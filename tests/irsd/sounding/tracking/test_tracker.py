@@ -1,5 +1,7 @@
 """The tracker on a simulated clock, against the room's truth."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
@@ -40,12 +42,25 @@ def beam_errors_db(stand):
     ]
 
 
-def test_a_still_device_is_probed_less_and_its_direct_path_is_followed():
+@pytest.fixture(scope="module")
+def still():
+    """Six seconds of tracking on a device that stands, while its direct path turns slowly."""
     _, stand = begin(0, direct=4, direct_turn_rad_per_s=0.5)
-    held, began = stand.served, stand.now_s
-    assert stand.track(6) < 1.5
-    assert stand.loss_db(held) > 3
-    assert stand.tracker.probes < 0.7 * (stand.now_s - began) / stand.reading_s
+    rounds_pattern = stand.served
+    began_s = stand.now_s
+    loss_db = stand.track(6)
+    return SimpleNamespace(
+        stand=stand, rounds_pattern=rounds_pattern, loss_db=loss_db, seconds=stand.now_s - began_s
+    )
+
+
+def test_the_direct_path_of_a_still_device_is_followed(still):
+    assert still.loss_db < 1.5
+    assert still.stand.loss_db(still.rounds_pattern) > 3
+
+
+def test_a_still_device_is_probed_less(still):
+    assert still.stand.tracker.probes < 0.7 * still.seconds / still.stand.reading_s
 
 
 def test_a_device_that_never_moves_keeps_the_rounds_pattern():
@@ -72,7 +87,8 @@ def test_a_walker_is_followed_more_closely_than_a_conical_scan_could(speed, rate
         room = draw_room((0, 7, seed), distance_m=3.0)
         stand = Stand(room.at, seed, reading_s=1 / rate, bench=BENCHES[bench])
         stand.sound(64 if bench == "ideal" else 192)
-        room.roam(0, began := stand.now_s, speed, (0, 7, seed))
+        began = stand.now_s
+        room.roam(0, began, speed, (0, 7, seed))
         stand.run_tracker(3)
         stand.shown = stand.shown[::3]  # the truth takes longer than the tracker
         losses_db.append(stand.mean_loss_db(began))
@@ -106,8 +122,10 @@ def test_with_no_tracker_a_round_on_a_walker_says_that_it_moves():
     for seed in range(6):
         room = draw_room((33, seed), distance_m=3.0)
         room.walk(0, 0, 1.0)
-        (stand := Stand(room.at, seed)).sound(64)
-        failures += [str(stand.failure)] * bool(stand.failure)
+        stand = Stand(room.at, seed)
+        stand.sound(64)
+        if stand.failure:
+            failures.append(str(stand.failure))
     assert failures
     assert all("device moves" in reason for reason in failures)
 
