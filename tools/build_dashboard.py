@@ -1,5 +1,6 @@
 """Prints the Grafana dashboard, for configs/grafana/dashboards/irsd.json."""
 
+import itertools
 import json
 
 from grafana_foundation_sdk.builders import common, dashboard, prometheus, stat, timeseries
@@ -11,20 +12,24 @@ SOURCE = models.DataSourceRef(type_val="prometheus", uid="${datasource}")
 
 
 def series(name: str, *matchers: str) -> str:
+    """Return the PromQL for a metric of the daemon that is chosen in the dashboard."""
     labels = ", ".join(['instance="$instance"', *matchers])
     return f"{name}{{{labels}}}"
 
 
 def rate(name: str) -> str:
+    """Return the PromQL for a counter's increase a second."""
     return f"rate({series(name)}[$__rate_interval])"
 
 
 def quantile(share: float, histogram: str, *labels: str) -> str:
+    """Return the PromQL for a histogram's quantile, with a series for each value of `labels`."""
     by = ", ".join(["le", *labels])
     return f"histogram_quantile({share}, sum by ({by}) ({rate(histogram + '_bucket')}))"
 
 
 def targets(queries: dict[str, str]) -> list[prometheus.Dataquery]:
+    """Return a panel's queries, from each legend and its PromQL. Grafana names them A, B, ..."""
     return [
         prometheus.Dataquery().expr(query).legend_format(legend).ref_id(chr(ord("A") + index))
         for index, (legend, query) in enumerate(queries.items())
@@ -32,13 +37,20 @@ def targets(queries: dict[str, str]) -> list[prometheus.Dataquery]:
 
 
 def graph(title: str, unit: str, queries: dict[str, str], about: str = "") -> timeseries.Panel:
+    """Return a panel that plots its queries over time."""
     panel = timeseries.Panel().title(title).description(about).unit(unit)
-    panel = panel if unit == "dBm" else panel.min(0)
+    if unit != "dBm":
+        panel = panel.min(0)
     return panel.datasource(SOURCE).targets(targets(queries)).span(8).height(8)
 
 
-def figure(title: str, unit: str, queries: dict[str, str], *steps: tuple[float, str]) -> stat.Panel:
-    """`steps` are the values from which each colour holds; the first holds from any value."""
+def readout(
+    title: str, unit: str, queries: dict[str, str], *steps: tuple[float, str]
+) -> stat.Panel:
+    """Return a panel that shows its queries' last values in large type.
+
+    Each of the `steps` is a value and the colour from there on. The first holds from any value.
+    """
     colours = [
         models.Threshold(value=value if index else None, color=colour)
         for index, (value, colour) in enumerate(steps)
@@ -60,25 +72,27 @@ def figure(title: str, unit: str, queries: dict[str, str], *steps: tuple[float, 
 
 
 def rows() -> dict[str, list[timeseries.Panel | stat.Panel]]:
-    applied, bare = (series("irsd_latency_seconds", f'scheme="{s}"') for s in ("applied", "no_irs"))
-    saved = f"1 - {applied} / ignoring (scheme) {bare}"
+    """Return the panels of each row of the dashboard, by the row's title."""
+    applied = series("irsd_latency_seconds", 'scheme="applied"')
+    no_irs = series("irsd_latency_seconds", 'scheme="no_irs"')
+    saved = f"1 - {applied} / ignoring (scheme) {no_irs}"
     age = series("irsd_last_estimate_age_seconds")
     tasks = "irsd_task_latency_seconds"
     events = ("retries", "resets", "repairs", "outages")
     return {
         "Now": [
-            figure(
+            readout(
                 "Latency saved, predicted",
                 "percentunit",
                 {"saved": saved},
                 (0, "orange"),
                 (0.01, "green"),
             ),
-            figure(
+            readout(
                 "Mode", "none", {"{{mode}}": series("irsd_mode") + " == 1"}, (0, "blue")
             ).text_mode(BigValueTextMode.NAME),
-            figure("Last estimate", "s", {"age": age}, (0, "green"), (5, "red")),
-            figure(
+            readout("Last estimate", "s", {"age": age}, (0, "green"), (5, "red")),
+            readout(
                 "Panels up",
                 "bool_yes_no",
                 {"{{panel}}": series("irsd_panel_up")},
@@ -107,7 +121,7 @@ def rows() -> dict[str, list[timeseries.Panel | stat.Panel]]:
             ),
         ],
         "Predicted latency": [
-            graph("Weighted mean latency", "s", {"with the IRS": applied, "without": bare}),
+            graph("Weighted mean latency", "s", {"with the IRS": applied, "without": no_irs}),
             graph(
                 "Latency of each device",
                 "s",
@@ -181,6 +195,7 @@ def rows() -> dict[str, list[timeseries.Panel | stat.Panel]]:
 
 
 def build() -> str:
+    """Return the dashboard as JSON."""
     board = (
         dashboard.Dashboard("irsd")
         .uid("irsd")
@@ -199,11 +214,11 @@ def build() -> str:
             .refresh(models.VariableRefresh.ON_TIME_RANGE_CHANGED)
         )
     )
-    number = 0
+    ids = itertools.count(1)
     for title, panels in rows().items():
-        board.with_row(dashboard.Row(title).id(number := number + 1))
+        board.with_row(dashboard.Row(title).id(next(ids)))
         for panel in panels:
-            board.with_panel(panel.id(number := number + 1))
+            board.with_panel(panel.id(next(ids)))
     return json.dumps(board.build(), cls=JSONEncoder, indent=1, sort_keys=True)
 
 
