@@ -1,85 +1,195 @@
 """Runs the whole benchmark, and writes its tables into docs/benchmark.md and the README.
 
 A table stands between `<!-- table: NAME -->` and `<!-- end -->`. Each job's rows are saved in
-build/benchmark, so a run that was stopped goes on with --resume.
+build/benchmark, so a run that was stopped goes on with --resume. A job that fails or is stopped
+saves nothing, and the run ends with a status other than 0.
 """
 
 import argparse
 import json
 import re
 import shutil
+import signal
 import subprocess
 import sys
+import tempfile
 import time
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
 from pathlib import Path
+from typing import NamedTuple
 
+from irsd.cli.program import FAILED, INTERRUPTED
+from sim_hardware.studies.bench.parts import PARTS, DataFile
 from sim_hardware.studies.tables import as_table
 
 ROOT = Path(__file__).resolve().parents[1]
 SAVED = ROOT / "build/benchmark"
 PAGES = ("README.md", "docs/benchmark.md")
+IRSD_SIM = (sys.executable, "-m", "sim_hardware")
+
 SEED = 1  # constants were tuned on 500 and 900, and tests use 0
-
-# These measure decibels, so several may run at once. The others measure time, and run alone.
-UNTIMED = (
-    "soak", "entries", "benches", "sounding", "empty", "replay", "absence", "few", "logs", "drawn",
-    "curves", "objectives", "exhaustive",
-)  # fmt: skip
-TIMED = (
-    "frames", "capacity", "policies", "overhead",
-    "saving", "offload", "walker", "tracking", "live", "solvers", "links", "demand", "faults",
-    "tasks", "loop", "recovery", "stored", "wideband", "files", "measure", "pages", "starting",
-)  # fmt: skip
-AT_ONCE, SOAK_ESTIMATES = 2, 12_000
-ENDS = (("first", 0), ("last", -1))
-DATA = {
-    "few": ("--channel", "factory.mat"),
-    "curves": ("--channel", "factory.mat"),
-    "objectives": ("--channel", "factory-wideband.mat"),
-    "replay": ("--table", "nec-beams.npz"),
-    "solvers.factory": ("--channel", "factory.mat"),
-    "solvers.factory-wideband": ("--channel", "factory-wideband.mat"),
-}
+SOAK_ESTIMATES = 12_000
+# So many jobs that measure no time run at once.
+UNTIMED_AT_ONCE = 2
+# How often running jobs are checked on.
+POLL_S = 0.2
+# So much of the end of a failed job's standard error is shown.
+ERROR_CHARACTERS = 2000
+# The README shows the first rows of the summary.
+HEADLINE_ROWS = 5
 
 
-def measure(job, data):
-    command = [sys.executable, "-m", "sim_hardware", "bench", "--json", f"--seed={SEED}"]
-    command += [f"--only={job.partition('.')[0]}", f"--out={SAVED}"]
-    if job == "soak":
-        command[3:] = ["soak", "--json", f"--seed={SEED}", f"--estimates={SOAK_ESTIMATES}"]
-    if job in DATA:
-        if data is None:
-            print(f"{job} needs --data, so its table stays as it is")
-            return
-        command += [DATA[job][0], str(data / DATA[job][1])]
-    began, done = time.monotonic(), subprocess.run(command, capture_output=True, text=True)
-    if done.returncode:
-        print(f"{job} FAILED:\n{done.stderr[-2000:]}", flush=True)
-        return
-    (SAVED / f"{job}.json").write_text(done.stdout)
-    print(f"{job} took {time.monotonic() - began:.0f} s", flush=True)
+# Running the jobs
+
+
+class Job(NamedTuple):
+    """One call of `irsd-sim`. A name such as "solvers.factory" is a part on a further data set."""
+
+    name: str
+    arguments: list[str]
+    timed: bool
+    data: DataFile | None = None
+
+    @property
+    def saved_path(self):
+        return SAVED / f"{self.name}.json"
+
+
+def all_jobs():
+    """Return the soak, and a job for each part of the benchmark and each of its data sets."""
+    jobs = [Job("soak", ["soak", f"--estimates={SOAK_ESTIMATES}"], timed=False)]
+    for part in PARTS:
+        arguments = ["bench", f"--only={part.name}", f"--out={SAVED}"]
+        jobs.append(Job(part.name, arguments, part.timed, part.data))
+        for data in part.also_on:
+            jobs.append(Job(f"{part.name}.{Path(data.name).stem}", arguments, part.timed, data))
+    return jobs
+
+
+def parse_result(text):
+    """Return the result that a job printed, or None if it is empty or was cut short."""
+    try:
+        return json.loads(text) or None
+    except ValueError:
+        return None
+
+
+def saved_result(job):
+    """Return the job's saved result, or None if there is no whole one."""
+    if not job.saved_path.exists():
+        return None
+    return parse_result(job.saved_path.read_bytes())
+
+
+class RunningJob:
+    """A job's process. Its output goes to temporary files, and is saved only if all went well."""
+
+    def __init__(self, job, data_folder):
+        command = [*IRSD_SIM, *job.arguments, "--json", f"--seed={SEED}"]
+        if job.data is not None:
+            command += [job.data.option, str(data_folder / job.data.name)]
+        self.job = job
+        self._began = time.monotonic()
+        self._stdout = tempfile.TemporaryFile()  # noqa: SIM115  `finish` closes both
+        self._stderr = tempfile.TemporaryFile()  # noqa: SIM115
+        self.process = subprocess.Popen(command, stdout=self._stdout, stderr=self._stderr)
+
+    def finish(self):
+        """Save the result of a process that has ended. Return whether it gave one."""
+        output = read_and_close(self._stdout)
+        errors = read_and_close(self._stderr).decode(errors="replace")
+        status = self.process.returncode
+        if status != 0 or parse_result(output) is None:
+            cause = f"status {status}" if status else "no result"
+            print(f"{self.job.name} FAILED with {cause}:\n{errors[-ERROR_CHARACTERS:]}", flush=True)
+            return False
+        self.job.saved_path.write_bytes(output)
+        print(f"{self.job.name} took {time.monotonic() - self._began:.0f} s", flush=True)
+        return True
+
+
+def read_and_close(file):
+    with file:
+        file.seek(0)
+        return file.read()
+
+
+def run_jobs(jobs, at_once, data_folder):
+    """Run the jobs, so many at once, and return the names of those that failed."""
+    waiting = deque(jobs)
+    running = []
+    failed = []
+    try:
+        while waiting or running:
+            while waiting and len(running) < at_once:
+                running.append(RunningJob(waiting.popleft(), data_folder))
+            time.sleep(POLL_S)
+            for started in list(running):
+                if started.process.poll() is None:
+                    continue
+                running.remove(started)
+                if not started.finish():
+                    failed.append(started.job.name)
+    finally:
+        # Any that are left would disturb the timing of the next run.
+        for started in running:
+            started.process.terminate()
+        for started in running:
+            started.process.wait()
+    return failed
+
+
+def jobs_to_run(only, data_folder):
+    """Return the jobs that are asked for, have no saved result, and have their data."""
+    jobs = []
+    for job in all_jobs():
+        if only is not None and job.name not in only:
+            continue
+        if saved_result(job) is not None:
+            continue
+        if job.data is not None and data_folder is None:
+            print(f"{job.name} needs --data, so its table stays as it is")
+            continue
+        jobs.append(job)
+    return jobs
+
+
+# From saved results to tables
 
 
 def saved_tables():
+    """Return the rows of each saved table by its name, laid out as the pages show them."""
     tables = {}
-    for path in sorted(SAVED.glob("*.json")):
-        variant, found = "".join(path.suffixes[:-1]), json.loads(path.read_text())
-        found = {"soak": soak_rows(found)} if path.stem == "soak" else found
-        tables |= {name + variant: rows for name, rows in found.items()}
-    for name in [name for name in tables if name.startswith(("solvers", "wideband"))]:
-        tables[name] = by_case(tables[name])
+    for job in all_jobs():
+        result = saved_result(job)
+        if result is None:
+            continue
+        if job.name == "soak":
+            result = {"soak": soak_rows(result)}
+        _, dot, data_set = job.name.partition(".")
+        for name, rows in result.items():
+            tables[name + dot + data_set] = rows
+
+    for name, rows in tables.items():
+        if name.startswith(("solvers", "wideband")):
+            tables[name] = by_case(rows)
     for row in tables.get("few", ()):
-        del row["fits_s"]  # it does not run alone
+        del row["fits_s"]  # the part shares the machine, so its times mean little
     return tables
 
 
 def soak_rows(report):
+    """Return a row for each of the soak's two daemons."""
     return [
-        {"daemon": name, "time_s": own["seconds"], "faults": own["faults"]}
-        | {f"{when} memory_bytes": own["samples"][at]["resident_bytes"] for when, at in ENDS}
-        | {"flat": "yes" if report["flat"] else "no"}
-        for name, own in (("estimates", report), ("tracking", report["probing"]))
+        {
+            "daemon": name,
+            "time_s": daemon["seconds"],
+            "faults": daemon["faults"],
+            "first memory_bytes": daemon["samples"][0]["resident_bytes"],
+            "last memory_bytes": daemon["samples"][-1]["resident_bytes"],
+            "flat": "yes" if report["flat"] else "no",
+        }
+        for name, daemon in (("estimates", report), ("tracking", report["probing"]))
     ]
 
 
@@ -87,34 +197,40 @@ def by_case(rows):
     """Give each solver a column, of its median time and its gap to the best known latency."""
     cases = {}
     for row in rows:
-        own = cases.setdefault(row["case"], {"case": row["case"], "draws": row["draws"]})
-        own[row["solver"]] = f"{row['median_s'] * 1e3:.4g} ms, {row['over_best_known'] - 1:+.2%}"
+        case = cases.setdefault(row["case"], {"case": row["case"], "draws": row["draws"]})
+        case[row["solver"]] = f"{row['median_s'] * 1e3:.4g} ms, {row['over_best_known'] - 1:+.2%}"
     return list(cases.values())
 
 
 def summary(tables):
-    """Return the README's rows, and then those that the benchmark's page adds."""
+    """Return the tables "headline", for the README, and "summary", for the benchmark's page."""
 
-    def row(table, **keys):
-        return next(own for own in tables[table] if keys.items() <= own.items())
+    def row(table, **cells):
+        """Return the table's first row that has these cells."""
+        return next(found for found in tables[table] if cells.items() <= found.items())
 
     def rounded(cell):
+        """Put a cell of `by_case` into words."""
         time_ms, percent = map(float, re.findall(r"[\d.]+", cell))
         return f"{time_ms:.1f} ms, and {percent:.1f}% above"
 
-    steered, random = (row("saving", surface=name) for name in ("steered", "random"))
-    found, walk = row("few", case="room", readings=64), row("tracking", **{"m/s": 1.0})
-    beams, solve = row("replay", readings=64), row("solvers", case="5, 5, 256, 1")
-    turns, fixed = (
-        row("offload", devices=3, way="turns"),
-        row("offload", devices=3, way="the paper's fixed split"),
-    )
-    saving = random["steering saves (95% interval)"].split()[0]
+    steered = row("saving", surface="steered")
+    unsteered = row("saving", surface="random")
+    saving = unsteered["steering saves (95% interval)"].split()[0]
+    found = row("few", case="room", readings=64)
+    walk = row("tracking", **{"m/s": 1.0})
+    beams = row("replay", readings=64)
+    solve = row("solvers", case="5, 5, 256, 1")
+    turns = row("offload", devices=3, way="turns")
+    fixed = row("offload", devices=3, way="the paper's fixed split")
+    loop = row("loop")
+
+    # What was measured, irsd's figure, and the figure for comparison.
     lines = [
         (
             "Three devices offload real tasks: the mean time of a task",
             f"{steered['mean_latency_s']:.2f} s, which is **{saving} sooner**",
-            f"{random['mean_latency_s']:.2f} s if nobody steers the surface",
+            f"{unsteered['mean_latency_s']:.2f} s if nobody steers the surface",
         ),
         (
             "Find a device from 64 noisy power readings: the power lost against the best pattern",
@@ -145,26 +261,30 @@ def summary(tables):
         ),
         (
             "From an estimate to a confirmed decision",
-            f"{row('loop')['median_s'] * 1e3:.1f} ms",
-            f"{row('loop')['bare_median_s'] * 1e3:.1f} ms for the serial line alone",
+            f"{loop['median_s'] * 1e3:.1f} ms",
+            f"{loop['bare_median_s'] * 1e3:.1f} ms for the serial line alone",
         ),
     ]
-    rows = [
-        dict(zip(("What was measured", "irsd", "For comparison"), own, strict=True))
-        for own in lines
-    ]
-    return {"headline": rows[:5], "summary": rows}
+    columns = ("What was measured", "irsd", "For comparison")
+    rows = [dict(zip(columns, line, strict=True)) for line in lines]
+    return {"headline": rows[:HEADLINE_ROWS], "summary": rows}
 
 
-def write(tables):
-    def replaced(found):
-        if found[1] not in tables:
-            print(f"the table {found[1]!r} was not measured, and stays as it is")
-            return found[0]
-        text = re.sub("-{4,}", "---", re.sub("  +", " ", as_table(tables[found[1]])))
-        return f"<!-- table: {found[1]} -->\n\n{text}\n\n<!-- end -->"
+def write_pages(tables):
+    """Put the tables between their marks in the pages, and copy the plots to the docs."""
 
-    for page in (ROOT / name for name in PAGES):
+    def replaced(match):
+        name = match[1]
+        if name not in tables:
+            print(f"the table {name!r} was not measured, and stays as it is")
+            return match[0]
+        # Without its padding, a table's diff shows only the rows that changed.
+        text = re.sub("  +", " ", as_table(tables[name]))
+        text = re.sub("-{4,}", "---", text)
+        return f"<!-- table: {name} -->\n\n{text}\n\n<!-- end -->"
+
+    for name in PAGES:
+        page = ROOT / name
         text = re.sub(
             r"(?s)<!-- table: (.*?) -->.*?<!-- end -->", replaced, page.read_text("utf-8")
         )
@@ -173,28 +293,44 @@ def write(tables):
         shutil.copy(picture, ROOT / "docs/img")
 
 
-def main():
+def parse_options():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="the folder of the outside data sets")
     parser.add_argument("--resume", action="store_true", help="keep the jobs that are saved")
-    parser.add_argument("--only", nargs="*", help="run just these jobs")
-    options = parser.parse_args()
+    names = [job.name for job in all_jobs()]
+    parser.add_argument(
+        "--only", nargs="*", choices=names, metavar="JOB", help="run just these jobs"
+    )
+    return parser.parse_args()
+
+
+def main():
+    """Return the exit status."""
+    options = parse_options()
     if not options.resume:
         shutil.rmtree(SAVED, ignore_errors=True)
     SAVED.mkdir(parents=True, exist_ok=True)
-    timed = [*TIMED, *(job for job in DATA if "." in job)]
-    for jobs, count in ((UNTIMED, AT_ONCE), (timed, 1)):
-        wanted = [job for job in jobs if options.only is None or job in options.only]
-        left = [job for job in wanted if not (SAVED / f"{job}.json").exists()]
-        with ThreadPoolExecutor(count) as pool:
-            list(pool.map(lambda job: measure(job, options.data), left))
+
+    jobs = jobs_to_run(options.only, options.data)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # as Ctrl-C
+    try:
+        failed = run_jobs([job for job in jobs if not job.timed], UNTIMED_AT_ONCE, options.data)
+        failed += run_jobs([job for job in jobs if job.timed], 1, options.data)
+    except KeyboardInterrupt:
+        print("Stopped. Go on with --resume.")
+        return INTERRUPTED
+
     tables = saved_tables()
     try:
         tables |= summary(tables)
     except KeyError as missing:
         print(f"the summary needs the table {missing}")
-    write(tables)
+    write_pages(tables)
+    if failed:
+        print(f"FAILED: {', '.join(failed)}. Run them again with --resume.")
+        return FAILED
+    return 0
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

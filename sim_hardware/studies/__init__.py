@@ -1,1 +1,1 @@
-"""The benchmark, the paper's figures and the soak."""
+"""Studies on the emulator: the benchmark, the soak, the paper's figures and a chamber's check."""

@@ -1,53 +1,32 @@
-"""The commands of `irsd-sim` that measure."""
+"""The commands of `irsd-sim` that measure: paper, bench, soak and chamber.
+
+Each imports its study when it runs, so that `irsd-sim --help` stays quick.
+"""
 
 import importlib.util
 from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from irsd.cli.options import ArrayOption, JsonOption, NoiseOption, SeedOption
 from irsd.cli.program import FAILED, note, say, say_json
 from irsd.errors import BadInput
+from sim_hardware.studies.bench.parts import PARTS, Part
+from sim_hardware.studies.bench.runs import ChannelFile, Run
+
+if TYPE_CHECKING:
+    from irsd.wire.header import Json
 
 
-class Part(StrEnum):
-    SOLVERS = "solvers"
-    EXHAUSTIVE = "exhaustive"
-    LINKS = "links"
-    DEMAND = "demand"
-    FRAMES = "frames"
-    CAPACITY = "capacity"
-    POLICIES = "policies"
-    OVERHEAD = "overhead"
-    SAVING = "saving"
-    OFFLOAD = "offload"
-    WALKER = "walker"
-    FAULTS = "faults"
-    TASKS = "tasks"
-    LOOP = "loop"
-    RECOVERY = "recovery"
-    SOUNDING = "sounding"
-    CURVES = "curves"
-    FEW = "few"
-    TRACKING = "tracking"
-    BENCHES = "benches"
-    DRAWN = "drawn"
-    ABSENCE = "absence"
-    EMPTY = "empty"
-    LIVE = "live"
-    WIDEBAND = "wideband"
-    OBJECTIVES = "objectives"
-    STORED = "stored"
-    REPLAY = "replay"
-    LOGS = "logs"
-    FILES = "files"
-    ENTRIES = "entries"
-    MEASURE = "measure"
-    PAGES = "pages"
-    STARTING = "starting"
+# Typer takes an option's choices from an enum.
+PartName = StrEnum("PartName", {part.name: part.name for part in PARTS})  # type: ignore[misc]
+
+# With --quick: the share of the draws that is taken, and the largest surface.
+QUICK_SHARE = 0.05
+QUICK_MAX_ELEMENTS = 256
 
 
 def paper(
@@ -61,13 +40,15 @@ def paper(
     from sim_hardware.studies.paper.reproduce import reproduce
     from sim_hardware.studies.tables import as_table
 
-    _prepare(out)
+    _prepare_folder(out)
     claims = reproduce(out, draws, seed)
-    say(as_table([dict(zip(("quantity", "paper", "irsd"), row, strict=True)) for row in claims]))
+    say(as_table([claim._asdict() for claim in claims]))
 
 
 def bench(
-    only: Annotated[list[Part] | None, typer.Option(help="Run this part. Default: all.")] = None,
+    only: Annotated[
+        list[PartName] | None, typer.Option(help="Run this part. Default: all.")
+    ] = None,
     quick: Annotated[
         bool, typer.Option("--quick", help="Take few draws, and at most 256 elements.")
     ] = False,
@@ -82,33 +63,62 @@ def bench(
     as_json: JsonOption = False,
 ) -> None:
     """Measure offloading, sounding, tracking and the solvers. All parts take over an hour."""
-    from irsd import Cell, Device
-    from irsd.files.channels.sources import Source
     from irsd.model.channel import LIMITS
-    from sim_hardware.studies.bench.parts import Settings, run_bench
+    from sim_hardware.studies.parallel import workers
     from sim_hardware.studies.tables import as_table
 
-    file = None
-    if channel is not None:
-        cell = Cell() if noise_dbm is None else replace(Cell(), noise_dbm=noise_dbm)
-        file = (channel.name, list(Source(channel, array or ()).estimates(cell, Device())))
-    elif array or noise_dbm is not None:
-        raise BadInput("--array and --noise-dbm are about the file of --channel")
+    channels = _read_channels(channel, array, noise_dbm)
     if out is not None:
-        _prepare(out)
-    if table is None and Part.REPLAY in (only or ()):
-        raise BadInput("the part replay needs --table FILE")
-    parts = only or list(Part)
-    if Part.SOLVERS in parts and not importlib.util.find_spec("pymanopt"):
+        _prepare_folder(out)
+    parts = _chosen_parts(only, has_table=table is not None)
+    if any(part.name == "solvers" for part in parts) and not importlib.util.find_spec("pymanopt"):
         note("Pymanopt is missing, so it is left out. In a clone: pip install '.[bench]'")
-    share, max_elements = (0.05, 256) if quick else (1.0, LIMITS["N"])
+
     results = {}
-    for part, rows in run_bench(Settings(parts, share, max_elements, file, out, seed, table)):
-        results[part] = rows
-        if not as_json:
-            say(f"\n{part}\n\n{as_table(rows)}")
+    with workers() as pool:
+        run = Run(
+            pool,
+            seed,
+            share=QUICK_SHARE if quick else 1.0,
+            max_elements=QUICK_MAX_ELEMENTS if quick else LIMITS["N"],
+            channels=channels,
+            beam_table=table,
+            out=out,
+        )
+        for part in parts:
+            for name, rows in part.run(run):
+                results[name] = list(rows)
+                if not as_json:
+                    say(f"\n{name}\n\n{as_table(results[name])}")
+    # JSON comes last, so that a run that fails or is stopped prints none.
     if as_json:
         say_json(results)
+
+
+def _read_channels(
+    path: Path | None, arrays: list[str] | None, noise_dbm: float | None
+) -> ChannelFile | None:
+    from irsd import Cell, Device
+    from irsd.files.channels.sources import Source
+
+    if path is None:
+        if arrays or noise_dbm is not None:
+            raise BadInput("--array and --noise-dbm are about the file of --channel")
+        return None
+    cell = Cell() if noise_dbm is None else replace(Cell(), noise_dbm=noise_dbm)
+    estimates = Source(path, arrays or ()).estimates(cell, Device())
+    return ChannelFile(path.name, list(estimates))
+
+
+def _chosen_parts(only: list[PartName] | None, has_table: bool) -> list[Part]:
+    """Return the parts that `--only` names, or else all that can run."""
+    if not only:
+        return [part for part in PARTS if has_table or not part.needs_table]
+    parts = [part for part in PARTS if part.name in only]
+    for part in parts:
+        if part.needs_table and not has_table:
+            raise BadInput(f"the part {part.name} needs --table FILE")
+    return parts
 
 
 def soak(
@@ -120,30 +130,38 @@ def soak(
 ) -> None:
     """Send estimates and readings among faults, and watch memory, descriptors and threads."""
     from sim_hardware.studies.bench import soak as study
-    from sim_hardware.studies.tables import as_table
 
     report = study.soak(estimates, seed)
     if as_json:
         say_json(report)
     else:
-        counted = ", ".join(f"{count} {outcome}" for outcome, count in report["counted"].items())
-        say(as_table(report["samples"]))
-        say(
-            "{seconds:.0f} s, {faults} faults, {unconfirmed} unconfirmed decisions, "
-            "{unanswered} estimates lost to floods, {log_lines} lines of log.".format(**report)
-        )
-        say(f"The daemon counted {counted}.")
-        say(f"\n{as_table(report['probing']['samples'])}")
-        say(
-            "{seconds:.0f} s, {faults} faults, {rounds} rounds, {losses} losses of the device, "
-            "{log_lines} lines of log.".format(**report["probing"])
-        )
-        if not report["probing"]["memory_judged"]:
-            least = study.LEAST_READINGS_FOR_MEMORY
-            say(f"The second daemon's memory was not judged: that takes {least} readings.")
-        say("Resources are flat." if report["flat"] else "Resources GREW.")
+        _say_soak(report)
     if not report["flat"]:
         raise typer.Exit(FAILED)
+
+
+def _say_soak(report: "Json") -> None:
+    from sim_hardware.studies.bench.soak import LEAST_READINGS_FOR_MEMORY
+    from sim_hardware.studies.tables import as_table
+
+    say(as_table(report["samples"]))
+    say(
+        "{seconds:.0f} s, {faults} faults, {unconfirmed} unconfirmed decisions, "
+        "{unanswered} estimates lost to floods, {log_lines} lines of log.".format(**report)
+    )
+    counted = ", ".join(f"{count} {outcome}" for outcome, count in report["counted"].items())
+    say(f"The daemon counted {counted}.")
+
+    probing = report["probing"]
+    say(f"\n{as_table(probing['samples'])}")
+    say(
+        "{seconds:.0f} s, {faults} faults, {rounds} rounds, {losses} losses of the device, "
+        "{log_lines} lines of log.".format(**probing)
+    )
+    if not probing["memory_judged"]:
+        least = LEAST_READINGS_FOR_MEMORY
+        say(f"The second daemon's memory was not judged: that takes {least} readings.")
+    say("Resources are flat." if report["flat"] else "Resources GREW.")
 
 
 def chamber(
@@ -157,7 +175,8 @@ def chamber(
     say(as_table(compare(log, patterns)))
 
 
-def _prepare(folder: Path) -> None:
+def _prepare_folder(folder: Path) -> None:
+    """Make the folder of `--out`, and warn if no plot can be drawn into it."""
     from sim_hardware.studies.figures import NO_PLOTS, can_plot
 
     try:

@@ -1,4 +1,4 @@
-"""Independent jobs on every core, with progress on standard error."""
+"""Runs a study's work in other processes: independent jobs on every core, or one helper."""
 
 import multiprocessing
 from collections.abc import Callable, Iterator, Sequence
@@ -14,43 +14,62 @@ from irsd.solvers.solve import load_solver
 
 T = TypeVar("T")
 
+# Many small jobs are sent in about this many chunks, since each chunk costs a round trip.
+CHUNKS = 200
+# How long `in_another_process` waits for its process to be ready.
+START_S = 60
+
 
 class Workers:
+    """A pool of processes that shows its progress on standard error."""
+
     def __init__(self, pool: ProcessPoolExecutor) -> None:
         self._pool = pool
 
     def map(self, what: str, job: Callable[..., T], arguments: Sequence[Sequence[Any]]) -> list[T]:
-        chunk = max(len(arguments) // 200, 1)
-        results = self._pool.map(job, *zip(*arguments, strict=True), chunksize=chunk)
+        """Call `job` with each tuple of arguments, and return the results in order.
+
+        `what` labels the progress. The first job that raises ends the call with its error.
+        """
+        chunk_size = max(len(arguments) // CHUNKS, 1)
+        results = self._pool.map(job, *zip(*arguments, strict=True), chunksize=chunk_size)
         return list(with_progress(results, what, len(arguments)))
 
 
 @contextmanager
 def workers() -> Iterator[Workers]:
+    """Provide a worker for each core. Jobs that have not begun are dropped at the end."""
     load_solver("fast")  # compiled once, not in every worker
-    pool = ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"), initializer=_start)
+    context = multiprocessing.get_context("spawn")
+    pool = ProcessPoolExecutor(mp_context=context, initializer=_start_worker)
     try:
         yield Workers(pool)
     finally:
         pool.shutdown(cancel_futures=True)
 
 
-def _start() -> None:
+def _start_worker() -> None:
     load_solver("fast")
     threadpool_limits(1)
 
 
 @contextmanager
-def apart(
+def in_another_process(
     manager: Callable[..., AbstractContextManager[None]], *arguments: object
 ) -> Iterator[None]:
-    """Enter that in a process of its own: no board or browser shares the radio's interpreter."""
+    """Keep `with manager(*arguments)` open in another process, for as long as this block runs.
+
+    So an emulated board or browser does not compete with the timed code for the interpreter.
+    """
     context = multiprocessing.get_context("spawn")
-    ready, done = context.Event(), context.Event()
-    process = context.Process(target=_within, args=(manager, arguments, ready, done), daemon=True)
+    ready = context.Event()
+    done = context.Event()
+    process = context.Process(
+        target=_keep_open, args=(manager, arguments, ready, done), daemon=True
+    )
     process.start()
     try:
-        ready.wait(60)
+        ready.wait(START_S)
         yield
     finally:
         done.set()
@@ -59,7 +78,7 @@ def apart(
         raise OSError(f"{manager.__name__} failed in its process")
 
 
-def _within(
+def _keep_open(
     manager: Callable[..., AbstractContextManager[None]],
     arguments: tuple[object, ...],
     ready: Event,

@@ -16,7 +16,8 @@ from sim_hardware.world.scenario import Scenario, complex_normal
 from tests.support import reference
 from tests.support.machine import sim_cli
 
-HERE = SimpleNamespace(map=lambda _, job, arguments: [job(*own) for own in arguments])
+# Stands in for the pool of workers, and runs each job in this process.
+HERE = SimpleNamespace(map=lambda _, job, calls: [job(*arguments) for arguments in calls])
 
 
 @pytest.mark.parametrize("edge_hz", [2e8, 50e9])
@@ -24,7 +25,8 @@ def test_the_peers_get_the_true_objective_and_its_exact_gradient(edge_hz):
     drawn, devices = Scenario.sized(3, 4, 10).draw(0)
     point, step = complex_normal(np.random.default_rng(0), (2, 10)) * [[1], [1e-4]]
     h = np.array([reference.combined(drawn, point + side * step) for side in (-1, 0, 1)])
-    behind, here, ahead = reference.best_latencies_s(h, devices, cell := Cell(edge_hz=edge_hz))
+    cell = Cell(edge_hz=edge_hz)
+    behind, here, ahead = reference.best_latencies_s(h, devices, cell)
     for channel in (drawn, Channel(drawn.h_d, drawn.cascade)):
         smooth = SmoothLatency(channel, Tasks.of(devices, 3), cell)
         value, gradient = smooth.value_and_gradient(point)
@@ -45,31 +47,55 @@ def test_each_way_to_sound_works_where_it_should(method):
     assert links.loss_db(link, method(exact_power, (16, 16), 1024)) < 1
 
 
-def test_the_peers_that_refine_and_track_are_good_ones():
+def test_the_conical_scan_is_a_good_peer():
     rows = [tracking.losses_db((14, n), 1.0, 110, seconds=2) for n in range(2)]
     assert np.mean([row["conical scan"] for row in rows]) < 3.5
+
+
+def test_the_refined_sweep_is_a_good_peer():
     stands = [Stand(draw_room((14, n)).at, n) for n in range(8)]
     sweep = sounding_peers.RefinedSweep()
-    assert np.median([each.loss_db(sweep(each.read, (16, 16), 128)) for each in stands]) < 2.5
+    losses_db = [stand.loss_db(sweep(stand.read, (16, 16), 128)) for stand in stands]
+    assert np.median(losses_db) < 2.5
 
 
-def test_the_papers_figures_are_seeded_and_complete(tmp_path):
-    assert "177 ms" in sim_cli("paper", "--out", tmp_path / "first", "--draws", 2).stdout
-    assert len(list(tmp_path.glob("first/*.png"))) == 13
-    (again := sweep_figure(SWEEPS[0], 2, 0, HERE)).save(tmp_path)
-    assert (tmp_path / f"{again.name}.csv").read_text() == (
-        tmp_path / f"first/{again.name}.csv"
-    ).read_text()
-    rows = list(csv.reader((tmp_path / "first/one-elements.csv").read_text().splitlines()))
+@pytest.fixture(scope="module")
+def paper(tmp_path_factory):
+    """The folder and the output of one short run of `irsd-sim paper`."""
+    folder = tmp_path_factory.mktemp("paper")
+    done = sim_cli("paper", "--out", folder, "--draws", 2)
+    return SimpleNamespace(folder=folder, stdout=done.stdout)
+
+
+@pytest.mark.xdist_group("paper")
+def test_the_papers_figures_and_claims_are_complete(paper):
+    assert "177 ms" in paper.stdout
+    assert len(list(paper.folder.glob("*.png"))) == 13
+
+
+@pytest.mark.xdist_group("paper")
+def test_the_papers_figures_are_seeded(paper, tmp_path):
+    again = sweep_figure(SWEEPS[0], 2, 0, HERE)
+    again.save(tmp_path)
+    name = f"{again.name}.csv"
+    assert (tmp_path / name).read_text() == (paper.folder / name).read_text()
+
+
+@pytest.mark.xdist_group("paper")
+def test_the_papers_figures_show_the_gain_of_steering(paper):
+    rows = list(csv.reader((paper.folder / "one-elements.csv").read_text().splitlines()))
     bcd, fast, random, bare = (float(row[4]) for row in rows if row[3] == "100")
     assert fast <= bcd < 0.8 * min(random, bare)
 
 
-def test_the_benchmark_runs_every_solver_and_the_loop():
+def test_the_benchmark_runs_every_solver():
     draws = [Scenario.sized(2, 2, 12).draw(seed) for seed in range(2)]
     rows = solvers.compare(solvers.Case("small", draws, 1, Cell()), HERE)
     assert {row["solver"] for row in rows} == {"fast", "bcd", "scipy", "scipy-defaults", "pymanopt"}
     assert all(1 <= row["over_best_known"] < 1.1 for row in rows)
+
+
+def test_the_bare_exchange_takes_as_long_as_the_serial_line():
     assert time_loop(1, 0.0, 1, 0)["bare_median_s"] >= 0.00625
 
 
@@ -93,10 +119,10 @@ def test_the_demo_follows_a_walker_and_draws_it(tmp_path):
 @pytest.mark.parametrize(("key", "step"), [("resident_bytes", 2**21), ("descriptors", 4)])
 def test_the_soak_sees_a_leak(key, step):
     steady = {"resident_bytes": 0, "descriptors": 0, "threads": 0}
-    assert not soak._is_flat([steady | {key: n * step} for n in range(10)], soak.MAX_GROWTH_BYTES)
+    assert not soak.is_flat([steady | {key: n * step} for n in range(10)], soak.MAX_GROWTH_BYTES)
 
 
 def test_the_soak_takes_no_large_fit_for_a_leak():
     mebibytes = [218, 218, 219, 219, 219, 219, 389, 321, 321, 321]
-    samples = [{"resident_bytes": own << 20, "descriptors": 0, "threads": 0} for own in mebibytes]
-    assert soak._is_flat(samples, soak.MAX_PROBING_GROWTH_BYTES)
+    samples = [{"resident_bytes": size << 20, "descriptors": 0, "threads": 0} for size in mebibytes]
+    assert soak.is_flat(samples, soak.MAX_PROBING_GROWTH_BYTES)

@@ -1,4 +1,4 @@
-"""A first start: how soon the daemon steers, and when `fast` has compiled and takes over."""
+"""The daemon's start: how soon it steers, and when the solver `fast` is compiled and in use."""
 
 import os
 import time
@@ -10,22 +10,27 @@ from sim_hardware.boards.surface import EmulatedSurface
 from sim_hardware.daemon_process import OPEN_SOURCE_RIS, DaemonProcess, temporary_config
 from sim_hardware.world.scenario import Scenario
 
-PAUSE_S, GIVE_UP_S = 0.2, 600.0
+PAUSE_S = 0.2  # between estimates, once the first has been answered
+GIVE_UP_S = 600.0  # on waiting for `fast`
 
 
 def starts(seed: int) -> Iterator[Json]:
-    problem = Scenario.sized(5, 5, 256).draw(seed)
+    """Yield a row for a start with the compiler's cache empty, and one with it filled."""
+    channel, devices = Scenario.sized(5, 5, 256).draw(seed)
     with temporary_config(OPEN_SOURCE_RIS) as path, EmulatedSurface(load_config(path)):
         environment = os.environ | {"NUMBA_CACHE_DIR": str(path.with_name("cache"))}
         for cache in ("empty", "filled"):
-            began, times_s = time.monotonic(), dict[str, float]()
+            began = time.monotonic()
+            times_s: dict[str, float] = {}  # until each solver's first confirmed decision
             with DaemonProcess(path, environment) as daemon, daemon.client() as client:
                 while "fast" not in times_s:
-                    if (decision := client.send(*problem))["confirmed"]:
+                    decision = client.send(channel, devices)
+                    if decision["confirmed"]:
                         times_s.setdefault(decision["solver"]["name"], time.monotonic() - began)
                     if time.monotonic() > began + GIVE_UP_S:
                         raise OSError(f"fast did not take over:\n{daemon.log()}")
-                    time.sleep(PAUSE_S * bool(times_s))
+                    if times_s:
+                        time.sleep(PAUSE_S)
             yield {
                 "cache": cache,
                 "first_confirmed_decision_s": min(times_s.values()),
