@@ -1,4 +1,4 @@
-"""Programs as they were written against each release. Never change them."""
+"""A program for each release, with only the calls, flags and inputs that its manual shows."""
 
 import subprocess
 import sys

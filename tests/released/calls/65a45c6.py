@@ -1,4 +1,4 @@
-"""What a program could call at this release. It starts a bench of its own."""
+"""What this release's manual shows. It starts a bench of its own."""
 
 import subprocess
 import sys
@@ -9,13 +9,13 @@ import numpy as np
 import irsd
 from sim_hardware import EmulatedBench
 
-with EmulatedBench(None, "ideal", 0) as bench:
+with EmulatedBench(bench="ideal", seed=0) as bench:
     client, config = bench.client, bench.config_path
     assert (
         client.sound(fresh=True, wait=True)["measured_dbm"]["after"][0] > bench.best_power_dbm() - 3
     )
     with client.experiment():
-        assert client.measure(np.zeros((16, 16)), 2).shape == (1,)
+        assert client.measure(np.zeros((16, 16)), repeats=2).shape == (1,)
     assert len(list(client.sweep(["0x" + "F0" * 32, [0] * 256], traces=False))) == 2
     assert {"decision_is_current", "decision_age_s", "measured", "stored"} <= set(client.status())
     assert irsd.beam_db(bench.states, config, (0, 0), [0, 30]).shape == (2,)

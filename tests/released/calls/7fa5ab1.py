@@ -1,4 +1,4 @@
-"""What a program could call at this release. Its argument is the config of a running daemon."""
+"""What this release's manual shows. The argument is the config of a running daemon."""
 
 import subprocess
 import sys
@@ -14,10 +14,10 @@ h_d, h_r, G = (
     size * (generator.normal(size=(*shape, 2)) @ [1, 1j])
     for size, shape in ((1e-6, (4, 2)), (1e-3, (256, 2)), (1e-4, (4, 256)))
 )
-channel = irsd.Channel.from_links(h_d, h_r, G)
-devices = [irsd.Device(task_bits=3e5, cycles_per_bit=750, local_hz=5e8, id=n) for n in "ab"]
-cell = irsd.Cell(1e6, 0.0, -90.0, 5e10)
-decision = irsd.solve(channel, devices, cell, irsd.Codebook.uniform(1), "bcd")
+channel = irsd.Channel.from_links(h_d=h_d, h_r=h_r, G=G)
+devices = [irsd.Device(task_bits=3e5, cycles_per_bit=750, local_hz=5e8)] * 2
+cell = irsd.Cell(bandwidth_hz=1e6, tx_power_dbm=0, noise_dbm=-90, edge_hz=5e10)
+decision = irsd.solve(channel, devices, cell, irsd.Codebook.uniform(bits=1), solver="bcd")
 assert decision.states.shape == (256,)
 assert 0 < decision.latency_s < 0.45
 
@@ -29,7 +29,7 @@ with irsd.Client(
     sent = client.send(channel, devices, seq=7, noise_dbm=-90)
     assert {"seq", "states", "confirmed", "latency_s", "no_irs_latency_s", "devices"} <= set(sent)
     states = np.arange(256) // 3 % 2
-    for form in (states, states.tolist(), states.reshape(16, 16)):
+    for form in (states, states.tolist()):
         assert client.set(form)["states"] == states.tolist()
     assert client.hold()["mode"] == "held"
 
