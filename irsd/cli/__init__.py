@@ -1,4 +1,4 @@
-"""The `irsd` program: parse, call, print."""
+"""The `irsd` program. It only parses the command line, calls the other packages, and prints."""
 
 from irsd.cli.app import main
 

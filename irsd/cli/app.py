@@ -32,6 +32,7 @@ from irsd.cli.program import make_app, run_app
 
 app = make_app("Steer an intelligent reflecting surface so that edge offloading finishes sooner.")
 
+# The commands under each heading of the help. Typer calls such a section a panel.
 PANELS: dict[str, tuple[Callable[..., None], ...]] = {
     "Set up and run": (run, radio, check, calibrate, ports, write, keygen),
     "Operate": (status, watch, web, hold, resume, set_pattern, save, aim, sound),
@@ -39,10 +40,12 @@ PANELS: dict[str, tuple[Callable[..., None], ...]] = {
     "Files": (solve, send, fit),
     "Experiments": (measure, sweep, export, plot),
 }
-for panel, commands in PANELS.items():
+for heading, commands in PANELS.items():
     for command in commands:
-        app.command(command.__name__.removesuffix("_pattern"), rich_help_panel=panel)(command)
+        name = "set" if command is set_pattern else command.__name__
+        app.command(name, rich_help_panel=heading)(command)
 
 
 def main() -> None:
+    """Run the command that the command line names."""
     run_app(app, "irsd")

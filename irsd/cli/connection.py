@@ -1,4 +1,4 @@
-"""What the commands for a running daemon share."""
+"""What the commands that talk to a running daemon share."""
 
 import contextlib
 from collections.abc import Iterator
@@ -12,21 +12,26 @@ from irsd.cli.program import FAILED, note
 if TYPE_CHECKING:
     from irsd import Client
     from irsd.model.values import Ints
-    from irsd.wire.header import Json
+    from irsd.wire.messages import DecisionMessage, Status
 
-DECISION_S = 5.0  # that a tracker may take, on a slow radio
+# How long the daemon may take to answer: longer than the longest solve that a config may ask for.
+ANSWER_TIMEOUT_S = 15
+# How long a tracker on a slow radio may take to publish its next decision.
+TRACKER_DECISION_S = 5.0
+# The modes in which the pattern that is on may be a probe.
+PROBING_MODES = ("sounding", "tracking", "sweeping")
 
 
 def connect(config: Path | None, key: Path | None) -> "Client":
+    """Return a client of the daemon that runs this config, or of one at the default addresses."""
     from irsd import Client
 
-    # Longer than the longest solve that a config may ask for.
-    return Client.from_config(config, key=key, timeout_s=15)
+    return Client.from_config(config, key=key, timeout_s=ANSWER_TIMEOUT_S)
 
 
 @contextlib.contextmanager
 def failures_of_the_bench() -> Iterator[None]:
-    """A measurement that was accepted and then failed is no mistake of the user's."""
+    """Make a measurement that began and then failed exit as a failure, not as a user's mistake."""
     from irsd.wire.connection import Unfinished
 
     try:
@@ -35,19 +40,19 @@ def failures_of_the_bench() -> Iterator[None]:
         raise OSError(str(error)) from error
 
 
-def apply_pattern(client: "Client", states: "Ints") -> "Json":
-    """Return the status, or exit if the boards do not confirm the pattern."""
+def apply_pattern(client: "Client", states: "Ints") -> "Status":
+    """Set and hold a pattern, and return the status. Exit if the boards do not confirm it."""
     from irsd.cli.output.status import unconfirmed
 
-    state = client.set(states)
-    if not state["confirmed"]:
-        note(unconfirmed(state["panels"]))
+    status = client.set(states)
+    if not status["confirmed"]:
+        note(unconfirmed(status["panels"]))
         raise typer.Exit(FAILED)
-    return state
+    return status
 
 
 def pattern_words(client: "Client") -> str:
-    """Return the hex words of the pattern that serves, if the boards have confirmed it."""
+    """Return the pattern that serves the devices, as a hex word for each panel."""
     import numpy as np
 
     from irsd.client import shapes_of
@@ -57,14 +62,23 @@ def pattern_words(client: "Client") -> str:
 
 
 def serving_states(client: "Client") -> list[int]:
-    state = client.status()
-    if state["mode"] == "tracking":  # what is on may be a probe
-        state = next(client.decisions(DECISION_S), state)
-    if state.get("mode") in ("sounding", "tracking", "sweeping"):
-        raise OSError(f"the daemon is {state['mode']}, so a probe is on: wait, or `irsd hold`")
-    if not state["confirmed"]:
+    """Return the states of the pattern that serves the devices, or raise OSError if unsure."""
+    serving = _message_with_serving_pattern(client)
+    if not serving["confirmed"]:
         raise OSError("the boards have not confirmed a pattern: see `irsd status`")
-    if (state.get("stored") or {}).get("has_states") is False:
-        raise OSError(f"the states of the stored beam {state['stored']['name']!r} are not known")
-    states: list[int] = state["states"]
-    return states
+    stored = serving.get("stored")  # a decision has it only where patterns are stored
+    if stored and not stored["has_states"]:
+        raise OSError(f"the states of the stored beam {stored['name']!r} are not known")
+    return serving["states"]
+
+
+def _message_with_serving_pattern(client: "Client") -> "Status | DecisionMessage":
+    """Return the status, or a tracker's next decision, since its status may show a probe."""
+    status = client.status()
+    if status["mode"] == "tracking":
+        decision = next(client.decisions(TRACKER_DECISION_S), None)
+        if decision is not None:
+            return decision
+    if status["mode"] in PROBING_MODES:
+        raise OSError(f"the daemon is {status['mode']}, so a probe is on: wait, or `irsd hold`")
+    return status

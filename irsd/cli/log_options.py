@@ -8,6 +8,8 @@ import typer
 
 
 class Unit(StrEnum):
+    """The units that a log's powers may be in."""
+
     DBM = "dbm"
     MW = "mw"
     W = "w"
@@ -15,6 +17,8 @@ class Unit(StrEnum):
 
 
 class Form(StrEnum):
+    """The ways in which a log's patterns may be written."""
+
     HEX = "hex"
     BINARY = "binary"
     STATES = "states"

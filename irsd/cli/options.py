@@ -10,6 +10,7 @@ from irsd.errors import BadInput
 if TYPE_CHECKING:
     from irsd.model.layout import Bearing
 
+# How the help writes an antenna's place: azimuth and elevation in degrees, and perhaps a distance.
 PLACE = "AZ,EL[,METRES]"
 
 ConfigArgument = Annotated[
@@ -40,8 +41,6 @@ WhereOption = Annotated[
 HexOption = Annotated[bool, typer.Option("--hex", help="Print only the pattern, for `irsd set`.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON alone.")]
 SeedOption = Annotated[int, typer.Option(min=0, help="The seed of all random choices.")]
-# So that a script can pass -c to every command.
-UnusedConfig = Annotated[Path | None, typer.Option("-c", "--config", hidden=True)]
 RecordingArgument = Annotated[Path, typer.Argument(help="A recording of a daemon.")]
 FileArgument = Annotated[Path, typer.Argument(help="A .npz, .mat or HDF5 file, or a recording.")]
 ArrayOption = Annotated[
@@ -61,20 +60,6 @@ ConjugateOption = Annotated[
 NoiseOption = Annotated[
     float | None, typer.Option("--noise-dbm", help="The noise power at each antenna.")
 ]
-
-
-def one_config(argument: Path | None, option: Path | None) -> Path:
-    if (config := argument or option) is None or (argument and option and argument != option):
-        raise BadInput("give one config: as CONFIG, or with -c")
-    return config
-
-
-def needed_config(option: Path | None) -> Path:
-    if option is None:
-        raise BadInput("this needs the config: give -c CONFIG")
-    return option
-
-
 FromOption = Annotated[
     str | None,
     typer.Option("--from", metavar="TIME", help="Start a recording at this time, as in 14:05:30."),
@@ -82,16 +67,24 @@ FromOption = Annotated[
 ToOption = Annotated[str | None, typer.Option("--to", metavar="TIME", help="End it at this time.")]
 
 
-def check_recording(recording: Path, out: Path) -> None:
-    from irsd.files.recordings.recording import is_recording
+def one_config(argument: Path | None, option: Path | None) -> Path:
+    """Return the config of a command that takes it either as an argument or with -c."""
+    config = argument or option
+    are_two = argument is not None and option is not None and argument != option
+    if config is None or are_two:
+        raise BadInput("give one config: as CONFIG, or with -c")
+    return config
 
-    if not is_recording(recording):
-        raise BadInput(f"{recording} is not a recording")
-    if out.resolve() == recording.resolve():
-        raise BadInput(f"--out {out} would overwrite the recording")
+
+def needed_config(option: Path | None) -> Path:
+    """Return the config of -c, for a command that cannot do without it."""
+    if option is None:
+        raise BadInput("this needs the config: give -c CONFIG")
+    return option
 
 
 def bearing(flag: str, text: str) -> "Bearing":
+    """Return the place that a flag gives as AZ,EL[,METRES]."""
     from irsd.model.layout import checked_bearing
 
     return checked_bearing(flag, text)

@@ -1,4 +1,7 @@
-"""What `irsd` and `irsd-sim` share: the app, its output, and exit statuses."""
+"""What the programs `irsd` and `irsd-sim` share: the app, its output, and exit statuses.
+
+Results go to standard output, by `say`. Warnings and progress go to standard error, by `note`.
+"""
 
 import json
 import logging
@@ -11,14 +14,19 @@ import typer
 
 from irsd.errors import BadInput
 
+# The exit status of a failure while running, such as no daemon.
 FAILED = 1
+# The exit status of a user's mistake: bad usage, a bad config or a bad file.
 BAD_INPUT = 2
+# The exit status after Ctrl-C, as shells give it: 128 plus the number of SIGINT.
 INTERRUPTED = 130
 
-_own_stdout: TextIO | None = None  # once `keep_stdout_for_irsd` has been called
+# The real standard output, once `keep_stdout_for_irsd` has taken it from other code.
+_reserved_stdout: TextIO | None = None
 
 
 def make_app(description: str) -> typer.Typer:
+    """Return an app that has --version, and no commands yet."""
     app = typer.Typer(
         help=description, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
     )
@@ -43,7 +51,7 @@ def _show_version(asked: bool) -> None:
 
 
 def run_app(app: typer.Typer, name: str) -> None:
-    """Give a user's mistake one plain message. An OSError is a failure."""
+    """Run an app. A BadInput or an OSError ends it with one plain message, and no traceback."""
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     logging.basicConfig(format="%(message)s")
@@ -56,26 +64,30 @@ def run_app(app: typer.Typer, name: str) -> None:
 
 
 def say(text: str) -> None:
-    emit(_safe(text) + "\n")
+    """Print a result on standard output."""
+    emit(_escaped(text) + "\n")
 
 
 def note(text: str) -> None:
-    print(_safe(text), file=sys.stderr, flush=True)
+    """Print a remark on standard error."""
+    print(_escaped(text), file=sys.stderr, flush=True)
 
 
 def say_json(value: object) -> None:
+    """Print a result as one line of JSON."""
     emit(json.dumps(value) + "\n")
 
 
 def keep_stdout_for_irsd() -> None:
     """Send all that other code prints to standard error from now on, also from C or a child."""
-    global _own_stdout
+    global _reserved_stdout
     sys.stdout.flush()
-    _own_stdout = os.fdopen(os.dup(sys.stdout.fileno()), "w", encoding="utf-8")
+    _reserved_stdout = os.fdopen(os.dup(sys.stdout.fileno()), "w", encoding="utf-8")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
 
 
 def show(value: dict[str, Any], as_text: Callable[[dict[str, Any]], str], as_json: bool) -> None:
+    """Print a result as JSON, or as the text that `as_text` makes of it."""
     if as_json:
         say_json(value)
     else:
@@ -83,16 +95,18 @@ def show(value: dict[str, Any], as_text: Callable[[dict[str, Any]], str], as_jso
 
 
 def emit(text: str) -> None:
-    """Print, or end quietly if the reader has had enough, as `head` does."""
-    stream = _own_stdout or sys.stdout
+    """Print text as it is. End quietly if the reader has had enough, as `head` does."""
+    stream = _reserved_stdout or sys.stdout
     try:
         print(text, end="", file=stream, flush=True)
     except BrokenPipeError:
+        # Python flushes the stream again at exit, which would fail aloud.
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
         sys.exit(0)
 
 
-def _safe(text: str) -> str:
+def _escaped(text: str) -> str:
+    """Escape control characters, which a terminal would obey, but keep the lines."""
     from irsd.model.values import printable
 
     return "\n".join(map(printable, text.split("\n")))

@@ -1,1 +1,4 @@
-"""Measuring for a paper: comparisons, campaigns, fits of a log, and their statistics."""
+"""Measuring for a paper: sweeps, comparisons, calibrations, fits of a log, and their statistics.
+
+Nothing here prints. Where the user is to be told something, the caller passes in a function.
+"""

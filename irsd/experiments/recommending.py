@@ -1,7 +1,11 @@
-"""What `irsd fit` recommends: the best row, unless the rows fix a better pattern."""
+"""Decides what `irsd fit` recommends: the best measured row, unless the fit fixes a better pattern.
+
+Shapes: T patterns, G groups of elements that share a state, and K devices.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,118 +26,174 @@ from irsd.sounding.rounds.verdict import NOTHING_EXPLAINED
 from irsd.wire.header import Json
 from irsd.wire.inbound import Defaults, configured_devices
 
-AMPLE_ROWS = 1.5  # times the dense fit's least, with which it fits any channel
+# With so many times the fewest rows that the dense fit needs, it fits any channel.
+AMPLE_ROWS_FACTOR = 1.5
+# How many common phases are tried, in the search for the strongest beam of a single link.
+BEAM_PHASES = 1440
+# The report's keys that are None if no pattern is recommended.
+RECOMMENDATION_KEYS = (
+    "best_pattern",
+    "states",
+    "power_dbm",
+    "uncertainty_db",
+    "chosen_by",
+    "advised_rows",
+)
 
 
-class Aims:
-    """What a pattern is chosen for. A suppressed device has the sign -1."""
+class FittedRows(NamedTuple):
+    """The rows of a log that were fitted."""
 
-    def __init__(self, config: Config | None, cell: Cell, count: int) -> None:
+    states: Ints  # [T, G]
+    power_dbm: Floats  # [T, K]
+
+
+class Objective:
+    """What a pattern is chosen for: the config's objective and devices, or else the defaults."""
+
+    def __init__(self, config: Config | None, cell: Cell, device_count: int) -> None:
         defaults = Defaults(cell, Device()) if config is None else config.defaults
-        # A power already holds its device's own transmit power.
-        self.devices = [replace(d, tx_power_dbm=None) for d in configured_devices(count, defaults)]
-        self.objective, self.cell = "latency" if config is None else config.solver.objective, cell
-        self.signs = 1 - 2 * np.array(
-            [d.suppress and self.objective == "power" for d in self.devices]
+        self.cell = cell
+        self.name = "latency" if config is None else config.solver.objective
+        # A measured power already holds its device's transmit power.
+        self.devices = [
+            replace(device, tx_power_dbm=None)
+            for device in configured_devices(device_count, defaults)
+        ]
+        # [K]: 1 for a device that should get more power, and -1 for one that is suppressed.
+        self.signs = np.array(
+            [-1 if device.suppress and self.name == "power" else 1 for device in self.devices]
         )
 
     def costs(self, power_dbm: Floats) -> Floats:
-        """Of powers [..., K]."""
+        """Return the cost [...] of powers [..., K]. Lower is better."""
         if len(self.devices) == 1:
             return np.asarray(-self.signs[0] * power_dbm[..., 0])
         tasks = Tasks.of(self.devices, len(self.devices))
-        costs = costs_of_powers(self.objective, np.atleast_2d(power_dbm), tasks, self.cell)
+        costs = costs_of_powers(self.name, np.atleast_2d(power_dbm), tasks, self.cell)
         return costs.reshape(power_dbm.shape[:-1])
 
-    def best(self, channel: Channel, codebook: Codebook, states: Ints) -> Ints:
-        """Rows say nothing of a group that never changed, or of parting those that are tied."""
-        fixed = {
-            int(n): int(states[0, n]) for n in np.flatnonzero((states == states[0]).all(axis=0))
-        }
-        tied = tied_groups(states)
-        if channel.h_d.size == 1 and self.signs[0] > 0:  # which need not wait for a compiler
-            together = np.zeros(tied.max() + 1, complex)
-            np.add.at(together, tied, channel.cascade.ravel())
-            shared = np.asarray(together / np.bincount(tied), complex)[tied]
-            return beam.strongest(channel.h_d.item(), shared, codebook, fixed, 1440)
-        groups = tied if codebook.reflections.ndim == 1 else None
-        best = solve(
+    def best_pattern(self, channel: Channel, codebook: Codebook, logged_states: Ints) -> Ints:
+        """Return the best states [G] for a fitted channel, among those that the log can speak for.
+
+        A group that never changed in `logged_states` [T, G] keeps its state, and groups that
+        always changed together stay together.
+        """
+        never_changed = np.flatnonzero((logged_states == logged_states[0]).all(axis=0))
+        fixed = {int(group): int(logged_states[0, group]) for group in never_changed}
+        ties = tied_groups(logged_states)
+
+        if channel.h_d.size == 1 and self.signs[0] > 0:
+            # A single link needs no solver, and so no wait for a compiler. Tied groups share
+            # their mean cascade, which gives them the same state.
+            sums = np.zeros(ties.max() + 1, complex)
+            np.add.at(sums, ties, channel.cascade.ravel())
+            cascade = np.asarray(sums / np.bincount(ties), complex)[ties]
+            return beam.strongest(channel.h_d.item(), cascade, codebook, fixed, BEAM_PHASES)
+
+        all_share_a_codebook = codebook.reflections.ndim == 1
+        decision = solve(
             channel,
             self.devices,
             self.cell,
             codebook,
             fixed=fixed,
-            groups=groups,
-            objective=self.objective,
-        ).states
-        assert best is not None
-        return best
+            groups=ties if all_share_a_codebook else None,
+            objective=self.name,
+        )
+        assert decision.states is not None
+        return decision.states
 
 
-def judged(
+def judge_fit(
     logged: LoggedFit,
     aperture: Aperture,
-    rows: tuple[Ints, Floats],
-    aims: Aims,
-    described: Callable[[Ints], Json],
+    rows: FittedRows,
+    objective: Objective,
+    describe: Callable[[Ints], Json],
 ) -> Json:
-    """Return what the fit changes in a report that recommends the best row."""
-    (states, power_dbm), fit, cell, codebook = rows, logged.fit, aims.cell, aperture.codebook
-    report: Json = {
+    """Return the keys that a fit changes in a report which recommends the best measured row.
+
+    `describe` turns states [G] into the report's "pattern" and "states".
+    """
+    changes = _fit_quality(logged, aperture.codebook, rows, objective.cell)
+    if logged.fit.explains:
+        return changes | _recommendation(logged, aperture, rows, objective, describe)
+
+    has_ample_rows = len(rows.states) >= AMPLE_ROWS_FACTOR * dense_rows(rows.states)
+    if rules.shows_nothing(logged, rows.power_dbm, has_ample_rows):
+        changes |= dict.fromkeys(RECOMMENDATION_KEYS)
+    return changes
+
+
+def _fit_quality(logged: LoggedFit, codebook: Codebook, rows: FittedRows, cell: Cell) -> Json:
+    """Return the keys that say how well the fit, and the channel from it, match the rows."""
+    fit = logged.fit
+    how_little = "nothing" if fit.explained < NOTHING_EXPLAINED else "no more than chance could"
+    keys: Json = {
         "kind": fit.kind,
         "held_out_error_db": None if fit.kind == "pilots" else fit.held_out_error_db,
         "explained": fit.explained,
         "explains": fit.explains,
         "shrinkage": fit.shrinkage,
-        "why_not_fit": "the fit explains "
-        + ("nothing" if fit.explained < NOTHING_EXPLAINED else "no more than chance could"),
+        "why_not_fit": f"the fit explains {how_little}",
     }
     if fit.explains or fit.kind == "pilots":
-        plain_db, floored_db = rules.channel_errors_db(fit, codebook, states, power_dbm, cell)
-        report |= {
-            "channel_error_db": plain_db,
-            "floor_dbm": fit.floor_dbm(cell),
-            "error_with_floor_db": floored_db,
-            "no_irs_power_dbm": received_dbm(fit.channel.h_d, cell).tolist(),
-        }
-    if not fit.explains:
-        if rules.shows_nothing(logged, power_dbm, len(states) >= AMPLE_ROWS * dense_rows(states)):
-            report |= dict.fromkeys(
-                (
-                    "best_pattern",
-                    "states",
-                    "power_dbm",
-                    "uncertainty_db",
-                    "chosen_by",
-                    "advised_rows",
-                )
-            )
-        return report
+        error_db, with_floor_db = rules.channel_errors_db(
+            fit, codebook, rows.states, rows.power_dbm, cell
+        )
+        keys["channel_error_db"] = error_db
+        keys["floor_dbm"] = fit.floor_dbm(cell)
+        keys["error_with_floor_db"] = with_floor_db
+        keys["no_irs_power_dbm"] = received_dbm(fit.channel.h_d, cell).tolist()
+    return keys
 
-    best, top = aims.best(fit.channel, codebook, states), aims.costs(power_dbm).argmin()
-    predicted = rules.predict(logged, codebook.reflection(best), cell)
-    figures = {key: value.tolist() for key, value in predicted._asdict().items()}
-    doubt: str | None = rules.NOT_FIXED
-    is_fixed, within = rules.is_fixed(logged, codebook.reflection(best)), subspace(aperture, states)
-    if within is not None and "span" in within:  # `best` keeps to ties, but not to any subspace
-        is_fixed &= is_in_span(aperture, states, best)
-    if is_fixed:
-        doubt = rules.doubt_about_fit(logged, predicted, power_dbm[top], aims.costs, aims.signs)
-        doubt = rules.NO_BETTER if np.array_equal(best, states[top]) else doubt
-    report |= {
-        "holds_for": (within or "any pattern")
-        if logged.is_general and is_fixed
-        else (within or "patterns like these rows"),
-        "fit_best": figures if is_fixed and doubt != rules.UNDER_ROW else None,
-        "why_not_fit": doubt,
+
+def _recommendation(
+    logged: LoggedFit,
+    aperture: Aperture,
+    rows: FittedRows,
+    objective: Objective,
+    describe: Callable[[Ints], Json],
+) -> Json:
+    """Return the keys that recommend the fit's best pattern, or that say why not."""
+    best = objective.best_pattern(logged.fit.channel, aperture.codebook, rows.states)
+    reflection = aperture.codebook.reflection(best)
+    predicted = rules.predict(logged, reflection, objective.cell)
+    predicted_keys = {
+        "power_dbm": predicted.power_dbm.tolist(),
+        "uncertainty_db": predicted.uncertainty_db.tolist(),
     }
-    if doubt is None:
-        own = described(best)
-        report |= figures | {
-            "best_pattern": own["pattern"],
-            "states": own["states"],
-            "chosen_by": "fit",
-        }
-    if doubt is None or (doubt == rules.NO_BETTER and logged.is_general):
-        report["advised_rows"] = None
-    return report
+
+    rows_fix_it = rules.is_fixed(logged, reflection)
+    restriction = subspace(aperture, rows.states)  # in words, if the rows keep to some patterns
+    if rows_fix_it and restriction is not None and "span" in restriction:
+        # The best pattern keeps to ties, but not to every other subspace.
+        rows_fix_it = is_in_span(aperture, rows.states, best)
+
+    best_row = objective.costs(rows.power_dbm).argmin()
+    why_not_fit: str | None
+    if not rows_fix_it:
+        why_not_fit = rules.NOT_FIXED
+    elif np.array_equal(best, rows.states[best_row]):
+        why_not_fit = rules.NO_BETTER
+    else:
+        why_not_fit = rules.doubt_about_fit(
+            logged, predicted, rows.power_dbm[best_row], objective.costs, objective.signs
+        )
+
+    is_general = logged.is_general and rows_fix_it
+    keys: Json = {
+        "holds_for": restriction or ("any pattern" if is_general else "patterns like these rows"),
+        "fit_best": predicted_keys if rows_fix_it and why_not_fit != rules.UNDER_ROW else None,
+        "why_not_fit": why_not_fit,
+    }
+    if why_not_fit is None:
+        described = describe(best)
+        keys |= predicted_keys
+        keys["best_pattern"] = described["pattern"]
+        keys["states"] = described["states"]
+        keys["chosen_by"] = "fit"
+    if why_not_fit is None or (why_not_fit == rules.NO_BETTER and logged.is_general):
+        keys["advised_rows"] = None  # more rows would add nothing
+    return keys

@@ -1,13 +1,17 @@
-"""`irsd aim`: a beam from geometry alone."""
+"""`irsd aim` puts on a beam that is worked out from geometry alone."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from irsd.cli.connection import apply_pattern, connect
 from irsd.cli.options import PLACE, ConfigOption, JsonOption, KeyOption, bearing, needed_config
 from irsd.cli.program import say, say_json
+
+if TYPE_CHECKING:
+    from irsd.beams import Aimed
+    from irsd.model.stored import StoredPatterns
 
 
 def aim(
@@ -28,28 +32,39 @@ def aim(
 ) -> None:
     """Put on the beam that joins two directions or places, until `irsd resume`."""
     from irsd import beams
-    from irsd.cli.output import plots
+    from irsd.cli.output.surface_plots import draw_beam
     from irsd.config import load_config
     from irsd.files.patterns import as_words
 
-    loaded, ends = (
-        load_config(needed_config(config)),
-        (bearing("--from", source), bearing("--to", target)),
-    )
-    (states, gain_db, place, short_db), stored, which = beams.aim(loaded, *ends), loaded.stored, ""
-    if stored is not None and place is not None:
-        name = f" {stored.names[place]}".rstrip()
-        which = f"\nIt is stored beam {place + 1}{name}, {short_db:.1f} dB under a free pattern."
+    loaded = load_config(needed_config(config))
+    source_place = bearing("--from", source)
+    target_place = bearing("--to", target)
+    aimed = beams.aim(loaded, source_place, target_place)
     if plot is not None:
-        plots.draw_beam(plot, loaded, states, *ends)
+        draw_beam(plot, loaded, aimed.states, source_place, target_place)
     if not dry_run:
         with connect(config, key) as client:
-            apply_pattern(client, states)
-    words = as_words(states, [panel.shape for panel in loaded.panels])
+            apply_pattern(client, aimed.states)
+
+    words = as_words(aimed.states, [panel.shape for panel in loaded.panels])
     if as_json:
-        label = {"stored": stored.label(states)} if stored is not None and which else {}
-        say_json({"states": states.tolist(), "pattern": words, "gain_db": gain_db, **label})
+        _print_json(aimed, words, loaded.stored)
     else:
-        held = "" if dry_run else "\nIt is on the surface, and held until `irsd resume`."
-        say(words + which)
-        say(f"In free space it gives {gain_db:.1f} dB against perfect elements.{held}")
+        _print_text(aimed, words, loaded.stored)
+        if not dry_run:
+            say("It is on the surface, and held until `irsd resume`.")
+
+
+def _print_json(aimed: "Aimed", words: str, stored: "StoredPatterns | None") -> None:
+    result = {"states": aimed.states.tolist(), "pattern": words, "gain_db": aimed.gain_db}
+    if stored is not None and aimed.place is not None:
+        result["stored"] = stored.label(aimed.states)
+    say_json(result)
+
+
+def _print_text(aimed: "Aimed", words: str, stored: "StoredPatterns | None") -> None:
+    say(words)
+    if stored is not None and aimed.place is not None:
+        beam = f"{aimed.place + 1} {stored.names[aimed.place]}".rstrip()
+        say(f"It is stored beam {beam}, {aimed.short_db:.1f} dB under a free pattern.")
+    say(f"In free space it gives {aimed.gain_db:.1f} dB against perfect elements.")

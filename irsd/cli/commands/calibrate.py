@@ -1,6 +1,5 @@
-"""`irsd calibrate`."""
+"""`irsd calibrate` has the daemon measure the bench, and advises keys for the config."""
 
-import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -12,10 +11,14 @@ from irsd.cli.program import FAILED, say, say_json
 from irsd.errors import BadInput
 
 if TYPE_CHECKING:
-    from irsd.cli.output.calibration import PanelWiring
+    from irsd import Client
     from irsd.config import Config
     from irsd.model.layout import Bearing
-    from irsd.wire.header import Json
+
+# The width of the picture of --plot.
+PLOT_WIDTH_INCHES = 8
+# Its height, for each panel.
+PANEL_HEIGHT_INCHES = 3.4
 
 
 def calibrate(
@@ -36,62 +39,57 @@ def calibrate(
     """Measure how late and noisy the readings are, and how far the surface moves them."""
     from irsd.cli.output import calibration, plots
     from irsd.cli.output.progress import Progress
+    from irsd.cli.output.surface_plots import draw_phases
     from irsd.config import load_config
+    from irsd.experiments.calibrating import find_wirings, sounding_keys
 
+    # Every mistake is to show before anything is measured.
     if (source is None) != (target is None):
         raise BadInput("--from and --to go together")
     if not wiring and (source is not None or plot is not None):
         raise BadInput("--from, --to and --plot need --wiring")
-    ends = [] if source is None else [bearing("--from", source), bearing("--to", target or "")]
-    loaded = load_config(needed_config(config)) if wiring else None
-    if loaded is not None and ends:
-        loaded.check_geometry("--from and --to need")
-    figure = plot and plots.new_figure(plot, 8, 3.4 * len(loaded.panels if loaded else ()))
+    antennas = _antenna_places(source, target)
+    loaded = None
+    figure = None
+    if wiring:
+        loaded = load_config(needed_config(config))
+        if antennas:
+            loaded.check_geometry("--from and --to need")
+        if plot is not None:
+            height_inches = PANEL_HEIGHT_INCHES * len(loaded.panels)
+            figure = plots.new_figure(plot, PLOT_WIDTH_INCHES, height_inches)
 
     with connect(config, key) as client, Progress() as progress:
-        shapes = [panel["rows"] * panel["cols"] for panel in client.status()["panels"]]
-        if loaded is not None and shapes != [panel.elements for panel in loaded.panels]:
-            raise BadInput(f"the daemon's panels are not those of {config}: restart it")
+        elements = _count_elements(client, loaded, config)
         try:
             report = client.calibrate(wiring=wiring, tell=progress.show)
-        except BadInput as error:
+        except BadInput as error:  # the flags were sound, so this is a failure of the bench
             raise OSError(str(error)) from error
-    fits = report.pop("fits")
-    panels = [] if loaded is None else _wirings(loaded, fits, ends)
-    report["config"] = calibration.sounding_keys(report, shapes)
-    if wiring:
-        report["panels"] = [panel.keys for panel in panels]
-        report["alike"] = [list(map(calibration.wiring_keys, panel.best)) for panel in panels]
+
+    panels = [] if loaded is None else find_wirings(loaded, report["fits"], antennas)
+    advised_keys = sounding_keys(report, elements)
     if as_json:
-        say_json(report)
+        say_json(calibration.as_json(report, advised_keys, panels))
     else:
-        say("\n\n".join([calibration.bench(report), *(panel.text(bool(ends)) for panel in panels)]))
-    if plot and figure:
-        plots.draw_phases(figure, [(panel.name, panel.grids()) for panel in panels])
+        sections = [calibration.bench(report, advised_keys)]
+        sections += [calibration.wiring(panel, has_places=bool(antennas)) for panel in panels]
+        say("\n\n".join(sections))
+    if plot is not None and figure is not None:
+        draw_phases(figure, [(panel.name, panel.grids()) for panel in panels])
         plots.save_figure(figure, plot)
     if not report["surface"]["moves"]:
         raise typer.Exit(FAILED)
 
 
-def _wirings(config: "Config", fits: "list[Json]", ends: "list[Bearing]") -> "list[PanelWiring]":
-    import numpy as np
+def _antenna_places(source: str | None, target: str | None) -> "list[Bearing]":
+    if source is None or target is None:
+        return []
+    return [bearing("--from", source), bearing("--to", target)]
 
-    from irsd.cli.output.calibration import PanelWiring
-    from irsd.model.layout import positions_m
-    from irsd.sounding.calibration.wiring import Scene, best_wirings
 
-    found, positions = [], positions_m(config.placements)
-    mode = "power" if config.sounding is None else config.sounding.mode
-    for number, (panel, span) in enumerate(zip(config.panels, config.spans, strict=True)):
-        fit: Json = fits[number] if fits else {"explained": 0, "re": [0] * panel.elements, "im": 0}
-        by_wire = np.array(fit["re"]) + 1j * np.array(fit["im"])
-        x, y, _ = positions[span].mean(axis=0)
-        scene = Scene(
-            ends, config.cell.carrier_hz or math.nan, panel.bits == 1 and mode != "coherent"
-        )
-        placement = panel.placement._replace(centre_m=(x, y))
-        best = best_wirings(by_wire, placement, scene if ends else None) if fit["explained"] else []
-        found.append(
-            PanelWiring(config.panel_names[number], panel, by_wire, fit["explained"], best)
-        )
-    return found
+def _count_elements(client: "Client", loaded: "Config | None", path: Path | None) -> int:
+    """Return how many elements the daemon drives. Refuse a config that has other panels."""
+    sizes = [panel["rows"] * panel["cols"] for panel in client.status()["panels"]]
+    if loaded is not None and sizes != [panel.elements for panel in loaded.panels]:
+        raise BadInput(f"the daemon's panels are not those of {path}: restart it")
+    return sum(sizes)

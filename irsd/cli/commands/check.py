@@ -1,8 +1,8 @@
-"""`irsd check`."""
+"""`irsd check` checks and explains a config, and with --probe tests its boards and radios."""
 
 import contextlib
 import time
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import typer
 
@@ -13,6 +13,13 @@ if TYPE_CHECKING:
     from irsd.config import Config
 
 
+class _Checked(NamedTuple):
+    """The outcome for all the boards, or for all the radios."""
+
+    all_answered: bool
+    seconds: float  # for one pattern or one reading: as measured, or else as the config implies
+
+
 def check(
     file: ConfigArgument = None,
     config: ConfigOption = None,
@@ -21,83 +28,104 @@ def check(
     ] = False,
 ) -> None:
     """Check a config, and say what it means."""
-    from irsd.cli.output import reports
+    from irsd.cli.output import bench_setup
     from irsd.config import load_config
+    from irsd.model.values import printable
+
+    path = one_config(file, config)
+    loaded = load_config(path)
+    loaded.check_for_daemon()
+    say(f"{path} is valid: {loaded.elements} elements, solver {loaded.solver.name}")
+    for doubt in loaded.doubts():
+        say(printable(f"warning: {doubt}"))
+    if loaded.devices:
+        say(bench_setup.link_and_devices(loaded))
+    if loaded.stored is not None:
+        say(bench_setup.stored_patterns(loaded.stored))
+
+    boards = _check_boards(loaded, probe)
+    radios = _check_radios(loaded, probe)
+    if loaded.sounding is not None and loaded.sounding_plan is not None:
+        boards_s = boards.seconds + loaded.sounding.settle_s
+        say(bench_setup.sounding_plan(loaded.sounding_plan, boards_s, radios.seconds))
+    if not (boards.all_answered and radios.all_answered):
+        raise typer.Exit(FAILED)
+
+
+def _check_boards(config: "Config", probe: bool) -> _Checked:
+    """Describe each panel, and with `probe` test its board."""
+    from irsd.cli.output import bench_setup
     from irsd.model.values import printable
     from irsd.surface.trial import probe_panel
     from irsd_drivers import BoardError
 
-    config = one_config(file, config)
-    loaded = load_config(config)
-    loaded.check_for_daemon()
-    say(f"{config} is valid: {loaded.elements} elements, solver {loaded.solver.name}")
-    for doubt in loaded.doubts():
-        say(printable(f"warning: {doubt}"))
-    if loaded.devices:
-        say(reports.link_and_devices(loaded))
-    push_s, failed = [], False
-    taken = _ports_of_daemon(loaded) if probe else set()
-    if loaded.stored is not None:
-        say(reports.stored_patterns(loaded.stored))
-    for number, (name, panel) in enumerate(zip(loaded.panel_names, loaded.panels, strict=True)):
-        say(reports.panel_config(name, panel, loaded.cell.carrier_hz))
-        push_s.append(panel.board().push_s())
+    busy_ports = _ports_of_daemon(config) if probe else set()
+    all_answered = True
+    push_times_s = []
+    for index, (name, panel) in enumerate(zip(config.panel_names, config.panels, strict=True)):
+        say(bench_setup.panel_config(name, panel, config.cell.carrier_hz))
+        push_s = panel.board().push_s()
         if probe:
             try:
-                if panel.port in taken:
+                if panel.port in busy_ports:
                     raise BoardError(f"{panel.port} is busy: a running irsd has it open")
-                report = probe_panel(loaded, number)
+                report = probe_panel(config, index)
             except BoardError as error:
                 note(printable(f"  {name} FAILED: {error}"))
-                failed = True
+                all_answered = False
             else:
-                say(reports.probed_panel(report))
-                push_s[-1] = report.round_trip_s
-        push_s[-1] *= 1 + panel.read_back_every_push
-    answered, radios_s = _check_radios(loaded, probe)
-    if loaded.sounding is not None and loaded.sounding_plan is not None:
-        probe_s = max(push_s) + loaded.sounding.settle_s
-        say(reports.sounding_plan(loaded.sounding_plan, probe_s, radios_s))
-    if failed or not answered:
-        raise typer.Exit(FAILED)
+                say(bench_setup.probed_panel(report))
+                push_s = report.round_trip_s
+        if panel.read_back_every_push:
+            push_s *= 2
+        push_times_s.append(push_s)
+    return _Checked(all_answered, max(push_times_s))  # boards are written at the same time
 
 
-def _check_radios(config: "Config", probe: bool) -> tuple[bool, float]:
-    """Tell whether all answered, and how long a reading of them all takes, if that is known."""
-    from irsd.cli.output import reports
+def _check_radios(config: "Config", probe: bool) -> _Checked:
+    """Describe each radio, and with `probe` take a reading from it."""
+    from irsd.cli.output import bench_setup
     from irsd.config.radios import reading_s
     from irsd.radios.instrument import NoReading
     from irsd.radios.rack import name_of, receivers
 
-    answered, times_s = True, [radio.wait_s for radio in config.radios]
     rack = receivers(config) if probe else []
+    all_answered = True
+    times_s = [radio.wait_s for radio in config.radios]
     for index, radio in enumerate(config.radios):
-        say(reports.radio_config(name := name_of(index + 1, radio), radio))
+        name = name_of(index + 1, radio)
+        say(bench_setup.radio_config(name, radio))
         if not probe:
             continue
-        with contextlib.closing(receiver := rack[index]):
+        with contextlib.closing(rack[index]) as receiver:
             try:
                 receiver.read()  # the first also opens it, and finds the form of its replies
                 began = time.perf_counter()
                 level = receiver.read()
             except NoReading as error:
                 note(f"{name} FAILED: {str(error).removeprefix(name + ': ')}")
-                answered = False
+                all_answered = False
             else:
                 times_s[index] = time.perf_counter() - began
-                say(reports.probed_radio(radio, level.power_dbm, level.gains, times_s[index]))
+                say(bench_setup.probed_radio(radio, level.power_dbm, level.gains, times_s[index]))
+
     total_s = reading_s(config.radios, times_s)
     if config.sounding is not None and total_s > config.patience_s / 2:
         say(f"warning: a reading takes {total_s:.2f} s, so raise timeout_s in [sounding]")
-    return answered, total_s
+    return _Checked(all_answered, total_s)
 
 
 def _ports_of_daemon(config: "Config") -> set[str]:
-    """A tty is locked by whoever has it, but a network port would be taken from the daemon."""
+    """Return the ports that a running daemon has open, if the config has one on the network.
+
+    A tty is locked by whoever has it, but a probe would take a network port from the daemon.
+    """
     from irsd.client import Client
 
-    if all("://" not in panel.port for panel in config.panels):
+    if not any("://" in panel.port for panel in config.panels):
         return set()
-    with contextlib.suppress(TimeoutError), Client.of_sockets(config.sockets) as client:
-        return {panel["port"] for panel in client.status()["panels"]}
-    return set()
+    try:
+        with Client.of_sockets(config.sockets) as client:
+            return {panel["port"] for panel in client.status()["panels"]}
+    except TimeoutError:  # no daemon runs
+        return set()

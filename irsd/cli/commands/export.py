@@ -1,11 +1,11 @@
-"""`irsd export`."""
+"""`irsd export` writes a recording's decisions, readings, tasks or events as a table."""
 
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from irsd.cli.options import FromOption, RecordingArgument, ToOption, UnusedConfig, check_recording
+from irsd.cli.options import FromOption, RecordingArgument, ToOption
 from irsd.cli.program import say
 from irsd.errors import BadInput
 
@@ -25,16 +25,23 @@ def export(
     ] = False,
     first: FromOption = None,
     last: ToOption = None,
-    config: UnusedConfig = None,
 ) -> None:
     """Write out the decisions that were recorded, with their times."""
     from irsd.files.common.saving import check_destination
     from irsd.files.recordings import history
+    from irsd.files.recordings.recording import is_recording
 
     check_destination(out)
-    check_recording(recording, out)
-    if readings + tasks + events > 1:
+    if not is_recording(recording):
+        raise BadInput(f"{recording} is not a recording")
+    if out.resolve() == recording.resolve():
+        raise BadInput(f"--out {out} would overwrite the recording")
+    flags = {"reading": readings, "task": tasks, "event": events}
+    kinds = [kind for kind, is_given in flags.items() if is_given]
+    if len(kinds) > 1:
         raise BadInput("give only one of --readings, --tasks and --events")
-    kind = "reading" if readings else "task" if tasks else "event" if events else "decision"
+    kind = kinds[0] if kinds else "decision"
+
     span_s = history.clock_span(recording, first, last) if first or last else None
-    say(f"{out}: {history.export(recording, kind, out, span_s)} {kind}s.")
+    count = history.export(recording, kind, out, span_s)
+    say(f"{out}: {count} {kind}s.")

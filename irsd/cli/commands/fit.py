@@ -1,4 +1,4 @@
-"""`irsd fit`."""
+"""`irsd fit` fits a channel to a log, and recommends a pattern."""
 
 from pathlib import Path
 from typing import Annotated
@@ -14,7 +14,7 @@ from irsd.cli.log_options import (
     UnitOption,
 )
 from irsd.cli.options import ConfigOption, JsonOption, WhereOption
-from irsd.cli.program import FAILED, show
+from irsd.cli.program import FAILED, note, show
 
 
 def fit(
@@ -49,11 +49,16 @@ def fit(
     from irsd.files.power_logs.choices import Choices
 
     loaded = None if config is None else load_config(config)
-    form = pattern_format and pattern_format.value
     choices = Choices(
-        pattern or (), power or (), unit and unit.value, where or (), frequency_hz, form, sent
+        patterns=pattern or (),
+        powers=power or (),
+        unit=None if unit is None else unit.value,
+        where=where or (),
+        frequency_hz=frequency_hz,
+        form=None if pattern_format is None else pattern_format.value,
+        sent=sent,
     )
-    report = fit_log(log, loaded, bits, tx_power_dbm, codebook, choices, out)
+    report = fit_log(log, loaded, bits, tx_power_dbm, codebook, choices, out, tell=note)
     show(report, fitted_log, as_json)
     if report["best_pattern"] is None:
         raise typer.Exit(FAILED)

@@ -1,4 +1,4 @@
-"""`irsd hold`."""
+"""`irsd hold` stops the daemon from changing the pattern."""
 
 from irsd.cli.connection import connect, pattern_words
 from irsd.cli.options import ConfigOption, HexOption, KeyOption

@@ -1,17 +1,15 @@
-"""`irsd keygen`."""
+"""`irsd keygen` writes a pair of CURVE keys."""
 
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from irsd.cli.options import UnusedConfig
 from irsd.cli.program import say
 
 
 def keygen(
     name: Annotated[Path, typer.Argument(help="Writes NAME.key and NAME.key_secret.")],
-    config: UnusedConfig = None,
 ) -> None:
     """Make a pair of keys, for a daemon, radio or device that talks over a network."""
     from irsd.wire.keys import write_pair

@@ -1,4 +1,4 @@
-"""`irsd measure`."""
+"""`irsd measure` prints each device's power, as the daemon's radio reads it."""
 
 import math
 from typing import Annotated
@@ -21,15 +21,14 @@ def measure(
 ) -> None:
     """Read the power now, or under a pattern that is then taken off again."""
     with connect(config, key) as client, heartbeat("measuring", note):
-        is_given = pattern or pick is not None
-        states = client.read_pattern(" ".join(pattern or ()), pick, note) if is_given else None
+        states = None
+        if pattern or pick is not None:
+            states = client.read_pattern(" ".join(pattern or ()), pick, note)
         with failures_of_the_bench():
             measured = client.measure(states, repeats).tolist()
     power_dbm = [None if math.isnan(value) else value for value in measured]
     if as_json:
         say_json({"power_dbm": power_dbm, "repeats": repeats})
     else:
-        say(
-            ", ".join("missing" if value is None else f"{value:.2f}" for value in power_dbm)
-            + " dBm"
-        )
+        levels = ["missing" if value is None else f"{value:.2f}" for value in power_dbm]
+        say(f"{', '.join(levels)} dBm")

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from irsd.cli.options import JsonOption, SeedOption, UnusedConfig
+from irsd.cli.options import JsonOption, SeedOption
 from irsd.cli.program import FAILED, keep_stdout_for_irsd, note, say, say_json, show
 from irsd.errors import BadInput
 
@@ -94,7 +94,6 @@ def offload(
     key: Annotated[Path | None, typer.Option(help="This device's .key_secret file.")] = None,
     seed: SeedOption = 0,
     as_json: JsonOption = False,
-    config: UnusedConfig = None,
 ) -> None:
     """Be a device: run tasks or a camera's frames with the edge server's help, and time each."""
     from irsd import Offloader

@@ -1,5 +1,6 @@
-"""`irsd plot`."""
+"""`irsd plot` draws a recording, the tasks of a comparison, or a log of powers."""
 
+import contextlib
 import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -14,15 +15,27 @@ from irsd.cli.log_options import (
     PowerColumns,
     UnitOption,
 )
-from irsd.cli.options import FromOption, ToOption, UnusedConfig, WhereOption
+from irsd.cli.options import FromOption, ToOption, WhereOption
 from irsd.cli.program import note, say
 from irsd.errors import BadInput
 
 if TYPE_CHECKING:
+    from irsd.experiments.curves import Curves
     from irsd.files.power_logs.log import Reading
 
-WIDTHS = {"column": 3.5, "page": 7.0}  # inches, as in the IEEE's journals
-INCHES = (1.5, 30.0)
+# The widths that --size has names for, as in the IEEE's journals.
+WIDTHS_INCHES = {"column": 3.5, "page": 7.0}
+# The shortest side that --size accepts.
+LEAST_INCHES = 1.5
+# The longest side that it accepts.
+MOST_INCHES = 30.0
+# The height of the figure of a log or a comparison, unless --size gives one.
+USUAL_HEIGHT_INCHES = 2.6
+# The height that a recording's figure needs besides its panels.
+MARGIN_INCHES = 0.7
+# What it needs for each unit of its panels' relative heights.
+PANEL_UNIT_INCHES = 0.62
+# The most events of a recording that are printed.
 MOST_EVENTS = 20
 
 
@@ -73,86 +86,114 @@ def plot(
     first: FromOption = None,
     last: ToOption = None,
     size: Annotated[str | None, typer.Option(help="column, page, or inches as in 3.5x2.5.")] = None,
-    config: UnusedConfig = None,
 ) -> None:
     """Draw a recording over time, a comparison, or a log's power against a column."""
-    from irsd.cli.output.plots import COLOURS, for_paper
     from irsd.files.recordings.recording import is_recording
-    from irsd.files.trials import is_trial_log, read_trials
-    from irsd.model.values import printable
+    from irsd.files.trials import is_trial_log
 
     out = out or file.with_suffix(".pdf")
     if out.resolve() == file.resolve():
         raise BadInput(f"--out {out} would overwrite what it draws")
-    for_log = any(
-        (
-            x,
-            polar,
-            where,
-            error_bars,
-            against,
-            xlim,
-            ylim,
-            pattern,
-            power,
-            pattern_format,
-            unit,
-            codebook,
-            frequency_hz,
-        )
-    )
-    for_recording = panels or from_s or to_s < math.inf or first or last
+    drawing_flags = (x, polar, error_bars, against, xlim, ylim)
+    reading_flags = (where, pattern, power, pattern_format, unit, codebook, frequency_hz)
+    has_log_flags = any(drawing_flags) or any(reading_flags)
+    has_recording_flags = any((panels, from_s, first, last)) or to_s < math.inf
+
     if is_recording(file):
-        from irsd.cli.output.run_plot import PANEL_HEIGHTS, draw_run
-        from irsd.files.recordings.history import clock, clock_span, read_history
-
-        chosen = [name.strip() for name in (panels or ",".join(PANEL_HEIGHTS)).split(",")]
-        if for_log:
+        if has_log_flags:
             raise BadInput(f"{file} is a recording, which takes --panels, times and --size")
-        if not set(chosen) <= set(PANEL_HEIGHTS):
-            raise BadInput(f"--panels takes some of {','.join(PANEL_HEIGHTS)}")
-        height = 0.7 + 0.62 * sum(PANEL_HEIGHTS[name] for name in set(chosen))
-        with for_paper(out, _inches(size or "page", height)) as figure:
-            spans = (from_s, to_s), clock_span(file, first, last)
-            events = draw_run(figure, read_history(file), list(dict.fromkeys(chosen)), *spans)
-        for event in events[:MOST_EVENTS]:
-            note(printable(f"{clock(event['time_s'])}  {event['event']}  {event['cause']}".strip()))
-        if len(events) > MOST_EVENTS:
-            note(f"And {len(events) - MOST_EVENTS} more, which `irsd export --events` writes.")
+        _plot_recording(file, out, size, panels, (from_s, to_s), first, last)
     elif is_trial_log(file):
-        from irsd.cli.output.comparison import draw
-
-        if for_log or for_recording:
+        if has_log_flags or has_recording_flags:
             raise BadInput(f"{file} is a log of `irsd compare`, which takes only --out and --size")
-        trials, skipped = read_trials(file)
-        with for_paper(out, _inches(size or "column", 2.6)) as figure:
-            draw(figure, trials)
-        if skipped:
-            note(f"{skipped} rows could not be read, and are left out.")
+        _plot_comparison(file, out, size)
     else:
-        from irsd.cli.output.log_plot import draw_curves
         from irsd.experiments.curves import read_curves
         from irsd.files.power_logs.choices import Choices
 
-        if x is None or for_recording:
+        if x is None or has_recording_flags:
             raise BadInput(
                 f"{file} is not a recording. A log takes --x COLUMN, and no times or panels"
             )
-        form = pattern_format and pattern_format.value
-        choices = Choices(pattern or (), power or (), unit and unit.value, (), frequency_hz, form)
+        choices = Choices(
+            patterns=pattern or (),
+            powers=power or (),
+            unit=None if unit is None else unit.value,
+            frequency_hz=frequency_hz,
+            form=None if pattern_format is None else pattern_format.value,
+        )
         curves = read_curves(file, x, where or (), against, choices, _reading(codebook))
-        with for_paper(out, _inches(size or "column", 2.6)) as figure:
-            draw_curves(
-                figure, curves, polar, error_bars, _limits("--xlim", xlim), _limits("--ylim", ylim)
-            )
-        if curves.skipped:
-            note(f"{curves.skipped} rows could not be read, and are left out.")
-        if len(curves.points) > len(COLOURS):
-            note(f"{len(curves.points)} curves are too many for a legend: choose with --where.")
+        _plot_curves(curves, out, size, polar, error_bars, xlim, ylim)
     say(str(out))
 
 
+def _plot_recording(
+    file: Path,
+    out: Path,
+    size: str | None,
+    panels: str | None,
+    span_s: tuple[float, float],
+    first: str | None,
+    last: str | None,
+) -> None:
+    """Draw a recording, and print the events of the part that is drawn."""
+    from irsd.cli.output.plots import for_paper
+    from irsd.cli.output.run_plot import PANEL_HEIGHTS, draw_run
+    from irsd.files.recordings.history import clock, clock_span, read_history
+    from irsd.model.values import printable
+
+    chosen = list(PANEL_HEIGHTS)
+    if panels:
+        chosen = list(dict.fromkeys(name.strip() for name in panels.split(",")))
+    if any(name not in PANEL_HEIGHTS for name in chosen):
+        raise BadInput(f"--panels takes some of {','.join(PANEL_HEIGHTS)}")
+
+    height = MARGIN_INCHES + PANEL_UNIT_INCHES * sum(PANEL_HEIGHTS[name] for name in chosen)
+    with for_paper(out, _inches(size or "page", height)) as figure:
+        clock_s = clock_span(file, first, last)
+        events = draw_run(figure, read_history(file), chosen, span_s, clock_s)
+    for event in events[:MOST_EVENTS]:
+        note(printable(f"{clock(event['time_s'])}  {event['event']}  {event['cause']}".strip()))
+    if len(events) > MOST_EVENTS:
+        note(f"And {len(events) - MOST_EVENTS} more, which `irsd export --events` writes.")
+
+
+def _plot_comparison(file: Path, out: Path, size: str | None) -> None:
+    from irsd.cli.output.comparison import draw
+    from irsd.cli.output.plots import for_paper
+    from irsd.files.trials import read_trials
+
+    trials, skipped = read_trials(file)
+    with for_paper(out, _inches(size or "column", USUAL_HEIGHT_INCHES)) as figure:
+        draw(figure, trials)
+    if skipped:
+        note(f"{skipped} rows could not be read, and are left out.")
+
+
+def _plot_curves(
+    curves: "Curves",
+    out: Path,
+    size: str | None,
+    is_polar: bool,
+    error_bars: bool,
+    xlim: str | None,
+    ylim: str | None,
+) -> None:
+    from irsd.cli.output.log_plot import draw_curves
+    from irsd.cli.output.plots import COLOURS, for_paper
+
+    with for_paper(out, _inches(size or "column", USUAL_HEIGHT_INCHES)) as figure:
+        x_limits = _limits("--xlim", xlim)
+        y_limits = _limits("--ylim", ylim)
+        draw_curves(figure, curves, is_polar, error_bars, x_limits, y_limits)
+    if curves.skipped:
+        note(f"{curves.skipped} rows could not be read, and are left out.")
+    if len(curves.points) > len(COLOURS):
+        note(f"{len(curves.points)} curves are too many for a legend: choose with --where.")
+
+
 def _reading(codebook: Path | None) -> "Reading":
+    """Return how the log's patterns are to be read."""
     from irsd.files.power_logs.log import Reading
 
     if codebook is None:
@@ -163,26 +204,24 @@ def _reading(codebook: Path | None) -> "Reading":
 
 
 def _limits(flag: str, text: str | None) -> tuple[float, float] | None:
+    """Return the ends of an axis that a flag gives as LOW:HIGH."""
     if text is None:
         return None
-    try:
+    with contextlib.suppress(ValueError):
         low, high = map(float, text.split(":"))
-    except ValueError:
-        low = high = math.nan
-    if not -math.inf < low < high < math.inf:
-        raise BadInput(f"{flag} is LOW:HIGH, as in -60:60")
-    return low, high
+        if -math.inf < low < high < math.inf:
+            return low, high
+    raise BadInput(f"{flag} is LOW:HIGH, as in -60:60")
 
 
 def _inches(size: str, usual_height: float) -> tuple[float, float]:
-    try:
-        width, height = (
-            (WIDTHS[size], usual_height) if size in WIDTHS else map(float, size.split("x"))
-        )
-    except ValueError:
-        width = height = math.nan
-    if not all(INCHES[0] <= side <= INCHES[1] for side in (width, height)):
-        raise BadInput(
-            "--size is column, page, or WIDTHxHEIGHT from {:g} to {:g} inches".format(*INCHES)
-        )
-    return width, height
+    """Return the width and the height that --size means."""
+    if size in WIDTHS_INCHES:
+        return WIDTHS_INCHES[size], usual_height
+    with contextlib.suppress(ValueError):
+        width, height = map(float, size.split("x"))
+        if all(LEAST_INCHES <= side <= MOST_INCHES for side in (width, height)):
+            return width, height
+    raise BadInput(
+        f"--size is column, page, or WIDTHxHEIGHT from {LEAST_INCHES:g} to {MOST_INCHES:g} inches"
+    )

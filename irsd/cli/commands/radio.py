@@ -1,10 +1,13 @@
-"""`irsd radio`."""
+"""`irsd radio` serves the daemon with readings of the config's instruments."""
 
 import contextlib
 import signal
 import sys
 
 from irsd.cli.options import ConfigArgument, ConfigOption, KeyOption, one_config
+
+# How long the daemon may take to answer.
+DAEMON_TIMEOUT_S = 15.0
 
 
 def radio(file: ConfigArgument = None, config: ConfigOption = None, key: KeyOption = None) -> None:
@@ -21,5 +24,6 @@ def radio(file: ConfigArgument = None, config: ConfigOption = None, key: KeyOpti
     configure_logging()
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     with contextlib.ExitStack() as stack, contextlib.suppress(KeyboardInterrupt):
-        rack = [stack.enter_context(contextlib.closing(each)) for each in receivers(side)]
-        serve(side, rack, stack.enter_context(Client.of_sockets(side.sockets, key, 15.0)))
+        rack = [stack.enter_context(contextlib.closing(receiver)) for receiver in receivers(side)]
+        client = stack.enter_context(Client.of_sockets(side.sockets, key, DAEMON_TIMEOUT_S))
+        serve(side, rack, client)

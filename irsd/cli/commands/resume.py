@@ -1,4 +1,4 @@
-"""`irsd resume`."""
+"""`irsd resume` ends a hold."""
 
 from irsd.cli.connection import connect
 from irsd.cli.options import ConfigOption, KeyOption

@@ -1,4 +1,4 @@
-"""`irsd run`."""
+"""`irsd run` runs the daemon."""
 
 from typing import Annotated
 

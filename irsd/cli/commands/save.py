@@ -1,4 +1,4 @@
-"""`irsd save`."""
+"""`irsd save` adds the pattern that is on to a file."""
 
 from pathlib import Path
 from typing import Annotated
@@ -23,6 +23,8 @@ def save(
     from irsd.files.patterns import add_pattern
 
     with connect(config, key) as client:
-        states, shapes = np.array(serving_states(client)), shapes_of(client.status())
+        states = np.array(serving_states(client))
+        shapes = shapes_of(client.status())
     number = add_pattern(file, states, name, shapes)
-    say(f"{file}: it is pattern {number}{f', {name}' * bool(name)}.")
+    label = f"{number}, {name}" if name else str(number)
+    say(f"{file}: it is pattern {label}.")

@@ -1,4 +1,4 @@
-"""`irsd set`."""
+"""`irsd set` puts a given pattern on, and holds it."""
 
 from irsd.cli.connection import apply_pattern, connect
 from irsd.cli.options import ConfigOption, KeyOption, PatternArgument, PickOption
@@ -17,7 +17,8 @@ def set_pattern(
         raise BadInput("give hex words, a file of patterns, or --pick for a stored one")
     with connect(config, key) as client:
         wanted = client.read_pattern(" ".join(pattern or ()), pick, say)
-        state = apply_pattern(client, wanted)
+        status = apply_pattern(client, wanted)
     say("The pattern is on the surface, and held until `irsd resume`.")
-    if stuck := int((wanted != state["states"]).sum()):
-        say(f"Dead elements stay as they are, so it differs in {stuck}.")
+    differing = int((wanted != status["states"]).sum())
+    if differing:
+        say(f"Dead elements stay as they are, so it differs in {differing}.")

@@ -1,7 +1,7 @@
-"""`irsd solve`."""
+"""`irsd solve` solves the channels of a file, with no daemon."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -14,8 +14,12 @@ from irsd.cli.options import (
     JsonOption,
     NoiseOption,
 )
-from irsd.cli.program import note, say, show
+from irsd.cli.program import note, say, say_json
 from irsd.errors import BadInput
+
+if TYPE_CHECKING:
+    from irsd import Channel
+    from irsd.experiments.offline import Solved
 
 
 def solve(
@@ -45,8 +49,8 @@ def solve(
     as_json: JsonOption = False,
 ) -> None:
     """Solve a channel file or a recording, with no hardware: one decision a line."""
-    from irsd.cli.offline import Offline
     from irsd.cli.output import reports
+    from irsd.experiments.offline import OfflineSolver
     from irsd.files.channels.results import save_results
     from irsd.files.channels.sources import Source
     from irsd.files.common.saving import check_destination
@@ -55,13 +59,46 @@ def solve(
         check_destination(out)
         if out.resolve() == file.resolve():
             raise BadInput(f"--out {out} would overwrite the channel file")
-    offline = Offline(config, bits, solver, effort, noise_dbm, objective)
-    decisions, summary = [], reports.Summary()
-    for decision in offline.solve(Source(file, array or (), hermitian, conjugate or ())):
-        show(decision, reports.decision, as_json)
-        summary.add(decision)
+    offline = OfflineSolver(config, bits, solver, effort, noise_dbm, objective, tell=note)
+    source = Source(file, array or (), hermitian, conjugate or ())
+
+    messages = []
+    mean_latency = reports.MeanLatency()
+    last_sizes = None
+    for solved in offline.solve(source):
+        if last_sizes is None:
+            note(reports.channel_source(source.taken))
+        sizes = _sizes(solved.channel, offline.has_continuous_phases)
+        if sizes != last_sizes:  # they may change within a recording
+            note(sizes)
+            last_sizes = sizes
+        if as_json:
+            say_json(solved.message)
+        else:
+            say(_line(solved))
+        mean_latency.add(solved.latency_s, solved.no_irs_latency_s)
         if out is not None:
-            decisions.append(decision)
-    (note if as_json else say)(str(summary))
+            messages.append(solved.message)
+
+    tell = note if as_json else say
+    tell(str(mean_latency))
     if out is not None:
-        save_results(out, decisions)
+        save_results(out, messages)
+
+
+def _sizes(channel: "Channel", has_continuous_phases: bool) -> str:
+    text = f"M={channel.antennas} antennas, K={channel.devices} devices"
+    text += f", N={channel.elements} elements"
+    if channel.is_wideband:
+        text += f", F={channel.subcarriers} subcarriers"
+    if has_continuous_phases:
+        text += ", continuous phases"
+    return text
+
+
+def _line(solved: "Solved") -> str:
+    from irsd.cli.output import reports
+
+    latencies = reports.latencies(solved.latency_s, solved.no_irs_latency_s)
+    powers = reports.powers(solved.devices, is_measured=False)
+    return reports.decision(solved.seq, latencies, powers)

@@ -1,4 +1,4 @@
-"""`irsd status`."""
+"""`irsd status` prints the daemon's status."""
 
 from irsd.cli.connection import connect, pattern_words
 from irsd.cli.options import ConfigOption, HexOption, JsonOption, KeyOption
@@ -15,7 +15,11 @@ def status(
     from irsd.cli.output.status import summary
 
     with connect(config, key) as client:
-        if as_json:
-            say_json(client.status() | ({"pattern": pattern_words(client)} if as_hex else {}))
+        if as_json and as_hex:
+            say_json({**client.status(), "pattern": pattern_words(client)})
+        elif as_json:
+            say_json(client.status())
+        elif as_hex:
+            say(pattern_words(client))
         else:
-            say(pattern_words(client) if as_hex else summary(client.status()))
+            say(summary(client.status()))

@@ -1,4 +1,4 @@
-"""`irsd watch`."""
+"""`irsd watch` shows the daemon's status, live."""
 
 import math
 import time
@@ -9,6 +9,7 @@ import typer
 from irsd.cli.connection import connect
 from irsd.cli.options import ConfigOption, KeyOption
 
+# How often the status is read and drawn.
 WATCH_EVERY_S = 0.1
 
 

@@ -1,4 +1,4 @@
-"""`irsd web`."""
+"""`irsd web` serves the live page and the HTTP API."""
 
 from pathlib import Path
 from typing import Annotated
@@ -9,6 +9,7 @@ from irsd.cli.options import PLACE, ConfigArgument, ConfigOption, KeyOption, bea
 from irsd.cli.program import say
 from irsd.errors import lacking
 
+# Where the page is served, unless --listen says otherwise. Only this machine reaches it there.
 LISTEN = "127.0.0.1:9480"
 
 

@@ -1,4 +1,4 @@
-"""`irsd write`."""
+"""`irsd write` prints or copies the configs, units and examples that come with irsd."""
 
 from enum import StrEnum
 from pathlib import Path
@@ -6,12 +6,13 @@ from typing import Annotated
 
 import typer
 
-from irsd.cli.options import UnusedConfig
 from irsd.cli.program import emit, say
 from irsd.errors import BadInput
 
 
 class Shipped(StrEnum):
+    """The names of the files that come with irsd."""
+
     CONFIG = "config"
     LAB = "lab"
     OFFLOAD = "offload"
@@ -36,6 +37,7 @@ class Shipped(StrEnum):
     ALL = "all"
 
 
+# Where each file is. One that is not listed is NAME.toml, in a folder under configs/.
 SHIPPED_FILES = {
     Shipped.CONFIG: "configs/open-source-ris.toml",
     Shipped.LAB: "configs/lab.toml",
@@ -52,12 +54,13 @@ SHIPPED_FILES = {
 
 
 def shipped_text(what: Shipped) -> str:
+    """Return the text of a file that comes with irsd."""
     [source] = _root().glob(SHIPPED_FILES.get(what, f"configs/*/{what}.toml"))
     return source.read_text("utf-8")
 
 
 def _root() -> Path:
-    """A wheel carries the files inside the package; a checkout has them beside it."""
+    """Return the files' folder: inside the package in a wheel, and beside it in a checkout."""
     package = Path(__file__).parents[2]
     return package / "_shipped" if (package / "_shipped").is_dir() else package.parent
 
@@ -67,21 +70,25 @@ def write(
     folder: Annotated[
         Path | None, typer.Argument(help="The folder that `all` is written into.")
     ] = None,
-    config: UnusedConfig = None,
 ) -> None:
     """Write out a config, a radio's entry, an example, a systemd unit, the dashboard or alerts."""
     if (what is Shipped.ALL) != (folder is not None):
         raise BadInput("use `irsd write all FOLDER`, or `irsd write config > FILE` for one file")
     if folder is None:
         emit(shipped_text(what))
-        return
+    else:
+        _write_all(folder)
+
+
+def _write_all(folder: Path) -> None:
+    """Copy the configs and the systemd files, unless that would change a file in the folder."""
     root = _root()
-    copies = {
-        folder / source.relative_to(root): source.read_bytes()
-        for top in ("configs", "systemd")
-        for source in sorted((root / top).rglob("*"))
-        if source.is_file()
-    }
+    copies = {}
+    for subfolder in ("configs", "systemd"):
+        for source in sorted((root / subfolder).rglob("*")):
+            if source.is_file():
+                copies[folder / source.relative_to(root)] = source.read_bytes()
+
     for target, contents in copies.items():
         if target.exists() and target.read_bytes() != contents:
             raise BadInput(f"{target} exists and differs, so nothing was written")

@@ -1,1 +1,1 @@
-"""What the commands show."""
+"""What the commands show: plain text, the live view, and figures."""

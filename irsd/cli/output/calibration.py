@@ -1,75 +1,85 @@
-"""A calibration in plain words, with the config lines that follow from it."""
+"""What `irsd calibrate` prints: the bench and each panel's wiring, with config lines to paste."""
 
 import json
-import math
 import textwrap
-from dataclasses import dataclass
 
 import numpy as np
 
-from irsd.cli.output.reports import duration
-from irsd.config import PanelConfig
+from irsd.cli.output.reports import duration, plural
+from irsd.experiments.calibrating import PanelWiring, wiring_keys
 from irsd.model.values import Complexes, printable
 from irsd.sounding.calibration.wiring import Candidate
-from irsd.sounding.plan import search_scale
 from irsd.wire.header import Json
+from irsd.wire.messages import (
+    CalibrationReport,
+    MeterReport,
+    RoundForecast,
+    SceneReport,
+    SurfaceResponse,
+)
 
-# The readings that the benchmark's benches need: a good one, one with flaws, and a weak surface.
-GOOD_READINGS, FLAWED_READINGS, WEAK_READINGS = 128, 256, 512
-NOISY_DB, WEAK_GAIN_DB = 0.8, 5.0
-SHADES, MOST_ALIKE, WIDTH = " .:=*#", 8, 100
-
-
-def sounding_keys(report: Json, elements: list[int]) -> Json:
-    surface, meter = report["surface"], report["meter"]
-    if not surface["moves"]:
-        return {}
-    is_flawed = meter["settle_readings"] or meter["noise_db"] > NOISY_DB
-    readings = FLAWED_READINGS if is_flawed or not report["scene"]["is_still"] else GOOD_READINGS
-    if surface["strong_dbm"] - surface["typical_dbm"] < WEAK_GAIN_DB:
-        readings = WEAK_READINGS
-    keys: Json = {"readings": round(readings * search_scale(sum(elements)))}
-    if meter["delay_s"]:
-        keys["settle_s"] = math.ceil(1e3 * meter["delay_s"]) / 1e3
-    if meter["reading_s"] > 1 / 3:
-        keys["timeout_s"] = math.ceil(3 * meter["reading_s"])
-    return keys
+# The most characters in a line.
+WIDTH = 100
+# The characters that a paragraph's label takes up.
+LABEL_WIDTH = 9
+# The characters for a phase, from 0° to ±180°.
+SHADES = " .:=*#"
+# The most wirings that are listed, of those that the readings cannot tell apart.
+MAX_LISTED_WIRINGS = 8
 
 
-def bench(report: Json) -> str:
-    meter, scene, moves = report["meter"], report["scene"], report["surface"]["moves"]
-    wander = f"levels wandered by {scene['wander_db']:.1f} dB RMS in {duration(scene['seconds'])}"
-    rows = {
-        "Surface": _surface(report["surface"]),
+def as_json(report: CalibrationReport, sounding_keys: Json, wirings: list[PanelWiring]) -> Json:
+    """Return what --json prints. The wirings, if they were sought, replace the daemon's fits."""
+    printed = {key: value for key, value in report.items() if key != "fits"}
+    printed["config"] = sounding_keys
+    if wirings:
+        printed["panels"] = [panel.config_keys() for panel in wirings]
+        printed["alike"] = [list(map(wiring_keys, panel.best)) for panel in wirings]
+    return printed
+
+
+def bench(report: CalibrationReport, sounding_keys: Json) -> str:
+    """Describe the surface, the meter and the scene, and give the advised keys of [sounding]."""
+    surface = report["surface"]
+    meter = report["meter"]
+    paragraphs = {
+        "Surface": _surface(surface),
         "Noise": f"Readings of one pattern scatter by {meter['noise_db']:.2f} dB.",
-        "Floor": moves and _floor(meter["floor_dbm"], report["surface"]["lowest_dbm"]),
-        "Delay": moves and _delay(meter),
-        "Rate": f"A reading of a held pattern takes {duration(meter['reading_s'])}.",
-        "Scene": f"It holds still: {wander}."
-        if scene["is_still"]
-        else f"It does not hold still: {wander}. Something moves, or the meter's gain drifts.",
-        "Round": moves and _round(report["round"], report["config"]["readings"]),
     }
-    lines = [
-        textwrap.fill(text, WIDTH, initial_indent=f"{label:<9}", subsequent_indent=" " * 9)
-        for label, text in rows.items()
-        if text
-    ]
-    pasted = ["", "To paste into [sounding]:", "", _toml(report["config"])]
-    return "\n".join(lines + pasted * moves)
+    # A surface that moves no reading can show no floor and no delay.
+    if surface["moves"]:
+        paragraphs["Floor"] = _floor(meter["floor_dbm"], surface["lowest_dbm"])
+        paragraphs["Delay"] = _delay(meter)
+    paragraphs["Rate"] = f"A reading of a held pattern takes {duration(meter['reading_s'])}."
+    paragraphs["Scene"] = _scene(report["scene"])
+    if surface["moves"] and report["round"] is not None:
+        paragraphs["Round"] = _round(report["round"], sounding_keys["readings"])
+
+    lines = [_labelled(label, text) for label, text in paragraphs.items()]
+    if surface["moves"]:
+        lines += ["", "To paste into [sounding]:", "", _toml(sounding_keys)]
+    return "\n".join(lines)
 
 
-def _surface(surface: Json) -> str:
-    strong, weak, typical = (surface[f"{key}_dbm"] for key in ("strong", "weak", "typical"))
+def _labelled(label: str, text: str) -> str:
+    return textwrap.fill(
+        text, WIDTH, initial_indent=label.ljust(LABEL_WIDTH), subsequent_indent=" " * LABEL_WIDTH
+    )
+
+
+def _surface(surface: SurfaceResponse) -> str:
+    strong_dbm = surface["strong_dbm"]
+    weak_dbm = surface["weak_dbm"]
     if not surface["moves"]:
         return (
-            f"It does not move the reading by more than the noise: two patterns, chosen to differ, "
-            f"read {strong:.1f} and {weak:.1f} dBm. Check the frequency and the board's power, and "
-            "turn the antennas toward the surface and away from each other."
+            "It does not move the reading by more than the noise: two patterns, chosen to differ, "
+            f"read {strong_dbm:.1f} and {weak_dbm:.1f} dBm. Check the frequency and the board's "
+            "power, and turn the antennas toward the surface and away from each other."
         )
     return (
-        f"It moves the reading: by {abs(strong - weak):.1f} dB between two patterns. The strongest "
-        f"that was found measured {strong:.1f} dBm, and a random one about {typical:.1f}."
+        f"It moves the reading: by {abs(strong_dbm - weak_dbm):.1f} dB between two patterns. The "
+        f"strongest that was found measured {strong_dbm:.1f} dBm, and a random one about "
+        f"{surface['typical_dbm']:.1f}."
     )
 
 
@@ -81,26 +91,43 @@ def _floor(floor_dbm: float | None, lowest_dbm: float | None) -> str:
     return f"None was found, down to the lowest reading of {lowest_dbm:.1f} dBm."
 
 
-def _delay(meter: Json) -> str:
-    if not (stale := meter["settle_readings"]):
+def _delay(meter: MeterReport) -> str:
+    stale = meter["settle_readings"]
+    if not stale:
         return "None: the first reading after a change shows the new pattern."
+    assert meter["settle_s"] is not None  # the two are found together
+
+    causes = []
+    if meter["delay_s"]:
+        causes.append(f"needs a wait of up to {duration(meter['delay_s'])}")
     late = meter["delay_readings"]
-    causes = [
-        meter["delay_s"] and f"needs a wait of up to {duration(meter['delay_s'])}",
-        late and f"is {late} reading{'s' * (late > 1)} late",
-        meter["memory"] and f"keeps {meter['memory']:.0%} of its last reading in a running average",
-    ]
+    if late:
+        causes.append(f"is {late} {plural(late, 'reading')} late")
+    if meter["memory"]:
+        causes.append(f"keeps {meter['memory']:.0%} of its last reading in a running average")
+    readings_are = "readings are" if stale > 1 else "reading is"
     return (
-        f"The meter {' and '.join(filter(None, causes))}. After a change of pattern, {stale} "
-        f"reading{'s are' if stale > 1 else ' is'} stale, for {duration(meter['settle_s'])}. "
-        "irsd allows for that."
+        f"The meter {' and '.join(causes)}. After a change of pattern, {stale} {readings_are} "
+        f"stale, for {duration(meter['settle_s'])}. irsd allows for that."
     )
 
 
-def _round(own: Json, advised: int) -> str:
-    times = [duration(n * own["probe_s"] + own["fit_s"]) for n in (own["readings"], advised)]
-    text = f"The config's {own['readings']} readings are predicted to take up to {times[0]}"
-    return text + (f", and the {advised} below {times[1]}." if advised != own["readings"] else ".")
+def _scene(scene: SceneReport) -> str:
+    wander = f"levels wandered by {scene['wander_db']:.1f} dB RMS in {duration(scene['seconds'])}"
+    if scene["is_still"]:
+        return f"It holds still: {wander}."
+    return f"It does not hold still: {wander}. Something moves, or the meter's gain drifts."
+
+
+def _round(forecast: RoundForecast, advised_readings: int) -> str:
+    def time_for(readings: int) -> str:
+        return duration(readings * forecast["probe_s"] + forecast["fit_s"])
+
+    configured = forecast["readings"]
+    text = f"The config's {configured} readings are predicted to take up to {time_for(configured)}"
+    if advised_readings != configured:
+        text += f", and the {advised_readings} below {time_for(advised_readings)}"
+    return f"{text}."
 
 
 def _toml(keys: Json) -> str:
@@ -108,95 +135,77 @@ def _toml(keys: Json) -> str:
     return "\n".join(textwrap.fill(line, WIDTH, subsequent_indent="  ") for line in lines)
 
 
-def wiring_keys(candidate: Candidate) -> Json:
+def wiring(panel: PanelWiring, has_places: bool) -> str:
+    """Show a panel's fitted phases, and its wiring. `has_places` is whether --from was given."""
+    name = printable(panel.name)
+    if not panel.explained:
+        return f"{name}: the wiring cannot be told, since a fit of its elements explains nothing."
+
+    label, grid = list(panel.grids().items())[-1]  # under the best wiring, if there is one
+    lines = [
+        f"{name}: the fit explains {panel.explained:.0%} of held-out variation. Its phases, "
+        f"{label}, should form smooth bands:",
+        *_shaded(grid),
+    ]
+    keys = panel.config_keys()
+    if not panel.best:
+        lines.append(_no_wiring(has_places))
+    elif keys is None:
+        lines += _several_wirings(panel, has_places)
+    else:
+        lines.append(f"It is {_described(panel, panel.best[0])}.")
+        if not panel.is_configured(panel.best[0]):
+            lines.append(
+                "To paste into its [[panels]], in place of any order, mirror, serpentine, "
+                f"tiles and map:\n\n{_toml(keys)}"
+            )
+    return "\n".join(lines)
+
+
+def _no_wiring(has_places: bool) -> str:
+    text = "The wiring cannot be told: none of those that irsd tries gives a wave"
+    if has_places:
+        text += " between those places. Check --from and --to"
+    return f"{text}. The antennas need a line of sight to the surface."
+
+
+def _several_wirings(panel: PanelWiring, has_places: bool) -> list[str]:
+    lines = [f"The readings cannot tell these {len(panel.best)} wirings apart:"]
+    lines += [f"  {_described(panel, candidate)}" for candidate in panel.best[:MAX_LISTED_WIRINGS]]
+    if len(panel.best) > MAX_LISTED_WIRINGS:
+        lines.append("  and more")
+    if has_places:
+        lines.append("From here they look alike. Move an antenna by 20°, and give both distances.")
+    else:
+        lines.append("Give the antennas' places, with --from and --to.")
+    return lines
+
+
+def _described(panel: PanelWiring, candidate: Candidate) -> str:
     layout = candidate.layout
+    rows, cols = candidate.shape
+    parts = []
+    if rows != panel.config.rows:
+        parts.append(f"{rows} rows of {cols}")
     if layout.tiles != (1, 1):
-        return {"map": (candidate.order + 1).tolist()}
-    return {"order": layout.order, "mirror": layout.mirror, "serpentine": layout.serpentine}
-
-
-@dataclass(frozen=True)
-class PanelWiring:
-    """`by_wire` is the fitted cascade of each place on the wire. The `best` wirings are alike."""
-
-    name: str
-    config: PanelConfig
-    by_wire: Complexes
-    explained: float
-    best: list[Candidate]
-
-    @property
-    def keys(self) -> Json | None:
-        if len(self.best) != 1:
-            return None
-        rows, cols = self.best[0].shape
-        swapped = {"rows": rows, "cols": cols} if rows != self.config.rows else {}
-        if len((wiring := self.config.wiring()).places) > self.config.elements:
-            return swapped | {"map": wiring.reordered(self.best[0].order).tolist()}
-        return swapped | wiring_keys(self.best[0])
-
-    def grids(self) -> dict[str, Complexes]:
-        configured = self.by_wire[np.argsort(self.config.wiring().order)]
-        grids = {"as configured": configured.reshape(self.config.rows, self.config.cols)}
-        if self.best:
-            grids["under the best wiring"] = self.best[0].laid_out(self.by_wire)
-        return grids
-
-    def text(self, has_places: bool) -> str:
-        name = printable(self.name)
-        if not self.explained:
-            return (
-                f"{name}: the wiring cannot be told, since a fit of its elements explains nothing."
-            )
-        label, grid = list(self.grids().items())[-1]
-        lines = [
-            f"{name}: the fit explains {self.explained:.0%} of held-out variation. Its phases, "
-            f"{label}, should form smooth bands:",
-            *_shaded(grid),
-        ]
-        if not self.best:
-            lines.append(
-                "The wiring cannot be told: none of those that irsd tries gives a wave"
-                + " between those places. Check --from and --to" * has_places
-                + ". The antennas need a line of sight to the surface."
-            )
-        elif (keys := self.keys) is not None:
-            lines.append(f"It is {self._described(self.best[0])}.")
-            if not self._is_configured(self.best[0]):
-                lines.append(
-                    "To paste into its [[panels]], in place of any order, mirror, serpentine, "
-                    f"tiles and map:\n\n{_toml(keys)}"
-                )
-        else:
-            lines.append(f"The readings cannot tell these {len(self.best)} wirings apart:")
-            lines += [f"  {self._described(each)}" for each in self.best[:MOST_ALIKE]]
-            lines += ["  and more"] * (len(self.best) > MOST_ALIKE)
-            lines.append(
-                "From here they look alike. Move an antenna by 20°, and give both distances."
-                if has_places
-                else "Give the antennas' places, with --from and --to."
-            )
-        return "\n".join(lines)
-
-    def _is_configured(self, each: Candidate) -> bool:
-        is_same = np.array_equal(each.order, self.config.wiring().order)
-        return is_same and each.shape[0] == self.config.rows
-
-    def _described(self, each: Candidate) -> str:
-        layout = each.layout
-        parts = [
-            each.shape[0] != self.config.rows and "{} rows of {}".format(*each.shape),
-            layout.tiles != (1, 1) and "{} × {} tiles".format(*layout.tiles),
-            layout.tile_order == "column-major" and "taken by columns",
-            layout.order,
-            layout.serpentine and "serpentine",
-            f"mirror {layout.mirror}",
-        ]
-        own = ", ".join(part for part in parts if part)
-        return own + ", as the config says" * self._is_configured(each)
+        parts.append(f"{layout.tiles[0]} × {layout.tiles[1]} tiles")
+    if layout.tile_order == "column-major":
+        parts.append("taken by columns")
+    parts.append(layout.order)
+    if layout.serpentine:
+        parts.append("serpentine")
+    parts.append(f"mirror {layout.mirror}")
+    if panel.is_configured(candidate):
+        parts.append("as the config says")
+    return ", ".join(parts)
 
 
 def _shaded(grid: Complexes) -> list[str]:
+    """Draw the phases of a grid [rows, cols] in characters, two for each if there is room."""
     shades = np.minimum(np.abs(np.angle(grid)) / np.pi * len(SHADES), len(SHADES) - 1).astype(int)
-    wide = 1 + (2 * grid.shape[1] < WIDTH)
-    return ["  |" + "".join(SHADES[shade] * wide for shade in row) + "|" for row in shades]
+    cell_width = 2 if 2 * grid.shape[1] < WIDTH else 1
+    lines = []
+    for row in shades:
+        cells = "".join(SHADES[shade] * cell_width for shade in row)
+        lines.append(f"  |{cells}|")
+    return lines

@@ -6,67 +6,97 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from irsd.cli.output.plots import COLOURS, as_label
-from irsd.experiments.trials import Estimate, Result, results
+from irsd.cli.output.plots import COLOURS, SHORT_LABEL, as_label
+from irsd.experiments.trials import Interval, Result, results
 from irsd.files.trials import STEERED, Trial
 from irsd.wire.header import Json
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# A bar's width, where 1 is the distance between two conditions.
+BAR_WIDTH = 0.7
+# The dots of tasks are scattered this far to each side of a bar's middle, so that they show.
+DOT_SPREAD = 0.27
+
 
 def table(found: Sequence[Result]) -> str:
+    """Return the results as a table, with a row for each condition."""
     rows = [["surface", "tasks", "mean (ms)", "95th percentile", "steering saves (%)"]]
-    for own in found:
-        saving = "" if own.saving is None else _with_interval(own.saving, 100)
-        figures = [_with_interval(own.mean_s, 1e3), _rounded(1e3 * own.p95_s), saving]
-        rows.append([as_label(own.condition).strip(), str(own.tasks), *figures])
+    for result in found:
+        rows.append(
+            [
+                as_label(result.condition).strip(),
+                str(result.tasks),
+                _with_interval(result.mean_s, 1e3),
+                _rounded(1e3 * result.p95_s),
+                "" if result.saving is None else _with_interval(result.saving, 100),
+            ]
+        )
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     return "\n".join([*lines, "All latencies are measured. Brackets hold 95% intervals."])
 
 
 def as_json(found: Sequence[Result]) -> Json:
-    def interval(own: Estimate | None) -> list[float] | None:
-        return None if own is None or math.isnan(own.low) else [own.low, own.high]
-
+    """Return the results by their conditions' names."""
     return {
-        own.condition: {
-            "tasks": own.tasks,
-            "mean_s": own.mean_s.value,
-            "mean_interval_s": interval(own.mean_s),
-            "p95_s": own.p95_s,
-            "saving": own.saving and own.saving.value,
-            "saving_interval": interval(own.saving),
+        result.condition: {
+            "tasks": result.tasks,
+            "mean_s": result.mean_s.value,
+            "mean_interval_s": _ends(result.mean_s),
+            "p95_s": result.p95_s,
+            "saving": None if result.saving is None else result.saving.value,
+            "saving_interval": _ends(result.saving),
         }
-        for own in found
+        for result in found
     }
 
 
+def _ends(interval: Interval | None) -> list[float] | None:
+    if interval is None or math.isnan(interval.low):
+        return None
+    return [interval.low, interval.high]
+
+
 def draw(figure: "Figure", trials: Sequence[Trial]) -> None:
-    """Each task is a dot, beside its condition's mean and that mean's interval."""
-    axes, found, generator = figure.subplots(), results(trials), np.random.default_rng(0)
-    labels = []
-    for place, own in enumerate(found):
-        colour = COLOURS[0] if own.condition == STEERED else "0.45"
-        latencies_ms = [1e3 * t.latency_s for t in trials if t.condition == own.condition]
-        across = place + generator.uniform(-0.27, 0.27, len(latencies_ms))
-        axes.bar(place, 1e3 * own.mean_s.value, 0.7, color=colour, alpha=0.25, linewidth=0)
-        axes.plot(across, latencies_ms, ".", color=colour, markersize=2.5, markeredgewidth=0)
-        value, low, high = 1e3 * np.array(own.mean_s)
-        axes.errorbar(place, value, [[value - low], [high - value]], fmt="_k", capsize=3)
-        saving = own.saving and f"steering saves\n{_with_interval(own.saving, 100, '%')}"
-        labels.append("\n".join(filter(None, [as_label(own.condition, 16), saving])))
+    """Draw each task as a dot, over a bar for its condition's mean and that mean's interval."""
+    axes = figure.subplots()
+    found = results(trials)
+    generator = np.random.default_rng(0)
+    for x, result in enumerate(found):
+        colour = COLOURS[0] if result.condition == STEERED else "0.45"
+        mean_ms, low_ms, high_ms = 1e3 * np.array(result.mean_s)
+        latencies_ms = [
+            1e3 * trial.latency_s for trial in trials if trial.condition == result.condition
+        ]
+        dots_x = x + generator.uniform(-DOT_SPREAD, DOT_SPREAD, len(latencies_ms))
+        axes.bar(x, mean_ms, BAR_WIDTH, color=colour, alpha=0.25, linewidth=0)
+        axes.plot(dots_x, latencies_ms, ".", color=colour, markersize=2.5, markeredgewidth=0)
+        axes.errorbar(x, mean_ms, [[mean_ms - low_ms], [high_ms - mean_ms]], fmt="_k", capsize=3)
+
+    labels = [_tick_label(result) for result in found]
     axes.set(xticks=range(len(found)), xticklabels=labels, ylabel="Measured task latency (ms)")
     axes.set_title("Each task, and the mean with its 95% interval")
     axes.grid(visible=False, axis="x")
-    axes.tick_params("x", length=0, labelrotation=90 * (len(found) > figure.get_figwidth() + 0.5))
+    is_crowded = len(found) > figure.get_figwidth() + 0.5  # a label takes about an inch
+    axes.tick_params("x", length=0, labelrotation=90 if is_crowded else 0)
 
 
-def _with_interval(own: Estimate, scale: float, unit: str = "") -> str:
-    value, low, high = (_rounded(scale * part) for part in own)
-    return f"{value}{unit}" + f" [{low}, {high}]" * (not math.isnan(own.low))
+def _tick_label(result: Result) -> str:
+    lines = [as_label(result.condition, SHORT_LABEL)]
+    if result.saving is not None:
+        lines += ["steering saves", _with_interval(result.saving, 100, "%")]
+    return "\n".join(filter(None, lines))
+
+
+def _with_interval(interval: Interval, scale: float, unit: str = "") -> str:
+    """Return the value times `scale`, as in "52% [48, 55]"."""
+    text = _rounded(scale * interval.value) + unit
+    if not math.isnan(interval.low):
+        text += f" [{_rounded(scale * interval.low)}, {_rounded(scale * interval.high)}]"
+    return text
 
 
 def _rounded(value: float) -> str:
-    return f"{value:.{int(abs(value) < 10)}f}"
+    return f"{value:.1f}" if abs(value) < 10 else f"{value:.0f}"

@@ -1,26 +1,26 @@
-"""What all pictures share, and those of a beam and of a wiring."""
+"""What all figures share: their style, their labels, and how they are made and saved.
+
+Matplotlib is an optional extra and is slow to load, so it is imported only to draw.
+"""
 
 import contextlib
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from irsd.errors import lacking
 from irsd.files.common.saving import check_destination, replacing
-from irsd.model import layout
-from irsd.model.layout import Bearing
-from irsd.model.values import Complexes, Ints, printable
+from irsd.model.values import printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from irsd.config import Config
-
+# The kinds of file that a figure can be saved as.
 SUFFIXES = (".png", ".pdf", ".svg")
-FLOOR_DB = -40
+# The resolution of a figure for a paper.
+PAPER_DPI = 300
+# Matplotlib's settings for a journal's figure. A $ in a user's text is no maths.
 PAPER_STYLE: Any = {
     "font.size": 8,
     "axes.titlesize": 8,
@@ -36,12 +36,16 @@ PAPER_STYLE: Any = {
     "lines.linewidth": 0.9,
     "text.parse_math": False,
 }
-# Told apart also by readers who are colour-blind (Okabe and Ito), and by shape in grey.
+# Okabe and Ito's colours, which readers who are colour-blind can tell apart too.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#888888")
+# A marker for each colour, so that curves differ in grey print too.
 MARKERS = "os^DvP<X"
+# The most characters of a label where there is little room, as under a tick.
+SHORT_LABEL = 16
 
 
 def new_figure(path: Path, width: float, height: float, dpi: int = 130) -> "Figure":
+    """Return an empty figure of so many inches, having checked that it can be saved as `path`."""
     check_destination(path, SUFFIXES)
     try:
         from matplotlib.figure import Figure
@@ -51,11 +55,12 @@ def new_figure(path: Path, width: float, height: float, dpi: int = 130) -> "Figu
 
 
 def save_figure(figure: "Figure", path: Path) -> None:
+    """Save a figure, in the format that the path's suffix names."""
     import matplotlib
 
-    # Publishers refuse the Type 3 fonts that are the default.
     with (
         replacing(path) as file,
+        # TrueType, since publishers refuse the Type 3 fonts that are the default.
         matplotlib.rc_context({"pdf.fonttype": 42}),
         warnings.catch_warnings(),
     ):
@@ -65,8 +70,8 @@ def save_figure(figure: "Figure", path: Path) -> None:
 
 @contextlib.contextmanager
 def for_paper(path: Path, inches: tuple[float, float]) -> Iterator["Figure"]:
-    """Draw in the type sizes of a journal's figure, with users' text as it is, and save."""
-    figure = new_figure(path, *inches, dpi=300)
+    """Give a figure in a journal's style to draw in, and then save it."""
+    figure = new_figure(path, *inches, dpi=PAPER_DPI)
     import matplotlib
 
     with matplotlib.rc_context(PAPER_STYLE):
@@ -75,63 +80,10 @@ def for_paper(path: Path, inches: tuple[float, float]) -> Iterator["Figure"]:
 
 
 def as_label(text: str, most: int = 40) -> str:
-    """A legend would pass over a label that starts with _."""
-    label = printable(text).removeprefix("'")
-    return " " * label.startswith("_") + (label if len(label) <= most else label[: most - 1] + "…")
-
-
-def draw_phases(figure: "Figure", panels: Sequence[tuple[str, dict[str, Complexes]]]) -> None:
-    """Draw each panel's fitted cascade, under each of its wirings."""
-    for row, (name, grids) in enumerate(panels):
-        for column, (label, grid) in enumerate(grids.items()):
-            axes = figure.add_subplot(len(panels), 2, 2 * row + column + 1)
-            extent = (0.5, grid.shape[1] + 0.5, grid.shape[0] + 0.5, 0.5)
-            image = axes.imshow(
-                np.angle(grid, True), "twilight", vmin=-180, vmax=180, extent=extent
-            )
-            axes.set(xlabel="column", ylabel="row")
-            axes.set_title(f"{printable(name)}, {label}", parse_math=False)
-            figure.colorbar(image, label="fitted phase (°)")
-
-
-def draw_beam(path: Path, config: "Config", states: Ints, source: Bearing, target: Bearing) -> None:
-    from irsd.beams import beam_db
-
-    figure, panels = new_figure(path, 11, 3.4), config.placements
-    positions = layout.positions_m(panels)
-    pattern, sky, cut = figure.subplots(1, 3, width_ratios=[1, 1.25, 1.25])
-    first = 0
-    for panel in panels:
-        own, first = slice(first, first + panel.rows * panel.cols), first + panel.rows * panel.cols
-        (left, low, _), (right, high, _) = positions[own].min(axis=0), positions[own].max(axis=0)
-        down, across = np.divide(panel.pitch_m or (1, 1), 2)
-        extent = (left - across, right + across, low - down, high + down)
-        grid = states[own].reshape(panel.rows, panel.cols)
-        pattern.imshow(grid, "Blues", extent=extent, vmin=-0.3, vmax=max(states.max(), 1))
-        pattern.update_datalim([extent[::2], extent[1::2]])
-    pattern.autoscale()
-    pattern.set(title="Pattern, from the front", xlabel="x (m)", ylabel="y (m)")
-
-    angles = np.linspace(-90, 90, 91)
-    gains = beam_db(states, config, source, angles, angles[:, None], target.distance_m)
-    mesh = sky.pcolormesh(angles, angles, gains, vmin=FLOOR_DB, vmax=0, shading="gouraud")
-    figure.colorbar(mesh, label="dB")
-    marks = {"from": source.direction, "to": target.direction}
-    # Two opposite states bend a wave equally to both sides of the specular direction.
-    marks["mirror lobe"] = -2 * source.direction - target.direction
-    for (name, (x, y, _)), marker in zip(marks.items(), "^ox", strict=True):
-        if x * x + y * y <= 1:
-            at = np.degrees([np.arctan2(x, np.sqrt(1 - x * x - y * y)), np.arcsin(y)])
-            sky.plot(*at, marker, color="red", fillstyle="none", markersize=9, label=name)
-    sky.legend(loc="lower center", ncols=3, fontsize="x-small")
-    sky.set(title="Predicted beam", xlabel="azimuth (°)", ylabel="elevation (°)")
-
-    angles = np.linspace(-90, 90, 721)
-    cut.plot(angles, beam_db(states, config, source, angles, *target[1:]))
-    cut.axvline(target.azimuth_deg, color="red", linestyle=":")
-    cut.set(
-        title=f"At {target.elevation_deg:g}° of elevation", xlabel="azimuth (°)", xlim=(-90, 90)
-    )
-    cut.set(ylabel="against perfect elements (dB)", ylim=(FLOOR_DB, 1))
-    cut.grid(alpha=0.3)
-    save_figure(figure, path)
+    """Return a user's text as a label, cut to `most` characters."""
+    label = printable(text).removeprefix("'")  # which keeps a CSV's cell from being a formula
+    if len(label) > most:
+        label = label[: most - 1] + "…"
+    if label.startswith("_"):  # a legend would leave it out
+        label = f" {label}"
+    return label

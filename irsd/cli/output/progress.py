@@ -1,4 +1,4 @@
-"""Progress of a long job, on standard error."""
+"""Shows the progress of a long job, on standard error."""
 
 import contextlib
 import math
@@ -17,8 +17,9 @@ T = TypeVar("T")
 
 
 def with_progress(items: Iterable[T], what: str, total: int) -> Iterator[T]:
-    """Show a bar on a terminal, and in a pipe a line now and then."""
-    if (console := Console(stderr=True)).is_terminal:
+    """Yield the items, with a bar on a terminal, and in a pipe a line now and then."""
+    console = Console(stderr=True)
+    if console.is_terminal:
         yield from track(items, what, total=total, console=console)
         return
     with Progress() as progress:
@@ -31,13 +32,15 @@ class Progress(contextlib.ExitStack):
     """One line that is rewritten on a terminal, and in a pipe is printed now and then."""
 
     def __enter__(self) -> Self:
-        console, self._told_at = Console(stderr=True), -math.inf
-        self._status = self.enter_context(console.status("")) if console.is_terminal else None
+        console = Console(stderr=True)
+        self._spinner = self.enter_context(console.status("")) if console.is_terminal else None
+        self._printed_at = -math.inf
         return self
 
     def show(self, text: str) -> None:
-        if self._status is not None:
-            self._status.update(Text(text))
-        elif time.monotonic() > self._told_at + HEARTBEAT_S:
-            self._told_at = time.monotonic()
+        """Make this the line's text."""
+        if self._spinner is not None:
+            self._spinner.update(Text(text))
+        elif time.monotonic() > self._printed_at + HEARTBEAT_S:
+            self._printed_at = time.monotonic()
             note(text)

@@ -1,126 +1,209 @@
 """A daemon's status, as plain text."""
 
-from irsd.cli.output.reports import dbm, duration, fit_quality, latencies, powers
+from typing import NamedTuple
+
+from irsd.cli.output.reports import dbm, duration, fit_quality, latencies, plural, powers
 from irsd.cli.output.tasks import FRESH_S, of_device
 from irsd.model.values import printable
-from irsd.wire.header import Json
+from irsd.wire.messages import (
+    DecisionSummary,
+    MeterReport,
+    PanelStatus,
+    RoundReport,
+    SoundingStatus,
+    Status,
+)
 
+# The most devices that are listed.
 MAX_DEVICES = 12
 
 
-def last_round(last: Json) -> str:
-    parts = [
-        f"round {last['round']}: {last['outcome']}, after {last['probes']} probes",
-        last["reason"],
-        (seen := last["measured_dbm"])
-        and f"measured {dbm(seen['after'])}"
-        + (f", from {dbm(seen['before'])}" if "before" in seen else ""),
-        (worse := (seen or {}).get("rejected")) and f"the new pattern measured {dbm(worse)}",
-        last["fit"] and fit_quality(last["fit"]),
-    ]
-    return "; ".join(filter(None, parts))
+class Row(NamedTuple):
+    """One line of `irsd status`."""
+
+    label: str
+    text: str
 
 
-def round_progress(state: Json) -> str:
-    left_s = state["seconds_left"]
-    text = "round {round}: {state}, {probes} of {expected_readings} probes".format(**state)
-    return text + (f", up to {duration(max(left_s, 1))} left" if left_s else "")
+def summary(status: Status) -> str:
+    """Return all that `irsd status` prints."""
+    rows = _daemon_rows(status) + _serving_rows(status) + figures(status)
+    rows += [Row("warning", text) for text in status["warnings"]]
+
+    recording = status["recording"]
+    if recording:
+        stopped = "" if recording["active"] else f", STOPPED: {recording['reason']}"
+        rows.append(Row("recording", recording["path"] + stopped))
+    if status["sounding"]:
+        rows.append(Row("sounding", sounding(status["sounding"])))
+        if status["sounding"]["meter"]:
+            rows.append(Row("meter", _meter(status["sounding"]["meter"])))
+    return "\n".join(printable(f"{row.label:<10} {row.text}") for row in rows)
 
 
-def meter(own: Json) -> str:
-    stale, floor_dbm = own["settle_readings"], own["floor_dbm"]
-    parts = [
-        f"noise {own['noise_db']:.1f} dB",
-        f"settles in {stale} reading{'s' * (stale > 1)}, {duration(own['settle_s'])}"
-        if stale
-        else "no lag was found",
-        floor_dbm is not None and f"floor {floor_dbm:.1f} dBm",
-    ]
-    return "; ".join(part for part in parts if part)
+def _daemon_rows(status: Status) -> list[Row]:
+    """Return the rows on the daemon itself, its boards and its peers."""
+    uptime = f"up {status['uptime_s']:.0f} s"
+    rows = [Row("daemon", f"{status['mode']}, solver {solver(status)}, {uptime}")]
+    if status["idle"]:
+        awaited = "readings" if status["sounding"] else "estimates"
+        rows.append(Row("", f"no {awaited} are coming"))
+
+    estimates = estimate_counts(status)
+    if status["last_estimate_age_s"] is not None:
+        estimates += f"; the last {status['last_estimate_age_s']:.1f} s ago"
+    rows.append(Row("estimates", estimates))
+    rows += [Row(panel["name"], _panel(panel)) for panel in status["panels"]]
+
+    for fault in status["faults"]:
+        if fault["part"] == "the radio" and status["sounding"]:
+            rows.append(Row("radio", fault["reason"]))
+    dropped_peers = sum(status["dropped_peers"].values())
+    if dropped_peers:
+        rows.append(Row("peers", f"{dropped_peers} dropped; the log says why"))
+    return rows
 
 
-def sounding(state: Json) -> str:
-    if state["state"] in ("probing", "fitting", "comparing"):
-        return round_progress(state)
-    if (tracker := state["tracking"]) and state["last"]:
-        return "tracker: {state}; {probes} probes, lost {losses}×".format(**tracker)
-    text = last_round(state["last"]) if state["last"] else state["state"]
-    return text + ("" if state["drift_db"] is None else f"; drift {state['drift_db']:.1f} dB")
+def _serving_rows(status: Status) -> list[Row]:
+    """Return the rows on which stored pattern is on, and whom the surface serves."""
+    rows = []
+    stored = status["stored"]
+    if stored:
+        name = f": {stored['name']}" if stored["name"] else ""
+        rows.append(Row("pattern", f"stored number {stored['number']}{name}"))
+    if status["demand"] is not None:
+        ids = ", ".join(device["id"] for device in status["demand"])
+        rows.append(Row("demand", ids or "nobody has work"))
+    if status["missing"]:
+        ids = ", ".join(status["missing"])
+        rows.append(Row("missing", f"{ids}: the radio hears only the others"))
+    return rows
 
 
-def panel_state(panel: Json) -> str:
-    if not panel["up"]:
-        return f"DOWN: {panel['error'] or 'connecting'}"
-    return ("up, on trust: it acknowledges nothing; " if panel["on_trust"] else "up, ") + ", ".join(
-        f"{panel[key]} {key}" for key in ("pushes", "retries", "resets", "repairs", "outages")
-    )
+def current_decision(status: Status) -> DecisionSummary | None:
+    """Return the last decision, if it still describes the surface."""
+    return status["decision"] if status["decision_is_current"] else None
 
 
-def unconfirmed(panels: list[Json]) -> str:
-    causes = [
-        f"{panel['name']} " + ("has not confirmed it" if panel["up"] else "is down")
-        for panel in panels
-        if not panel["confirmed"]
-    ]
-    return printable(f"The pattern is held, but {', '.join(causes)}. The daemon keeps trying.")
+def figures(status: Status) -> list[Row]:
+    """Return the rows on what the link gives now. A decision of the past gives no figure."""
+    rows = []
+    decision = current_decision(status)
+    decision_age_s = status["decision_age_s"] or 0.0
+    if decision is not None:
+        rows += _decision_rows(decision, decision_age_s)
+    elif status["decision"] is not None:
+        text = f"none holds now; the last was {decision_age_s:.1f} s ago"
+        if status["withdrawn"]:
+            text += f", and {status['withdrawn']}"
+        rows.append(Row("decision", text))
+
+    reading = status["measured"]
+    if reading and (decision is None or reading["age_s"] < decision_age_s):
+        rows.append(Row("reading", f"{dbm(reading['power_dbm'])} measured{_age(reading['age_s'])}"))
+
+    tasks = status["tasks"]
+    most_recent = sorted(tasks, key=lambda device: tasks[device]["age_s"])[:MAX_DEVICES]
+    return rows + [Row("tasks", of_device(device, tasks[device])) for device in sorted(most_recent)]
 
 
-def solver(state: Json) -> str:
-    serving, wanted = state["solver"], state["configured_solver"]
-    return str(serving) if serving == wanted else f"{serving} while {wanted} compiles"
-
-
-def figures(state: Json) -> list[tuple[str, str]]:
-    """Return what is known of the link now, by label. A decision of the past gives no figure."""
-    last, seen, rows = state["decision"], state["measured"], []
-    if state["decision_is_current"]:
-        doubt = "" if last["confirmed"] else ", unconfirmed"
-        times = latencies(last["latency_s"], last["no_irs_latency_s"])
-        if any(device["task_bits"] for device in last["devices"]):
-            rows.append(("latency", f"predicted {times}{doubt}"))
-        rows.append(("power", powers(last) + _age(state["decision_age_s"])))
-    elif last:
-        why = f", and {state['withdrawn']}" if state.get("withdrawn") else ""
-        rows.append(
-            ("decision", f"none holds now; the last was {state['decision_age_s']:.1f} s ago{why}")
-        )
-    if seen and not (state["decision_is_current"] and seen["age_s"] >= state["decision_age_s"]):
-        rows.append(("reading", f"{dbm(seen['power_dbm'])} measured{_age(seen['age_s'])}"))
-    tasks = sorted(state.get("tasks", {}).items(), key=lambda own: own[1]["age_s"])[:MAX_DEVICES]
-    return rows + [("tasks", of_device(*own)) for own in sorted(tasks)]
+def _decision_rows(decision: DecisionSummary, age_s: float) -> list[Row]:
+    rows = []
+    if any(device["task_bits"] for device in decision["devices"]):
+        text = f"predicted {latencies(decision['latency_s'], decision['no_irs_latency_s'])}"
+        if not decision["confirmed"]:
+            text += ", unconfirmed"
+        rows.append(Row("latency", text))
+    power = powers(decision["devices"], decision["power_is_measured"])
+    rows.append(Row("power", power + _age(age_s)))
+    return rows
 
 
 def _age(seconds: float) -> str:
-    return f", {seconds:.0f} s ago" * (seconds >= FRESH_S)
+    return f", {seconds:.0f} s ago" if seconds >= FRESH_S else ""
 
 
-def summary(state: Json) -> str:
-    age_s = state["last_estimate_age_s"]
-    counts = ", ".join(f"{count} {outcome}" for outcome, count in state["estimates"].items())
-    rows = [
-        ("daemon", f"{state['mode']}, solver {solver(state)}, up {state['uptime_s']:.0f} s"),
-        ("estimates", counts + ("" if age_s is None else f"; the last {age_s:.1f} s ago")),
-        *((panel["name"], panel_state(panel)) for panel in state["panels"]),
-    ]
-    radio = [own["reason"] for own in state.get("faults", ()) if own["part"] == "the radio"]
-    rows += [("radio", reason) for reason in radio if state["sounding"]]
-    if state["idle"]:
-        rows.insert(1, ("", f"no {'readings' if state['sounding'] else 'estimates'} are coming"))
-    if dropped := sum(state["dropped_peers"].values()):
-        rows.append(("peers", f"{dropped} dropped; the log says why"))
-    if own := state.get("stored"):
-        rows.append(
-            ("pattern", f"stored number {own['number']}" + f": {own['name']}" * bool(own["name"]))
-        )
-    if (demand := state.get("demand")) is not None:
-        rows.append(("demand", ", ".join(own["id"] for own in demand) or "nobody has work"))
-    if missing := state.get("missing"):
-        rows.append(("missing", f"{', '.join(missing)}: the radio hears only the others"))
-    rows += figures(state) + [("warning", text) for text in state.get("warnings", ())]
-    if recording := state["recording"]:
-        stopped = "" if recording["active"] else f", STOPPED: {recording['reason']}"
-        rows.append(("recording", recording["path"] + stopped))
-    if state["sounding"]:
-        rows.append(("sounding", sounding(state["sounding"])))
-        rows += [("meter", meter(own)) for own in [state["sounding"]["meter"]] if own]
-    return "\n".join(printable(f"{label:<10} {text}") for label, text in rows)
+def solver(status: Status) -> str:
+    """Name the solver that serves, and the configured one if that is still compiling."""
+    if status["solver"] == status["configured_solver"]:
+        return status["solver"]
+    return f"{status['solver']} while {status['configured_solver']} compiles"
+
+
+def estimate_counts(status: Status) -> str:
+    """Say how many estimates have had each outcome."""
+    return ", ".join(f"{count} {outcome}" for outcome, count in status["estimates"].items())
+
+
+def _panel(panel: PanelStatus) -> str:
+    if not panel["up"]:
+        return f"DOWN: {panel['error'] or 'connecting'}"
+    counts = (
+        f"{panel['pushes']} pushes, {panel['retries']} retries, {panel['resets']} resets, "
+        f"{panel['repairs']} repairs, {panel['outages']} outages"
+    )
+    if panel["on_trust"]:
+        return f"up, on trust: it acknowledges nothing; {counts}"
+    return f"up, {counts}"
+
+
+def unconfirmed(panels: list[PanelStatus]) -> str:
+    """Say which panels have not confirmed the pattern that was just set."""
+    causes = []
+    for panel in panels:
+        if not panel["confirmed"]:
+            cause = "has not confirmed it" if panel["up"] else "is down"
+            causes.append(f"{panel['name']} {cause}")
+    return printable(f"The pattern is held, but {', '.join(causes)}. The daemon keeps trying.")
+
+
+def sounding(state: SoundingStatus) -> str:
+    """Describe the round that is under way, or else the tracker, or else the last round."""
+    if state["state"] in ("probing", "fitting", "comparing"):
+        return round_progress(state)
+    tracker = state["tracking"]
+    if tracker and state["last"]:
+        return f"tracker: {tracker['state']}; {tracker['probes']} probes, lost {tracker['losses']}×"
+    text = last_round(state["last"]) if state["last"] else state["state"]
+    if state["drift_db"] is not None:
+        text += f"; drift {state['drift_db']:.1f} dB"
+    return text
+
+
+def round_progress(state: SoundingStatus) -> str:
+    """Say how far the round that is under way has come."""
+    probes = f"{state['probes']} of {state['expected_readings']} probes"
+    text = f"round {state['round']}: {state['state']}, {probes}"
+    if state["seconds_left"]:
+        text += f", up to {duration(max(state['seconds_left'], 1))} left"
+    return text
+
+
+def last_round(report: RoundReport) -> str:
+    """Say how a round ended, what it measured, and how good its fit was."""
+    parts = [f"round {report['round']}: {report['outcome']}, after {report['probes']} probes"]
+    if report["reason"]:
+        parts.append(report["reason"])
+    measured = report["measured_dbm"]
+    if measured:
+        before = f", from {dbm(measured['before'])}" if "before" in measured else ""
+        parts.append(f"measured {dbm(measured['after'])}{before}")
+        if measured.get("rejected"):
+            parts.append(f"the new pattern measured {dbm(measured['rejected'])}")
+    if report["fit"]:
+        parts.append(fit_quality(report["fit"]))
+    return "; ".join(parts)
+
+
+def _meter(meter: MeterReport) -> str:
+    parts = [f"noise {meter['noise_db']:.1f} dB"]
+    stale = meter["settle_readings"]
+    if stale:
+        assert meter["settle_s"] is not None  # the two are found together
+        readings = f"{stale} {plural(stale, 'reading')}"
+        parts.append(f"settles in {readings}, {duration(meter['settle_s'])}")
+    else:
+        parts.append("no lag was found")
+    if meter["floor_dbm"] is not None:
+        parts.append(f"floor {meter['floor_dbm']:.1f} dBm")
+    return "; ".join(parts)

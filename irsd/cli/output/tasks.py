@@ -10,6 +10,7 @@ import numpy as np
 from irsd.model.values import quoted
 from irsd.offload.device.result import Result
 from irsd.wire.header import Json
+from irsd.wire.messages import DeviceTasks
 
 FRESH_S = 2.0  # a figure that is older says so
 REMEMBERED_FRAMES = 100_000  # for the median, so that an endless run does not grow
@@ -60,7 +61,7 @@ def _as_json(value: object) -> object:
     return value if isinstance(value, str | int | float | None) else repr(value)
 
 
-def of_device(name: str, tasks: Json) -> str:
+def of_device(name: str, tasks: DeviceTasks) -> str:
     """Return the line for an entry of the status's `tasks`."""
     last = "dropped" if tasks["where"] == "dropped" else f"{ms(tasks['last_s'])} measured"
     if tasks["predicted_s"] is not None:

@@ -12,9 +12,12 @@ from tests.support.machine import irsd_cli
 from tests.support.rig import panel
 
 
-def test_every_command_takes_a_config():
+def test_only_a_command_that_reads_a_config_takes_one():
+    without = set()
     for name, command in typer.main.get_command(app).commands.items():
-        assert any("-c" in parameter.opts for parameter in command.params), name
+        if not any("-c" in parameter.opts for parameter in command.params):
+            without.add(name)
+    assert without == {"export", "keygen", "offload", "plot", "ports", "write"}
 
 
 def test_a_closed_pipe_is_quiet():
@@ -36,13 +39,15 @@ def test_only_a_users_mistake_exits_as_one(error, status):
     assert subprocess.run([sys.executable, "-c", script], capture_output=True).returncode == status
 
 
-def test_check_prints_names_as_text_and_warns_of_curve_on_a_raw_stream(tmp_path):
+def test_check_prints_names_as_text(tmp_path):
+    (tmp_path / "c.toml").write_text(panel(more='name = "a\\nb"'))
+    assert "a\\nb: open-source-ris" in irsd_cli("check", "-c", tmp_path / "c.toml").stdout
+
+
+def test_check_warns_of_curve_on_a_raw_stream(tmp_path):
     irsd_cli("keygen", tmp_path / "k")
     (tmp_path / "c.toml").write_text(
-        panel(more='name = "a\\nb"')
-        + '[sockets]\nsecret_key = "k.key_secret"\nallowed_clients = ["k.key"]\n[raw]\n'
+        panel() + '[sockets]\nsecret_key = "k.key_secret"\nallowed_clients = ["k.key"]\n[raw]\n'
         'arrays = [{name = "h_d", shape = [1, 1]}, {name = "cascade", shape = [1, 1, 256]}]\n'
     )
-    said = irsd_cli("check", "-c", tmp_path / "c.toml").stdout
-    assert "a\\nb: open-source-ris" in said
-    assert "shut out" in said
+    assert "shut out" in irsd_cli("check", "-c", tmp_path / "c.toml").stdout
