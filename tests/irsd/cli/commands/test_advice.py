@@ -126,7 +126,7 @@ def fit(content, flags=""):
 def test_the_order_of_rows_changes_nothing():
     header, *rows = table("hex,dbm", "0x{n:02X},{p}", "0x{n:02X},{p}7", "0x{n:02X},{p}3").split()
     reports = [
-        fit("\n".join([header, *own, ""])) for own in (rows, rows[::-1], DRAW.permutation(rows))
+        fit("\n".join([header, *order, ""])) for order in (rows, rows[::-1], DRAW.permutation(rows))
     ]
     assert reports[0] == reports[1] == reports[2]
     assert reports[0]["explained"] > 0.9
@@ -211,7 +211,8 @@ def spanned(kind):
     cascade = np.exp(1j * np.add.outer(0.3 * np.arange(8), 0.9 * np.arange(8))).ravel()
     levels = 20 * np.log10(abs(12 + (1 - 2 * patterns) @ cascade)) - 90
     rows = (
-        f"{' '.join(map(str, own))},{dbm:.2f}" for own, dbm in zip(patterns, levels, strict=True)
+        f"{' '.join(map(str, states))},{dbm:.2f}"
+        for states, dbm in zip(patterns, levels, strict=True)
     )
     return "\n".join(["states,dbm", *rows, ""])
 

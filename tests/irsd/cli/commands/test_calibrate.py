@@ -41,8 +41,8 @@ def lab(rig, bench):
         radio = Radio(room_at(daemon.config, DEVICE), daemon.surface, [Device()])
 
         def answer():
-            with daemon.daemon.client() as own:
-                for _ in own.follow_rounds(radio.read, until=lambda: is_over):
+            with daemon.daemon.client() as client:
+                for _ in client.follow_rounds(radio.read, until=lambda: is_over):
                     pass
 
         answering = in_background(answer)

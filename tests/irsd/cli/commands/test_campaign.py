@@ -1,12 +1,14 @@
 """A turntable's campaign, from its first row to its plot."""
 
 import csv
+import itertools
 import json
 import re
 import shutil
 import sys
 from collections import Counter
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -56,66 +58,108 @@ def rows_of(path):
     return list(csv.DictReader(path.read_text().splitlines()))
 
 
-def test_a_campaign_fails_is_resumed_added_to_fitted_and_drawn(tmp_path):
+@pytest.fixture(scope="module")
+def turntable(tmp_path_factory):
+    """A campaign that jams, has its log cut short, is resumed, and is then added to."""
+    folder = tmp_path_factory.mktemp("turntable")
     for name, text in (("turn.py", TURNTABLE), ("beams.txt", BEAMS), ("jam", "")):
-        (tmp_path / name).write_text(text)
-    log, traces = tmp_path / "log.csv", tmp_path / "log.traces.csv"
+        (folder / name).write_text(text)
+    log = folder / "log.csv"
+    seen = SimpleNamespace(folder=folder, log=log)
     turn = ("--vary", "angle=-15:15:7.5", "--run", f"{sys.executable} turn.py {{angle}} {{level}}")
-    with EmulatedBench(
-        SMALL + VNA + 'frequency_query = "SENS:FREQ:DATA?"\n', instruments=True
-    ) as bench:
+    config = SMALL + VNA + 'frequency_query = "SENS:FREQ:DATA?"\n'
+    with EmulatedBench(config, instruments=True) as bench:
 
-        def irsd(*arguments, **options):
-            return irsd_cli(*arguments, "-c", bench.config_path, cwd=tmp_path, **options)
+        def sweep(*flags, **options):
+            common = ("beams.txt", "--repeats", 2, "--out", log, "--tag", "level==a b;$(c)")
+            return irsd_cli(
+                "sweep", *common, *flags, "-c", bench.config_path, cwd=folder, **options
+            )
 
-        sweep = ("sweep", "beams.txt", "--repeats", 2, "--out", log, "--tag", "level==a b;$(c)")
-        assert "status 1: 'jammed'" in irsd(*sweep, *turn, status=1).stderr
-        assert len(rows_of(log)) == 12
-        (tmp_path / "jam").unlink()
-        log.write_bytes(kept := log.read_bytes()[:-60])
-        assert "12 of them" not in irsd(*sweep, *turn, "--resume").stdout
-        assert log.read_bytes().startswith(kept[: kept.rindex(b"\n")])
-        keys = [(row["angle"], row["repeat"], row["number"]) for row in rows_of(log)]
-        assert keys == [
-            (a, r, n) for a in ("-15", "-7.5", "0", "7.5", "15") for r in "12" for n in "123"
-        ]
-        turned = [eval(line) for line in (tmp_path / "turned").read_text().splitlines()]
-        assert turned == [[a, "=a b;$(c)"] for a in ("-15", "-7.5", "0", "-7.5", "0", "7.5", "15")]
-        assert "columns" in irsd(*sweep, "--append", status=2).stderr
-        irsd(*sweep, "--tag", "angle=22.5", "--append")
-        assert (bench.client.status()["mode"], bench.states.any()) == ("held", False)
-        true_dbm = bench.true_power_dbm()[0]
-    rows, points = rows_of(log), rows_of(traces)
+        seen.jammed = sweep(*turn, status=1)
+        seen.rows_when_jammed = rows_of(log)
+
+        (folder / "jam").unlink()
+        seen.cut_bytes = log.read_bytes()[:-60]
+        log.write_bytes(seen.cut_bytes)
+        seen.resumed = sweep(*turn, "--resume")
+        seen.resumed_bytes = log.read_bytes()
+        seen.rows_when_resumed = rows_of(log)
+
+        seen.with_other_columns = sweep("--append", status=2)
+        sweep("--tag", "angle=22.5", "--append")
+        seen.mode = bench.client.status()["mode"]
+        seen.states = bench.states
+        seen.true_dbm = bench.true_power_dbm()[0]
+    return seen
+
+
+def test_a_program_that_fails_ends_the_campaign_and_its_rows_stay(turntable):
+    assert "status 1: 'jammed'" in turntable.jammed.stderr
+    assert len(turntable.rows_when_jammed) == 12
+
+
+def test_a_resumed_campaign_keeps_whole_rows_and_measures_the_rest(turntable):
+    assert "12 of them" not in turntable.resumed.stdout
+    whole_rows = turntable.cut_bytes[: turntable.cut_bytes.rindex(b"\n")]
+    assert turntable.resumed_bytes.startswith(whole_rows)
+    keys = [(row["angle"], row["repeat"], row["number"]) for row in turntable.rows_when_resumed]
+    assert keys == list(itertools.product(("-15", "-7.5", "0", "7.5", "15"), "12", "123"))
+
+
+def test_the_program_gets_its_values_verbatim_and_only_where_rows_are_missing(turntable):
+    turned = [eval(line) for line in (turntable.folder / "turned").read_text().splitlines()]
+    assert turned == [[a, "=a b;$(c)"] for a in ("-15", "-7.5", "0", "-7.5", "0", "7.5", "15")]
+
+
+def test_only_a_sweep_with_the_same_columns_is_appended(turntable):
+    assert "columns" in turntable.with_other_columns.stderr
+    rows = rows_of(turntable.log)
     assert (len(rows), rows[-1]["angle"], rows[-1]["level"]) == (36, "22.5", "'=a b;$(c)")
-    assert float(rows[-1]["power_dbm"]) == pytest.approx(true_dbm, abs=0.1)
+
+
+def test_a_campaign_leaves_the_surface_as_it_found_it(turntable):
+    assert (turntable.mode, turntable.states.any()) == ("held", False)
+
+
+def test_each_row_has_the_true_power_and_its_trace(turntable):
+    rows = rows_of(turntable.log)
+    points = rows_of(turntable.folder / "log.traces.csv")
+    assert float(rows[-1]["power_dbm"]) == pytest.approx(turntable.true_dbm, abs=0.1)
     counts = Counter(point["time_s"] for point in points)
     assert [counts[row["time_s"]] for row in rows] == [33] * 36
     mean_db = 10 * np.log10(np.mean([10 ** (float(p["gain_db"]) / 10) for p in points[-33:]]))
-    assert (mean_db, points[16]["frequency_hz"]) == (pytest.approx(true_dbm, abs=0.1), "5500000000")
-    runs = json.loads((tmp_path / "log.settings.json").read_text())["runs"]
-    assert [run["resumes"] for run in runs] == [[], [1], []]
-    assert (
-        "--resume" in runs[1]["command"]
-        and runs[0]["versions"]["irsd"]
-        and "irsp" in runs[0]["config"]
-    )
+    assert mean_db == pytest.approx(turntable.true_dbm, abs=0.1)
+    assert points[16]["frequency_hz"] == "5500000000"
 
-    assert "--where angle=" in irsd_cli("fit", log, status=2).stderr
+
+def test_the_settings_beside_a_log_say_how_each_run_was_made(turntable):
+    runs = json.loads((turntable.folder / "log.settings.json").read_text())["runs"]
+    assert [run["resumes"] for run in runs] == [[], [1], []]
+    assert "--resume" in runs[1]["command"]
+    assert runs[0]["versions"]["irsd"]
+    assert "irsp" in runs[0]["config"]
+
+
+def test_a_campaign_is_fitted_one_setting_at_a_time(turntable):
+    assert "--where angle=" in irsd_cli("fit", turntable.log, status=2).stderr
     where = ("--where", "angle=-7.5", "--where", "level==a b;$(c)")
-    assert json.loads(irsd_cli("fit", log, *where, "--json").stdout)["rows"] == 6
-    irsd_cli("plot", log, "--x", "angle", "--polar")
-    pdf = log.with_suffix(".pdf").read_bytes()
-    assert (b"/Type3" in pdf, b"/FontFile2" in pdf, b"/MediaBox [ 0 0 252 " in pdf) == (
-        False,
-        True,
-        True,
-    )
-    draw_curves(figure := Figure(), read_curves(log, "frequency_hz", ["angle=0"]), False)
-    assert [text.get_text() for text in figure.legends[0].texts] == [
-        " _left $x$",
-        "right",
-        "0x0000",
-    ]
+    assert json.loads(irsd_cli("fit", turntable.log, *where, "--json").stdout)["rows"] == 6
+
+
+def test_a_plot_is_a_pdf_of_one_column_with_truetype_fonts(turntable):
+    irsd_cli("plot", turntable.log, "--x", "angle", "--polar")
+    pdf = turntable.log.with_suffix(".pdf").read_bytes()
+    assert b"/Type3" not in pdf
+    assert b"/FontFile2" in pdf
+    assert b"/MediaBox [ 0 0 252 " in pdf
+
+
+def test_traces_are_drawn_in_ghz_under_their_patterns_names(turntable):
+    figure = Figure()
+    draw_curves(figure, read_curves(turntable.log, "frequency_hz", ["angle=0"]), False)
+    labels = [text.get_text() for text in figure.legends[0].texts]
+    assert labels == [" _left $x$", "right", "0x0000"]
     assert figure.axes[0].lines[1].get_xdata()[16] == pytest.approx(5.5)
 
 
@@ -233,7 +277,7 @@ def test_values_are_exact_and_the_last_varies_fastest():
         "a": ["0.3", "0.2", "0.1", "0"],
         "p": ["H", "V"],
     }
-    assert [own["p"] for own in campaign.settings()][:3] == ["H", "V", "H"]
+    assert [setting["p"] for setting in campaign.settings()][:3] == ["H", "V", "H"]
 
 
 @pytest.mark.parametrize(
@@ -264,7 +308,10 @@ def test_a_program_that_hangs_is_ended():
         Campaign(["s=600"], [], ["sleep {s}"], 0.1).set_up({"s": "600"})
 
 
-def test_measured_points_and_predicted_lines_are_apart_and_the_tracker_shows(tmp_path):
+@pytest.fixture
+def history():
+    """A run that steers by a prediction, and then tracks by readings."""
+
     def decision(time_s, measured_dbm):
         powers = {"power_dbm": [-60], "no_irs_power_dbm": [-80], "measured_dbm": [measured_dbm]}
         row = {
@@ -294,8 +341,12 @@ def test_measured_points_and_predicted_lines_are_apart_and_the_tracker_shows(tmp
         mode(4, "tracking", "searching", False),
         mode(9, "stopped", None, False),
     ]
+    return history
+
+
+def test_measured_points_and_predicted_lines_are_apart(history):
     draw_run(figure := Figure(), history, ["power", "mode"], (0.5, 6))
-    power, modes = figure.axes
+    power, _ = figure.axes
     drawn = {
         line.get_label(): (line.get_linestyle(), line.get_marker(), *line.get_data())
         for line in power.lines
@@ -303,11 +354,19 @@ def test_measured_points_and_predicted_lines_are_apart_and_the_tracker_shows(tmp
     assert drawn["serving, measured"][:2] == ("None", "o")
     style, marker, times, levels = drawn["with IRS, predicted"]
     assert (style, marker, times[np.isfinite(levels)].tolist()) == ("--", "None", [1, 3])
-    assert [own.get_text() for own in modes.get_yticklabels()][1:] == [
+
+
+def test_the_trackers_states_show_among_the_modes(history):
+    draw_run(figure := Figure(), history, ["power", "mode"], (0.5, 6))
+    _, modes = figure.axes
+    assert [label.get_text() for label in modes.get_yticklabels()][1:] == [
         "tracking: moving",
         "tracking: searching",
     ]
     assert modes.get_xlim() == (0.5, 6)
+
+
+def test_a_run_fits_a_column(history, tmp_path):
     with for_paper(tmp_path / "run.pdf", (3.5, 4.5)) as figure:
         draw_run(figure, history, ["power", "latency", "mode"], (0, 9))
     assert_within_page(figure)
@@ -339,10 +398,17 @@ def test_a_hold_between_two_settings_ends_the_campaign(tmp_path):
         assert "on hold" in irsd_cli("sweep", *flags, "-c", bench.config_path, status=1).stderr
 
 
-def test_gains_against_a_pattern_have_the_spread_of_their_repeats(tmp_path):
+@pytest.fixture
+def log(tmp_path):
+    """A log with two repeats of each row."""
     levels = {("0x00", 0): (-70, -72), ("0x0F", 0): (-60, -64), ("0x00", 5): (-80, -80)}
-    rows = [f"{a},{word},{dbm}" for (word, a), own in levels.items() for dbm in own]
-    (log := tmp_path / "log.csv").write_text("\n".join(["angle,hex,power_dbm", *rows, ""]))
+    rows = [f"{a},{word},{dbm}" for (word, a), repeats in levels.items() for dbm in repeats]
+    path = tmp_path / "log.csv"
+    path.write_text("\n".join(["angle,hex,power_dbm", *rows, ""]))
+    return path
+
+
+def test_gains_against_a_pattern_have_the_spread_of_their_repeats(log):
     curves = read_curves(log, "angle", (), against="0x00")
     assert curves.points == {"0x0F": [(0.0, 11.0), (0.0, 7.0)]}
     draw_curves(figure := Figure(), curves, False, error_bars=True, ylim=(0, 20))
@@ -350,6 +416,9 @@ def test_gains_against_a_pattern_have_the_spread_of_their_repeats(tmp_path):
     [bar] = axes.containers[0].lines[2][0].get_segments()
     assert bar[:, 1] == pytest.approx([9 - 8**0.5, 9 + 8**0.5])
     assert (axes.get_ylim(), axes.get_ylabel()) == ((0, 20), "Measured gain over 0x00 (dB)")
+
+
+def test_the_patterns_themselves_can_be_the_x_axis(log):
     by_name = read_curves(log, "pattern", ["angle=0"]).points
     assert by_name == {"": [("0x00", -70), ("0x00", -72), ("0x0F", -60), ("0x0F", -64)]}
 

@@ -63,44 +63,16 @@ def rows_of(path):
     return list(csv.DictReader(path.read_text().splitlines())) if path.exists() else []
 
 
-def test_from_a_round_to_a_plot(rig, tmp_path):
+def test_a_sweep_is_fitted_exported_and_drawn(rig, tmp_path):
+    log = tmp_path / "log.csv"
     with lab(rig, tmp_path) as bench:
-        served, log = bench.latched(), tmp_path / "log.csv"
-        assert (
-            "OK: -" in irsd_cli("check", "--probe", bench.path, status=1).stdout
-        )  # the port is taken
+        served = bench.latched()
+        checked = irsd_cli("check", "--probe", bench.path, status=1)  # the board's port is taken
+        assert "OK: -" in checked.stdout
         irsd_cli("sweep", "--random", 70, "--repeats", 2, "--out", log, "-c", bench.path)
         assert (bench.latched(), len(rows_of(log))) == (served, 140)
-        assert "never overwrites" in irsd_cli("sweep", "--random", 1, "--out", log, status=2).stderr
         report = json.loads(irsd_cli("fit", log, "-c", bench.path, "--json").stdout)
         assert report["power_dbm"] == pytest.approx(bench.last["measured_dbm"]["after"], abs=1)
-
-        (tmp_path / "patterns.txt").write_text("0x00FF\n0xF0F0\n")
-        for ending, status in ((signal.SIGINT, 130), (signal.SIGKILL, -9)):
-            cut = tmp_path / f"{ending}.csv"
-            sweep = (
-                "sweep",
-                tmp_path / "patterns.txt",
-                "--repeats",
-                10**6,
-                "--out",
-                cut,
-                "-c",
-                bench.path,
-            )
-            with background(
-                sys.executable,
-                "-m",
-                "irsd",
-                *sweep,
-                preexec_fn=lambda: signal.signal(2, signal.SIG_DFL),
-            ) as process:
-                wait_until(lambda cut=cut: len(rows_of(cut)) > 2)
-                process.send_signal(ending)
-                assert process.wait() == status
-            wait_until(lambda: bench.client.status()["mode"] == "steering")
-            assert bench.latched() == served
-            assert [row["hex"] for row in rows_of(cut)[:3]] == ["0x00FF", "0xF0F0", "0x00FF"]
 
     recording = tmp_path / "run.irsd"
     irsd_cli("export", recording, "--out", tmp_path / "decisions.csv")
@@ -114,6 +86,32 @@ def test_from_a_round_to_a_plot(rig, tmp_path):
     assert (np.diff(readings["time_s"]) > 0).all()
     irsd_cli("plot", recording, "--out", tmp_path / "run.svg")
     assert "sweeping" in (tmp_path / "run.svg").read_text()
+
+
+def test_a_sweep_never_overwrites_a_log(tmp_path):
+    log = tmp_path / "log.csv"
+    log.write_text("time_s,number,repeat,hex,power_dbm\n1.000,1,1,0x00FF,-60.000\n")
+    assert "never overwrites" in irsd_cli("sweep", "--random", 1, "--out", log, status=2).stderr
+
+
+def test_a_sweep_that_is_interrupted_or_killed_keeps_its_rows_and_frees_the_surface(rig, tmp_path):
+    patterns = tmp_path / "patterns.txt"
+    patterns.write_text("0x00FF\n0xF0F0\n")
+    with lab(rig, tmp_path) as bench:
+        served = bench.latched()
+        sweep = (sys.executable, "-m", "irsd", "sweep", patterns, "-c", bench.path)
+        for ending, status in ((signal.SIGINT, 130), (signal.SIGKILL, -9)):
+            log = tmp_path / f"{ending}.csv"
+            flags = ("--repeats", 10**6, "--out", log)
+            with background(
+                *sweep, *flags, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+            ) as process:
+                wait_until(lambda log=log: len(rows_of(log)) > 2)
+                process.send_signal(ending)
+                assert process.wait() == status
+            wait_until(lambda: bench.client.status()["mode"] == "steering")
+            assert bench.latched() == served
+            assert [row["hex"] for row in rows_of(log)[:3]] == ["0x00FF", "0xF0F0", "0x00FF"]
 
 
 def test_a_vnas_trace_is_a_coherent_wideband_reading(rig, tmp_path):

@@ -17,27 +17,32 @@ from tests.support.rig import DRIVERS, panel
 LEFT_HALF = ([1] * 8 + [0] * 8) * 16
 
 
-def test_hold_set_and_resume(rig, tmp_path):
+def operate(bench, *arguments, **options):
+    return irsd_cli(*arguments, "-c", bench.path, **options)
+
+
+def test_hold_set_and_resume(rig):
     bench = rig()
-
-    def operate(*arguments, **options):
-        return irsd_cli(*arguments, "-c", bench.path, **options)
-
     states = bench.step()["states"]
-    operate("hold")
+    operate(bench, "hold")
     assert bench.step()["states"] == states
-    operate("set", "0x" + "FF00" * 16)
+    operate(bench, "set", "0x" + "FF00" * 16)
     assert bench.step()["states"] == bench.latched() == LEFT_HALF
-    assert json.loads(operate("status", "--json").stdout)["mode"] == "held"
-
-    (tmp_path / "kept.txt").write_text(f"!0x{'0' * 64} [1]\r\n!0x{'f' * 64} [2]\r\n", "utf-8-sig")
-    assert "--pick" in operate("set", tmp_path / "kept.txt", status=2).stderr
-    assert "64" in operate("set", "0xFF", status=2).stderr
-    assert bench.latched() == LEFT_HALF
-    operate("set", tmp_path / "kept.txt", "--pick", 2)
-    assert bench.latched() == [1] * 256
-    operate("resume")
+    assert json.loads(operate(bench, "status", "--json").stdout)["mode"] == "held"
+    operate(bench, "set", "0x" + "F" * 64)
+    operate(bench, "resume")
     assert bench.step()["states"] == bench.latched() != [1] * 256
+
+
+def test_only_a_pattern_that_is_beyond_doubt_is_set(rig, tmp_path):
+    bench = rig()
+    operate(bench, "set", "0x" + "FF00" * 16)
+    (tmp_path / "kept.txt").write_text(f"!0x{'0' * 64} [1]\r\n!0x{'f' * 64} [2]\r\n", "utf-8-sig")
+    assert "--pick" in operate(bench, "set", tmp_path / "kept.txt", status=2).stderr
+    assert "64" in operate(bench, "set", "0xFF", status=2).stderr
+    assert bench.latched() == LEFT_HALF
+    operate(bench, "set", tmp_path / "kept.txt", "--pick", 2)
+    assert bench.latched() == [1] * 256
 
 
 def test_a_pattern_set_during_an_outage_arrives_with_the_board(rig):
