@@ -1,129 +1,162 @@
-"""The control socket: the operator's commands, as events of the intent."""
+"""Answers the commands that clients send to the control socket."""
 
 import logging
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from irsd.config import Config
-from irsd.daemon.intent import Intent
-from irsd.daemon.probing.request import Request
-from irsd.daemon.redirect import Redirect
-from irsd.daemon.sockets import MAX_COMMAND_BYTES, Sockets
-from irsd.daemon.telemetry.metrics import Metrics
-from irsd.daemon.telemetry.status import Status
-from irsd.daemon.telemetry.tasks import TaskLog
+from irsd.daemon.probing.requests import SweepRequest
+from irsd.daemon.refusals import refusal_for
+from irsd.daemon.sockets import MAX_COMMAND_BYTES
+from irsd.daemon.telemetry.status import status_of
 from irsd.errors import BadInput
 from irsd.model.codebook import check_states
 from irsd.model.stored import picked
 from irsd.model.values import Ints, integer, quoted
-from irsd.surface.surface import Surface
-from irsd.throttle import Throttle
 from irsd.wire.header import Json, as_list, check_version, decode_header, encode
-from irsd.wire.outbound import MAX_REPEATS, OPERATOR_HOLDS, REJECT
+from irsd.wire.outbound import MAX_REPEATS, OPERATOR_HOLDS, encode_message
 
 if TYPE_CHECKING:
+    from irsd.daemon.daemon import Daemon
     from irsd.daemon.probing.sounder import Sounder
 
 log = logging.getLogger(__name__)
 
 
-@dataclass
 class Control:
-    config: Config
-    sockets: Sockets
-    intent: Intent
-    surface: Surface
-    sounder: "Sounder | None"
-    redirect: Redirect
-    tasks: TaskLog
-    status: Status
-    metrics: Metrics
-    refusal_log: Throttle
-    note: Callable[[str, str], None]
+    """Checks each command, hands it to the part that it concerns, and replies."""
+
+    def __init__(self, daemon: "Daemon") -> None:
+        self._daemon = daemon
+        self.holds = 0  # by an operator, so that a campaign sees one between its sweeps
 
     def answer(self) -> None:
         """Answer one command, if one is waiting."""
-        if (frame := self.sockets.command()) is None:
+        daemon = self._daemon
+        frame = daemon.sockets.next_command()
+        if frame is None:
             return
         try:
-            reply = self._execute(decode_header(frame, MAX_COMMAND_BYTES))
+            self._execute(self._decode(frame))
         except Exception as error:  # whatever comes in, the daemon goes on
-            reason = str(error) if isinstance(error, BadInput) else repr(error)
-            self.refusal_log.warn(f"refused a command: {reason}")
-            self.metrics.commands.labels("refused").inc()
-            reply = encode(REJECT, {"seq": None, "reason": reason})
+            refusal = refusal_for(error)
+            daemon.refusal_log.warn(f"refused a command: {refusal['reason']}")
+            daemon.metrics.commands.labels("refused").inc()
+            daemon.sockets.reply(encode_message(refusal))
         else:
-            self.metrics.commands.labels("answered").inc()
-        self.sockets.reply(reply)
+            daemon.metrics.commands.labels("answered").inc()
 
-    def _execute(self, command: Json) -> bytes:
+    def _decode(self, frame: bytes) -> Json:
+        if len(frame) > MAX_COMMAND_BYTES:
+            self._daemon.metrics.count_dropped_peer("oversize")
+        command = decode_header(frame, MAX_COMMAND_BYTES)
         check_version(command)
-        was_held, kind = self.intent.held, command.get("type")
-        match kind:
-            case "subscribed":
-                found = self.sockets.is_subscribed(str(command.get("mark")))
-                return encode("subscribed", {"found": found})
+        return command
+
+    def _execute(self, command: Json) -> None:
+        """Act on a command and reply, or raise with no reply."""
+        daemon = self._daemon
+        reply = daemon.sockets.reply
+        match command.get("type"):
             case "status":
-                return encode("status", self.status.report())
+                reply(encode_message(status_of(daemon)))
+            case "subscribed":
+                found = daemon.sockets.is_subscribed(str(command.get("mark")))
+                reply(encode("subscribed", {"found": found}))
             case "stored":
-                return encode("stored", {"states": self._stored(command.get("pick")).tolist()})
+                reply(encode("stored", {"states": self._stored(command.get("pick")).tolist()}))
             case "demand":
-                self.redirect.demand(command.get("devices"), self.sockets.reply)
-                return b""  # it has been answered
+                daemon.redirect.take_demand(command.get("devices"), reply)
             case "task":
-                return self.tasks.take(command)
+                reply(daemon.tasks.take(command))
             case "tasks":
-                return self.tasks.take_many(command)
+                reply(daemon.tasks.take_many(command))
             case "hold":
-                self.intent.hold(self.surface.present())
-            case "resume":
-                self.intent.resume()
+                self._hold("hold", None)
             case "set":
-                self.intent.set(self._pattern(command.get("states", ())))
+                self._hold("set", self._pattern(command.get("states", ())))
+            case "resume":
+                self._resume()
             case "sweep":
-                self._sounder().sweep(str(command.get("mark")), request := self._request(command))
-                if request.keeps:  # the status would cost a tenth of each reading
-                    return encode("sweep", {})
+                self._sweep(command)
             case "calibrate":
                 self._sounder().calibrate(str(command.get("mark")), command.get("wiring") is True)
+                self._settle_and_reply()
             case "sound":
-                self._sounder().start(
-                    command.get("fresh") is True, command.get("under_hold") is True
-                )
+                under_hold = command.get("under_hold") is True
+                self._sounder().start_round(command.get("fresh") is True, under_hold)
+                self._settle_and_reply()
             case unknown:
                 raise BadInput(f"unknown command {quoted(unknown)}")
-        if was_held != self.intent.held:
-            log.info("steering again" if was_held else "holding the pattern")
-        if kind in ("hold", "set", "resume"):
-            self.note(kind, "a client asked for it")
-        self.status.holds += kind in ("hold", "set")
-        if kind in ("hold", "set") and self.sounder is not None:
-            self.sounder.abort(OPERATOR_HOLDS)
-        self.redirect.step()  # after a hold, so that no pattern of the past comes on first
-        self.surface.converge(self.intent.pattern, check=kind == "set")
-        return encode("status", self.status.report())
 
-    def _request(self, command: Json) -> Request:
-        number, listed = command.get("request"), as_list(command.get("patterns"))
-        return Request(
-            None if number is None else integer("request", number, 0, 2**63),
-            [None if own == "present" else self._pattern(own) for own in listed],
-            integer("repeats", command.get("repeats", 1), 1, MAX_REPEATS),
-            command.get("keep") is True,
-            command.get("traces") is True,
+    def _hold(self, event: str, states: Ints | None) -> None:
+        """Hold these states, or with None whatever is on. That ends any probing."""
+        daemon = self._daemon
+        if not daemon.intent.held:
+            log.info("holding the pattern")
+        if states is None:
+            daemon.intent.hold(daemon.surface.present())
+        else:
+            daemon.intent.set(states)
+        daemon.note_event(event, "a client asked for it")
+        self.holds += 1
+        if daemon.sounder is not None:
+            daemon.sounder.abort(OPERATOR_HOLDS, "held")
+        self._settle_and_reply(read_back=states is not None)
+
+    def _resume(self) -> None:
+        daemon = self._daemon
+        if daemon.intent.held:
+            log.info("steering again")
+        daemon.intent.resume()
+        daemon.note_event("resume", "a client asked for it")
+        self._settle_and_reply()
+
+    def _sweep(self, command: Json) -> None:
+        sounder = self._sounder()
+        request = self._sweep_request(command)
+        sounder.sweep(str(command.get("mark")), request)
+        if request.keeps_surface:
+            # In an experiment, the status would cost a tenth of each reading.
+            self._daemon.sockets.reply(encode("sweep", {}))
+        else:
+            self._settle_and_reply()
+
+    def _settle_and_reply(self, read_back: bool = False) -> None:
+        """Put on the pattern that the command has led to, and reply with the status."""
+        daemon = self._daemon
+        daemon.redirect.step()  # after a hold, so that no pattern of the past comes on first
+        daemon.surface.converge(daemon.intent.pattern, check=read_back)
+        daemon.validity.review()
+        daemon.sockets.reply(encode_message(status_of(daemon)))
+
+    def _sweep_request(self, command: Json) -> SweepRequest:
+        number = command.get("request")
+        if number is not None:
+            number = integer("request", number, 0, 2**63)
+        patterns = [
+            None if states == "present" else self._pattern(states)
+            for states in as_list(command.get("patterns"))
+        ]
+        return SweepRequest(
+            number,
+            patterns,
+            repeats=integer("repeats", command.get("repeats", 1), 1, MAX_REPEATS),
+            keeps_surface=command.get("keep") is True,
+            wants_traces=command.get("traces") is True,
         )
 
     def _pattern(self, states: Any) -> Ints:
-        config, counts = self.config, self.config.codebook.state_counts(self.config.elements)
+        """Return a client's states as a pattern that the surface can take, or raise BadInput."""
+        config = self._daemon.config
+        counts = config.codebook.state_counts(config.elements)
         return config.check_takes(check_states("states", states, counts, config.elements))
 
     def _stored(self, pick: object) -> Ints:
-        if (stored := self.config.stored) is None:
+        stored = self._daemon.config.stored
+        if stored is None:
             raise BadInput("this daemon has no patterns in [solver]: give a file, or hex words")
         return stored.pattern(picked(stored.names, str(pick)))
 
     def _sounder(self) -> "Sounder":
-        if self.sounder is None:
+        if self._daemon.sounder is None:
             raise BadInput("this daemon has no [sounding] in its config")
-        return self.sounder
+        return self._daemon.sounder

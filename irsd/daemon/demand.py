@@ -1,7 +1,8 @@
-"""Who has work now, as a client has said. No I/O."""
+"""A demand: which devices have work now, as a client has said. No I/O."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 from irsd.config.base import refuse_unknown_keys
 from irsd.errors import BadInput
@@ -11,63 +12,73 @@ from irsd.model.values import quoted
 from irsd.wire.header import Json, as_list
 from irsd.wire.inbound import DEVICE_FIELDS, device_keys
 
-Work = Mapping[str, Json]  # by id, the keys that stand in for a device's own
+# For each device that has work, by its id: the keys that replace those of the config.
+Work: TypeAlias = Mapping[str, Json]
 
 
 @dataclass(frozen=True)
 class Demand:
-    """With no `work`, each device has the task of its message or of the config.
-
-    `aim` is the last work that was not empty. Rounds and the tracker keep to that while nobody
-    has a task, since they need someone to measure a pattern for.
-    """
+    """The demand in force. With `work` None there is none, and each device has its usual task."""
 
     work: Work | None = None
-    aim: Work | None = None
+    # The last work that was not empty. Rounds and the tracker keep to it while nobody has a task,
+    # since they need someone to measure a pattern for.
+    last_work: Work | None = None
 
-    def after(self, listed: object, devices: Sequence[Device]) -> "Demand":
-        """Return the demand that a client has sent for those devices, or raise BadInput."""
+    def replaced_by(self, listed: object, devices: Sequence[Device]) -> "Demand":
+        """Return the demand after a client has sent this list, or raise BadInput."""
         if listed is None:
             return Demand()
-        if len(entries := as_list(listed)) > LIMITS["K"]:
-            raise BadInput(f"the demand lists {len(entries)}, past the limit of {LIMITS['K']}")
-        ids, work = [device.id for device in devices], dict[str, Json]()
-        for entry in entries:
-            if not isinstance(entry, dict) or entry.get("id") is None:
-                raise BadInput(f"a demand lists objects that each have an id, not {quoted(entry)}")
-            refuse_unknown_keys(entry, DEVICE_FIELDS)
-            keys = device_keys(entry)
-            if (name := keys["id"]) not in ids:
-                known = ", ".join(map(quoted, ids))
-                raise BadInput(f"no device has the id {quoted(name)}. The ids are {known}")
-            if name in work:
-                raise BadInput(f"the demand lists {quoted(name)} twice")
-            work[name] = keys
-        working = _with(work, devices)
-        Tasks.of(working, len(working))
-        return Demand(work, work if _has_tasks(working) else self.aim)
+        work = _checked_work(as_list(listed), [device.id for device in devices])
+        working = _with_work(work, devices)
+        Tasks.of(working, len(working))  # raises if every weight is 0
+        return Demand(work, work if _has_tasks(working) else self.last_work)
 
-    def of(self, devices: Sequence[Device]) -> Sequence[Device]:
-        return _with(self.work, devices)
+    def applied_to(self, devices: Sequence[Device]) -> Sequence[Device]:
+        """Return the devices with the tasks of this demand."""
+        return _with_work(self.work, devices)
 
-    def aimed(self, devices: Sequence[Device]) -> Sequence[Device]:
-        return own if _has_tasks(own := _with(self.aim, devices)) else devices
+    def targets_among(self, devices: Sequence[Device]) -> Sequence[Device]:
+        """Return the devices with the tasks that probing should aim at. Someone always has one."""
+        targets = _with_work(self.last_work, devices)
+        return targets if _has_tasks(targets) else devices
 
-    def wants_nothing(self, devices: Sequence[Device]) -> bool:
-        """For devices that `of` has returned."""
+    def is_idle(self, devices: Sequence[Device]) -> bool:
+        """Tell whether this demand leaves none of these devices, from `applied_to`, a task."""
         return self.work is not None and not _has_tasks(devices)
 
     def report(self) -> list[Json] | None:
+        """Return the status's `demand`."""
         return None if self.work is None else list(self.work.values())
 
 
-def _with(work: Work | None, devices: Sequence[Device]) -> Sequence[Device]:
+def _checked_work(entries: list[object], ids: list[str | None]) -> Work:
+    if len(entries) > LIMITS["K"]:
+        raise BadInput(f"the demand lists {len(entries)}, past the limit of {LIMITS['K']}")
+    work: dict[str, Json] = {}
+    for entry in entries:
+        if not isinstance(entry, dict) or entry.get("id") is None:
+            raise BadInput(f"a demand lists objects that each have an id, not {quoted(entry)}")
+        refuse_unknown_keys(entry, DEVICE_FIELDS)
+        keys = device_keys(entry)
+        device_id = keys["id"]
+        if device_id not in ids:
+            known = ", ".join(map(quoted, ids))
+            raise BadInput(f"no device has the id {quoted(device_id)}. The ids are {known}")
+        if device_id in work:
+            raise BadInput(f"the demand lists {quoted(device_id)} twice")
+        work[device_id] = keys
+    return work
+
+
+def _with_work(work: Work | None, devices: Sequence[Device]) -> Sequence[Device]:
     if work is None:
         return devices
     changed = []
     for device in devices:
+        keys = work.get(device.id or "", {"task_bits": 0.0})
         try:
-            changed.append(replace(device, **work.get(device.id or "", {"task_bits": 0.0})))
+            changed.append(replace(device, **keys))
         except BadInput as error:
             raise BadInput(f"device {quoted(device.id)}: {error}") from error
     return changed

@@ -1,39 +1,39 @@
-"""Ingest: drain the estimates socket, refuse what is bad, and keep the newest estimate."""
+"""Drains the estimates socket: refuses what is bad, passes readings on, and keeps one estimate.
+
+The newest valid estimate wins, so there is never a backlog.
+"""
 
 import logging
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-from irsd.config import Config
 from irsd.config.base import unknown_key
-from irsd.daemon.sockets import Sockets
-from irsd.daemon.telemetry.metrics import Metrics
+from irsd.daemon.refusals import refusal
 from irsd.errors import BadInput
-from irsd.throttle import Throttle
-from irsd.wire.header import Frame, Json
-from irsd.wire.inbound import (
-    DEVICE_FIELDS,
-    BadMessage,
-    Defaults,
-    Estimate,
-    NoValue,
-    Reading,
-    decode,
-)
-from irsd.wire.outbound import REJECT, SUPERSEDED
+from irsd.wire.arrays import MAX_FRAME_BYTES
+from irsd.wire.header import Frame
+from irsd.wire.inbound import DEVICE_FIELDS, BadMessage, Estimate, NoValue, Reading, decode
+from irsd.wire.messages import RefusalCode, SupersededMessage
 from irsd.wire.raw import RawStream
+
+if TYPE_CHECKING:
+    from irsd.daemon.daemon import Daemon
 
 log = logging.getLogger(__name__)
 
 # A flood that never ends must not keep the loop from its other work.
 MAX_DRAIN_S = 0.1
-BURST = 4
+# After so many messages in a row, more are likely on their way.
+BURST_MESSAGES = 4
+# The largest array, and room for the header that GNU Radio puts into the same frame.
+MAX_TAGGED_FRAME_BYTES = MAX_FRAME_BYTES + 4096
 
 
 @dataclass(slots=True)
 class Arrival:
-    """An estimate, its frames, when they came off the socket, and when they had been decoded."""
+    """An estimate, with the times at which its decoding began and ended."""
 
     estimate: Estimate
     received: float
@@ -41,111 +41,135 @@ class Arrival:
 
 
 class Inbox:
-    def __init__(self, config: Config, sockets: Sockets, metrics: Metrics) -> None:
-        self._sockets, self._metrics = sockets, metrics
-        self._max_age_s = config.estimates.max_age_s
-        self._stream = None if config.raw is None else RawStream(config.raw.specs())
-        self._keyed = config.sockets.estimates_type == "sub"
-        self._has_topic = bool(config.sockets.estimates_topic)
-        self._times_deserted = 0
+    def __init__(self, daemon: "Daemon") -> None:
+        self._daemon = daemon
+        config = daemon.config
+        self._raw_stream = None if config.raw is None else RawStream(config.raw.specs())
+        self._times_deserted = 0  # of the estimates socket, when the raw stream last looked
         self._warned_keys: set[str] = set()
-        self.refusal_log = Throttle(log, "refusals", burst=5, window_s=60)
 
-    def newest(
-        self,
-        defaults: Defaults,
-        on_reading: Callable[[Reading, float], None],
-        on_no_value: Callable[[int | None], None],
-    ) -> Arrival | None:
-        """Return the newest valid estimate that is waiting, and hand over any readings."""
+    def drain(self) -> Arrival | None:
+        """Take all messages that are waiting, and return the newest valid estimate among them."""
         newest = None
-        for frames, received in self._drain():
-            began = time.monotonic()
+        for frames, received in self._messages():
             try:
-                message = decode(frames, defaults)
-                if isinstance(message, Reading):
-                    on_reading(message, received)
-                elif self._is_fresh(message):
-                    if newest is not None:
-                        self._supersede(newest.estimate, message)
-                    newest = Arrival(message, began, time.monotonic())
-            except BadMessage as refusal:
-                self.refuse(refusal)
-                if isinstance(refusal.__cause__, NoValue):
-                    on_no_value(refusal.seq)
+                arrival = self._take(frames, received)
+            except BadMessage as error:
+                self.refuse(error)
+                if isinstance(error.__cause__, NoValue) and self._daemon.sounder is not None:
+                    self._daemon.sounder.take_no_value(error.seq)
             except Exception as error:  # whatever comes in, the daemon goes on
-                self.refuse(BadMessage(f"it could not be handled: {error!r}"))
-        for key in defaults.unknown_keys:
+                self.refuse(BadMessage(f"it could not be handled: {error!r}"), "internal")
+            else:
+                if arrival is not None and newest is not None:
+                    self._supersede(newest.estimate, arrival.estimate)
+                newest = arrival or newest
+        self._warn_of_unknown_keys()
+        return newest
+
+    def refuse(self, error: BadMessage, code: RefusalCode = "bad_input") -> None:
+        """Count a refused message, publish why, and log that."""
+        daemon = self._daemon
+        outcome = "stale" if code == "stale" else "rejected"
+        message = refusal(code, str(error))
+        if error.kind == "reading":
+            message["probe"] = error.seq
+            daemon.metrics.readings.labels(outcome).inc()
+        else:
+            message["seq"] = error.seq
+            daemon.metrics.count_estimate(outcome)
+        if error.sender is not None:
+            message["sender"] = error.sender
+        daemon.sockets.publish(message)
+        daemon.refusal_log.warn(f"refused {error}")
+
+    def _take(self, frames: list[Frame], received: float) -> Arrival | None:
+        """Return a fresh estimate, or give a reading to the sounder. Raises BadMessage."""
+        began = time.monotonic()
+        message = decode(frames, self._daemon.config.defaults)
+        if isinstance(message, Reading):
+            if self._daemon.sounder is None:
+                raise message.refusal("this daemon has no [sounding] in its config")
+            self._daemon.sounder.take_reading(message, received)
+            return None
+
+        max_age_s = self._daemon.config.estimates.max_age_s
+        if max_age_s is not None and message.time is not None:
+            age_s = time.time() - message.time
+            if age_s > max_age_s:
+                cause = f"stale: it is {age_s:.3f} s old, and max_age_s = {max_age_s:g}"
+                self.refuse(message.refusal(cause), "stale")
+                return None
+        return Arrival(message, began, time.monotonic())
+
+    def _supersede(self, old: Estimate, new: Estimate) -> None:
+        self._daemon.metrics.count_estimate("superseded")
+        if self._raw_stream is not None:
+            return  # a stream's sender waits for nothing
+        message: SupersededMessage = {"type": "superseded", "seq": old.seq, "by": new.seq}
+        if old.sender is not None:
+            message["sender"] = old.sender
+        self._daemon.sockets.publish(message)
+
+    def _warn_of_unknown_keys(self) -> None:
+        for key in self._daemon.config.defaults.unknown_keys:
             if key not in self._warned_keys:
                 self._warned_keys.add(key)
                 log.warning("a message's device has an %s", unknown_key(key, DEVICE_FIELDS))
-        return newest
 
-    def refuse(self, refusal: BadMessage, outcome: str = "rejected") -> None:
-        body: Json = {"seq": refusal.seq, "reason": str(refusal)}
-        if refusal.kind == "reading":
-            body |= {"seq": None, "probe": refusal.seq}
-            self._metrics.readings.labels(outcome).inc()
-        else:
-            self._metrics.count(outcome)
-        if refusal.sender is not None:
-            body["sender"] = refusal.sender
-        self._sockets.publish(REJECT, body)
-        self.refusal_log.warn(f"refused {refusal}")
-
-    def _supersede(self, old: Estimate, new: Estimate) -> None:
-        self._metrics.count("superseded")
-        if self._stream is None:  # a stream's sender waits for nothing
-            sender = {} if old.sender is None else {"sender": old.sender}
-            self._sockets.publish(SUPERSEDED, {"seq": old.seq, "by": new.seq, **sender})
-
-    def _is_fresh(self, estimate: Estimate) -> bool:
-        if self._max_age_s is None or estimate.time is None:
-            return True
-        age_s = time.time() - estimate.time
-        if age_s > self._max_age_s:
-            cause = f"stale: it is {age_s:.3f} s old, and max_age_s = {self._max_age_s:g}"
-            self.refuse(estimate.refusal(cause), "stale")
-        return age_s <= self._max_age_s
-
-    def _drain(self) -> Iterator[tuple[list[Frame], float]]:
-        if self._stream is not None and self._times_deserted != self._sockets.times_deserted:
-            self._times_deserted = self._sockets.times_deserted
-            self._stream.restart()
+    def _messages(self) -> Iterator[tuple[list[Frame], float]]:
+        """Yield the frames of each waiting message, and when it came."""
+        sockets = self._daemon.sockets
+        if self._raw_stream is not None and self._times_deserted != sockets.times_deserted:
+            self._times_deserted = sockets.times_deserted
+            self._raw_stream.restart()  # half a record's sender has gone
         deadline = time.monotonic() + MAX_DRAIN_S
-        for frames in self._waiting_messages():
+        for frames in self._waiting_frames():
             now = time.monotonic()
-            if self._stream is None:
+            if max(map(len, frames)) > MAX_TAGGED_FRAME_BYTES:
+                self._daemon.metrics.count_dropped_peer("oversize")
+                self.refuse(BadMessage(f"it has a frame of over {MAX_FRAME_BYTES} bytes"))
+            elif self._raw_stream is None:
                 yield self._without_topic(frames), now
             else:
-                try:
-                    yield from self._stream.feed(frames, now)
-                except BadInput as error:
-                    self.refuse(BadMessage(str(error), "stream"))
-                self._count_skipped(self._stream)
+                yield from self._records(self._raw_stream, frames, now)
             if now > deadline:
                 return
 
-    def _waiting_messages(self) -> Iterator[list[Frame]]:
+    def _waiting_frames(self) -> Iterator[list[Frame]]:
+        sockets = self._daemon.sockets
         in_a_row = 0
         while True:
-            frames = self._sockets.receive()
+            frames = sockets.receive()
             # In a burst the short queue can be empty for an instant, while more is on its way.
             # A steady stream brings one message for each wait, and so earns no second one.
-            if frames is None and in_a_row >= BURST:
-                frames, in_a_row = self._sockets.receive(wait_ms=1), 0
+            if frames is None and in_a_row >= BURST_MESSAGES:
+                frames = sockets.receive(wait_ms=1)
+                in_a_row = 0
             if frames is None:
                 return
             in_a_row += 1
             yield frames
 
-    def _count_skipped(self, stream: RawStream) -> None:
-        skipped, stream.skipped = stream.skipped, 0
+    def _records(
+        self, stream: RawStream, frames: list[Frame], now: float
+    ) -> Iterator[tuple[list[Frame], float]]:
+        """Yield the records of a raw stream that these frames complete, and count those skipped."""
+        try:
+            yield from stream.feed(frames, now)
+        except BadInput as error:
+            self.refuse(BadMessage(str(error), "stream"))
+        metrics = self._daemon.metrics
         if stream.holds_readings:
-            self._metrics.readings.labels("ignored").inc(skipped)
+            metrics.readings.labels("ignored").inc(stream.skipped)
         else:
-            self._metrics.counts["superseded"] += skipped
+            metrics.count_estimate("superseded", stream.skipped)
+        stream.skipped = 0
 
     def _without_topic(self, frames: list[Frame]) -> list[Frame]:
-        keyed = self._keyed and len(frames) > 1 and (self._has_topic or frames[0][:1] != b"{")
-        return frames[1:] if keyed else frames
+        """A publisher may send its topic as a first frame."""
+        sockets = self._daemon.config.sockets
+        if sockets.estimates_type != "sub" or len(frames) == 1:
+            return frames
+        has_topic = bool(sockets.estimates_topic) or frames[0][:1] != b"{"
+        return frames[1:] if has_topic else frames

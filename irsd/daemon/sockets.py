@@ -1,4 +1,4 @@
-"""The daemon's three ZeroMQ sockets."""
+"""The daemon's three ZeroMQ sockets: estimates come in, decisions go out, commands are answered."""
 
 import contextlib
 import math
@@ -8,163 +8,180 @@ from collections.abc import Callable, Iterator
 import zmq
 
 from irsd.config.network import SocketsSection
-from irsd.daemon.peers import PeerWatch, Watched
+from irsd.daemon.peers import PeerWatch, WatchedSocket
 from irsd.wire.arrays import MAX_FRAME_BYTES
 from irsd.wire.bell import Bell
-from irsd.wire.header import Frame, Json, encode
+from irsd.wire.header import Frame
 from irsd.wire.listening import Gate, bind, serving_socket
-from irsd.wire.outbound import MARK, PROBE
+from irsd.wire.messages import Announcement
+from irsd.wire.outbound import MARK, PROBE, encode_message
 
 MAX_COMMAND_BYTES = 2**20
 MAX_SUBSCRIPTION_BYTES = 4096
+# A frame that is past its limit is taken in, so that its refusal can name the cause. Beyond these
+# sizes libzmq hangs up on the sender at once, which keeps the memory bounded.
+LARGEST_READ_FRAME_BYTES = 2 * MAX_FRAME_BYTES
+LARGEST_READ_COMMAND_BYTES = 16 * MAX_COMMAND_BYTES
+
 MAX_MARKS = 4096
-QUEUED_ESTIMATES = 8  # for each sender; the rest wait at the sender
-QUEUED_DECISIONS = 1000  # for each subscriber; the rest are dropped
-REDIAL_S = 0.2
+QUEUED_FROM_A_SENDER = 8  # the rest wait at the sender
+QUEUED_FOR_A_SUBSCRIBER = 1000  # the rest are dropped
+REDIAL_AFTER_S = 0.2
+
+# The first byte of what an XPUB socket receives. The topic follows.
+_UNSUBSCRIBED = b"\0"
+_SUBSCRIBED = b"\1"
 
 # As plain ints: pyzmq's enums cost more than the calls that they go into.
-_NOBLOCK, _SNDMORE = int(zmq.NOBLOCK), int(zmq.SNDMORE)
+_NOBLOCK = int(zmq.NOBLOCK)
+_SNDMORE = int(zmq.SNDMORE)
 
 
 class Sockets:
+    """The sockets, for the loop's thread alone. `count_dropped` is told of each dropped peer."""
+
     def __init__(self, config: SocketsSection, count_dropped: Callable[[str], None]) -> None:
         self._config = config
-        self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
-        self._authenticator: Gate | None = None
-        self._secret_key: bytes | None = None
-        self._topics: set[bytes] = set()
-        self._peers: PeerWatch | None = None
-        self._bell, self._owes_reply = Bell(), False
-        try:
-            self._open(count_dropped)
-        except BaseException:
-            self.close()
-            raise
+        self._topics: set[bytes] = set()  # the marks and the probe listeners that are subscribed
+        self._ready: dict[object, int] = {}  # by the last `wait`
+        self._owes_reply = False
+        self._redialled_for: float | None = None
+        with contextlib.ExitStack() as stack:
+            self._wake_up = stack.enter_context(contextlib.closing(Bell()))
+            context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
+            stack.callback(context.destroy, linger=100)
+            secret_key = None
+            if (keys := config.load_keys()) is not None:
+                secret_key, allowed = keys
+                stack.callback(Gate(context, allowed).stop)
+            self._make_sockets(context, secret_key)
+
+            sender_type = "PUB" if config.estimates_type == "sub" else "PUSH"
+            self._senders = WatchedSocket("estimates", self._estimates, sender_type)
+            subscribers = WatchedSocket("decisions", self._decisions, "SUB")
+            operators = WatchedSocket("control", self._control, "REQ")
+            watch = PeerWatch([self._senders, subscribers, operators], bool(keys), count_dropped)
+            stack.callback(watch.close)
+
+            bind(self._estimates, "estimates", config.estimates, config.estimates_connect)
+            bind(self._decisions, "decisions", config.decisions)
+            bind(self._control, "control", config.control)
+            self.close = stack.pop_all().close
+        self._poller = zmq.Poller()
+        for source in (self._estimates, self._decisions, self._control, self._wake_up.fileno()):
+            self._poller.register(source, zmq.POLLIN)
+
+    def _make_sockets(
+        self, context: zmq.Context[zmq.Socket[bytes]], secret_key: bytes | None
+    ) -> None:
+        config = self._config
+        kind = zmq.SUB if config.estimates_type == "sub" else zmq.PULL
+        self._estimates = serving_socket(
+            context, kind, config.estimates, LARGEST_READ_FRAME_BYTES, secret_key
+        )
+        self._estimates.rcvhwm = QUEUED_FROM_A_SENDER
+        if kind == zmq.SUB:
+            self._estimates.subscribe(config.estimates_topic)
+
+        # To subscribers XPUB is PUB, but it shows who is listening.
+        self._decisions = serving_socket(
+            context, zmq.XPUB, config.decisions, MAX_SUBSCRIPTION_BYTES, secret_key
+        )
+        self._decisions.sndhwm = QUEUED_FOR_A_SUBSCRIBER
+
+        self._control = serving_socket(
+            context, zmq.REP, config.control, LARGEST_READ_COMMAND_BYTES, secret_key
+        )
+        self._control.rcvhwm = QUEUED_FROM_A_SENDER
 
     @property
     def times_deserted(self) -> int:
-        """How often the last of the senders has left."""
+        """How often the last sender of estimates has left."""
         return self._senders.times_deserted
 
-    def _open(self, count_dropped: Callable[[str], None]) -> None:
-        config = self._config
-        if (keys := config.load_keys()) is not None:
-            self._secret_key, allowed = keys
-            self._authenticator = Gate(self._context, allowed)
-
-        kind = zmq.SUB if config.estimates_type == "sub" else zmq.PULL
-        self._estimates = self._socket(kind, config.estimates, MAX_FRAME_BYTES + 4096)
-        self._estimates.rcvhwm = QUEUED_ESTIMATES
-        if kind == zmq.SUB:
-            self._estimates.subscribe(config.estimates_topic)
-        # To subscribers XPUB is PUB, but it shows who is listening.
-        self._decisions = self._socket(zmq.XPUB, config.decisions, MAX_SUBSCRIPTION_BYTES)
-        self._decisions.sndhwm = QUEUED_DECISIONS
-        self._control = self._socket(zmq.REP, config.control, MAX_COMMAND_BYTES)
-        self._control.rcvhwm = QUEUED_ESTIMATES
-
-        sender_type = "PUB" if kind == zmq.SUB else "PUSH"
-        self._senders = Watched(self._estimates, sender_type, MAX_FRAME_BYTES)
-        self._operators = Watched(self._control, "REQ", MAX_COMMAND_BYTES)
-        watched = {
-            "estimates": self._senders,
-            "decisions": Watched(self._decisions, "SUB", MAX_SUBSCRIPTION_BYTES),
-            "control": self._operators,
-        }
-        self._peers = PeerWatch(watched, keys is not None, count_dropped)
-        bind(self._estimates, "estimates", config.estimates, config.estimates_connect)
-        bind(self._decisions, "decisions", config.decisions)
-        bind(self._control, "control", config.control)
-        self._poller = zmq.Poller()
-        for each in (self._estimates, self._decisions, self._control, self._bell.fileno()):
-            self._poller.register(each, zmq.POLLIN)
-        self._ready: dict[object, int] = {}
-
-    def _socket(self, kind: int, address: str, max_frame_bytes: int) -> zmq.Socket[bytes]:
-        return serving_socket(self._context, kind, address, max_frame_bytes, self._secret_key)
-
-    def close(self) -> None:
-        if self._authenticator is not None:
-            self._authenticator.stop()
-        if self._peers is not None:
-            self._peers.close()
-        self._context.destroy(linger=100)
-        self._bell.close()
-
     def wake(self) -> None:
-        """End a `wait`, from any thread."""
-        self._bell.ring()
+        """End a `wait`. Any thread may call this."""
+        self._wake_up.ring()
 
     def wait(self, seconds: float) -> None:
         """Sleep until any socket has something, or for that long."""
         self._ready = dict(self._poller.poll(math.ceil(1000 * max(seconds, 0))))
-        if self._bell.fileno() in self._ready:
-            self._bell.hush()
+        if self._wake_up.fileno() in self._ready:
+            self._wake_up.hush()
 
     def receive(self, wait_ms: int = 0) -> list[Frame] | None:
-        """Return the next message on the estimates socket."""
+        """Return the frames of the next message on the estimates socket, if one is there."""
         if wait_ms and not self._estimates.poll(wait_ms):
             return None
         try:
             parts = [self._estimates.recv(_NOBLOCK, copy=False)]
         except zmq.Again:
             return None
-        self._senders.heard_at = time.monotonic()
         while parts[-1].more:
             parts.append(self._estimates.recv(_NOBLOCK, copy=False))
         return [part.buffer for part in parts]
 
-    def publish(self, topic: str, body: Json) -> None:
-        self.publish_encoded(topic, encode(topic, body))
+    def publish(self, message: Announcement) -> None:
+        """Send a message to the subscribers of its type."""
+        self.publish_encoded(message["type"], encode_message(message))
 
     def publish_encoded(self, topic: str, message: bytes) -> None:
         self._decisions.send(topic.encode(), _SNDMORE)
         self._decisions.send(message)
 
-    def command(self) -> bytes | None:
-        """Return the next command, which `reply` must answer."""
+    def next_command(self) -> bytes | None:
+        """Return the next command, if one is there. `reply` must answer it."""
         if self._control not in self._ready:
             return None
         try:
-            frame, self._owes_reply = self._control.recv_multipart(_NOBLOCK)[0], True
+            frames = self._control.recv_multipart(_NOBLOCK)
         except zmq.Again:
             return None
-        return frame
+        self._owes_reply = True
+        return frames[0]
 
     def reply(self, message: bytes) -> None:
-        """Only the first for a command is sent, so one that is in a hurry can answer early."""
+        """Answer the last command. Only the first answer is sent, whatever fails after it."""
         if self._owes_reply:
-            self._operators.heard_at, self._owes_reply = time.monotonic(), False
+            self._owes_reply = False
             self._control.send(message)
 
-    def is_subscribed(self, topic: str) -> bool:
-        return topic.encode(errors="replace") in self._topics
+    def is_subscribed(self, mark: str) -> bool:
+        """Tell whether the client with this mark is there."""
+        return mark.encode(errors="replace") in self._topics
 
     def has_probe_listener(self) -> bool:
+        """Tell whether anyone gets probes. A subscription to any prefix of the topic does."""
         return any(PROBE[:length].encode() in self._topics for length in range(len(PROBE) + 1))
 
     def follow_peers(self) -> None:
-        """Take note of subscribers that came or went, and of senders that went."""
-        for event in _pending(self._decisions) if self._decisions in self._ready else ():
-            topic = event[1:]
-            wanted = topic.startswith(MARK.encode()) and len(self._topics) < MAX_MARKS
-            if event[:1] == b"\0":
-                self._topics.discard(topic)
-            elif event[:1] == b"\1" and (wanted or PROBE.encode().startswith(topic)):
-                self._topics.add(topic)
-        for key, watched in (("estimates", self._senders), ("control", self._operators)):
-            if self._peers and watched.vanished_at and not watched.socket.poll(0):
-                self._peers.explain_vanished(key)
-        # After an oversize frame libzmq does not retry, as it does after any other drop.
-        dropped_at = self._senders.dropped_at if self._config.estimates_connect else None
-        if dropped_at is not None and time.monotonic() - dropped_at > REDIAL_S:
-            self._senders.dropped_at = None
+        """Take note of subscribers that came or went, and dial a radio again that was dropped."""
+        if self._decisions in self._ready:
+            for event in _waiting_events(self._decisions):
+                self._take_subscription(event[:1], event[1:])
+        if self._config.estimates_connect:
+            self._redial_if_dropped()
+
+    def _take_subscription(self, change: bytes, topic: bytes) -> None:
+        is_mark = topic.startswith(MARK.encode()) and len(self._topics) < MAX_MARKS
+        if change == _UNSUBSCRIBED:
+            self._topics.discard(topic)
+        elif change == _SUBSCRIBED and (is_mark or PROBE.encode().startswith(topic)):
+            self._topics.add(topic)
+
+    def _redial_if_dropped(self) -> None:
+        """libzmq dials again by itself, but not after it has hung up on a peer."""
+        dropped_at = self._senders.dropped_at
+        if dropped_at is None or dropped_at == self._redialled_for:
+            return
+        if time.monotonic() > dropped_at + REDIAL_AFTER_S:
+            self._redialled_for = dropped_at
             with contextlib.suppress(zmq.ZMQError):
                 self._estimates.disconnect(self._config.estimates)
             self._estimates.connect(self._config.estimates)
 
 
-def _pending(source: zmq.Socket[bytes]) -> Iterator[bytes]:
+def _waiting_events(source: zmq.Socket[bytes]) -> Iterator[bytes]:
     with contextlib.suppress(zmq.Again):
         for _ in range(MAX_MARKS):
             yield source.recv(_NOBLOCK)

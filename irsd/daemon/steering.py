@@ -1,285 +1,364 @@
-"""From a channel to its decision: solve, push, publish."""
+"""Turns a channel into a decision: solves for a pattern, pushes it, and publishes the result."""
 
 import math
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
-from irsd.config import Config
+from irsd.daemon.channel_state import ChannelState
 from irsd.daemon.demand import Demand
-from irsd.daemon.hearing import Hearing
 from irsd.daemon.inbox import Arrival
-from irsd.daemon.intent import Intent
-from irsd.daemon.known import Known
-from irsd.daemon.sockets import Sockets
-from irsd.daemon.standing import Standing
+from irsd.daemon.needs import Cause, Needs, NeedsMet
+from irsd.daemon.refusals import Declined
 from irsd.daemon.telemetry.diagnostics import Diagnostics
-from irsd.daemon.telemetry.metrics import Metrics
-from irsd.daemon.telemetry.recorder import Recorder
-from irsd.daemon.warmup import Warmup
-from irsd.model.cell import Tasks
+from irsd.model.cell import Device, Tasks
 from irsd.model.latency import Allocation, allocate, received_dbm
 from irsd.model.values import Floats, Ints
 from irsd.solvers.solve import Decision, solve
-from irsd.surface.surface import Snapshot, Surface
-from irsd.wire.header import Json, encode, extend
-from irsd.wire.inbound import Defaults, Estimate
-from irsd.wire.outbound import DECISION, WITHDRAWN, decision_body, solver_body
+from irsd.surface.surface import Snapshot
+from irsd.wire.header import encode, extend
+from irsd.wire.inbound import Estimate
+from irsd.wire.messages import Circumstances, Origin, PatternFigures, SolverReport, StoredLabel
+from irsd.wire.outbound import DECISION, pattern_figures, solver_report
 
-Hurry = Callable[[bytes], None]  # gets a decision's message before anyone else does
+if TYPE_CHECKING:
+    from irsd.daemon.daemon import Daemon
+
+# Is given a decision's message before anyone else, since a client waits for it.
+Reply: TypeAlias = Callable[[bytes], None]
+
+# A panel that is lost in mid-push leaves the others to be optimized around it, once.
+MOST_SOLVES = 2
 
 
 class Draft(NamedTuple):
-    """The part of a decision that follows from its pattern, and the same encoded."""
+    """The part of a decision that follows from its pattern. It is made while the line is busy."""
 
     estimate: Estimate
     power_dbm: Floats
-    body: Json
+    figures: PatternFigures
     encoded: bytes
 
 
-class Needs(NamedTuple):
-    """All that a decision follows from, besides the channel."""
-
-    demand: Demand
-    defaults: Defaults
-    objective: str
-    missing: frozenset[int]
+class TimedSolve(NamedTuple):
+    decision: Decision
+    seconds: float
 
 
-@dataclass
+@dataclass(slots=True)
+class _Attempt:
+    """One decision in the making."""
+
+    began: float
+    timing_s: dict[str, float]
+    origin: Origin
+    reply: Reply | None = None
+    decision: Decision | None = None  # the solver's, if it ran
+
+
 class Steering:
-    """The last decision was `described_for` some needs, and the pattern `chosen_for` some."""
+    """Owns the channel, the demand, and which needs the decision and the pattern have met."""
 
-    config: Config
-    intent: Intent
-    hearing: Hearing
-    surface: Surface
-    sockets: Sockets
-    warmup: Warmup
-    metrics: Metrics
-    recorder: Recorder | None
-    diagnostics: Diagnostics
-    standing: Standing
-    demand: Demand = field(default_factory=Demand)
-    missing: frozenset[int] = frozenset()
-    known: Known | None = None
-    described_for: Needs | None = None
-    chosen_for: Needs | None = None
+    def __init__(self, daemon: "Daemon") -> None:
+        self._daemon = daemon
+        self._channel_state: ChannelState | None = None
+        self._demand = Demand()
+        self._needs_met = NeedsMet()
+        self._diagnostics = Diagnostics(daemon.metrics)
+
+    @property
+    def channel_state(self) -> ChannelState | None:
+        return self._channel_state
+
+    @property
+    def demand(self) -> Demand:
+        return self._demand
 
     @property
     def needs(self) -> Needs:
-        config = self.config
-        return Needs(self.demand, config.defaults, config.solver.objective, self.missing)
+        config = self._daemon.config
+        return Needs(self._demand, config.defaults, config.solver.objective, self._missing)
 
     @property
-    def solver(self) -> str:
-        return self.warmup.serving(self.config.solver, self.config.defaults.cell)
+    def solver_name(self) -> str:
+        """The solver that serves now, which stands in for `fast` while that compiles."""
+        config = self._daemon.config
+        return self._daemon.warmup.serving(config.solver, config.defaults.cell)
 
-    def note(self, event: str, cause: str) -> None:
-        """Put an event into the recording, if there is one."""
-        if self.recorder is not None:
-            self.recorder.note_event(event, cause)
+    @property
+    def _missing(self) -> frozenset[int]:
+        sounder = self._daemon.sounder
+        return frozenset() if sounder is None else sounder.roll.missing
 
-    def announce_withdrawal(self, reason: str) -> None:
-        self.sockets.publish(WITHDRAWN, {"reason": reason, "time": time.time()})
+    def stored_label(self, snapshot: Snapshot) -> StoredLabel | None:
+        """Return which stored pattern is on, if one is."""
+        stored = self._daemon.config.stored
+        if stored is None or not all(panel.words for panel in snapshot.panels):
+            return None
+        place = stored.place(snapshot.states)
+        if place is None:
+            return None
+        name = stored.names[place] or None
+        return {"number": place + 1, "name": name, "has_states": stored.has_states}
 
-    def stored_label(self, snapshot: Snapshot) -> Json | None:
-        stored, is_known = self.config.stored, all(held.words for held in snapshot.panels)
-        return stored.label(snapshot.states) if stored is not None and is_known else None
+    # Changes of the needs
+
+    def devices_to_demand(self) -> Sequence[Device]:
+        """Return the devices that a demand may name, or raise Declined if there is no channel."""
+        state = self._channel_state
+        if state is None or state.estimate.given is None:
+            has_sounding = self._daemon.config.sounding is not None
+            way_out = "let a sounding round end" if has_sounding else "send an estimate"
+            reason = f"the daemon has no channel to decide on yet: {way_out} first"
+            raise Declined("no_channel", reason)
+        return state.estimate.given.all_devices(self._daemon.config.defaults)
+
+    def set_demand(self, demand: Demand) -> None:
+        if demand.work != self._demand.work:
+            who = "withdrawn" if demand.work is None else ", ".join(demand.work)
+            self._daemon.note_event("demand", who or "nobody")
+        self._demand = demand
+
+    def forget_channel(self) -> None:
+        self._channel_state = None
+
+    def cause_to_decide(self) -> Cause | None:
+        """Return what has changed since the last decision, if there is a channel to decide on."""
+        if self._channel_state is None:
+            return None
+        return self._needs_met.cause_to_decide(self.needs, self._daemon.intent.is_free)
+
+    # The three ways to a decision
 
     def serve(self, arrival: Arrival) -> None:
-        """Answer an estimate, or raise BadMessage, changing nothing."""
-        estimate, intent = arrival.estimate, self.intent
-        if intent.probing:
-            taker = "a sounding round" if intent.mode == "sounding" else intent.mode
-            raise estimate.refusal(f"the surface is taken by {taker}")
-        if self.config.stored is not None and not self.config.stored.has_states:
-            raise estimate.refusal("only the beams' names are known, so none can be predicted")
-        timing = {"decode": arrival.decoded - arrival.received, "solve": 0.0, "push": 0.0}
-        known, now = Known(estimate), estimate
-        if self.demand.work is not None:
-            now = replace(estimate, devices=self.demand.of(estimate.devices))
-            if not any(device.weight for device in now.devices):
-                raise estimate.refusal("with the demand's weights, every weight is 0")
-        self._decide(known, now, timing, arrival.received)
-        self.known = known
-        self.metrics.count("solved")
-        for stage, seconds in timing.items():
-            self.metrics.stages[stage].observe(seconds)
+        """Answer an estimate. Raises Declined, and then nothing has changed."""
+        estimate = arrival.estimate
+        self._refuse_if_unusable()
+        present = estimate
+        if self._demand.work is not None:
+            present = replace(estimate, devices=self._demand.applied_to(estimate.devices))
+            if not any(device.weight for device in present.devices):
+                raise Declined("bad_input", "with the demand's weights, every weight is 0")
 
-    def decide_again(self, cause: str, hurry: Hurry) -> Draft:
-        """Decide for today's needs on the channel that is known.
+        state = ChannelState(estimate)
+        timing_s = {"decode": arrival.decoded - arrival.received, "solve": 0.0, "push": 0.0}
+        self._decide(state, present, _Attempt(arrival.received, timing_s, {}))
+        self._channel_state = state
+        metrics = self._daemon.metrics
+        metrics.count_estimate("solved")
+        for stage, seconds in timing_s.items():
+            metrics.stages[stage].observe(seconds)
 
-        Raises BadInput, changing nothing, if the channel does not fit the config's devices.
+    def decide_again(self, cause: Cause, reply: Reply | None) -> Draft:
+        """Decide for the present needs, on the channel that is known.
+
+        Raises BadInput if that does not fit the config's devices, and then nothing has changed.
         """
-        assert self.known is not None and not self.intent.probing
-        began, known = time.monotonic(), self.known.without(self.missing).again()
-        now = self._today(known.estimate)
-        return self._decide(known, now, {"solve": 0.0, "push": 0.0}, began, cause, hurry)
+        assert self._channel_state is not None and not self._daemon.intent.probing
+        attempt = _Attempt(time.monotonic(), {"solve": 0.0, "push": 0.0}, {"cause": cause}, reply)
+        state = self._channel_state.without(self._missing).without_sender()
+        return self._decide(state, self._with_present_needs(state.estimate), attempt)
 
-    def _today(self, estimate: Estimate) -> Estimate:
-        """Return it as if its message had come under the present config and demand."""
-        given, defaults = estimate.given, self.config.defaults
-        assert given is not None
-        everyone, cell = self.demand.of(given.all_devices(defaults)), given.cell(defaults)
-        if given.is_power:  # the fit's gains are measured powers over that one
-            cell = replace(cell, tx_power_dbm=estimate.cell.tx_power_dbm)
-        devices = given.as_received([everyone[place] for place in given.heard])
-        return replace(estimate, devices=devices, cell=cell)
-
-    def _decide(
+    def publish_measured(
         self,
-        known: Known,
-        now: Estimate,
-        timing: Json,
-        began: float,
-        cause: str | None = None,
-        hurry: Hurry = lambda _: None,
-    ) -> Draft:
-        """A `cause` is given where no new estimate is."""
-        intent, surface = self.intent, self.surface
-        is_free = intent.is_free if cause else not intent.held
-        moves = is_free and not self.demand.wants_nothing(now.devices)
-        snapshot = surface.snapshot()
-        decision = draft = None
-        # A panel that is lost in mid-push leaves the others to be optimized around it.
-        for _ in range(2 * moves):
-            started = time.monotonic()
-            states, decision = known.choose(now, self.solve)
-            solved = time.monotonic()
-            if not cause:
-                self.hearing.heard()
-            intent.aimed(states)
-            surface.aim(intent.pattern)
-            try:
-                draft = self._describe(known, now, states, decision)  # while the line is busy
-            finally:
-                snapshot = surface.settle()
-            timing["solve"] += solved - started
-            timing["push"] += time.monotonic() - solved
-            if snapshot.states.tobytes() == states.tobytes():
-                break
-            draft = None
-            if not any(snapshot.up):
-                break
-        if not cause:
-            self.hearing.heard()
-        if not moves:
-            snapshot = surface.converge(intent.pattern)
-        elif (draft is None or not all(snapshot.up)) and not cause:
-            intent.served(surface.present())  # which is what the decision describes
-        self.chosen_for = self.needs if is_free else self.chosen_for
-        draft = draft or self._describe(known, now, snapshot.states)
-        more = {"cause": cause} if cause else {}
-        self._publish(draft, snapshot, decision, timing, began, more, hurry)
-        return draft
+        state: ChannelState,
+        origin: Origin,
+        chosen_for: Needs | None,
+        solved: TimedSolve | None = None,
+    ) -> None:
+        """Publish a round's or the tracker's decision, for the pattern that is on and was read.
+
+        A round has `chosen_for` the needs that it began under. The tracker only follows a pattern.
+        """
+        daemon = self._daemon
+        solve_s = 0.0 if solved is None else solved.seconds
+        solved_at = time.monotonic()
+        snapshot = daemon.surface.converge(daemon.intent.pattern)
+        timing_s = {"solve": solve_s, "push": time.monotonic() - solved_at}
+        attempt = _Attempt(solved_at - solve_s, timing_s, origin)
+        attempt.decision = None if solved is None else solved.decision
+
+        present = self._with_present_needs(state.estimate)
+        draft = self._describe(state, present, snapshot.states, was_just_read=True)
+        self._publish(draft, snapshot, attempt)
+        self._channel_state = state
+        if chosen_for is not None:
+            self._needs_met.pattern_chosen(chosen_for)
+        elif not self._needs_met.has_chosen_pattern:  # no round has succeeded
+            self._needs_met.pattern_chosen(self.needs)
 
     def solve(self, estimate: Estimate, groups: Ints | None = None) -> Decision:
-        """Return a pattern that is no worse than the one that is on, which it starts from."""
-        solver, stored, snapshot = self.config.solver, self.config.stored, self.surface.snapshot()
+        """Return a pattern that is no worse than the one that is on, which it starts from.
+
+        Rounds call this from another thread.
+        """
+        daemon = self._daemon
+        config = daemon.config
+        snapshot = daemon.surface.snapshot()
         try:
             decision = solve(
                 estimate.channel,
                 estimate.devices,
                 estimate.cell,
-                self.config.codebook,
-                self.solver if stored is None else solver.name,
+                config.codebook,
+                self.solver_name if config.stored is None else config.solver.name,
                 start=snapshot.states,
-                deadline_s=solver.deadline_s,
-                effort=solver.effort,
-                seed=solver.seed,
-                fixed=self.surface.fixed(snapshot),
+                deadline_s=config.solver.deadline_s,
+                effort=config.solver.effort,
+                seed=config.solver.seed,
+                fixed=daemon.surface.fixed(snapshot),
                 groups=groups,
-                objective=solver.objective,
-                patterns=stored,
+                objective=config.solver.objective,
+                patterns=config.stored,
             )
             if not math.isfinite(decision.latency_s):
                 raise ArithmeticError("the latency is not finite")
         except Exception as error:  # one estimate is refused, and the daemon goes on
-            self.metrics.solver_runs.labels("error").inc()
-            cause = f"the solver failed: {error!r}"
-            raise estimate.refusal(cause) from error
+            daemon.metrics.solver_runs.labels("error").inc()
+            raise Declined("internal", f"the solver failed: {error!r}") from error
         return decision
 
-    def publish_measured(
-        self, known: Known, solved: tuple[Decision, float] | None = None, **more: object
-    ) -> None:
-        """Publish a round's or the tracker's decision, for the pattern that is on and was read."""
-        decision, solve_s = solved or (None, 0.0)
-        solved_at, estimate = time.monotonic(), known.estimate
-        snapshot = self.surface.converge(self.intent.pattern)
-        timing = {"solve": solve_s, "push": time.monotonic() - solved_at}
-        draft = self._describe(known, self._today(estimate), snapshot.states, is_fresh=True)
-        self._publish(
-            draft, snapshot, decision, timing, solved_at - solve_s, {"round": estimate.seq, **more}
-        )
-        self.known = known
+    # The steps of a decision
+
+    def _refuse_if_unusable(self) -> None:
+        intent = self._daemon.intent
+        if intent.probing:
+            taker = "a sounding round" if intent.mode == "sounding" else intent.mode
+            raise Declined("busy", f"the surface is taken by {taker}")
+        stored = self._daemon.config.stored
+        if stored is not None and not stored.has_states:
+            raise Declined("bad_input", "only the beams' names are known, so none can be predicted")
+
+    def _with_present_needs(self, estimate: Estimate) -> Estimate:
+        """Return an estimate as if its message had come under the present config and demand."""
+        given = estimate.given
+        assert given is not None
+        defaults = self._daemon.config.defaults
+        everyone = self._demand.applied_to(given.all_devices(defaults))
+        cell = given.cell(defaults)
+        if given.is_power:
+            # The fit's gains are the measured powers over the transmit power of that time.
+            cell = replace(cell, tx_power_dbm=estimate.cell.tx_power_dbm)
+        devices = given.as_received([everyone[place] for place in given.heard])
+        return replace(estimate, devices=devices, cell=cell)
+
+    def _decide(self, state: ChannelState, present: Estimate, attempt: _Attempt) -> Draft:
+        """Put the best pattern on, unless the surface may not move, and publish what is then on."""
+        daemon = self._daemon
+        intent = daemon.intent
+        is_new_estimate = "cause" not in attempt.origin
+        # A new estimate ends the radio's silence, so the safe pattern does not stand in its way.
+        may_move = not intent.held if is_new_estimate else intent.is_free
+
+        if may_move and not self._demand.is_idle(present.devices):
+            draft, snapshot = self._solve_and_push(state, present, attempt, is_new_estimate)
+            if is_new_estimate and (draft is None or not all(snapshot.up)):
+                intent.served(daemon.surface.present())  # which is what the decision describes
+        else:
+            if is_new_estimate:
+                daemon.watchdog.heard()
+            draft = None
+            snapshot = daemon.surface.converge(intent.pattern)
+
+        if may_move:
+            self._needs_met.pattern_chosen(self.needs)
+        if draft is None:
+            draft = self._describe(state, present, snapshot.states)
+        self._publish(draft, snapshot, attempt)
+        return draft
+
+    def _solve_and_push(
+        self, state: ChannelState, present: Estimate, attempt: _Attempt, is_new_estimate: bool
+    ) -> tuple[Draft | None, Snapshot]:
+        """Return what the boards have latched, and its draft if that is the pattern chosen."""
+        daemon = self._daemon
+        for _ in range(MOST_SOLVES):
+            started = time.monotonic()
+            states, attempt.decision = state.choose(present, self.solve)
+            solved = time.monotonic()
+            if is_new_estimate:
+                daemon.watchdog.heard()  # only now, since a refused estimate changes nothing
+            daemon.intent.aimed(states)
+            daemon.surface.aim(daemon.intent.pattern)
+            try:
+                draft = self._describe(state, present, states, attempt.decision)
+            finally:
+                snapshot = daemon.surface.settle()
+            attempt.timing_s["solve"] += solved - started
+            attempt.timing_s["push"] += time.monotonic() - solved
+            if is_new_estimate:
+                daemon.watchdog.heard()  # a slow push is no silence of the radio's
+
+            if snapshot.states.tobytes() == states.tobytes():
+                return draft, snapshot
+            if not any(snapshot.up):
+                break
+        return None, snapshot
 
     def _describe(
         self,
-        known: Known,
-        now: Estimate,
+        state: ChannelState,
+        present: Estimate,
         states: Ints,
         allocation: Allocation | None = None,
-        is_fresh: bool = False,
+        was_just_read: bool = False,
     ) -> Draft:
-        """Return the decision for a pattern, whose allocation the solver may have made already.
+        """Return the figures of a pattern, whose allocation the solver may have made already.
 
         A measurement outranks the channel: each device's gain is scaled to its measured power.
-        The decision calls that measured only if it `is_fresh`.
+        The decision calls that power measured only if the pattern `was_just_read`.
         """
-        channel, measured_dbm = known.under(states)
-        later_dbm = self.standing.reading_of(states)
-        if not (is_fresh or measured_dbm is None or later_dbm is None):
-            measured_dbm = later_dbm if len(later_dbm) == len(measured_dbm) else measured_dbm
-        cell, objective = now.cell, self.config.solver.objective
-        tasks = Tasks.of(now.devices, channel.devices)
-        if allocation is None:
-            combined = channel.combined(self.config.codebook.reflection(states))
-            if measured_dbm is not None:
-                then = Tasks.of(known.estimate.devices, channel.devices)
-                predicted_dbm = received_dbm(combined, known.estimate.cell, then)
-                combined *= 10 ** ((measured_dbm - predicted_dbm) / 20)
-            allocation = allocate(combined, tasks, cell, objective)
-        no_irs = allocate(channel.h_d, tasks, cell, objective)
-        body = decision_body(now.seq, states, allocation, now.devices, no_irs, now.wants_detector)
-        body["power_is_measured"] = is_fresh and measured_dbm is not None
-        estimate = now if channel is now.channel else replace(now, channel=channel)
-        return Draft(estimate, allocation.power_dbm, body, encode(DECISION, body))
+        config = self._daemon.config
+        objective = config.solver.objective
+        channel, measured_dbm = state.view_of(states)
+        if measured_dbm is not None and not was_just_read:
+            newer_dbm = self._daemon.validity.reading_of(states)
+            if newer_dbm is not None and len(newer_dbm) == len(measured_dbm):
+                measured_dbm = newer_dbm
 
-    def _publish(
-        self,
-        draft: Draft,
-        snapshot: Snapshot,
-        decision: Decision | None,
-        timing: dict[str, float],
-        began: float,
-        more: Json,
-        hurry: Hurry = lambda _: None,
-    ) -> None:
-        estimate, self.described_for = draft.estimate, self.needs
-        name = decision.solver if decision else self.solver
-        more["confirmed"] = snapshot.confirmed
-        more["held"] = self.intent.held
-        more["solver"] = (
-            solver_body(name, decision.iterations, decision.stop_reason)
-            if decision
-            else solver_body(name)
-        )
-        if self.config.stored is not None:
-            more["stored"] = self.stored_label(snapshot)
-        if estimate.sender is not None:
-            more["sender"] = estimate.sender
-        timing["total"] = time.monotonic() - began
-        more["timing_s"] = timing
-        message = extend(draft.encoded, more)
-        hurry(message)
-        self.sockets.publish_encoded(DECISION, message)
-        is_sounded = "round" in more or ("cause" in more and self.config.sounding is not None)
-        self.standing.decided(draft.body | more, snapshot.states, is_sounded)
-        if self.recorder is not None:
-            self.recorder.record(estimate, message, is_tracked="tracking" in more)
-        if decision is not None:
-            self.diagnostics.observe(estimate, decision, self.config)
+        tasks = Tasks.of(present.devices, channel.devices)
+        if allocation is None:
+            combined = channel.combined(config.codebook.reflection(states))
+            if measured_dbm is not None:
+                tasks_then = Tasks.of(state.estimate.devices, channel.devices)
+                predicted_dbm = received_dbm(combined, state.estimate.cell, tasks_then)
+                combined *= 10 ** ((measured_dbm - predicted_dbm) / 20)
+            allocation = allocate(combined, tasks, present.cell, objective)
+        no_irs = allocate(channel.h_d, tasks, present.cell, objective)
+
+        is_measured = was_just_read and measured_dbm is not None
+        figures = pattern_figures(present, states, allocation, no_irs, is_measured)
+        estimate = present if channel is present.channel else replace(present, channel=channel)
+        return Draft(estimate, allocation.power_dbm, figures, encode(DECISION, dict(figures)))
+
+    def _solver_report(self, decision: Decision | None) -> SolverReport:
+        if decision is None:
+            return solver_report(self.solver_name)
+        return solver_report(decision.solver, decision.iterations, decision.stop_reason)
+
+    def _publish(self, draft: Draft, snapshot: Snapshot, attempt: _Attempt) -> None:
+        daemon = self._daemon
+        estimate = draft.estimate
+        self._needs_met.decision_published(self.needs)
+        circumstances: Circumstances = {
+            **attempt.origin,
+            "confirmed": snapshot.confirmed,
+            "held": daemon.intent.held,
+            "solver": self._solver_report(attempt.decision),
+            "timing_s": attempt.timing_s,
+        }
+        if daemon.config.stored is not None:
+            circumstances["stored"] = self.stored_label(snapshot)
+        sender = {} if estimate.sender is None else {"sender": estimate.sender}
+        attempt.timing_s["total"] = time.monotonic() - attempt.began
+        message = extend(draft.encoded, {**circumstances, **sender})
+
+        if attempt.reply is not None:
+            attempt.reply(message)
+        daemon.sockets.publish_encoded(DECISION, message)
+        daemon.validity.decided(draft.figures, circumstances, snapshot.states)
+        if daemon.recorder is not None:
+            daemon.recorder.record_decision(estimate, message, "tracking" in attempt.origin)
+        if attempt.decision is not None:
+            self._diagnostics.observe(estimate, attempt.decision, daemon.config)

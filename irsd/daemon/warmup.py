@@ -1,4 +1,4 @@
-"""Which solver can serve now. While `fast` compiles in another process, another stands in."""
+"""Says which solver can serve now. While `fast` compiles in another process, another stands in."""
 
 import contextlib
 import logging
@@ -18,20 +18,25 @@ from irsd.solvers.solve import load_solver
 
 log = logging.getLogger(__name__)
 
-COMPILED, STAND_INS = "fast", ("bcd", "greedy")
-# Niced, so that the loop keeps the processor.
+COMPILED = "fast"
+STAND_INS = ("bcd", "greedy")
+# The compiler's program. It gives way, so that the loop keeps the processor.
 _COMPILE = "import irsd.system; irsd.system.give_way(); import irsd.solvers.fast"
 
 
 class Warmup:
+    """Loads solvers, and runs at most one compiler beside the daemon."""
+
     def __init__(self) -> None:
-        self._is_ready = self._is_closed = False
+        self._is_compiled_loaded = False
+        self._is_closed = False
         self._compiler: subprocess.Popen[str] | None = None
-        self._cleanup = contextlib.ExitStack()
         self._starting = threading.Lock()  # each reload prepares on a thread of its own
+        self._cleanup = contextlib.ExitStack()
 
     def serving(self, section: SolverSection, cell: Cell) -> str:
-        if section.wanted != COMPILED or self._is_ready:
+        """Return the name of the solver to use now."""
+        if section.wanted != COMPILED or self._is_compiled_loaded:
             return section.wanted
         suits_bcd = section.objective == "latency" and cell == with_papers_link(cell)
         return "bcd" if suits_bcd else "greedy"
@@ -39,16 +44,13 @@ class Warmup:
     def prepare(self, section: SolverSection) -> None:
         """Return once that solver, or its stand-in, can serve."""
         if section.patterns is not None:
+            return  # a choice among stored patterns needs no solver
+        if section.name != COMPILED:
+            load_solver(section.name)
             return
-        if section.name == COMPILED and not self._is_ready:
-            folder = cache.find_folder()
-            if folder is not None and cache.is_whole(folder):
-                self._load()
-            else:
-                with self._starting:
-                    if self._compiler is None:
-                        self._compile(cached=folder is not None)
-        for name in STAND_INS if section.name == COMPILED else [section.name]:
+        if not self._is_compiled_loaded:
+            self._load_or_compile()
+        for name in STAND_INS:
             load_solver(name)
 
     def close(self) -> None:
@@ -58,17 +60,26 @@ class Warmup:
             self._compiler.wait()
         self._cleanup.close()
 
-    def _load(self) -> None:
-        load_solver(COMPILED)
-        self._is_ready = True
+    def _load_or_compile(self) -> None:
+        folder = cache.find_folder()
+        if folder is not None and cache.is_whole(folder):
+            self._load_compiled()
+            return
+        with self._starting:
+            if self._compiler is None:
+                self._start_compiler(has_cache=folder is not None)
 
-    def _compile(self, cached: bool) -> None:
-        if not cached:
+    def _load_compiled(self) -> None:
+        load_solver(COMPILED)
+        self._is_compiled_loaded = True
+
+    def _start_compiler(self, has_cache: bool) -> None:
+        if not has_cache:
             log.warning("the solver cannot be cached: set NUMBA_CACHE_DIR to a folder")
             folder = self._cleanup.enter_context(tempfile.TemporaryDirectory(prefix="irsd-"))
             os.environ["NUMBA_CACHE_DIR"] = folder
         log.info("compiling %s in the background; another solver steers until then", COMPILED)
-        self._compiler = compiler = subprocess.Popen(
+        compiler = subprocess.Popen(
             # -P: a lab's own modules in the working folder must not be taken for ours.
             [sys.executable, "-P", "-c", _COMPILE],
             stdin=subprocess.DEVNULL,
@@ -76,10 +87,13 @@ class Warmup:
             text=True,
             env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
         )
+        self._compiler = compiler
         in_background(lambda: self._change_over(compiler))
 
     def _change_over(self, compiler: subprocess.Popen[str]) -> None:
-        began, said = time.monotonic(), compiler.communicate()[1]
+        """Wait for the compiler, and then load what it has made."""
+        began = time.monotonic()
+        _, errors = compiler.communicate()
         if self._is_closed:
             return
         if -compiler.returncode in (signal.SIGINT, signal.SIGTERM):
@@ -89,8 +103,8 @@ class Warmup:
             return
         try:
             if compiler.returncode:
-                raise OSError(f"status {compiler.returncode}: {said.strip()[-300:]}")
-            self._load()
+                raise OSError(f"status {compiler.returncode}: {errors.strip()[-300:]}")
+            self._load_compiled()
             log.info("%s is ready after %.0f s, and takes over", COMPILED, time.monotonic() - began)
         except Exception as error:  # the stand-in goes on
             log.error("%s did not compile (%s). SIGHUP tries again", COMPILED, error)

@@ -19,7 +19,7 @@ from irsd.solvers.solve import check_serves, load_solver, solve
 from irsd.wire.header import VERSION, Json
 from irsd.wire.inbound import Estimate, configured_devices
 from irsd.wire.messages import DeviceDecision
-from irsd.wire.outbound import DECISION, decision_body, solver_body
+from irsd.wire.outbound import DECISION, detector_of, device_decisions, solver_report
 
 
 class Solved(NamedTuple):
@@ -133,7 +133,6 @@ class OfflineSolver:
 
         tasks = Tasks.of(estimate.devices, channel.devices)
         no_irs = allocate(channel.h_d, tasks, estimate.cell, self._objective)
-        body = decision_body(estimate.seq, decision.states, decision, estimate.devices, no_irs)
         label = None
         if self._stored and decision.states is not None:
             label = self._stored.label(decision.states)
@@ -142,10 +141,15 @@ class OfflineSolver:
         message |= {
             "v": VERSION,
             "type": DECISION,
-            **body,
+            "seq": estimate.seq,
+            "states": None if decision.states is None else decision.states.tolist(),
+            "latency_s": decision.latency_s,
+            "no_irs_latency_s": no_irs.latency_s,
+            "devices": device_decisions(estimate.devices, decision, no_irs),
+            "detector": detector_of(decision),
             "reflection": {"re": reflection.real.tolist(), "im": reflection.imag.tolist()},
             "confirmed": False,
-            "solver": solver_body(decision.solver, decision.iterations, decision.stop_reason),
+            "solver": solver_report(decision.solver, decision.iterations, decision.stop_reason),
             "timing_s": {"solve": solve_s, "push": 0.0, "total": solve_s},
             "source": source.taken,
         }

@@ -92,31 +92,50 @@ class TrackingStatus(TypedDict):
     measured_dbm: list[float] | None
 
 
-class DecisionSummary(Message):
-    """A decision without its bulky keys, as the status has it."""
+class Origin(TypedDict):
+    """What led to a decision. It is empty for an estimate."""
 
-    seq: int
-    confirmed: bool
-    held: bool
-    latency_s: float
-    no_irs_latency_s: float
-    power_is_measured: bool
-    devices: list[DeviceDecision]
-    solver: SolverReport
-    timing_s: dict[str, float]
     cause: NotRequired[str]  # if no new estimate or reading led to it
-    stored: NotRequired[StoredLabel | None]
     round: NotRequired[int]
     measured_dbm: NotRequired[MeasuredPowers]
     tracking: NotRequired[TrackingStatus]
 
 
-class DecisionMessage(DecisionSummary):
+class Circumstances(Origin):
+    """The part of a decision that is known only once its pattern has been pushed."""
+
+    confirmed: bool
+    held: bool
+    solver: SolverReport
+    timing_s: dict[str, float]
+    stored: NotRequired[StoredLabel | None]
+
+
+class Prediction(TypedDict):
+    """What a pattern gives the devices."""
+
+    seq: int
+    latency_s: float
+    no_irs_latency_s: float
+    power_is_measured: bool
+    devices: list[DeviceDecision]
+
+
+class PatternFigures(Prediction):
+    """The part of a decision that follows from its pattern."""
+
+    states: list[int]
+    detector: NotRequired[ComplexArray]
+
+
+class DecisionSummary(Prediction, Circumstances):
+    """A decision without its bulky keys, as the status has it."""
+
+
+class DecisionMessage(Message, PatternFigures, Circumstances):
     """The pattern that is on, and what it gives each device."""
 
     type: Literal["decision"]
-    states: list[int]
-    detector: NotRequired[ComplexArray]
     sender: NotRequired[str]
 
 
@@ -426,6 +445,11 @@ class Status(Message):
     demand: list[Json] | None  # each device's keys, as the client gave them
     tasks: dict[str, DeviceTasks]
 
+
+# What the daemon publishes, but for decisions and tasks, which it encodes beforehand.
+Announcement: TypeAlias = (
+    Refusal | SupersededMessage | Withdrawn | Probe | Measured | CalibrationProgress
+)
 
 # What `Client.published` yields.
 Published: TypeAlias = (

@@ -1,68 +1,99 @@
-"""What the daemon publishes, with no I/O."""
+"""Makes the messages that the daemon sends. `messages.py` has their types. No I/O."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Final
+
+from pydantic_core import to_json
 
 from irsd.model.cell import Device
 from irsd.model.latency import Allocation
 from irsd.model.values import Ints
-from irsd.wire.header import Json
+from irsd.wire.header import VERSION
+from irsd.wire.inbound import Estimate
+from irsd.wire.messages import ComplexArray, DeviceDecision, PatternFigures, SolverReport
 
-DECISION = "decision"
-REJECT = "reject"
-PROBE = "probe"
-SUPERSEDED = "superseded"
-MEASURED = "measured"
-TASK = "task"
-TASKS = "tasks"  # many reports in one command
-WITHDRAWN = "withdrawn"
-WAITING = "waiting"  # the reply to a demand while a round or a sweep has the surface
+# The types of messages, which are also the topics that they are published under.
+DECISION: Final = "decision"
+REJECT: Final = "reject"
+PROBE: Final = "probe"
+SUPERSEDED: Final = "superseded"
+MEASURED: Final = "measured"
+TASK: Final = "task"
+WITHDRAWN: Final = "withdrawn"
+# These two are only replies.
+TASKS: Final = "tasks"  # to many reports in one command
+WAITING: Final = "waiting"  # to a demand, while a round or a sweep has the surface
+
 # A client subscribes to this prefix and a token of its own, and asks whether that has arrived.
 # It sorts after every topic, because libzmq sends early subscriptions in sorted order.
 MARK = "~mark/"
-OPERATOR_HOLDS = "the operator put the surface on hold"  # which a client must not overrule
-MAX_REPEATS = 10_000
+OPERATOR_HOLDS = "the operator put the surface on hold"
+MAX_REPEATS = 10_000  # readings of one measurement
 
 
-def decision_body(
-    seq: int,
-    states: Ints | None,
+def encode_message(message: Mapping[str, object]) -> bytes:
+    """Return the frame for a message that has its `type`."""
+    return to_json({"v": VERSION, **message})
+
+
+def pattern_figures(
+    estimate: Estimate,
+    states: Ints,
     allocation: Allocation,
-    devices: Sequence[Device],
     no_irs: Allocation,
-    with_detector: bool = True,
-) -> Json:
+    power_is_measured: bool = False,
+) -> PatternFigures:
     """Return the part of a decision that follows from its pattern."""
-    columns = {
-        "id": [device.id for device in devices],
-        "task_bits": [device.task_bits for device in devices],
-        "offload_bits": allocation.offload_bits.tolist(),
-        "edge_hz": allocation.edge_hz.tolist(),
-        "rate_bps": allocation.rate_bps.tolist(),
-        "latency_s": allocation.device_latency_s.tolist(),
-        "no_irs_offload_bits": no_irs.offload_bits.tolist(),
-        "no_irs_latency_s": no_irs.device_latency_s.tolist(),
-        "power_dbm": allocation.power_dbm.tolist(),
-        "no_irs_power_dbm": no_irs.power_dbm.tolist(),
-    }
-    detector = allocation.detector
-    body = {
-        "seq": seq,
-        "states": None if states is None else states.tolist(),
+    figures: PatternFigures = {
+        "seq": estimate.seq,
+        "states": states.tolist(),
         "latency_s": allocation.latency_s,
         "no_irs_latency_s": no_irs.latency_s,
-        "devices": [
-            dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
-        ],
+        "devices": device_decisions(estimate.devices, allocation, no_irs),
+        "power_is_measured": power_is_measured,
     }
-    if with_detector:
-        body["detector"] = {"re": detector.real.tolist(), "im": detector.imag.tolist()}
-    return body
+    if estimate.wants_detector:
+        figures["detector"] = detector_of(allocation)
+    return figures
 
 
-def solver_body(name: str, iterations: int = 0, stop_reason: str = "converged") -> Json:
+def solver_report(name: str, iterations: int = 0, stop_reason: str = "converged") -> SolverReport:
     return {
         "name": name,
         "iterations": iterations,
         "converged": stop_reason == "converged",
         "stop_reason": stop_reason,
     }
+
+
+def detector_of(allocation: Allocation) -> ComplexArray:
+    return {"re": allocation.detector.real.tolist(), "im": allocation.detector.imag.tolist()}
+
+
+def device_decisions(
+    devices: Sequence[Device], allocation: Allocation, no_irs: Allocation
+) -> list[DeviceDecision]:
+    """Return what a pattern gives each device, beside what it would get with no surface."""
+    offload_bits = allocation.offload_bits.tolist()
+    edge_hz = allocation.edge_hz.tolist()
+    rate_bps = allocation.rate_bps.tolist()
+    latency_s = allocation.device_latency_s.tolist()
+    power_dbm = allocation.power_dbm.tolist()
+    no_irs_offload_bits = no_irs.offload_bits.tolist()
+    no_irs_latency_s = no_irs.device_latency_s.tolist()
+    no_irs_power_dbm = no_irs.power_dbm.tolist()
+    return [
+        {
+            "id": device.id or "",
+            "task_bits": device.task_bits,
+            "offload_bits": offload_bits[place],
+            "edge_hz": edge_hz[place],
+            "rate_bps": rate_bps[place],
+            "latency_s": latency_s[place],
+            "no_irs_offload_bits": no_irs_offload_bits[place],
+            "no_irs_latency_s": no_irs_latency_s[place],
+            "power_dbm": power_dbm[place],
+            "no_irs_power_dbm": no_irs_power_dbm[place],
+        }
+        for place, device in enumerate(devices)
+    ]

@@ -1,191 +1,269 @@
-"""Runs rounds on the daemon's surface, and publishes what becomes of them."""
+"""Runs sounding rounds on the daemon's surface, and publishes what becomes of each."""
 
 import logging
 import time
-from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
 
-from irsd.daemon.probing.carrier import Carrier, Steps
-from irsd.daemon.probing.schedule import Schedule
-from irsd.daemon.probing.sounded import Sounded
-from irsd.daemon.probing.tracking import Tracking, choose
-from irsd.daemon.steering import Steering
+from irsd.daemon.needs import Needs
+from irsd.daemon.probing.runner import ProbeRunner, Steps
+from irsd.daemon.probing.schedule import RoundSchedule
+from irsd.daemon.probing.sounded import SoundedChannel
+from irsd.daemon.probing.tracking import FitSolver, Tracking
+from irsd.daemon.refusals import refusal
 from irsd.files.channels import save_channel
 from irsd.model.channel import Channel
 from irsd.model.values import Ints
-from irsd.solvers.solve import Decision
 from irsd.sounding.methods import Caught, meter_to_keep, round_for, sound
 from irsd.sounding.rounds.comparison import is_better
+from irsd.sounding.rounds.outcome import Outcome
 from irsd.sounding.rounds.round import Round
 from irsd.sounding.rounds.verdict import NoDevice, doubt_about
 from irsd.throttle import Throttle
-from irsd.wire.header import Json
-from irsd.wire.outbound import REJECT
+from irsd.wire.messages import (
+    FitReport,
+    MeasuredPowers,
+    Origin,
+    RefusalCode,
+    RoundOutcome,
+    RoundReport,
+)
+
+if TYPE_CHECKING:
+    from irsd.daemon.daemon import Daemon
 
 log = logging.getLogger(__name__)
 
 FOLLOWED = "the device moves, so no fit was used: the tracker follows it"
+LEAST_PROBES_FOR_A_PACE = 3
+
+
+class Progress(NamedTuple):
+    """How far the present round has come. The last two are predictions."""
+
+    probes: int = 0
+    expected_readings: int | None = None
+    seconds_left: float | None = None
 
 
 class Rounds:
-    """`current` is the round under way. The next starts from it, unless it is to be `fresh`."""
+    """The activity that finds the devices. Each round starts from the one before, if it may."""
 
     def __init__(
-        self, steering: Steering, carrier: Carrier, schedule: Schedule, tracking: Tracking | None
+        self,
+        daemon: "Daemon",
+        runner: ProbeRunner,
+        schedule: RoundSchedule,
+        tracking: Tracking | None,
     ) -> None:
-        config = steering.config
+        config = daemon.config
         assert config.sounding is not None and config.sounding_plan is not None
-        self._save, self._plan = config.sounding.save, config.sounding_plan
-        self._steering, self._carrier, self._schedule = steering, carrier, schedule
+        self.number = 0  # of the present round, or of the last
         self.current: Round | None = None
-        self._tracking = tracking
-        self.number, self.fresh = 0, False
-        self._earlier: Round | None = None
-        self._began_at = 0.0
-        self.last: Json | None = None
+        self.last: RoundReport | None = None
         self.failure_log = Throttle(log, "failed rounds", burst=10, window_s=600)
 
+        self._daemon = daemon
+        self._runner = runner
+        self._schedule = schedule
+        self._tracking = tracking
+        self._plan = config.sounding_plan
+        self._save_path = config.sounding.save
+        self._earlier: Round | None = None
+        self._is_next_fresh = False
+        self._began_at = 0.0
+
+    def start_next_afresh(self) -> None:
+        """Have the next round ignore what the last one found."""
+        self._is_next_fresh = True
+
     def begin(self) -> Steps[None]:
-        steering, solver = self._steering, self._steering.config.solver
-        self.number += self.current is None  # one that starts again keeps its number
-        steering.intent.probing_began("sounding", steering.surface.present(), steering.intent.held)
-        before = steering.surface.wiring.possible(steering.intent.pattern)
-        solves: list[tuple[Decision, float]] = []  # its own, since a solve may outlive its round
-        chooser = partial(choose, steering, keep=solves.append)
-        codebook, seed = steering.config.codebook, solver.seed + self.number
+        daemon = self._daemon
+        config = daemon.config
+        if self.current is None:  # a round that starts again keeps its number
+            self.number += 1
+        daemon.intent.probing_began("sounding", daemon.surface.present(), daemon.intent.held)
+        before = daemon.surface.wiring.possible(daemon.intent.pattern)
+        solver = FitSolver(daemon)  # one for each round, since a solve may outlive its round
         calibrated = self._schedule.meter if self._schedule.is_calibrated else None
-        known = (self._earlier, self.fresh, calibrated)
         self.current = round_for(self._plan)(
-            self._plan, codebook, before, chooser, seed, solver.objective, *known
+            self._plan,
+            config.codebook,
+            before,
+            solver,
+            config.solver.seed + self.number,
+            config.solver.objective,
+            self._earlier,
+            self._is_next_fresh,
+            calibrated,
         )
-        self._began_at, self.fresh = time.monotonic(), False
+        self._began_at = time.monotonic()
+        self._is_next_fresh = False
         if self._tracking is not None:
-            self._tracking.round = self.number
-        return self._run(self.current, before, solves)
+            self._tracking.round_began(self.number)
+        return self._run(self.current, before, solver, daemon.steering.needs)
 
-    def progress(self) -> Json:
-        asked, left_s = 0 if self.current is None else self.current.log.asked, None
-        if self.current is not None and asked >= 3:
-            pace_s = (time.monotonic() - self._began_at) / asked
-            left_s = pace_s * max(self.current.readings - asked, 0)
-        expected = None if self.current is None else self.current.readings
-        return {"probes": asked, "expected_readings": expected, "seconds_left": left_s}
+    def fail(self, reason: str, code: RefusalCode) -> None:
+        self._learn_from_round(has_failed=True)
+        self._end("failed", reason, None)
+        message = refusal(code, f"sounding round {self.number}: {reason}")
+        message["round"] = self.number
+        self.failure_log.warn(message["reason"])
+        self._daemon.sockets.publish(message)
 
-    def fail(self, reason: str) -> None:
-        self._end("failed", reason)
-        message = f"sounding round {self.number}: {reason}"
-        self.failure_log.warn(message)
-        self._steering.sockets.publish(
-            REJECT, {"seq": None, "round": self.number, "reason": message}
-        )
+    def progress(self) -> Progress:
+        if self.current is None:
+            return Progress()
+        probes = self.current.log.asked
+        seconds_left = None
+        if probes >= LEAST_PROBES_FOR_A_PACE:
+            probe_s = (time.monotonic() - self._began_at) / probes
+            seconds_left = probe_s * max(self.current.readings - probes, 0)
+        return Progress(probes, self.current.readings, seconds_left)
 
-    def _run(
-        self, current: Round, before: Ints, solves: list[tuple[Decision, float]]
-    ) -> Steps[None]:
-        """Until the decision is out, its pattern is only a probe, and `fail` can end the round."""
-        steering, needs, tracking = self._steering, self._steering.needs, self._tracking
-        tracker = tracking.tracker if tracking and not steering.intent.held else None
+    def _run(self, current: Round, before: Ints, solver: FitSolver, needs: Needs) -> Steps[None]:
+        daemon = self._daemon
+        tracker = None
+        if self._tracking is not None and not daemon.intent.held:
+            tracker = self._tracking.tracker
         try:
             probing = sound(current, tracker, before, self._schedule.meter)
-            outcome = yield from self._carrier.carry(probing, self.number)
+            outcome = yield from self._runner.run(probing, self.number)
         except NoDevice as failure:
             if failure.better is not None:
-                steering.intent.served(failure.better)
-            steering.standing.withdraw("a round has found no device")
+                daemon.intent.served(failure.better)
+            daemon.validity.withdraw("a round has found no device")
             raise
-        steering.chosen_for = needs
         if isinstance(outcome, Caught):
-            return self._hand_over(outcome)
-        winner, measured = outcome.winner, {"before": outcome.old, "after": outcome.winner}
-        measured |= {} if outcome.improved else {"rejected": outcome.new}
-        measured_dbm = {key: each.power_dbm.tolist() for key, each in measured.items() if each}
+            self._hand_over_to_tracker(outcome, needs)
+        else:
+            measured = self._serve_winner(outcome, solver, needs)
+            self._judge(outcome, measured, current.log.asked)
+
+    def _serve_winner(self, outcome: Outcome, solver: FitSolver, needs: Needs) -> MeasuredPowers:
+        """Publish the better of the old pattern and the new, and return what each has measured."""
+        daemon = self._daemon
+        winner = outcome.winner
+        measured: MeasuredPowers = {"after": winner.power_dbm.tolist()}
+        if outcome.old is not None:
+            measured["before"] = outcome.old.power_dbm.tolist()
+        if not outcome.improved:
+            measured["rejected"] = outcome.new.power_dbm.tolist()
         if outcome.fit is not None:
             self._save_channel(outcome.channel)
-        steering.intent.probed(winner.states)
-        known = Sounded.of(
-            self.number, outcome.channel, outcome.measured, self._carrier.given, steering.config
-        )
-        steering.publish_measured(known, solves[-1] if solves else None, measured_dbm=measured_dbm)
-        steering.standing.read(winner.states, winner.power_dbm, winner.readings[-1].time_s)
-        steering.intent.served(winner.states)
-        self._schedule.succeeded(winner.states, winner.readings)
-        if tracking is not None:
-            tracking.adopt(outcome)
-        kept = "a new pattern" if outcome.improved else "the old pattern stays"
-        log.info("sounding round %d: %s, after %d probes", self.number, kept, current.log.asked)
-        if outcome.improved:
-            if doubt := doubt_about(outcome.fit, self._plan):
-                self.failure_log.warn(f"sounding round {self.number}: {doubt}")
-            self._end("unexplained" if doubt else "applied", doubt, measured_dbm)
-        else:
-            is_worse = is_better(winner.mean, outcome.new.mean, steering.config.solver.objective)
-            verdict = "worse" if is_worse else "not clearly better"
-            self._end("kept", f"the new pattern measured {verdict} than the old one", measured_dbm)
-        return None
 
-    def _hand_over(self, caught: Caught) -> None:
+        # Until the decision is out, the winner is only a probe, so a failure can still undo it.
+        daemon.intent.probed(winner.states)
+        sounded = SoundedChannel.of(
+            self.number, outcome.channel, outcome.measured, self._runner.last_given, daemon.config
+        )
+        origin: Origin = {"round": self.number, "measured_dbm": measured}
+        daemon.steering.publish_measured(sounded, origin, needs, solver.last)
+        daemon.validity.take_reading(winner.states, winner.power_dbm, winner.readings[-1].time_s)
+        daemon.intent.served(winner.states)
+        self._schedule.round_succeeded(winner.states, winner.readings)
+        if self._tracking is not None:
+            self._tracking.adopt(outcome)
+        return measured
+
+    def _judge(self, outcome: Outcome, measured: MeasuredPowers, probes: int) -> None:
+        """End a round that has a winner, and say how it went."""
+        news = "a new pattern" if outcome.improved else "the old pattern stays"
+        log.info("sounding round %d: %s, after %d probes", self.number, news, probes)
+        self._learn_from_round(has_failed=False)
+        if not outcome.improved:
+            objective = self._daemon.config.solver.objective
+            is_worse = is_better(outcome.winner.mean, outcome.new.mean, objective)
+            verdict = "worse" if is_worse else "not clearly better"
+            self._end("kept", f"the new pattern measured {verdict} than the old one", measured)
+        elif doubt := doubt_about(outcome.fit, self._plan):
+            self.failure_log.warn(f"sounding round {self.number}: {doubt}")
+            self._end("unexplained", doubt, measured)
+        else:
+            self._end("applied", None, measured)
+
+    def _hand_over_to_tracker(self, caught: Caught, needs: Needs) -> None:
+        """End a round on a device that moves. Its readings teach nothing, so none are kept."""
         assert self._tracking is not None
         _, states, seen = caught.report
-        measured_dbm = {"after": seen.power_dbm.tolist()}
-        self._schedule.learnt(caught.meter, self._schedule.is_calibrated)
-        self._schedule.succeeded(states, [seen])
-        self._tracking.publish(caught.report, measured_dbm=measured_dbm)
-        self._tracking.keeps_surface = True
+        measured: MeasuredPowers = {"after": seen.power_dbm.tolist()}
+        self._schedule.learn_meter(caught.meter, self._schedule.is_calibrated)
+        self._schedule.round_succeeded(states, [seen])
+        self._tracking.publish_for_round(caught.report, measured, needs)
         if caught.failure is None:
             log.info("sounding round %d: %s", self.number, FOLLOWED)
-            self._end("applied", FOLLOWED, measured_dbm, teaches=False)
+            self._end("applied", FOLLOWED, measured)
         else:
             reason = f"the tracker has found the device, and follows it, but {caught.failure}"
             self.failure_log.warn(f"sounding round {self.number}: {reason}")
-            self._end("unexplained", reason, measured_dbm, teaches=False)
+            self._end("unexplained", reason, measured)
 
     def _save_channel(self, channel: Channel) -> None:
+        if self._save_path is None:
+            return
         try:
-            if self._save is not None:
-                save_channel(self._save, channel)
+            save_channel(self._save_path, channel)
         except OSError as error:
             self.failure_log.warn(f"the fitted channel was not saved: {error}")
 
+    def _learn_from_round(self, has_failed: bool) -> None:
+        """Keep the present round for the next to start from, and what it has shown of the meter."""
+        if self.current is None or not self.current.has_probed:
+            return
+        self._earlier = self.current
+        known = self._schedule.meter
+        meter = meter_to_keep(known, self.current, has_failed)
+        if meter is not None and meter is not known:
+            self._schedule.learn_meter(meter)
+
     def _end(
-        self,
-        outcome: str,
-        reason: str | None,
-        measured_dbm: Json | None = None,
-        teaches: bool = True,
+        self, outcome: RoundOutcome, reason: str | None, measured: MeasuredPowers | None
     ) -> None:
-        current, self.current = self.current, None
-        if current is not None and current.has_probed and teaches:
-            self._earlier, known = current, self._schedule.meter
-            meter = meter_to_keep(known, current, outcome == "failed")
-            if meter is not None and meter is not known:
-                self._schedule.learnt(meter)
-        self._schedule.ended(failed=outcome == "failed")
-        self._steering.note("round", f"{self.number}, {outcome}" + f": {reason}" * bool(reason))
-        self._steering.metrics.rounds.labels(outcome).inc()
+        ended = self.current
+        self.current = None
+        self._schedule.round_ended(has_failed=outcome == "failed")
+        event = f"{self.number}, {outcome}"
+        self._daemon.note_event("round", f"{event}: {reason}" if reason else event)
+        self._daemon.metrics.rounds.labels(outcome).inc()
+        fit = None if ended is None else self._fit_report(ended)
+        if fit is not None:
+            self._set_fit_gauges(fit)
         self.last = {
             "round": self.number,
             "outcome": outcome,
             "reason": reason,
-            "probes": 0 if current is None else current.log.asked,
-            "fit": current and self._report_fit(current),
-            "measured_dbm": measured_dbm,
+            "probes": 0 if ended is None else ended.log.asked,
+            "fit": fit,
+            "measured_dbm": measured,
         }
 
-    def _report_fit(self, current: Round) -> Json | None:
-        if (fit := current.fit) is None:
+    def _fit_report(self, ended: Round) -> FitReport | None:
+        fit = ended.fit
+        if fit is None:
             return None
-        unresolved = self._plan.element_numbers(fit.unresolved)
-        for name, meaning, value in (
-            ("explained_ratio", "Share of held-out variation that the fit explains", fit.explained),
-            ("held_out_error_db", "Error of the fit on held-out readings", fit.held_out_error_db),
-            ("unresolved_elements", "Elements that the probes cannot resolve", len(unresolved)),
-            ("fit_seconds", "Time of the last round's fits", current.fit_s),
-        ):
-            self._steering.metrics.set(f"sounding_{name}", meaning, value)
         return {
             "kind": fit.kind,
             "explained": fit.explained,
             "held_out_error_db": fit.held_out_error_db,
             "shrinkage": fit.shrinkage,
-            "unresolved_elements": unresolved.tolist(),
-            "seconds": current.fit_s,
+            "unresolved_elements": self._plan.element_numbers(fit.unresolved).tolist(),
+            "seconds": ended.fit_s,
         }
+
+    def _set_fit_gauges(self, fit: FitReport) -> None:
+        set_gauge = self._daemon.metrics.set_gauge
+        set_gauge(
+            "sounding_explained_ratio",
+            "Share of held-out variation that the fit explains",
+            fit["explained"],
+        )
+        set_gauge(
+            "sounding_held_out_error_db",
+            "Error of the fit on held-out readings",
+            fit["held_out_error_db"],
+        )
+        set_gauge(
+            "sounding_unresolved_elements",
+            "Elements that the probes cannot resolve",
+            len(fit["unresolved_elements"]),
+        )
+        set_gauge("sounding_fit_seconds", "Time of the last round's fits", fit["seconds"])

@@ -1,19 +1,24 @@
-"""When the next round is due: as a radio comes, at intervals, on drift, or to try again."""
+"""Says when the next round is due: as a radio comes, at intervals, on drift, or to try again."""
 
 import math
 import time
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from irsd.config.sections import SoundingSection
-from irsd.daemon.steering import Steering
 from irsd.model.values import Ints
 from irsd.sounding.drift import Drift
 from irsd.sounding.meter.model import Meter
 from irsd.sounding.probing import Observation
 
-RETRY_S = 30.0
+if TYPE_CHECKING:
+    from irsd.daemon.daemon import Daemon
+
+RETRY_S = 30.0  # after a round that has failed
+
+# For each gauge of the meter: its key in the meter's report, its name and its meaning.
 METER_GAUGES = (
     ("noise_db", "noise_db", "Scatter of one pattern's readings"),
     ("settle_readings", "settle_readings", "Readings that are stale after a change of pattern"),
@@ -21,92 +26,129 @@ METER_GAUGES = (
 )
 
 
-class Schedule:
-    """`meter` is what the last round, or a calibration, has learnt of the radio."""
+class RoundSchedule:
+    """Owns what rounds leave behind: the meter, and the powers from which drift is measured."""
 
-    def __init__(self, settings: SoundingSection, steering: Steering) -> None:
-        self._patience_s = steering.config.patience_s
-        self._settings, self._steering = settings, steering
-        self._surface, self._sockets = steering.surface, steering.sockets
-        self._due_at = self._ended_at = 0.0
-        self._streamed_at = -math.inf
-        self._had_radio = self._failed = False
-        self._drift: tuple[Ints, Drift] | None = None
+    def __init__(self, daemon: "Daemon", settings: SoundingSection) -> None:
+        # What the last round, or a calibration, has learnt of the radio's lag and noise.
         self.meter: Meter | None = None
         self.is_calibrated = False
-        self._plain = (0.0, 0)  # when the surface had settled, and the plain readings since
+
+        self._daemon = daemon
+        self._settings = settings
+        self._patience_s = daemon.config.patience_s
+        self._due_at = 0.0
+        self._ended_at = 0.0  # the last round
+        self._has_last_failed = False
+        self._had_radio = False
+
+        self._drift: Drift | None = None  # until a round has succeeded
+        self._drift_states: Ints | None = None  # the pattern whose readings show the drift
+        self._plain_reading_at = -math.inf
+        self._settled_at = 0.0  # the surface, as of the last plain reading
+        self._settled_readings = 0  # plain ones since then
 
     @property
     def drift_db(self) -> float | None:
-        return None if self._drift is None else self._drift[1].level_db
+        return None if self._drift is None else self._drift.level_db
 
     def has_radio(self) -> bool:
-        streaming = time.monotonic() - self._streamed_at < self._patience_s
-        return streaming or self._sockets.has_probe_listener()
+        """Tell whether anyone listens for probes, or streams plain readings."""
+        is_streaming = time.monotonic() - self._plain_reading_at < self._patience_s
+        return is_streaming or self._daemon.sockets.has_probe_listener()
 
-    def is_due(self, is_searching: bool) -> bool:
-        """A tracker that is still searching after a failed round may not know the meter."""
-        had_radio, self._had_radio = self._had_radio, self.has_radio()
-        if self._had_radio and not had_radio and self._drift is None:
+    def is_due(self, is_tracker_searching: bool) -> bool:
+        """Tell whether a round should start now."""
+        has_radio = self.has_radio()
+        if has_radio and not self._had_radio and self._drift is None:
             self._due_at = 0.0  # a radio has come, and no round has succeeded yet
-        retry_at = self._ended_at + RETRY_S if self._failed and is_searching else math.inf
-        if time.monotonic() < min(self._due_at, retry_at) or not self._had_radio:
-            return False
-        return all(self._surface.snapshot().up)
+        self._had_radio = has_radio
 
-    def learnt(self, meter: Meter, by_calibration: bool = False) -> None:
-        self.meter, self.is_calibrated, report = meter, by_calibration, meter.report()
+        due_at = self._due_at
+        if self._has_last_failed and is_tracker_searching:
+            # The tracker may be searching in vain, since it does not know the meter.
+            due_at = min(due_at, self._ended_at + RETRY_S)
+        return has_radio and time.monotonic() >= due_at and all(self._daemon.surface.snapshot().up)
+
+    def learn_meter(self, meter: Meter, by_calibration: bool = False) -> None:
+        self.meter = meter
+        self.is_calibrated = by_calibration
+        report = meter.report()
         for key, name, meaning in METER_GAUGES:
-            self._steering.metrics.set(f"meter_{name}", meaning, report[key] or 0.0)
+            self._daemon.metrics.set_gauge(f"meter_{name}", meaning, report[key] or 0.0)
 
-    def succeeded(self, states: Ints, readings: Sequence[Observation]) -> None:
-        self._drift = (states, Drift(readings))
+    def round_succeeded(self, states: Ints, readings: Sequence[Observation]) -> None:
+        """Measure drift from these readings of the round's pattern."""
+        self._drift = Drift(readings)
+        self._drift_states = states
 
-    def redirected(self, states: Ints, expected: Observation) -> None:
+    def pattern_changed(self, states: Ints, expected: Observation) -> None:
+        """Measure drift from what a pattern that was chosen with no round should give."""
         if self._drift is not None:
-            self._drift[1].expect(expected)
-            self._drift = (states, self._drift[1])
+            self._drift.expect(expected)
+            self._drift_states = states
 
-    def ended(self, failed: bool) -> None:
-        self._had_radio, self._failed = self.has_radio(), failed
-        settings, config = self._settings, self._steering.config
-        was_needed = self._drift is None or self._has_drifted() or settings.interval_s is not None
-        # A tracker searches by itself, but cannot make a null.
-        has_nulls = config.solver.objective == "power" and any(d.suppress for d in config.devices)
-        retry = failed and was_needed and (has_nulls or not settings.track)
-        pause_s = min(settings.interval_s or math.inf, RETRY_S if retry else math.inf)
+    def round_ended(self, has_failed: bool) -> None:
+        """Set the time of the next round."""
+        self._had_radio = self.has_radio()
+        self._has_last_failed = has_failed
+        pause_s = self._settings.interval_s or math.inf
+        if has_failed and self._should_retry():
+            pause_s = min(pause_s, RETRY_S)
         self._ended_at = time.monotonic()
         self._due_at = self._ended_at + pause_s
         if self._drift is not None:
-            self._drift[1].forget()
+            self._drift.forget()
 
     def start_over(self) -> None:
-        self._drift, self._due_at = None, 0.0
+        """Forget the last round, and have the next one due at once."""
+        self._drift = None
+        self._due_at = 0.0
 
-    def take_plain(self, seen: Observation, resting: bool) -> None:
-        self._streamed_at, snapshot = seen.time_s, self._surface.snapshot()
-        # An earlier reading may show the pattern before.
+    def take_plain(self, seen: Observation, is_resting: bool) -> None:
+        """Take a reading that no probe asked for. The surface `is_resting` if nothing probes."""
+        self._plain_reading_at = seen.time_s
+        surface = self._daemon.surface
+        snapshot = surface.snapshot()
+
+        # Until the meter has settled, a reading may show the pattern before.
         meter = self.meter or Meter()
         wait_s = max(self._settings.settle_s, meter.delay_s)
-        settled_at = max(self._surface.changed_at, self._ended_at) + wait_s
-        since = (self._plain[1] if self._plain[0] == settled_at else 0) + (
-            seen.time_s >= settled_at
-        )
-        self._plain = (settled_at, since)
-        if resting and since > meter.stale_readings and snapshot.confirmed:
-            self._steering.standing.read(snapshot.states, seen.power_dbm, seen.time_s)
-            if self._drift is not None and np.array_equal(snapshot.states, self._drift[0]):
-                self.watch_drift(seen)
+        settled_at = max(surface.changed_at, self._ended_at) + wait_s
+        if settled_at != self._settled_at:
+            self._settled_at = settled_at
+            self._settled_readings = 0
+        if seen.time_s >= settled_at:
+            self._settled_readings += 1
+        is_fresh = self._settled_readings > meter.stale_readings
+        if not (is_resting and is_fresh and snapshot.confirmed):
+            return
+
+        self._daemon.validity.take_reading(snapshot.states, seen.power_dbm, seen.time_s)
+        if self._drift_states is not None and np.array_equal(snapshot.states, self._drift_states):
+            self.watch_drift(seen)
 
     def watch_drift(self, seen: Observation) -> None:
         """Take a reading of the round's pattern, or of the one that the tracker serves with."""
         if self._drift is None:
             return
-        self._drift[1].add(seen)
-        if (drift_db := self.drift_db) is not None:
-            self._steering.metrics.set("sounding_drift_db", "Drift since the last round", drift_db)
+        self._drift.add(seen)
+        drift_db = self.drift_db
+        if drift_db is not None:
+            meaning = "Drift since the last round"
+            self._daemon.metrics.set_gauge("sounding_drift_db", meaning, drift_db)
         if self._has_drifted():
-            self._due_at = min(self._due_at, time.monotonic() + RETRY_S * self._failed)
+            pause_s = RETRY_S if self._has_last_failed else 0.0
+            self._due_at = min(self._due_at, time.monotonic() + pause_s)
+
+    def _should_retry(self) -> bool:
+        settings = self._settings
+        was_needed = self._drift is None or self._has_drifted() or settings.interval_s is not None
+        # A tracker searches by itself, but cannot make a null.
+        config = self._daemon.config
+        suppresses = any(device.suppress for device in config.devices)
+        has_nulls = config.solver.objective == "power" and suppresses
+        return was_needed and (has_nulls or not settings.track)
 
     def _has_drifted(self) -> bool:
         return (self.drift_db or 0.0) > (self._settings.drift_db or math.inf)

@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections.abc import Sequence
 
 from irsd.config import Config
 from irsd.daemon.telemetry.metrics import Metrics
@@ -12,11 +13,14 @@ from irsd.wire.inbound import Estimate
 
 log = logging.getLogger(__name__)
 
+# A gauge needs a solve of its own, which is made at most this often.
 SAMPLE_EVERY_S = 1.0
 MAX_SAMPLING_SHARE = 0.01  # of the loop's time
 
 
 class Diagnostics:
+    """Sets the solver's metrics, and warns of a channel whose units seem wrong."""
+
     def __init__(self, metrics: Metrics) -> None:
         self._metrics = metrics
         self._sample_at = 0.0
@@ -26,11 +30,10 @@ class Diagnostics:
         metrics = self._metrics
         metrics.solver_runs.labels(decision.stop_reason).inc()
         metrics.iterations.observe(decision.iterations)
-        before, after = (decision.trace * 2)[-2:]
-        metrics.set(
+        metrics.set_gauge(
             "solver_relative_change",
             "Relative change of the objective in the last iteration",
-            abs(after - before) / after if after else 0.0,
+            _last_change(decision.trace),
         )
         if doubt := doubt_about_units(decision.power_dbm, estimate.cell):
             self._snr_log.warn(f"estimate {estimate.seq}: {doubt}")
@@ -38,7 +41,7 @@ class Diagnostics:
             return
         continuous_s = decision.continuous_latency_s or self._sample(estimate, decision, config)
         if continuous_s:
-            metrics.set(
+            metrics.set_gauge(
                 "quantization_loss_ratio",
                 "Latency above that of ideal continuous phases, as a share of it",
                 decision.latency_s / continuous_s - 1,
@@ -64,3 +67,10 @@ class Diagnostics:
         finally:
             cost_s = time.monotonic() - began
             self._sample_at = began + max(SAMPLE_EVERY_S, cost_s / MAX_SAMPLING_SHARE)
+
+
+def _last_change(trace: Sequence[float]) -> float:
+    """Return by what share the objective changed in the last iteration."""
+    if len(trace) < 2 or trace[-1] == 0:
+        return 0.0
+    return abs(trace[-1] - trace[-2]) / trace[-1]

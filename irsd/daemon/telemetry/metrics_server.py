@@ -13,10 +13,12 @@ class _Handler(WSGIRequestHandler):
     timeout = 5  # or each idle connection would keep a thread
 
     def log_message(self, format: str, *args: object) -> None:
-        """A scrape is not an event."""
+        """Log nothing, or each scrape would be a line."""
 
 
 class MetricsServer(ThreadingMixIn, WSGIServer):
+    """Serves a registry to Prometheus, with a thread for each connection."""
+
     daemon_threads = True
 
     def __init__(self, listen: str, registry: CollectorRegistry) -> None:
@@ -32,7 +34,7 @@ class MetricsServer(ThreadingMixIn, WSGIServer):
         )
 
     def handle_error(self, request: object, client_address: object) -> None:
-        """Nor is a client that hangs up or talks nonsense."""
+        """Ignore a client that hangs up, or does not speak HTTP."""
 
     def start(self) -> None:
         self._thread.start()

@@ -1,9 +1,13 @@
-"""Records what the daemon answered. Its failure ends the recording, never the loop."""
+"""Writes the daemon's decisions, readings, tasks and events to the recording.
+
+A failure ends the recording, and never the loop. docs/reference/files.md has the format.
+"""
 
 import dataclasses
 import logging
 import time
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -12,35 +16,57 @@ from irsd.daemon.telemetry.metrics import Metrics
 from irsd.files.recordings.history import ALIVE_EVERY_S
 from irsd.files.recordings.recording import RecordingDamaged, RecordingFull, RecordWriter, batch
 from irsd.model.values import Ints
-from irsd.wire.header import Json, encode, extend
+from irsd.wire.header import encode, extend
 from irsd.wire.inbound import Estimate, Reading, encode_estimate, encode_reading
+from irsd.wire.messages import RecordingStatus
 from irsd_drivers import packing
 
 log = logging.getLogger(__name__)
 
-# Probing makes a hundred records a second. They are compressed together, once they are so old or so
-# large, and the tracker's channel is kept only so often. A day of tracking then fits in 1 GiB.
-BATCH_S, BATCH_BYTES, CHANNEL_EVERY_S = 1.0, 2**17, 5.0
+# Probing makes a hundred records a second. They are gathered, and compressed together once they
+# are so old or so large.
+BATCH_S = 1.0
+BATCH_BYTES = 2**17
+# The tracker's channel is kept only so often. With both, a day of tracking fits in 1 GiB.
+CHANNEL_EVERY_S = 5.0
+
+Record: TypeAlias = Sequence[bytes]  # the frames of one message
+
+
+class _State(NamedTuple):
+    """What the daemon is doing. The fields are keys of the records `mode` and `alive`."""
+
+    mode: str
+    decision_is_current: bool
+    tracker: str | None
 
 
 class Recorder:
+    """Turns what the daemon does into records. Rare ones are written at once."""
+
     def __init__(self, config: RecordingSection, metrics: Metrics) -> None:
-        self._path, self._metrics = config.path, metrics
+        self._path = config.path
+        self._metrics = metrics
         self._writer: RecordWriter | None = None
         self._stopped_by: str | None = None
-        self._noted: tuple[str, bool, str | None] = ("", False, None)
+        self._state = _State("", False, None)  # as it was last recorded
         self._faults: Mapping[str, str] = {}
-        self._batch: list[Sequence[bytes]] = []
-        self._batch_bytes, self._flush_at, self._channel_at = 0, 0.0, 0.0
+
+        self._gathered: list[Record] = []
+        self._gathered_bytes = 0
+        self._flush_at = 0.0
+        self._channel_at = 0.0
         self._alive_at = time.monotonic() + ALIVE_EVERY_S
-        self._report(active=True)
+
+        self._set_gauge(is_active=True)
+        keeps_newest = config.when_full != "stop"
         try:
-            self._writer = RecordWriter(config.path, config.max_bytes, config.when_full != "stop")
+            self._writer = RecordWriter(config.path, config.max_bytes, keeps_newest)
         except (OSError, RecordingFull, RecordingDamaged) as error:
             self._stop(error)
 
-    def record(self, estimate: Estimate, decision: bytes, is_tracked: bool) -> None:
-        """Store the estimate with its tasks and cell filled in, so that it stands alone."""
+    def record_decision(self, estimate: Estimate, decision: bytes, is_tracked: bool) -> None:
+        """Store a decision after its estimate, which gets its tasks and cell to stand alone."""
         if self._writer is None:
             return
         if is_tracked and time.monotonic() < self._channel_at:
@@ -56,35 +82,44 @@ class Recorder:
             cell=dataclasses.asdict(estimate.cell),
             noise_dbm=estimate.cell.noise_dbm,
         )
-        self._append(frames, [decision])
+        self._write(frames, [decision])
 
     def record_reading(self, reading: Reading, states: Ints, mode: str) -> None:
-        if self._writer is not None:
-            self.note_mode(mode, self._noted[1], self._noted[2] if mode == "tracking" else None)
-            (self._gather if reading.is_power else self._append)(
-                encode_reading(
-                    reading.probe,
-                    reading.values,
-                    [{"id": d.id, "tx_power_dbm": d.tx_power_dbm} for d in reading.devices],
-                    recorded_at=_now(),
-                    tx_power_dbm=reading.cell.tx_power_dbm,
-                    states=packing.to_digits(states.astype(np.uint8).tobytes()),
-                )
-            )
+        """Store a reading with the pattern that it was of."""
+        if self._writer is None:
+            return
+        tracker = self._state.tracker if mode == "tracking" else None
+        self.note_mode(mode, self._state.decision_is_current, tracker)
+        record = encode_reading(
+            reading.probe,
+            reading.values,
+            [{"id": device.id, "tx_power_dbm": device.tx_power_dbm} for device in reading.devices],
+            recorded_at=_now(),
+            tx_power_dbm=reading.cell.tx_power_dbm,
+            states=packing.to_digits(states.astype(np.uint8).tobytes()),
+        )
+        if reading.is_power:
+            self._gather(record)
+        else:
+            self._write(record)  # complex gains do not compress
 
     def record_task(self, message: bytes) -> None:
-        self._append([extend(message, {"recorded_at": _now()})])
+        self._write([extend(message, {"recorded_at": _now()})])
 
     def note_mode(self, mode: str, is_current: bool, tracker: str | None = None) -> None:
-        if (mode, is_current, tracker) != self._noted:
-            keep = self._gather if mode == self._noted[0] else self._append
-            self._noted = (mode, is_current, tracker)
-            keep(self._state("mode"))
+        """Store what the daemon is doing, if that has changed."""
+        earlier = self._state
+        self._state = _State(mode, is_current, tracker)
+        if mode != earlier.mode:
+            self._write(self._state_record("mode"))
+        elif self._state != earlier:
+            self._gather(self._state_record("mode"))
 
     def note_event(self, event: str, cause: str) -> None:
-        self._append([encode("event", {"event": event, "cause": cause, "recorded_at": _now()})])
+        self._write([encode("event", {"event": event, "cause": cause, "recorded_at": _now()})])
 
     def note_faults(self, faults: Mapping[str, str]) -> None:
+        """Store an event for each part that has failed or recovered since the last call."""
         for part in faults.keys() - self._faults.keys():
             self.note_event("outage", f"{part}: {faults[part]}")
         for part in self._faults.keys() - faults.keys():
@@ -92,36 +127,20 @@ class Recorder:
         self._faults = faults
 
     def tick(self) -> None:
-        """Signs of life tell a daemon that had nothing to say from one that was dead."""
-        if (now := time.monotonic()) > self._alive_at:
+        """Write what is due. Signs of life tell a daemon with nothing to say from a dead one."""
+        now = time.monotonic()
+        if now > self._alive_at:
             self._alive_at = now + ALIVE_EVERY_S
-            (self._gather if self._batch else self._append)(self._state("alive"))
-        if self._batch and now > self._flush_at:
-            self._append()
+            if self._gathered:
+                self._gather(self._state_record("alive"))
+            else:
+                self._write(self._state_record("alive"))
+        if self._gathered and now > self._flush_at:
+            self._write()
 
-    def _state(self, kind: str) -> list[bytes]:
-        body = dict(zip(("mode", "decision_is_current", "tracker"), self._noted, strict=True))
-        return [encode(kind, body | {"recorded_at": _now()})]
-
-    def _gather(self, frames: Sequence[bytes]) -> None:
-        if not self._batch:
-            self._flush_at = time.monotonic() + BATCH_S
-        self._batch.append(frames)
-        self._batch_bytes += sum(map(len, frames))
-        if self._batch_bytes > BATCH_BYTES:
-            self._append()
-
-    def _append(self, *records: Sequence[bytes]) -> None:
-        """What was gathered goes first."""
-        gathered, self._batch, self._batch_bytes = self._batch, [], 0
-        try:
-            if self._writer is not None:
-                self._writer.append(*[batch(gathered)] if gathered else [], *records)
-        except (OSError, RecordingFull) as error:
-            self._stop(error)
-
-    def status(self) -> Json:
-        return {"path": str(self._path), "active": bool(self._writer), "reason": self._stopped_by}
+    def status(self) -> RecordingStatus:
+        is_active = self._writer is not None
+        return {"path": str(self._path), "active": is_active, "reason": self._stopped_by}
 
     def close(self) -> None:
         if self._stopped_by is None:
@@ -131,14 +150,39 @@ class Recorder:
             self._writer.close()
             self._writer = None
 
+    def _state_record(self, kind: str) -> Record:
+        return [encode(kind, self._state._asdict() | {"recorded_at": _now()})]
+
+    def _gather(self, record: Record) -> None:
+        if not self._gathered:
+            self._flush_at = time.monotonic() + BATCH_S
+        self._gathered.append(record)
+        self._gathered_bytes += sum(map(len, record))
+        if self._gathered_bytes > BATCH_BYTES:
+            self._write()
+
+    def _write(self, *records: Record) -> None:
+        """Write what was gathered, and then these records."""
+        gathered = self._gathered
+        self._gathered = []
+        self._gathered_bytes = 0
+        if self._writer is None:
+            return
+        if gathered:
+            records = (batch(gathered), *records)
+        try:
+            self._writer.append(*records)
+        except (OSError, RecordingFull) as error:
+            self._stop(error)
+
     def _stop(self, error: Exception) -> None:
         self._stopped_by = getattr(error, "strerror", None) or str(error)
         log.error("the recording to %s has stopped: %s", self._path, self._stopped_by)
-        self._report(active=False)
+        self._set_gauge(is_active=False)
         self.close()
 
-    def _report(self, active: bool) -> None:
-        self._metrics.set("recording_active", "1 until the cap or an error", float(active))
+    def _set_gauge(self, is_active: bool) -> None:
+        self._metrics.set_gauge("recording_active", "1 until the cap or an error", float(is_active))
 
 
 def _now() -> float:

@@ -9,23 +9,20 @@ from irsd.model.values import printable
 from irsd.system import HAS_UNIX_SOCKETS
 
 STATUS_EVERY_S = 1.0
+# sd_watchdog_enabled(3) advises two beats in each time-out. Four leave room for a long solve.
+BEATS_PER_TIMEOUT = 4
 
 
 class Notifier:
-    """Does nothing where systemd is not listening."""
+    """Tells systemd how the daemon is doing. It does nothing where systemd is not listening."""
 
     def __init__(self) -> None:
-        address = os.environ.get("NOTIFY_SOCKET", "") if HAS_UNIX_SOCKETS else ""
-        self._address = "\0" + address[1:] if address.startswith("@") else address
-        self._every_s = STATUS_EVERY_S
-        self._due = 0.0
-        usec = os.environ.get("WATCHDOG_USEC", "")
-        self._watched = usec.isdecimal() and os.environ.get("WATCHDOG_PID", "") in (
-            "",
-            str(os.getpid()),
-        )
-        if self._watched:
-            self._every_s = min(self._every_s, int(usec) / 4e6)
+        self._address = _socket_address()
+        self._timeout_s = _watchdog_timeout_s()
+        self._beat_every_s = STATUS_EVERY_S
+        if self._timeout_s is not None:
+            self._beat_every_s = min(STATUS_EVERY_S, self._timeout_s / BEATS_PER_TIMEOUT)
+        self._beat_due_at = 0.0
 
     def send(self, **fields: str) -> None:
         if not self._address:
@@ -37,9 +34,32 @@ class Notifier:
         ):
             sender.sendto(message.encode(), socket.MSG_DONTWAIT, self._address)
 
-    def beat_is_due(self) -> bool:
-        return bool(self._address) and time.monotonic() >= self._due
+    def is_beat_due(self) -> bool:
+        return bool(self._address) and time.monotonic() >= self._beat_due_at
 
     def beat(self, status: str) -> None:
-        self._due = time.monotonic() + self._every_s
-        self.send(STATUS=status, **({"WATCHDOG": "1"} if self._watched else {}))
+        """Send the line that `systemctl status` shows, and a sign of life for the watchdog."""
+        self._beat_due_at = time.monotonic() + self._beat_every_s
+        if self._timeout_s is None:
+            self.send(STATUS=status)
+        else:
+            self.send(STATUS=status, WATCHDOG="1")
+
+
+def _socket_address() -> str:
+    """Return where systemd listens, or "" if it does not."""
+    if not HAS_UNIX_SOCKETS:
+        return ""
+    address = os.environ.get("NOTIFY_SOCKET", "")
+    if address.startswith("@"):  # an abstract socket
+        return "\0" + address[1:]
+    return address
+
+
+def _watchdog_timeout_s() -> float | None:
+    """Return the watchdog's time-out, or None if systemd does not watch this process."""
+    microseconds = os.environ.get("WATCHDOG_USEC", "")
+    watched_pid = os.environ.get("WATCHDOG_PID", "")
+    if not microseconds.isdecimal() or watched_pid not in ("", str(os.getpid())):
+        return None
+    return int(microseconds) / 1e6

@@ -13,10 +13,10 @@ from irsd.errors import BadInput
 from irsd.model.channel import LIMITS
 from irsd.model.values import quoted
 from irsd.wire.header import Json, as_list, encode
-from irsd.wire.messages import TaskReport
+from irsd.wire.messages import DeviceTasks, TaskReport
 from irsd.wire.outbound import TASK, TASKS
 
-RECENT_TASKS = 100
+RECENT_TASKS = 100  # of each device, over which the status has its statistics
 
 
 @dataclass
@@ -38,7 +38,7 @@ class _DeviceTasks:
             self.last = report
             self.last_ended_at = now - report.age_s
 
-    def summary(self, now: float) -> Json:
+    def summary(self, now: float) -> DeviceTasks:
         latencies_s = sorted(report.counted_s for report in self.recent)
         verdicts = [report.on_time for report in self.recent if report.on_time is not None]
         return {
@@ -98,7 +98,7 @@ class TaskLog:
                 refused.append(str(error))
         return encode(TASKS, {"refused": refused})
 
-    def report(self) -> Json:
+    def report(self) -> dict[str, DeviceTasks]:
         """Return the status's `tasks`."""
         now = time.monotonic()
         return {device: tasks.summary(now) for device, tasks in sorted(self._devices.items())}

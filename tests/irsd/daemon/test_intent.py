@@ -3,6 +3,7 @@
 import contextlib
 import tempfile
 from pathlib import Path
+from typing import get_args
 
 import numpy as np
 from hypothesis import settings
@@ -10,16 +11,15 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
 
 from irsd.config import load_config
-from irsd.daemon.hearing import Hearing
-from irsd.daemon.intent import MODES, Intent
-from irsd.daemon.standing import Standing
-from irsd.daemon.telemetry.metrics import Metrics
-from irsd.daemon.telemetry.status import Status
-from irsd.surface.surface import Surface
+from irsd.daemon.daemon import Daemon
+from irsd.daemon.telemetry.status import status_of
+from irsd.wire.messages import Mode
 from sim_hardware.boards.surface import EmulatedSurface
+from sim_hardware.daemon_process import own_loopback, write_config
 from tests.support.machine import wait_until
 from tests.support.rig import panel
 
+MODES = get_args(Mode)
 KEYS = "rows = 1\ncols = 4\nbits = 1\n"
 SAFE = [1, 0, 1, 0, 0, 1, 0, 1]
 patterns = st.lists(st.integers(0, 1), min_size=8, max_size=8)
@@ -32,23 +32,21 @@ class Machine(RuleBasedStateMachine):
     def __init__(self):
         super().__init__()
         self.stack = contextlib.ExitStack()
-        path = Path(self.stack.enter_context(tempfile.TemporaryDirectory())) / "irsd.toml"
+        folder = Path(self.stack.enter_context(tempfile.TemporaryDirectory()))
         panels = "".join(panel("irsp", port=f"{n}.tty", keys=KEYS) for n in range(2))
-        path.write_text(panels + '[estimates]\nsafe_pattern = "0xA 0x5"\n')
-        config = load_config(path)
-        self.emulated = self.stack.enter_context(EmulatedSurface(config))
-        self.surface = Surface(config)
-        self.stack.callback(self.surface.stop)
-        self.surface.start()
-        self.intent = Intent(config.elements, config.safe_states)
-        hearing = Hearing(config, self.intent)
-        standing = Standing(self.intent, self.surface, tracks=False)
-        self.metrics = Metrics(self.surface.panels, self.intent, hearing, standing)
-        self.status = Status(
-            self.intent, hearing, self.surface, standing, self.metrics, {}, lambda: None
-        )
-        self.plugged, self.silent, self.probing = [True, True], False, False
-        self.held = self.probe = None
+        text = panels + '[estimates]\nsafe_pattern = "0xA 0x5"\n[solver]\nname = "bcd"\n'
+        path = write_config(folder, text, host=own_loopback())
+        self.emulated = self.stack.enter_context(EmulatedSurface(load_config(path)))
+        # Its loop does not run, so only the rules below change the intent.
+        self.daemon = self.stack.enter_context(contextlib.closing(Daemon(path)))
+        self.surface = self.daemon.surface
+        self.intent = self.daemon.intent
+
+        self.plugged = [True, True]
+        self.silent = False
+        self.probing = False
+        self.held = None
+        self.probe = None
         self.serve([0] * 8)
 
     def teardown(self):
@@ -78,7 +76,7 @@ class Machine(RuleBasedStateMachine):
 
     @rule()
     def hold(self):
-        shown = self.status.report()["states"]
+        shown = status_of(self.daemon)["states"]
         self.intent.hold(self.surface.present())
         self.held = self.held or (self.resting() if self.probing else shown)
 
@@ -110,17 +108,17 @@ class Machine(RuleBasedStateMachine):
     def all_agree(self):
         self.surface.converge(self.intent.pattern, check=True)
         wait_until(lambda: [p.confirmed for p in self.surface.snapshot().panels] == self.plugged)
-        wanted, report = self.held or self.probe or self.resting(), self.status.report()
+        wanted, report = self.held or self.probe or self.resting(), status_of(self.daemon)
         mode = "steering" if not self.silent else "idle"
         mode = "held" if self.held else "sounding" if self.probing else mode
-        gauge = self.metrics.registry.get_sample_value
+        gauge = self.daemon.metrics.registry.get_sample_value
         assert report["mode"] == mode
         assert [name for name in MODES if gauge("irsd_mode", {"mode": name})] == [mode]
         assert report["idle"] == gauge("irsd_idle") == self.silent
         assert report["confirmed"] == all(self.plugged)
         for index in np.flatnonzero(self.plugged):
-            own = slice(4 * index, 4 * index + 4)
-            assert self.emulated.states()[own].tolist() == report["states"][own] == wanted[own]
+            part = slice(4 * index, 4 * index + 4)
+            assert self.emulated.states()[part].tolist() == report["states"][part] == wanted[part]
             assert gauge("irsd_panel_up", {"panel": f"panel{index + 1}"}) == 1
 
 

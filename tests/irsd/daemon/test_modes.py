@@ -104,14 +104,10 @@ def test_dropped_peers_are_counted_with_their_cause(rig):
     wait_until(lambda: bench.daemon.metric("irsd_dropped_peers_total", cause="handshake"))
     wrong.close(linger=0)
 
-    def is_counted():
-        """A peer that vanishes is blamed only once its socket is otherwise quiet."""
-        with bench.socket(zmq.REQ, "control") as peer:
-            peer.send(bytes(2**21))
-            peer.poll(300)
-        return bench.daemon.metric("irsd_dropped_peers_total", cause="oversize")
-
-    wait_until(is_counted)
+    peer = bench.socket(zmq.REQ, "control")
+    peer.send(bytes(2**21))
+    assert "past the limit" in peer.recv_json()["reason"]
+    assert bench.daemon.metric("irsd_dropped_peers_total", cause="oversize") == 1
     assert bench.client.status()["dropped_peers"]["oversize"]
     for cause in ("wrong socket type (this takes PUSH)", "a frame of over"):
         wait_until(lambda cause=cause: cause in bench.daemon.log(), cause)

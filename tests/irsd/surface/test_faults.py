@@ -140,7 +140,7 @@ def test_bad_peers_do_not_keep_the_newest_estimate_from_being_served(rig):
     peers.deaf_subscriber(draw)
     for act in (peers.flood, peers.garbage, peers.oversize, peers.flood):
         act(draw)
-    wait_until(lambda: sum(bench.client.status()["estimates"].values()) == 500 + 498 + 500)
+    wait_until(lambda: sum(bench.client.status()["estimates"].values()) == 500 + 498 + 1 + 500)
     assert bench.step()["states"] == bench.latched()
 
 
@@ -149,7 +149,7 @@ def test_a_daemon_that_connects_dials_again_after_an_oversize_frame(rig):
     radio = bench.enter_context(bench.context.socket(zmq.PUSH))
     radio.linger, radio.sndtimeo = 0, 60_000
     radio.bind(bench.config.sockets.estimates)
-    radio.send(bytes(MAX_FRAME_BYTES + 2**16), copy=False)
+    radio.send(bytes(2 * MAX_FRAME_BYTES + 2**16), copy=False)
     frames = encode_estimate(1, bench.draw()[0])
     wait_until(lambda: radio.send_multipart(frames) or bench.count("solved"))
 
