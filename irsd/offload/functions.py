@@ -68,7 +68,9 @@ def identify(function: Callable[..., Any]) -> Identity:
     attribute = getattr(function, "__qualname__", type(function).__qualname__)
     defined_as = f"{_import_name(module)}:{attribute}"
     if module is None or not _is_defined_in(module, attribute, function):
-        obstacle = "is a partial, a lambda, a method or the like, which may have values bound to it"
+        obstacle = (
+            "is a partial, a lambda, a method or a wrapper, which may have values bound to it"
+        )
         return Identity(defined_as, "", obstacle)
 
     path = getattr(module, "__file__", None)

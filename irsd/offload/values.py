@@ -4,6 +4,7 @@ Types are matched exactly. A subclass would arrive as its base class, and a func
 give another result on the server than on the device.
 """
 
+import copy
 import functools
 import operator
 from collections.abc import Callable
@@ -20,6 +21,7 @@ ALLOWED = "bytes, NumPy arrays, tuples, or what JSON holds"
 # The first byte of each of MessagePack's headers for bytes, and that header's length.
 _BYTES_HEADERS = {0xC4: 2, 0xC5: 3, 0xC6: 5}
 _LENGTH_BYTES = 4
+_IMMUTABLE = frozenset({bytes, str, int, float, bool, type(None)})
 
 
 class _Extension(IntEnum):
@@ -39,7 +41,10 @@ def encoder() -> Callable[[object], bytes]:
 
 def encode(value: object) -> bytes:
     """Return a value as bytes, or raise ValueError with what cannot be sent."""
-    return encoder()(value)
+    try:
+        return encoder()(value)
+    except BufferError as error:  # a memoryview with gaps
+        raise BadInput(str(error)) from error
 
 
 def decode(payload: bytes | bytearray) -> Any:
@@ -47,6 +52,24 @@ def decode(payload: bytes | bytearray) -> Any:
     return msgpack.unpackb(
         payload, ext_hook=_restore, strict_map_key=False, unicode_errors="surrogatepass"
     )
+
+
+def snapshot(result: Any) -> Any:
+    """Return a device's result as the server's would arrive: as a copy, with buffers as `bytes`.
+
+    A function may write its next result into the same array. What cannot be sent stays as it is.
+    """
+    kind = type(result)
+    if kind in _IMMUTABLE:
+        return result
+    if kind in (bytearray, memoryview):
+        return bytes(result)
+    if kind.__module__ == "numpy":
+        return copy.copy(result)  # several times quicker than the way below
+    try:
+        return decode(encode(result))
+    except (ValueError, TypeError):
+        return result
 
 
 def content_size(payloads: list[bytes]) -> int:
@@ -74,7 +97,7 @@ def _extend(value: Any) -> msgpack.ExtType:
 
     is_scalar = isinstance(value, np.generic)
     if not (is_scalar or kind in (np.ndarray, np.memmap)):
-        raise BadInput(f"a {kind.__name__} cannot be sent, only {ALLOWED}")
+        raise BadInput(f"the type {kind.__name__} cannot be sent, only {ALLOWED}")
     array = np.asarray(value)
     if array.dtype.hasobject:
         raise BadInput("an array of Python objects cannot be sent: give it a numeric dtype")

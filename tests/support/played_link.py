@@ -28,6 +28,9 @@ class Played:
     frozen: tuple[float, float] = (math.inf, math.inf)  # from when until when nothing comes back
     hangs_from: float = math.inf
     is_wrong: bool = False  # the server's results
+    wrong_from: int = 256  # the server's results are wrong for such items and later ones
+    edge_first_s: tuple[float, ...] = ()  # the server's first calls, which take another time
+    device_first_s: tuple[float, ...] = ()
 
     def __post_init__(self):
         self.now = 0.0
@@ -35,6 +38,7 @@ class Played:
         self._planner = Planner(self._transmit, 0.0)
         self._checks = Checks(IDENTITY, None)
         self._due = []
+        self._edge_first_s = iter(self.edge_first_s)
         self._order = itertools.count()
         self._link_free_at = self._edge_free_at = 0.0
         self._received = 0
@@ -49,7 +53,7 @@ class Played:
         payloads = [values.encode(bytes([number % 256]) * size) for number in range(count)]
         began = self.now
         batch = Batch(payloads, self._checks.speeds, True, None, began)
-        batch.wants_check = self._checks.is_task_due(count)
+        batch.plan_check(self._checks.item_to_check(count))
         self._planner.begin(batch, self._checks)
         while not (batch.is_over and self._running is None):
             self._step()
@@ -60,9 +64,9 @@ class Played:
             self._step()
         return latency_s
 
-    def stream(self, count=70, fps=7, size=25_000, deadline_s=0.2):
+    def stream(self, count=70, fps=7, size=25_000, deadline_s=0.2, share=None):
         """Return where each frame ran, and its latency."""
-        stream = Stream(self._checks.speeds, True, None, deadline_s)
+        stream = Stream(self._checks.speeds, True, share, deadline_s)
         self._planner.begin(stream, self._checks)
         began = self.now
         taken = 0
@@ -75,6 +79,10 @@ class Played:
             results += [(each.where, self.now - each.taken_at) for each in stream.take_settled()]
         self._planner.end(stream)
         return results
+
+    def outlook(self):
+        self._planner.begin(Stream(self._checks.speeds, True, None, None), self._checks)
+        return self._planner.outlook(self.now)
 
     def _step(self):
         planner = self._planner
@@ -89,6 +97,8 @@ class Played:
             planner.device_answered(run, results, seconds, self.now)
         if self._running is None and (run := planner.next_for_device(self.now)):
             seconds = self.item_s * len(run.payloads)
+            if self.computed < len(self.device_first_s):
+                seconds = self.device_first_s[self.computed]
             self._running = (run, self.now + seconds, seconds)
             self.computed += len(run.payloads)
         planner.send_what_is_due(self.now)
@@ -106,10 +116,12 @@ class Played:
         self._item = self._item[: message.start] + piece
         if len(self._item) == message.size and arrives_at < self.hangs_from:
             starts_at = max(self._edge_free_at, arrives_at)
-            self._edge_free_at = starts_at + self.edge_s
-            result = values.encode(-1 if self.is_wrong else values.decode(self._item)[0])
+            edge_s = next(self._edge_first_s, self.edge_s)
+            self._edge_free_at = starts_at + edge_s
+            number = values.decode(self._item)[0]
+            result = values.encode(-1 if self.is_wrong or number >= self.wrong_from else number)
             queued_s = starts_at - arrives_at
-            reply = messages.ResultChunk(message.item, 0, len(result), queued_s, self.edge_s)
+            reply = messages.ResultChunk(message.item, 0, len(result), queued_s, edge_s)
             self._answer(self._edge_free_at, reply, result)
 
     def _answer(self, at, message, payload=b""):

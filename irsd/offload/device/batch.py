@@ -25,6 +25,8 @@ from irsd.offload.values import content_size
 # Tiny items are computed in runs of about this long, which spreads the cost of planning.
 RUN_S = 0.001
 MOST_IN_A_RUN = 500
+# A run is at most this many times as long as the last, in case the items are tiny no longer.
+RUN_GROWTH = 16
 
 # A task of this many items tries the link however slow that was before, since the surface may
 # have turned. One item more on the link costs it little.
@@ -64,7 +66,9 @@ class Batch(Job):
         self._sent: set[int] = set()
 
         self._running: list[int] = []
+        self._run_length = 1  # of the next run
         self._has_tried_link = False
+        self._check: Item | None = None  # that both sides are to compute
 
     @property
     def is_over(self) -> bool:
@@ -85,6 +89,15 @@ class Batch(Job):
     @property
     def offloaded_content_size(self) -> int:
         return content_size([item.payload for item in self.offloaded.values()])
+
+    def plan_check(self, index: int | None) -> None:
+        """Have the device begin with this item, and the server compute it too."""
+        if index is None or self.share is not None:
+            return
+        self._open.remove(index)
+        self._open_size -= len(self._payloads[index])
+        self._kept.append(index)
+        self._check = self._item(index)
 
     def next_for_device(self, outlook: Outlook, now: float) -> Run | None:
         if self.is_over or not self.has_function:
@@ -127,7 +140,12 @@ class Batch(Job):
         return self._items.get(item.index) is item and item.index in self._sent and not self.is_over
 
     def device_answered(self, run: Run, values: list[Any]) -> None:
-        self.device_s += run.first.device_s * len(values)
+        item_s = run.first.device_s
+        self.device_s += item_s * len(values)
+        self._run_length = 1
+        if item_s < SENDING_COSTS_S:
+            fitting = int(RUN_S / max(item_s, 1e-9))
+            self._run_length = min(fitting, RUN_GROWTH * len(values), MOST_IN_A_RUN)
         for index, value in zip(self._running, values, strict=False):  # a check has no indexes
             if not self._is_answered[index]:
                 self._answer(index, value)
@@ -154,7 +172,8 @@ class Batch(Job):
         for index in self.offloaded:
             self._is_answered[index] = False
             self._unanswered += 1
-            self._reopen(index)
+            if index not in self._running:
+                self._reopen(index)
         self.offloaded = {}
 
     def give_up(self, item: Item, error: Exception) -> None:
@@ -169,9 +188,10 @@ class Batch(Job):
             return None
         if not has_backlog:
             return witness if is_due and witness.sent_at is None else None
-        # Half way, so that its result is back in time, and is not of the same item each time.
-        is_half_done = 2 * len(self._open) <= self.count
-        return witness if self.wants_check and is_half_done else None
+        check = self._check
+        if check is None or check.device_began_at is None or check.sent_at is not None:
+            return None
+        return check
 
     def _item(self, index: int) -> Item:
         if index not in self._items:
@@ -192,11 +212,7 @@ class Batch(Job):
         self._open_size += len(self._payloads[index])
 
     def _take_run(self, indexes: deque[int]) -> list[int]:
-        count = 1
-        if self.speeds.device.samples >= LEAST_SAMPLES:
-            item_s = self.speeds.device.seconds(1, len(self._payloads[indexes[0]]))
-            if item_s < SENDING_COSTS_S:
-                count = min(int(RUN_S / max(item_s, 1e-9)), MOST_IN_A_RUN, len(indexes))
+        count = min(self._run_length, len(indexes))
         return [indexes.popleft() for _ in range(count)]
 
     def _should_wait(self, outlook: Outlook) -> bool:

@@ -17,6 +17,8 @@ CHECK_SHARE = 0.05
 CHECK_EVERY_S = 1.0
 # In a shorter batch, one more item on the link would be felt.
 LEAST_ITEMS_FOR_A_CHECK = 8
+# Steps of the golden ratio spread the checked items evenly over the places in a batch.
+CHECK_STEP = (math.sqrt(5) - 1) / 2
 # While the server fails, or frames are dropped, it is tried again after this pause.
 RETRY_AFTER_S = 0.15
 
@@ -29,23 +31,25 @@ class Checks:
         self.function: int | None = None  # its place among the server's, while it may be used
         self.trouble: str | None = None  # why it may not
         self.is_verified = False
+        self.differences = 0  # checks that have failed, over all servers
+        self.instance: str | None = None  # of the server that was met last
         self.witness: Item | None = None  # the last item that the device began
         self.held: list[Item] = []  # answered by the server before it was verified
 
         self._identity = identity
         self._remote = remote
-        self._instance: str | None = None
         self._offer: Offer | None = None
         self._unchecked_items = 0
+        self._check_place = 0.0  # as a share of a batch's length
         self._edge_used_at = -math.inf
         self._device_used_at = -math.inf
 
     def meet(self, welcome: Welcome) -> bool:
         """Judge what a server offers. Return whether its source differs from the last server's."""
-        if welcome.instance == self._instance:
+        if welcome.instance == self.instance:
             return False
         earlier = self._offer
-        self._instance = welcome.instance
+        self.instance = welcome.instance
         self._offer, self.trouble = _choose(welcome.offers, self._identity, self._remote)
         self.function = None if self._offer is None else welcome.offers.index(self._offer)
         self.is_verified = self._remote is not None
@@ -53,32 +57,34 @@ class Checks:
         if self.witness is not None:
             # The device's answer still holds, so only the new server need compute it.
             self.witness.sent_at = None
-            self.witness.edge_answer = None
         return earlier is not None and self._offer is not None and earlier != self._offer
 
     def compare(self, item: Item) -> bool:
         """Compare the two sides' answers, if both have come. Return whether they differ."""
         if self._remote is not None or self._offer is None or self.function is None:
             return False
-        if item.device_answer is None or item.edge_answer is None:
+        has_edge_answer = item.edge_answer is not None and item.answered_by == self.instance
+        if item.device_answer is None or not has_edge_answer:
             return False
         if item.device_answer == item.edge_answer:
             self.is_verified = True
             return False
         self.function = None
+        self.differences += 1
         self.trouble = _with_advice(
             "the server's function gave another result than this device's for the same item",
             self._offer,
         )
         return True
 
-    def is_task_due(self, count: int) -> bool:
-        """Count the items of a batch, and tell whether that batch should have a check."""
+    def item_to_check(self, count: int) -> int | None:
+        """Count the items of a batch. If a check is due, return which of them both sides get."""
         self._unchecked_items += count
         if count < LEAST_ITEMS_FOR_A_CHECK or self._unchecked_items < 1 / CHECK_SHARE:
-            return False
+            return None
         self._unchecked_items = 0
-        return True
+        self._check_place = (self._check_place + CHECK_STEP) % 1
+        return int(self._check_place * count)
 
     def device_began(self, item: Item, now: float) -> None:
         self.witness = item
@@ -93,9 +99,10 @@ class Checks:
             return now > self._edge_used_at + RETRY_AFTER_S
         return now > self._edge_used_at + max(CHECK_EVERY_S, cost_s / CHECK_SHARE)
 
-    def is_device_due(self, cost_s: float, now: float) -> bool:
+    def is_device_due(self, cost_s: float, is_urgent: bool, now: float) -> bool:
         """Tell the same of the device."""
-        if self.speeds.device.samples < LEAST_SAMPLES:
+        pace = self.speeds.device
+        if pace.samples < LEAST_SAMPLES or (is_urgent and pace.is_unsure):
             return True
         return now > self._device_used_at + max(CHECK_EVERY_S, cost_s / CHECK_SHARE)
 

@@ -126,8 +126,7 @@ class Connection:
             return Lost(f"{UNREACHED}: {refusal}", is_refusal=True)
         if event != zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL:
             return Lost()
-        cause = UNREACHED
-        if has_keys:
-            # A server cannot answer a greeting that is sealed for another key.
-            cause += ": it hangs up at once. If it is running, server_key is not its key"
+        # A server cannot answer a greeting that is sealed for another key, or for none.
+        advice = "server_key is not its key" if has_keys else "give server_key and secret_key"
+        cause = f"{UNREACHED}: it hangs up at once. If it is running, {advice}"
         return Lost(cause, may_be_refusal=True)

@@ -55,12 +55,13 @@ class Engine:
 
     def __init__(self, address: str, device: str, keys: tuple[bytes, bytes, bytes] | None) -> None:
         self.lock = threading.Lock()
+        self.computing = threading.Lock()  # held while the user's function runs
         self.planner = Planner(self._send, clock())
         self._address = address
         self._device = device
         self._session = secrets.token_hex(8)
         self._call: Call | None = None
-        self._computing = threading.Lock()  # held while the user's function runs
+        self._ended_calls: queue.SimpleQueue[Call] = queue.SimpleQueue()
 
         self._connection = Connection(address, keys)
         self._refusal: Lost | None = None  # until a server lets this device in
@@ -79,7 +80,8 @@ class Engine:
 
     def begin(self, call: Call) -> None:
         """Make this the call that runs. The caller holds the lock."""
-        if not self._computing.locked():
+        self._forget_ended_calls()
+        if not self.computing.locked():
             self.planner.abandon_run()  # of a `map` that Ctrl-C has cut short
         self._call = call
         self.planner.begin(call.job, call.checks)
@@ -87,10 +89,12 @@ class Engine:
         self.wake()
 
     def end(self, call: Call) -> None:
-        """End a call, whether or not its job is over. The caller holds the lock."""
-        if call is self._call:
-            self._call = None
-        self.planner.end(call.job)
+        """End a call, whether or not its job is over.
+
+        This takes no lock. The garbage collector ends a forgotten stream on any thread, and that
+        thread may hold the lock already.
+        """
+        self._ended_calls.put(call)
         call.runs.put(None)
         self.wake()
 
@@ -100,12 +104,14 @@ class Engine:
 
     def advance(self, now: float) -> None:
         """Tell the call of any news, and give an idle device work. The caller holds the lock."""
+        self._forget_ended_calls()
         call = self._call
         if call is None:
             return
         call.on_change(now)
         if call.job.is_over:
-            call.runs.put(None)
+            if call.runs.empty():
+                call.runs.put(None)
         elif self.planner.is_device_idle and (run := self.planner.next_for_device(now)):
             call.runs.put(run)
 
@@ -118,7 +124,7 @@ class Engine:
                 continue
             if run is None:
                 return
-            with self._computing:
+            with self.computing:
                 self._compute_run(call, run)
 
     def warn(self, trouble: str | None, now: float) -> None:
@@ -137,23 +143,31 @@ class Engine:
         with self.lock:
             if self._closes_at is None:
                 self._closes_at = clock() + LAST_REPORTS_S
-            if self._call is not None:
-                self._call.job.fail(BadInput("this Offloader was closed"))
+            call = self._call
+            if call is not None:
+                call.job.fail(BadInput("this Offloader was closed"))
                 self.advance(clock())
-                self.end(self._call)
+                self.end(call)
         self.wake()
         self._thread.join()
         # Python may crash at its exit if another thread is inside a model's native code.
-        if self._computing.acquire(timeout=LAST_CALL_S):
-            self._computing.release()
+        if self.computing.acquire(timeout=LAST_CALL_S):
+            self.computing.release()
+
+    def _forget_ended_calls(self) -> None:
+        while not self._ended_calls.empty():
+            call = self._ended_calls.get()
+            self.planner.end(call.job)
+            if call is self._call:
+                self._call = None
 
     def _compute_run(self, call: Call, run: Run) -> None:
         function = call.function
         assert function is not None
-        items = list(map(values.decode, run.payloads))
-        began = clock()
         try:
-            results = [function(item) for item in items]
+            items = list(map(values.decode, run.payloads))
+            began = clock()
+            results = [values.snapshot(function(item)) for item in items]
         except BaseException as error:  # the job passes it on to the caller
             with self.lock:
                 self.planner.device_raised(run, error)
@@ -190,6 +204,7 @@ class Engine:
         return self.planner.reports.is_empty or is_hopeless
 
     def _step(self, arrivals: list[bytes | Opened | Lost], now: float) -> None:
+        self._forget_ended_calls()
         for arrival in arrivals:
             if lost := self._take(arrival, now):
                 self._lose(lost, now)
@@ -249,4 +264,4 @@ class Engine:
     def _warn_of_unsent_reports(self) -> None:
         count = self.planner.reports.unreported
         if count:
-            log.warning("offloading to %s: %d reports of tasks were lost", self._address, count)
+            log.warning("offloading to %s: reports of tasks were lost: %d", self._address, count)

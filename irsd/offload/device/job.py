@@ -55,6 +55,7 @@ class Item:
     is_check: bool = False  # it was sent against the plan, so its result is not counted on
     edge_s: float = 0.0
     edge_answer: bytes | None = None
+    answered_by: str | None = None  # which run of the server
     edge_failures: int = 0
     was_steered: bool = False
     trouble: str | None = None  # why the server did not answer
@@ -87,7 +88,6 @@ class Job(ABC):
         self.speeds = speeds
         self.has_function = has_function  # on the device
         self.share = share if has_function else 1.0
-        self.wants_check = False  # one item should go to the server as well as to the device
 
     @property
     @abstractmethod

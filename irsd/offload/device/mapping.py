@@ -8,7 +8,7 @@ from irsd.offload.device.batch import Batch, predict_s
 from irsd.offload.device.checks import Checks
 from irsd.offload.device.engine import Call, Engine
 from irsd.offload.device.planner import Planner
-from irsd.offload.device.result import Outcome, Watts, plain
+from irsd.offload.device.result import Outcome, Watts
 from irsd.offload.device.speeds import Outlook
 from irsd.system import clock
 from irsd.wire.messages import TaskReport
@@ -27,7 +27,7 @@ def run_batch(
     planner = engine.planner
     try:
         with engine.lock:
-            batch.wants_check = checks.is_task_due(batch.count)
+            batch.plan_check(checks.item_to_check(batch.count))
             earlier_air_s = planner.air_s
             engine.begin(call)
             predicted_s = None
@@ -52,13 +52,10 @@ def run_batch(
                 planner.end(batch)
                 break
     finally:
-        with engine.lock:
-            engine.end(call)
+        engine.end(call)
 
     local_s = batch.speeds.device_s(batch.count, batch.size)
     outcome = Outcome(report, batch.count, len(batch.offloaded), local_s, trouble)
-    if {bytearray, memoryview} & set(map(type, batch.results)):
-        return list(map(plain, batch.results)), outcome
     return batch.results, outcome
 
 

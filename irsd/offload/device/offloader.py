@@ -152,7 +152,8 @@ class Offloader:
             raise BadInput("this Offloader is closed")
         if self._in_use.locked():
             raise BadInput(
-                "this Offloader is in use, by another thread or by a stream that is open"
+                "this Offloader is in use, by another thread or by a stream that is open. "
+                "Call close() on a stream that you leave early"
             )
 
     def _checks_of(self, function: Function | None, remote: str | None) -> Checks:
@@ -195,7 +196,7 @@ def _remember(recent: OrderedDict[Any, Any], key: object, value: object) -> None
         recent.popitem(last=False)
 
 
-_switching = threading.Lock()
+_switching = threading.RLock()  # the garbage collector may end a stream on a thread that holds it
 _earlier_intervals_s: list[float] = []  # one for each call that runs, in any Offloader
 
 

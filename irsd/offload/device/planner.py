@@ -76,6 +76,8 @@ class Planner:
     def begin(self, job: Job, checks: Checks) -> None:
         self.job = job
         self.job_trouble = None
+        if checks is not self._checks and self._fault != LINK_STALLED:
+            self._fault = None  # it was another function's
         self._checks = checks
         checks.held = []  # of an earlier job
         self._meet_server()
@@ -207,7 +209,8 @@ class Planner:
         item = job.check_for_device()
         if item is None or item.device_began_at is not None:
             return None
-        if not checks.is_device_due(job.speeds.device.seconds(1, len(item.payload)), now):
+        cost_s = job.speeds.device.seconds(1, len(item.payload))
+        if not checks.is_device_due(cost_s, job.is_dropping, now):
             return None
         return Run(item, [item.payload])
 
@@ -255,6 +258,8 @@ class Planner:
                 sender.close(message.item, sender.progress_at)
             case Pong():
                 sender.take_pong(message.echo, now)
+                if self._fault == LINK_STALLED and not sender.flow.in_flight:
+                    self._fault = None
             case Access():
                 sender.is_open = message.is_open
             case Steering():
@@ -286,9 +291,11 @@ class Planner:
         if transfer.is_alone:
             self._other_work_s.add(last.queued_s)
         self._fault = None
+        self._time_transfers(now)
 
         item.edge_s = last.edge_s
         item.edge_answer = bytes(transfer.result)
+        item.answered_by = checks.instance
         if checks.function is None:
             self._take_back(item)
             return
@@ -297,6 +304,16 @@ class Planner:
         if transfer.job is self.job:
             checks.held.append(item)
         self._compare(item, checks, now)
+
+    def _time_transfers(self, now: float) -> None:
+        """Give a due time to the items that were sent before the server's pace was known."""
+        for transfer in self.sender.transfers.values():
+            if transfer.is_timed or transfer.item.edge_due_at is None:
+                continue
+            outlook = self.outlook(now)
+            if outlook.is_known:
+                transfer.is_timed = True
+                _expect(transfer.item, outlook.finish_s(), transfer.job, now)
 
     def _compare(self, item: Item, checks: Checks, now: float) -> None:
         """Compare an item's two answers, and act on what that shows of the server."""
@@ -466,13 +483,8 @@ class Planner:
 
     def _send(self, item: Item, job: Job, checks: Checks, is_check: bool, now: float) -> None:
         outlook = self.outlook(now)
-        predicted_s = outlook.finish_s(1, len(item.payload))
-        local_s = job.speeds.device.seconds(1, len(item.payload))
         item.edge_answer = None
-        item.expected_at = now + predicted_s
-        item.edge_due_at = item.expected_at + grace_s(predicted_s, local_s)
-        if is_check and checks.is_verified:
-            job.wants_check = False
+        _expect(item, outlook.finish_s(1, len(item.payload)), job, now)
         checks.edge_was_used(now)
         item.is_check = is_check or (item.device_began_at is not None and not checks.is_verified)
         self.sender.begin(item, job, checks, outlook.is_known, now)
@@ -482,3 +494,10 @@ class Planner:
         transfers = self.sender.transfers.values()
         arrived = sum(1 for t in transfers if t.item.acked_at is not None and not t.is_cancelled)
         return arrived >= 2 * workers + 2 or len(transfers) >= 2 * workers + MOST_ON_THE_LINK
+
+
+def _expect(item: Item, predicted_s: float, job: Job, now: float) -> None:
+    """Note when the server's result should come, and when it will be overdue."""
+    local_s = job.speeds.device.seconds(1, len(item.payload))
+    item.expected_at = now + predicted_s
+    item.edge_due_at = item.expected_at + grace_s(predicted_s, local_s)

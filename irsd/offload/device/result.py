@@ -69,11 +69,6 @@ class Outcome:
         return last
 
 
-def plain(result: object) -> object:
-    """Return the device's result as the server's would arrive: any buffer of bytes as `bytes`."""
-    return bytes(result) if isinstance(result, bytearray | memoryview) else result
-
-
 @dataclass(frozen=True)
 class Watts:
     """The power that a device draws while it computes, while it sends, and while it waits."""

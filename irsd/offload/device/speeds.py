@@ -10,6 +10,8 @@ from irsd.offload.limits import MAX_CHUNK_BYTES
 RECENT_ITEMS = 12
 # An item that took this many times the usual is left out of a pace: a model was warming up.
 OUTLIER_FACTOR = 3.0
+# A model may warm up over a few calls, and it takes as many quick ones to outvote them.
+WARM_UP_ITEMS = 6
 # Sizes must spread by this share of their mean before they show how time grows with size.
 LEAST_SIZE_SPREAD = 0.1
 
@@ -34,6 +36,7 @@ class Pace:
 
     def __init__(self) -> None:
         self.samples = 0
+        self.is_unsure = True  # it rests on few items, or the last one was far quicker than it says
         self._recent: deque[tuple[float, float]] = deque(maxlen=RECENT_ITEMS)  # size, seconds
         self._line = (0.0, 0.0)  # seconds for each item, and each byte
 
@@ -48,6 +51,7 @@ class Pace:
         is_surprise = abs(self.seconds(1, size) - seconds) > max(0.1 * seconds, 1e-4)
         if is_surprise or self.samples <= RECENT_ITEMS or self.samples % RECENT_ITEMS == 0:
             self._line = _fit_line(_without_outliers(self._recent))
+        self.is_unsure = self.samples < WARM_UP_ITEMS or 2 * seconds < self.seconds(1, size)
 
     def seconds(self, count: int, size: float) -> float:
         """Return the time for so many items, of that size in all. It is 0 until one was timed."""

@@ -233,7 +233,7 @@ class Stream(Job):
     def _may_compute(self, frame: Frame, outlook: Outlook) -> bool:
         if not self.has_function or frame.item.device_began_at is not None:
             return False
-        if frame.is_for_edge and not frame.item.edge_failures:
+        if self._fixed_side(frame, outlook) and not frame.item.edge_failures:
             return not (outlook.is_usable or outlook.is_awaited)
         return True
 
@@ -242,16 +242,27 @@ class Stream(Job):
             return False
         if frame.item.edge_failures and self.has_function:
             return False
-        if frame.is_for_edge is None:
+        is_for_edge = self._fixed_side(frame, outlook)
+        if is_for_edge is None:
             return not outlook.is_failing
+        return is_for_edge
+
+    def _fixed_side(self, frame: Frame, outlook: Outlook) -> bool | None:
+        """Return `is_for_edge`, which does not hold a frame to a server that is failing."""
+        if outlook.is_failing and self._may_fall_back(frame):
+            return None
         return frame.is_for_edge
+
+    def _may_fall_back(self, frame: Frame) -> bool:
+        """With no deadline, a frame of the server's share can wait for a stall to pass."""
+        return bool(frame.is_for_edge) and self.has_function and self.deadline_s is not None
 
     def _needs_side(self, frame: Frame, now: float) -> bool:
         """Tell whether a frame is with no side, or only with one that is overdue."""
         item = frame.item
         if frame.where is not None:
             return False
-        if frame.is_for_edge is not None:
+        if frame.is_for_edge is not None and not self._may_fall_back(frame):
             return item.device_due_at is None and item.edge_due_at is None
         if item.device_due_at is not None and now <= item.device_due_at:
             return False

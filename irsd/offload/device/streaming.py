@@ -4,18 +4,20 @@ A reader thread takes the frames from the user's iterator, and another thread ru
 function. So neither a slow camera nor a slow model holds up the results that the caller waits for.
 """
 
+import _thread
 import contextlib
 import queue
 import threading
 from collections.abc import Callable, Generator, Iterator
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from irsd.offload.device.checks import Checks
 from irsd.offload.device.engine import IDLE_TICK_S, Call, Engine
 from irsd.offload.device.items import encode_item
-from irsd.offload.device.result import Outcome, Result, Watts, plain
+from irsd.offload.device.result import Outcome, Result, Watts
 from irsd.offload.device.stream import Frame, Stream
-from irsd.offload.values import content_size
+from irsd.offload.values import content_size, decode, snapshot
 from irsd.system import clock
 from irsd.wire.messages import TaskReport
 
@@ -25,9 +27,20 @@ READ_AHEAD = 16
 # With a deadline, frames are read as they come, unless the caller has fallen this far behind.
 MOST_UNDELIVERED = 1000
 MOST_UNDELIVERED_BYTES = 2**28
+# A stream that is left waits so long for the camera's frame, after which the camera is free.
+LAST_READ_S = 1.0
 
 NOT_IN_TIME = "neither this device nor the server could answer by the deadline"
 NOT_VERIFIED = "the server's results were held back, until this device has computed one to compare"
+
+
+class _Ready(NamedTuple):
+    """A frame that waits for the caller."""
+
+    result: Result
+    outcome: Outcome
+    frame: Frame
+    differences: int  # checks that had failed when it was settled
 
 
 class Streaming:
@@ -49,9 +62,12 @@ class Streaming:
         self._watts = watts
 
         # None comes after the last result.
-        self._ready: queue.SimpleQueue[tuple[Result, Outcome, int] | None] = queue.SimpleQueue()
+        self._ready: queue.SimpleQueue[_Ready | None] = queue.SimpleQueue()
+        self._has_marked_end = False
         # The size of each frame that the caller is done with. None stops the reader.
         self._freed: queue.SimpleQueue[int | None] = queue.SimpleQueue()
+        self._reading = threading.Lock()  # held while the reader is in the user's iterator
+        self._is_left = False
 
     def results(self, items: Iterator[object]) -> Generator[tuple[Result, Outcome], None, None]:
         """Yield each frame's result in order, and then raise any error that ended the stream."""
@@ -63,17 +79,44 @@ class Streaming:
             if self._call.function is not None:
                 _start("function", engine.compute, self._call)
             while (ready := self._next_ready()) is not None:
-                result, outcome, size = ready
-                self._freed.put(size)
-                yield result, outcome
+                self._freed.put(len(ready.frame.item.payload))
+                yield self._trusted(ready)
         finally:
+            self._is_left = True
             self._freed.put(None)
-            with engine.lock:
-                engine.end(self._call)
+            engine.end(self._call)
+            if self._reading.acquire(timeout=LAST_READ_S):
+                self._reading.release()
         if self._stream.error is not None:
             raise self._stream.error
 
-    def _next_ready(self) -> tuple[Result, Outcome, int] | None:
+    def _trusted(self, ready: _Ready) -> tuple[Result, Outcome]:
+        """Compute a frame again, if the server has failed a check since it gave the result."""
+        checks = self._call.checks
+        function = self._call.function
+        is_in_doubt = ready.result.where == "edge" and checks.differences > ready.differences
+        if function is None or not is_in_doubt:
+            return ready.result, ready.outcome
+        with self._engine.computing:
+            began = clock()
+            value = snapshot(function(decode(ready.frame.item.payload)))
+        now = clock()
+        latency_s = now - ready.frame.taken_at
+        result = replace(
+            ready.result,
+            value=value,
+            where="device",
+            latency_s=latency_s,
+            on_time=now <= ready.frame.deadline_at,
+            wait_s=began - ready.frame.taken_at,
+            send_s=0.0,
+            edge_s=0.0,
+            device_s=now - began,
+            trouble=checks.trouble,
+        )
+        return result, self._outcome_of(ready.frame, result)
+
+    def _next_ready(self) -> _Ready | None:
         while True:
             with contextlib.suppress(queue.Empty):  # on Windows, Ctrl-C needs the time-out
                 return self._ready.get(timeout=IDLE_TICK_S)
@@ -94,7 +137,7 @@ class Streaming:
         most = READ_AHEAD if self._stream.deadline_s is None else MOST_UNDELIVERED
         count = 0
         size = 0
-        for index, item in enumerate(items):
+        for index, item in enumerate(self._until_left(items)):
             taken_at = clock()
             payload = encode_item(index, item)
             with self._engine.lock:
@@ -110,6 +153,17 @@ class Streaming:
                 count -= 1
                 size -= freed_size
 
+    def _until_left(self, items: Iterator[object]) -> Iterator[object]:
+        while True:
+            with self._reading:
+                if self._is_left:
+                    return
+                try:
+                    item = next(items)
+                except StopIteration:
+                    return
+            yield item
+
     # Under the engine's lock, on any thread
 
     def _collect(self, now: float) -> None:
@@ -117,11 +171,12 @@ class Streaming:
         for frame in self._stream.take_settled():
             result = self._result_of(frame, now)
             outcome = self._outcome_of(frame, result)
-            self._ready.put((result, outcome, len(frame.item.payload)))
+            self._ready.put(_Ready(result, outcome, frame, self._call.checks.differences))
             self._engine.planner.reports.add(outcome.report, now)
             if result.trouble != NOT_VERIFIED:  # which is how every slow device starts
                 self._engine.warn(result.trouble, now)
-        if self._stream.is_over:
+        if self._stream.is_over and not self._has_marked_end:
+            self._has_marked_end = True
             self._ready.put(None)
 
     def _result_of(self, frame: Frame, now: float) -> Result:
@@ -132,7 +187,7 @@ class Streaming:
         if frame.where == "edge":
             value = frame.edge_value
         elif frame.where == "device":
-            value = plain(frame.device_value)
+            value = frame.device_value
         energy_j = None
         if self._watts is not None:
             energy_j = self._watts.energy_j(latency_s, device_s, send_s)
@@ -155,13 +210,16 @@ class Streaming:
         planner = self._engine.planner
         if frame.where == "edge":
             return planner.steering_trouble
-        trouble = None
+        fault = None
+        unsteered = None
         if self._stream.share != 0:
-            trouble = frame.item.trouble or planner.obstacle(now) or planner.steering_trouble
-        if trouble is None and frame.where == "dropped":
-            is_held = frame.item.edge_answer is not None and not planner.is_verified
-            return NOT_VERIFIED if is_held else NOT_IN_TIME
-        return trouble
+            fault = frame.item.trouble or planner.obstacle(now)
+            unsteered = planner.steering_trouble
+        if fault is not None or frame.where == "device":
+            return fault or unsteered
+        if frame.item.edge_answer is not None and not planner.is_verified:
+            return NOT_VERIFIED
+        return NOT_IN_TIME if unsteered is None else f"{NOT_IN_TIME}, and {unsteered}"
 
     def _outcome_of(self, frame: Frame, result: Result) -> Outcome:
         bits = 8 * content_size([frame.item.payload])
@@ -207,4 +265,8 @@ def _parts_of(frame: Frame, now: float) -> tuple[float, float, float]:
 
 
 def _start(name: str, target: Callable[[Any], None], argument: object) -> None:
-    threading.Thread(target=target, args=(argument,), name=f"offloader {name}", daemon=True).start()
+    thread = threading.Thread(
+        target=target, args=(argument,), name=f"offloader {name}", daemon=True
+    )
+    # `Thread.start` waits on an Event, which Ctrl-C can break. Only the main thread gets Ctrl-C.
+    _thread.start_new_thread(thread.start, ())

@@ -111,12 +111,14 @@ class DaemonLink:
         while not self._is_closed:
             with self._changed:
                 wait_s = self._status_at - time.monotonic()
-                has_work = self._is_reached and (self._is_new or self._reports)
+                # A daemon with no channel knows no device, so the demand waits until it has one.
+                can_demand = self._is_reached and self._is_new and bool(self.view.known)
+                has_work = can_demand or (self._is_reached and self._reports)
                 if wait_s > 0 and not has_work:
                     self._changed.wait(wait_s)
                     continue
             try:
-                if self._is_reached and self._is_new:
+                if can_demand:
                     self._send_demand()
                 elif wait_s <= 0:
                     self._read_status()
@@ -154,8 +156,6 @@ class DaemonLink:
             known = self.view.known
             devices = [entry for entry in self._wanted if entry["id"] in known]
             self._is_new = False
-        if not known:
-            return  # it has no channel yet, and the status will show when it has
         self._has_demanded = True
         self._refusal = None
         try:

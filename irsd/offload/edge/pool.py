@@ -249,15 +249,26 @@ class Pool:
         stuck = sum(self._is_stuck(each, now) for each in self._workers)
         wanted = self._size + min(stuck, self._size)
         while len(self._workers) < wanted and now >= self._start_at:
-            ours, theirs = socket.socketpair()
-            arguments = (theirs, self._names, self._executor, self._sources)
-            # A fork would inherit the server's sockets, and CUDA does not survive one.
-            context = multiprocessing.get_context("spawn")
-            process = context.Process(target=worker.serve, args=arguments)
-            with theirs:
+            try:
+                self._workers.append(self._start_worker(now))
+            except OSError as error:  # no memory, processes or descriptors are left
+                self._start_at = now + self._pause_s
+                self._note_failed_start(f"no new process could be made: {error.strerror}")
+
+    def _start_worker(self, now: float) -> _Worker:
+        ours, theirs = socket.socketpair()
+        arguments = (theirs, self._names, self._executor, self._sources)
+        # A fork would inherit the server's sockets, and CUDA does not survive one.
+        context = multiprocessing.get_context("spawn")
+        process = context.Process(target=worker.serve, args=arguments)
+        with theirs:
+            try:
                 process.start()
-            ours.setblocking(False)
-            self._workers.append(_Worker(process, Pipe(ours), now))
+            except OSError:
+                ours.close()
+                raise
+        ours.setblocking(False)
+        return _Worker(process, Pipe(ours), now)
 
     def _end_dead(self, dead: _Worker, now: float) -> None:
         cause = "its worker has died"
@@ -270,10 +281,13 @@ class Pool:
         self._remove(failed)
         self._start_at = now + self._pause_s
         if not failed.is_ready:
-            self._start_failure = cause
-            self._pause_s = min(2 * self._pause_s, LONGEST_PAUSE_S)
-            if self._sources is not None:
-                self._complaints.warn_if_new(f"a worker cannot start: {self._start_failure}")
+            self._note_failed_start(cause)
+
+    def _note_failed_start(self, cause: str) -> None:
+        self._start_failure = cause
+        self._pause_s = min(2 * self._pause_s, LONGEST_PAUSE_S)
+        if self._sources is not None:
+            self._complaints.warn_if_new(f"a worker cannot start: {cause}")
 
     def _remove(self, leaving: _Worker) -> None:
         system.end_worker(leaving.process)

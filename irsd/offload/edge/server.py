@@ -300,6 +300,8 @@ class Server:
     def _reschedule(self, now: float) -> None:
         view = self._daemon.view
         is_fair = (view.objective or self._config.solver.get("objective")) == "worst"
+        for peer, request in self._requests.items():
+            request.weight = self._weight_of(peer)  # a reload may have changed it
         turns = self._schedule.step(len(self._peers), is_fair, now)
         self._announce(view)
         for turn in turns:

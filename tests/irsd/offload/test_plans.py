@@ -6,6 +6,8 @@ import statistics
 import numpy as np
 import pytest
 
+from irsd.offload.device.batch import Batch
+from irsd.offload.device.job import Speeds
 from irsd.offload.device.speeds import Pace
 from irsd.offload.edge.peer import Peer, Session
 from tests.support.played_link import ROUND_TRIP_S, Played
@@ -160,3 +162,43 @@ def test_a_device_that_slept_is_dated_by_its_new_connection():
     woken = Peer(b"2", "a", "", session, 160.0)  # its clock has stood still for a minute
     assert woken.our_time(0.5, 160.0) == 160.0
     assert woken.our_time(1.5, 164.0) == pytest.approx(161.0, abs=0.01)  # this one was held up
+
+
+def test_a_server_that_is_wrong_only_at_the_back_of_the_list_is_caught():
+    # `task` asserts that every result is right.
+    Played(wrong_from=30).task(60)
+
+
+def test_the_device_works_on_while_the_servers_second_call_is_slow():
+    played = Played(item_s=0.2, edge_s=0.01, edge_first_s=(0.01, 2.5))
+    assert played.task(8, size=100) <= 1.01 * 8 * played.item_s
+
+
+def test_small_items_that_are_as_slow_as_the_large_ones_before_them_are_offloaded():
+    played = Played(item_s=0.05)
+    played.task(20, size=5000)
+    assert played.task(20, size=1) <= 0.2
+
+
+def test_frames_of_the_servers_share_fall_back_to_the_device_while_the_link_is_frozen():
+    frames = Played(item_s=0.05, frozen=(1.0, 2.5)).stream(40, fps=10, deadline_s=0.3, share=1)
+    places = [where for where, _ in frames]
+    assert "dropped" not in places
+    assert set(places[:9] + places[-10:]) == {"edge"}
+
+
+def test_a_device_whose_first_calls_are_slow_is_soon_trusted_with_frames():
+    played = Played(item_s=0.005, device_first_s=(0.5, 0.5), frozen=(0, math.inf))
+    places = [where for where, _ in played.stream(40, fps=10)]
+    assert set(places[14:]) == {"device"}
+
+
+def test_an_item_that_the_device_is_computing_is_not_opened_again_by_a_discard():
+    played = Played()
+    batch = Batch([b"\x01"], Speeds(), has_function=True, share=None, began=0.0)
+    item = batch.next_for_edge()
+    run = batch.next_for_device(played.outlook(), 0.0)
+    batch.edge_answered(item, "old", 0.0)
+    batch.discard_edge_results()
+    batch.device_answered(run, ["new"])
+    assert (batch.results, batch.is_over, batch.has_unassigned) == (["new"], True, False)

@@ -241,7 +241,7 @@ def test_a_buffer_that_its_camera_writes_again_gives_each_frames_own_result(site
 def test_a_result_that_cannot_be_sent_is_the_devices(site):
     site.serve("unsendable")
     right = [{item} for item in ITEMS]
-    until(site.device(), slow(edge_functions.unsendable), right, says("a set cannot be sent"))
+    until(site.device(), slow(edge_functions.unsendable), right, says("type set cannot be sent"))
 
 
 def test_trouble_is_only_that_of_the_surface_if_the_device_is_simply_quicker(site):

@@ -215,7 +215,7 @@ def test_a_task_past_a_limit_is_refused_at_once(site):
         ([bytes(2**24 + 1)], "past the limit of 16 MiB"),
         ([bytes(2**24)] * 65, "1024 MiB"),
         (iter(bytes, None), "100000 items"),
-        ([{1}], "a set cannot be sent"),
+        ([{1}], "type set cannot be sent"),
     ):
         with pytest.raises(ValueError, match=cause):
             edge.map(pytest.fail, items)
@@ -297,7 +297,7 @@ def test_a_device_says_how_many_of_its_reports_were_lost(site, caplog):
     assert len(list(edge.stream(backwards, [b""] * 1200))) == 1200
     wait_until(lambda: "over 1000 reports of tasks wait" in caplog.text)
     edge.close()
-    assert "1200 reports of tasks were lost" in caplog.text
+    assert "reports of tasks were lost: 1200" in caplog.text
 
 
 def test_the_server_says_how_many_reports_the_daemon_never_got(site):

@@ -1,9 +1,11 @@
 """`Offloader.stream`, against a real server. What depends on time is in test_plans.py."""
 
+import gc
 import itertools
 import threading
 import time
 
+import numpy as np
 import pytest
 
 from sim_hardware.studies.bench.offload.model import Taking
@@ -191,3 +193,78 @@ def test_bad_arguments_are_refused_before_the_first_frame(site, function, option
 def test_watts_need_their_three_powers(site, watts):
     with pytest.raises(ValueError, match="watts"):
         site.device(watts=watts)
+
+
+@pytest.mark.parametrize("wrap", [lambda out: out, lambda out: {"scores": (out,)}])
+def test_a_function_may_write_each_result_into_the_same_array(site, wrap):
+    out = np.zeros(1, int)
+
+    def work(item):
+        out[0] = item
+        return wrap(out)
+
+    edge = site.device()
+    right = [wrap(np.array([number])) for number in range(6)]
+    assert [result.value for result in list(edge.stream(work, range(6)))] == right
+    assert edge.map(work, range(6)) == right
+
+
+def test_a_result_that_is_a_view_with_gaps_comes_as_bytes(site):
+    results = site.device().stream(lambda item: memoryview(item)[::2], [b"abcd"])
+    assert [result.value for result in results] == [b"ac"]
+
+
+def test_the_camera_is_free_once_its_stream_is_left(site):
+    def camera():
+        while True:
+            yield b"ab"
+            time.sleep(0.1)
+
+    edge = site.device()
+    frames = camera()
+    for _ in range(2):
+        for result in edge.stream(backwards, frames, deadline_s=PATIENCE_S):
+            assert result.value == b"ba"
+            break
+    frames.close()
+
+
+def test_a_forgotten_stream_may_be_collected_on_a_thread_that_holds_the_lock(site):
+    edge = site.device()
+    cycle = [edge.stream(backwards, itertools.repeat(b"ab"))]
+    cycle.append(cycle)
+    next(cycle[0])
+
+    def collect():
+        with edge._engine.lock:
+            cycle.clear()
+            gc.collect()
+
+    collector = threading.Thread(target=collect, daemon=True)
+    collector.start()
+    collector.join(PATIENCE_S)
+    assert not collector.is_alive()
+    assert edge.map(backwards, [b"ab"]) == [b"ba"]
+
+
+def test_results_that_wait_for_the_caller_are_computed_again_after_a_failed_check(site):
+    source = (
+        "import multiprocessing\n"
+        "def work(item):\n"
+        "    return -item if multiprocessing.parent_process() else item\n"
+    )
+    work = site.module(source).work
+    site.serve("my_code:work")
+    edge = site.device()
+    wait_until(lambda: edge.map(work, [0, 0], share=0.5) and edge.last["offloaded"])
+
+    def camera():
+        for number in itertools.count():
+            yield number
+            time.sleep(0.02)
+
+    results = edge.stream(Taking(0.1, work), camera(), deadline_s=PATIENCE_S)
+    assert next(results).value == 0
+    wait_until(lambda: edge._engine.planner.obstacle(0))
+    assert [next(results).value for _ in range(5)] == [1, 2, 3, 4, 5]
+    results.close()

@@ -1,6 +1,7 @@
 """The server's workers: real processes that warm up, hang, stop and die."""
 
 import os
+import resource
 import signal
 
 import pytest
@@ -187,3 +188,15 @@ def test_a_server_that_cannot_work_says_why(site, flags, cause):
     script = "import argparse\np = argparse.ArgumentParser()\np.add_argument('x')\np.parse_args()\n"
     (site.folder / "script.py").write_text(script)
     assert cause in irsd_cli("edge", site.path, *flags, status=2, cwd=site.folder).stderr
+
+
+def test_the_server_goes_on_when_no_new_worker_can_be_made(site):
+    server = site.serve("noting_pid")
+    edge = site.device()
+    on_server(edge, "noting_pid", ITEMS)
+    limits = resource.prlimit(server.pid, resource.RLIMIT_NOFILE)
+    resource.prlimit(server.pid, resource.RLIMIT_NOFILE, (8, limits[1]))
+    os.kill(min(site.pids()), signal.SIGKILL)
+    wait_until(lambda: "no new process could be made" in site.log())
+    resource.prlimit(server.pid, resource.RLIMIT_NOFILE, limits)
+    assert on_server(edge, "noting_pid", ITEMS) == RIGHT
