@@ -5,7 +5,6 @@ Each function tests for the feature that it needs, and not for the system's name
 
 import contextlib
 import os
-import select
 import shlex
 import signal
 import socket
@@ -36,8 +35,6 @@ ENDING_SIGNALS: list[int] = [
     if hasattr(signal, name)
 ]
 HAS_UNIX_SOCKETS = hasattr(socket, "AF_UNIX")
-# Whether `has_hung_up` works here.
-SEES_HANG_UPS = hasattr(select, "poll") and hasattr(select, "POLLRDHUP")
 # Windows keeps readers from what is locked, so the lock is on a byte that no file reaches.
 _LOCKED_BYTE = 2**40
 
@@ -175,28 +172,3 @@ def on_ending_signals(handler: Callable[[int, FrameType | None], object]) -> Non
     for number in ENDING_SIGNALS:
         if signal.getsignal(number) is not signal.SIG_IGN:
             signal.signal(number, handler)
-
-
-def copy_connection(descriptor: int) -> socket.socket | None:
-    """Return a second handle on a connected socket, for `has_hung_up`.
-
-    Return None if the connection has ended already, or if this system cannot show who hangs up.
-    """
-    if not SEES_HANG_UPS:
-        return None
-    try:
-        duplicate = os.dup(descriptor)
-    except OSError:
-        return None
-    try:
-        return socket.socket(fileno=duplicate)
-    except OSError:
-        os.close(duplicate)
-        return None
-
-
-def has_hung_up(copy: socket.socket) -> bool:
-    """Tell whether the other side has closed a connection."""
-    poller = select.poll()
-    poller.register(copy, select.POLLHUP | select.POLLERR | select.POLLRDHUP)
-    return bool(poller.poll(0))

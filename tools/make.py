@@ -13,6 +13,7 @@ WORKERS = "5"  # on two cores: many tests wait for a process or a serial line
 TESTED_TORCH = "torch==2.13.0"
 # The tests that lean most on the libraries' versions.
 LEANING = ["tests/irsd/cli", "tests/irsd/config", "tests/irsd/wire", "tests/released"]
+# Of those, the ones that take too long to run twice.
 SLOW = [
     "irsd/cli/commands/test_calibrate",
     "irsd/cli/commands/test_experiments",
@@ -95,14 +96,16 @@ def lint() -> None:
 def docs() -> None:
     """A broken link is a warning, and any warning fails the build."""
     install("dev" if (VENV / ".has-dev").exists() else "docs")
-    run("tools/reference.py", *["--check"] * ("CI" in os.environ))
+    flags = ["--check"] if "CI" in os.environ else []
+    run("tools/reference.py", *flags)
     run("-m", "sphinx", "--quiet", "--fail-on-warning", "--fresh-env", "docs", "build/docs")
     print(f"The manual is at {(ROOT / 'build/docs/index.html').as_uri()}")
 
 
 def benchmark() -> None:
     install("bench")
-    run("tools/benchmark.py", *["--data", os.environ.get("DATA")] * ("DATA" in os.environ))
+    flags = ["--data", os.environ["DATA"]] if "DATA" in os.environ else []
+    run("tools/benchmark.py", *flags)
 
 
 def set_up() -> None:
@@ -115,8 +118,10 @@ def set_up_oldest() -> None:
 
     install("dev")
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
-    extras = [project["optional-dependencies"][name] for name in ("plots", "radios", "web")]
-    pins = [each.replace(">=", "==") for own in (project["dependencies"], *extras) for each in own]
+    requirements = list(project["dependencies"])
+    for extra in ("plots", "radios", "web"):
+        requirements += project["optional-dependencies"][extra]
+    pins = [requirement.replace(">=", "==") for requirement in requirements]
     tools = ["pytest", "pytest-timeout", "pytest-xdist", "hypothesis"]
     run("-m", "venv", "--without-pip", OLDEST)
     run("-m", "pip", "--python", OLDEST, "install", "--quiet", *pins, *tools, "-e", ".")

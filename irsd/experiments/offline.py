@@ -136,6 +136,7 @@ class OfflineSolver:
         label = None
         if self._stored and decision.states is not None:
             label = self._stored.label(decision.states)
+        devices = device_decisions(estimate.devices, decision, no_irs)
         reflection = decision.reflection
         message: Json = {"stored": label} if label else {}
         message |= {
@@ -145,7 +146,7 @@ class OfflineSolver:
             "states": None if decision.states is None else decision.states.tolist(),
             "latency_s": decision.latency_s,
             "no_irs_latency_s": no_irs.latency_s,
-            "devices": device_decisions(estimate.devices, decision, no_irs),
+            "devices": devices,
             "detector": detector_of(decision),
             "reflection": {"re": reflection.real.tolist(), "im": reflection.imag.tolist()},
             "confirmed": False,
@@ -153,6 +154,4 @@ class OfflineSolver:
             "timing_s": {"solve": solve_s, "push": 0.0, "total": solve_s},
             "source": source.taken,
         }
-        return Solved(
-            channel, estimate.seq, decision.latency_s, no_irs.latency_s, body["devices"], message
-        )
+        return Solved(channel, estimate.seq, decision.latency_s, no_irs.latency_s, devices, message)

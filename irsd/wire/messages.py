@@ -6,7 +6,7 @@ docs/reference/messages.md says what each key means. What a radio sends holds ar
 classes of its own: `Estimate` and `Reading`, in `inbound.py`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Literal, NotRequired, TypeAlias, TypedDict, get_args
 
@@ -326,8 +326,8 @@ class PanelStatus(TypedDict):
     rows: int
     cols: int
     bits: int
-    pitch_m: list[float] | None
-    centre_m: list[float] | None
+    pitch_m: Sequence[float] | None
+    centre_m: Sequence[float] | None
     dead: list[int]
     emulated: bool
     up: bool

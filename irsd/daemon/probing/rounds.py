@@ -240,12 +240,13 @@ class Rounds:
         fit = ended.fit
         if fit is None:
             return None
+        unresolved = self._plan.element_numbers(fit.unresolved)
         return {
             "kind": fit.kind,
             "explained": fit.explained,
             "held_out_error_db": fit.held_out_error_db,
             "shrinkage": fit.shrinkage,
-            "unresolved_elements": self._plan.element_numbers(fit.unresolved).tolist(),
+            "unresolved_elements": [int(element) for element in unresolved],
             "seconds": ended.fit_s,
         }
 

@@ -27,6 +27,7 @@ from irsd.files.common.saving import as_cell, replacing
 from irsd.files.common.tables import parse_number
 from irsd.files.common.text import ENCODING, NOT_UTF_8, read_start, read_text, refuse_binary
 from irsd.wire.header import Json
+from irsd.wire.messages import Measured, TraceMessage
 
 FORMAT_VERSION = 1  # of all three files. The settings state it
 FIRST_COLUMNS = ["time_s", "number", "repeat"]
@@ -196,7 +197,9 @@ class SweepLog(contextlib.ExitStack):
         with replacing(settings_path(self._path)) as file:
             file.write(json.dumps(document, indent=1).encode())
 
-    def add(self, setting: Setting, repeat: int, number: int, words: str, measured: Json) -> None:
+    def add(
+        self, setting: Setting, repeat: int, number: int, words: str, measured: Measured
+    ) -> None:
         """Append a row. `measured` has its `time`, its `power_dbm`, and perhaps a `trace`."""
         powers = _numbered("power_dbm", len(measured["power_dbm"]))
         if not self._is_prepared:
@@ -306,7 +309,7 @@ class SweepLog(contextlib.ExitStack):
             _append(file, [TRACE_COLUMNS])
         return file
 
-    def _add_trace(self, trace: Json) -> None:
+    def _add_trace(self, trace: TraceMessage) -> None:
         """Append a row for each gain [points, antennas, devices] that is not zero."""
         gains = np.array(trace["re"]) + 1j * np.array(trace["im"])
         frequencies_hz = trace["frequencies_hz"]

@@ -14,8 +14,7 @@ from irsd.model.values import quoted
 from irsd.offload.messages import Steering
 from irsd.throttle import Throttle
 from irsd.wire.header import Json
-from irsd.wire.messages import TaskReport
-from irsd.wire.outbound import WAITING
+from irsd.wire.messages import DecisionMessage, Status, TaskReport, Waiting
 
 log = logging.getLogger(__name__)
 
@@ -203,7 +202,7 @@ class DaemonLink:
         self._wake()
 
 
-def _trouble_in(status: Json) -> str | None:
+def _trouble_in(status: Status) -> str | None:
     if status["mode"] in ("sounding", "sweeping"):
         return f"the daemon is {status['mode']}"
     if not all(panel["up"] for panel in status["panels"]):
@@ -213,9 +212,9 @@ def _trouble_in(status: Json) -> str | None:
     return None if status["devices"] else "the daemon has no channel to decide on yet"
 
 
-def _after_reply(view: DaemonView, reply: Json) -> DaemonView:
+def _after_reply(view: DaemonView, reply: DecisionMessage | Waiting) -> DaemonView:
     """Return the view after the daemon's answer to a demand."""
-    if reply["type"] == WAITING:
+    if reply["type"] == "waiting":
         return replace(view, trouble=f"the daemon is {reply['mode']}", served=frozenset())
     if not reply["confirmed"]:
         return replace(view, trouble="a board has not confirmed the pattern", served=frozenset())

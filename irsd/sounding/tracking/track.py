@@ -108,8 +108,8 @@ class Track:
     def may_be_lost(self) -> bool:
         """Whether it is lost, or its last reading was an outlier. No decision is then made."""
         if isinstance(self.phase, Resting):
-            last_db = self.phase.last_db or math.inf
-            return last_db < self.phase.level_db - OUTLIER_DB
+            last_db = self.phase.last_db
+            return last_db is not None and last_db < self.phase.level_db - OUTLIER_DB
         if isinstance(self.phase, Following):
             return self.phase.outlier_run != 0
         return True
@@ -237,7 +237,7 @@ class Track:
 
         if self.last_good is not None:
             strength_db = _strength_db(self.last_good, sample)
-            if strength_db and strength_db > weak_db + RESUME_MARGIN_DB:
+            if strength_db is not None and strength_db > weak_db + RESUME_MARGIN_DB:
                 resumed = self.last_good.woken(sample.seen.time_s, strength_db - self.usual_db)
                 return replace(self, phase=Verifying(resumed, on_failure=searching))
 

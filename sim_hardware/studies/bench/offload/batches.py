@@ -134,7 +134,9 @@ def _papers_shares(bench: EmulatedBench, devices: int) -> list[float | None]:
         "cycles_per_bit": cycles / TASK_BITS,
         "local_hz": cycles / (ITEM_S * workload.ITEMS),
     }
-    decision = bench.client.demand([{"id": name, **task} for name in status["devices"][:devices]])
+    names = (status["devices"] or [])[:devices]
+    decision = bench.client.demand([{"id": name, **task} for name in names])
+    assert decision["type"] == "decision"
     return [each["offload_bits"] / TASK_BITS for each in decision["devices"][:devices]]
 
 

@@ -24,7 +24,7 @@ FPS = 7.0
 DEADLINE_S = 0.2
 LOCAL_S = 0.266  # of the model on a camera, which so cannot meet the deadline alone
 SECONDS = 15.0
-# The peers do best with this many frames in flight, of 1 to 4.
+# Of bare ZeroMQ: one frame on the air, while the last one's result is on its way back.
 MOST_IN_FLIGHT = 2
 NEW_RANDOM_PATTERN_EVERY_S = 1.0
 
@@ -125,8 +125,10 @@ def _best_common_pattern(bench: EmulatedBench) -> Ints:
     """Return the pattern with the least airtime for a frame of each camera, on the true channel."""
     cell = load_config(bench.config_path).defaults.cell
     frame = Device(task_bits=2e5, cycles_per_bit=1e-3, local_hz=1.0)
-    ids = bench.client.status()["devices"]
-    candidates = [np.array(bench.client.demand([vars(frame) | {"id": i} for i in ids])["states"])]
+    ids = bench.client.status()["devices"] or []
+    decision = bench.client.demand([vars(frame) | {"id": device} for device in ids])
+    assert decision["type"] == "decision"
+    candidates = [np.array(decision["states"])]
     bench.client.demand(None)
     for objective in ("latency", "worst", "rate"):
         devices = [frame] * CAMERAS
