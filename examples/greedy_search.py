@@ -33,9 +33,9 @@ with contextlib.ExitStack() as stack:
     [panel] = client.status()["panels"]
 
     with client.experiment():
-        own, readings = greedy(client.measure, panel["rows"], panel["cols"])
+        pattern, readings = greedy(client.measure, panel["rows"], panel["cols"])
     found = client.sound(wait=True, fresh=True)["states"]
     probes = client.status()["sounding"]["last"]["probes"]
 
-    print(f"greedy: {client.measure(own, repeats=8)[0]:.1f} dBm, from {readings} readings")
+    print(f"greedy: {client.measure(pattern, repeats=8)[0]:.1f} dBm, from {readings} readings")
     print(f"irsd:   {client.measure(found, repeats=8)[0]:.1f} dBm, from {probes} readings")

@@ -201,7 +201,9 @@ class SweepLog(contextlib.ExitStack):
         self, setting: Setting, repeat: int, number: int, words: str, measured: Measured
     ) -> None:
         """Append a row. `measured` has its `time`, its `power_dbm`, and perhaps a `trace`."""
-        powers = _numbered("power_dbm", len(measured["power_dbm"]))
+        power_dbm = measured["power_dbm"]
+        assert power_dbm is not None  # a lost reading is taken again, and gets no row
+        powers = _numbered("power_dbm", len(power_dbm))
         if not self._is_prepared:
             self._prepare([*FIRST_COLUMNS, *self._names, *self._hex_columns, *powers])
         self._last_s = round(max(measured["time"], self._last_s + 0.001), 3)
@@ -209,7 +211,7 @@ class SweepLog(contextlib.ExitStack):
         cells |= {name: _cell(value) for name, value in setting.items()}
         cells |= dict(zip(self._hex_columns, words.split(), strict=True))
         cells |= {
-            name: f"{dbm:.3f}" for name, dbm in zip(powers, measured["power_dbm"], strict=True)
+            name: f"{dbm:.3f}" for name, dbm in zip(powers, power_dbm, strict=True)
         }
         if set(cells) != set(self._header):
             raise OSError(f"the radio now has {len(powers)} devices, and {self._path} has others")

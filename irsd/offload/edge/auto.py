@@ -55,8 +55,8 @@ class Auto:
         own_rates = []
         common_rates = []
         for request in requests:
-            own, common = self.rates.of(request.device, served, request.rate_bps / 8, now)
-            own_rates.append(own)
+            alone, common = self.rates.of(request.device, served, request.rate_bps / 8, now)
+            own_rates.append(alone)
             common_rates.append(common)
 
         in_turns = _costs_s(requests, replay_in_turns(requests, own_rates))
