@@ -65,7 +65,7 @@ def test_reading_the_status_publishes_nothing(tmp_path):
         daemon.surface.await_first_contact()
         radio.connect(config.sockets.estimates)
         ones = np.ones((1, config.elements))
-        radio.send_multipart(encode_estimate(1, irsd.Channel(ones[:, :1], ones.T, ones)))
+        radio.send_multipart(encode_estimate(1, irsd.Channel(ones[:, :1], ones[None])))
         daemon.steering.serve(wait_until(daemon.inbox.drain))
 
         published = []
