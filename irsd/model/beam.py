@@ -8,7 +8,12 @@ from irsd.model.codebook import Codebook
 from irsd.model.layout import LIGHT_M_PER_S, Bearing, Placement, positions_m, wave
 from irsd.model.values import Complexes, Floats, Ints
 
+# How many common phases `strongest` tries.
 PHASES = 180
+# They are offset by this share of their spacing, so that none falls on a tie between states.
+PHASE_OFFSET = 0.37
+# The least amplitude gain that is reported: -120 dB.
+LEAST_AMPLITUDE = 1e-6
 
 
 def strongest(
@@ -18,23 +23,33 @@ def strongest(
     fixed: Mapping[int, int] | None = None,
     phases: int = PHASES,
 ) -> Ints:
-    """Return the states [N] with the largest |direct + cascade @ reflection|, by common phase."""
-    best: Ints = np.zeros(len(cascade), np.int64)
-    size = -1.0
-    for phase in 2 * np.pi * (np.arange(phases) + 0.37) / phases:  # never on a tie between states
+    """Return the states [N] with the largest `|direct + cascade @ reflection|`.
+
+    For each of `phases` common phases, every element takes the state that turns its path nearest
+    to it. The best of those patterns wins. Elements in `fixed` keep the state given there.
+    """
+    fixed = fixed or {}
+    best_states: Ints = np.zeros(len(cascade), np.int64)
+    best_amplitude = -1.0
+    for phase in 2 * np.pi * (np.arange(phases) + PHASE_OFFSET) / phases:
         states = codebook.nearest(np.exp(1j * phase) * cascade.conj())
-        states[list(fixed or ())] = list((fixed or {}).values())
-        if (own := float(abs(direct + cascade @ codebook.reflection(states)))) > size * (1 + 1e-9):
-            best, size = states, own
-    return best
+        states[list(fixed)] = list(fixed.values())
+        amplitude = float(abs(direct + cascade @ codebook.reflection(states)))
+        if amplitude > best_amplitude * (1 + 1e-9):
+            best_states = states
+            best_amplitude = amplitude
+    return best_states
 
 
 def gains_db(
     positions: Floats, lit: Complexes, bearings: list[Bearing], carrier_hz: float
 ) -> Floats:
-    """Return what elements that radiate `lit` [N] give each place, over N perfect ones."""
-    sums = [abs(lit @ wave(positions, bearing, carrier_hz)) for bearing in bearings]
-    return np.asarray(20 * np.log10(np.maximum(np.array(sums) / len(lit), 1e-6)))
+    """Return the surface's gain toward each bearing, relative to N perfect elements in phase.
+
+    The elements stand at `positions` [N, 3], and `lit` [N] is the wave that leaves each.
+    """
+    amplitudes = [abs(lit @ wave(positions, bearing, carrier_hz)) for bearing in bearings]
+    return _relative_db(np.array(amplitudes), len(lit))
 
 
 def over_angles_db(
@@ -45,23 +60,46 @@ def over_angles_db(
     distance_m: float,
     carrier_hz: float,
 ) -> Floats:
-    """Return `gains_db` at one distance. Far away, a panel's rows and columns are summed apart."""
-    positions, (azimuths, elevations) = (
-        positions_m(panels),
-        np.broadcast_arrays(azimuth_deg, elevation_deg),
-    )
-    if not np.isinf(distance_m):
-        around = [
-            Bearing(a, e, distance_m) for a, e in zip(azimuths.flat, elevations.flat, strict=True)
-        ]
-        return gains_db(positions, lit, around, carrier_hz).reshape(azimuths.shape)
-    a, e = np.radians(azimuths.ravel()), np.radians(elevations.ravel())
-    turn, field, first = 2j * np.pi * carrier_hz / LIGHT_M_PER_S, np.zeros(len(a), complex), 0
-    for rows, cols, *_ in panels:
-        own, first = slice(first, first + rows * cols), first + rows * cols
-        down = np.exp(turn * np.outer(np.sin(e), positions[own][::cols, 1]))
-        across = np.exp(turn * np.outer(np.cos(e) * np.sin(a), positions[own][:cols, 0]))
-        field += (down @ lit[own].reshape(rows, cols) * across).sum(axis=1)
-    return np.asarray(20 * np.log10(np.maximum(np.abs(field) / len(lit), 1e-6))).reshape(
-        azimuths.shape
-    )
+    """Return `gains_db` at one distance, in the shape that the two angles broadcast to."""
+    azimuths, elevations = np.broadcast_arrays(azimuth_deg, elevation_deg)
+    if np.isinf(distance_m):
+        field = _far_field(panels, lit, azimuths.ravel(), elevations.ravel(), carrier_hz)
+        return _relative_db(np.abs(field), len(lit)).reshape(azimuths.shape)
+    bearings = [
+        Bearing(azimuth, elevation, distance_m)
+        for azimuth, elevation in zip(azimuths.flat, elevations.flat, strict=True)
+    ]
+    return gains_db(positions_m(panels), lit, bearings, carrier_hz).reshape(azimuths.shape)
+
+
+def _far_field(
+    panels: Sequence[Placement],
+    lit: Complexes,
+    azimuth_deg: Floats,
+    elevation_deg: Floats,
+    carrier_hz: float,
+) -> Complexes:
+    """Return the array factor in each direction.
+
+    A plane wave's phase is a row's term plus a column's, so the two are summed apart.
+    """
+    positions = positions_m(panels)
+    azimuth = np.radians(azimuth_deg)
+    elevation = np.radians(elevation_deg)
+    phase_per_m = 2j * np.pi * carrier_hz / LIGHT_M_PER_S
+    field: Complexes = np.zeros(len(azimuth), complex)
+    first = 0
+    for panel in panels:
+        elements = slice(first, first + panel.rows * panel.cols)
+        first = elements.stop
+        row_y = positions[elements][:: panel.cols, 1]
+        column_x = positions[elements][: panel.cols, 0]
+        by_row = np.exp(phase_per_m * np.outer(np.sin(elevation), row_y))
+        by_column = np.exp(phase_per_m * np.outer(np.cos(elevation) * np.sin(azimuth), column_x))
+        grid = lit[elements].reshape(panel.rows, panel.cols)
+        field += (by_row @ grid * by_column).sum(axis=1)
+    return field
+
+
+def _relative_db(amplitudes: Floats, elements: int) -> Floats:
+    return np.asarray(20 * np.log10(np.maximum(amplitudes / elements, LEAST_AMPLITUDE)))

@@ -1,4 +1,4 @@
-"""The cell, its devices and their tasks."""
+"""The cell (an access point with its edge server), its devices, and their tasks."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,8 +8,17 @@ import numpy as np
 from irsd.errors import BadInput
 from irsd.model.values import Bools, Floats, number, quoted, truth
 
+# The most characters in a device's id.
 MAX_ID_LENGTH = 128
+# How devices share the uplink: all at once, as in the paper, or in turns.
 ACCESS = ("simultaneous", "scheduled")
+
+# The rows of `Tasks.table`.
+BITS = 0
+CYCLES_PER_BIT = 1
+LOCAL_HZ = 2
+WEIGHT = 3
+POWER_WEIGHT = 4
 
 # Wide enough for any testbed, and narrow enough that no product of them overflows.
 _RANGES = {
@@ -28,8 +37,10 @@ _RANGES = {
 
 
 def _store_as_floats(record: object, *names: str) -> None:
+    """Check the named fields of a frozen dataclass against their ranges, and make them floats."""
     for name in names:
-        value, (low, high) = getattr(record, name), _RANGES[name]
+        value = getattr(record, name)
+        low, high = _RANGES[name]
         if type(value) is not float or not low <= value <= high:
             object.__setattr__(record, name, number(name, value, low, high))
 
@@ -48,7 +59,7 @@ class Cell:
     tx_power_dbm: float = 0.0
     noise_dbm: float = -114.0
     edge_hz: float = 50e9
-    access: str = ACCESS[0]
+    access: str = "simultaneous"
     efficiency: float = 1.0
     max_bits_per_hz: float | None = None
     round_trip_s: float = 0.0
@@ -65,6 +76,7 @@ class Cell:
 
     @property
     def is_scheduled(self) -> bool:
+        """Whether the devices take turns, and so do not interfere."""
         return self.access == "scheduled"
 
 
@@ -85,9 +97,11 @@ def noise_amplitude(cell: Cell) -> float:
 
 @dataclass(frozen=True)
 class Device:
-    """A device and its task: the paper's L, c, fˡ and ϖ.
+    """A device and its task.
 
-    `tx_power_dbm` stands in for the cell's. The objective "power" weakens a device to `suppress`.
+    `task_bits`, `cycles_per_bit`, `local_hz` and `weight` are the paper's L, c, fˡ and ϖ.
+    `tx_power_dbm`, if given, replaces the cell's. If `suppress` is set, the objective "power"
+    weakens this device's signal.
     """
 
     task_bits: float = 300_000
@@ -116,10 +130,10 @@ class Device:
 
 @dataclass(slots=True)
 class Tasks:
-    """The devices as one table [5, K], and their own powers, if any has one."""
+    """The devices' tasks as one table, with a column for each device."""
 
-    table: Floats
-    tx_power_dbm: list[float | None] | None = None
+    table: Floats  # [5, K], with the rows BITS to POWER_WEIGHT
+    tx_power_dbm: list[float | None] | None = None  # each device's, if any has its own
 
     @classmethod
     def of(cls, devices: Sequence[Device], count: int) -> "Tasks":
@@ -129,7 +143,9 @@ class Tasks:
         if len(devices) != count:
             raise BadInput(f"devices lists {len(devices)}, but the channel has K={count}")
         ids: set[str] = set()
-        total, has_own_power, has_idle = 0.0, False, False
+        total_weight = 0.0
+        has_own_power = False
+        has_idle = False
         for device in devices:
             if not isinstance(device, Device):
                 raise BadInput(f"devices must hold irsd.Device, not {quoted(device)}")
@@ -137,76 +153,91 @@ class Tasks:
                 if device.id in ids:
                     raise BadInput(f"devices: id {quoted(device.id)} is repeated")
                 ids.add(device.id)
-            total += device.weight
-            has_own_power |= device.tx_power_dbm is not None
-            has_idle |= device.task_bits == 0
-        if total == 0:
+            total_weight += device.weight
+            if device.tx_power_dbm is not None:
+                has_own_power = True
+            if device.task_bits == 0:
+                has_idle = True
+        if total_weight == 0:
             raise BadInput("devices: every weight is 0")
         table = np.empty((5, count))
         table.T[:] = [
             (
-                d.task_bits,
-                d.cycles_per_bit,
-                d.local_hz,
-                d.weight / total,
-                (-d.weight if d.suppress else d.weight) / total,
+                device.task_bits,
+                device.cycles_per_bit,
+                device.local_hz,
+                device.weight / total_weight,
+                (-device.weight if device.suppress else device.weight) / total_weight,
             )
-            for d in devices
+            for device in devices
         ]
-        tasks = cls(table, [d.tx_power_dbm for d in devices] if has_own_power else None)
+        tasks = cls(table)
+        if has_own_power:
+            tasks.tx_power_dbm = [device.tx_power_dbm for device in devices]
         if has_idle:
             tasks._leave_out_idle()
         return tasks
 
     def _leave_out_idle(self) -> None:
-        """A device with no task counts in no mean. One to suppress needs no task for that."""
-        has_task, is_suppressed = self.bits > 0, self.signs < 0
+        """Give weight 0 to the devices with no task. One to suppress keeps its power weight."""
+        has_task = self.bits > 0
+        is_suppressed = self.signs < 0
         if (has_task & ~is_suppressed).any():
-            self.table[4] = self.signs * _shares(self.weights, has_task | is_suppressed)
+            power_weights = _normalized(self.weights, has_task | is_suppressed)
+            self.table[POWER_WEIGHT] = self.signs * power_weights
         if has_task.any():
-            self.table[3] = _shares(self.weights, has_task)
+            self.table[WEIGHT] = _normalized(self.weights, has_task)
 
     def senders(self, objective: str) -> Bools:
-        """Those with a task [K]. Where a pattern is not chosen for tasks, none need be given."""
+        """Return which devices send [K]: those with a task.
+
+        The objectives "rate" and "power" need no tasks. If none is given, all devices send.
+        """
         has_task = self.bits > 0
-        return has_task | (objective in ("rate", "power") and not has_task.any())
+        if objective in ("rate", "power") and not has_task.any():
+            return np.ones_like(has_task)
+        return has_task
 
     def beyond(self, round_trip_s: float) -> "Tasks":
         """Return what is left of each task once a round trip has passed in local work."""
         if not round_trip_s:
             return self
         table = self.table.copy()
-        table[0] = np.maximum(self.bits - round_trip_s * self.local_hz / self.cycles_per_bit, 0)
+        bits_done = round_trip_s * self.local_hz / self.cycles_per_bit
+        table[BITS] = np.maximum(self.bits - bits_done, 0)
         return Tasks(table, self.tx_power_dbm)
 
     def boosts(self, cell: Cell) -> Floats | float:
         """Return each device's amplitude [K] over that of the cell's transmit power."""
         if self.tx_power_dbm is None:
             return 1.0
-        own = [cell.tx_power_dbm if dbm is None else dbm for dbm in self.tx_power_dbm]
-        return np.asarray(10 ** ((np.array(own) - cell.tx_power_dbm) / 20))
+        powers_dbm = [cell.tx_power_dbm if dbm is None else dbm for dbm in self.tx_power_dbm]
+        return np.asarray(10 ** ((np.array(powers_dbm) - cell.tx_power_dbm) / 20))
 
     @property
     def bits(self) -> Floats:
-        return self._row(0)
+        """The size of each task [K]: the paper's L."""
+        return self._row(BITS)
 
     @property
     def cycles_per_bit(self) -> Floats:
-        return self._row(1)
+        """The processor cycles that a bit of each task takes [K]: the paper's c."""
+        return self._row(CYCLES_PER_BIT)
 
     @property
     def local_hz(self) -> Floats:
-        return self._row(2)
+        """Each device's own cycles a second [K]: the paper's fˡ."""
+        return self._row(LOCAL_HZ)
 
     @property
     def weights(self) -> Floats:
-        """They sum to 1."""
-        return self._row(3)
+        """Each device's weight in a mean [K]: the paper's ϖ. They sum to 1."""
+        return self._row(WEIGHT)
 
     @property
     def power_weights(self) -> Floats:
-        """For the objective "power": negative for a device to suppress."""
-        return self._row(4)
+        """The weights [K] for the objective "power": negative for a device to suppress."""
+        return self._row(POWER_WEIGHT)
 
     @property
     def signs(self) -> Floats:
@@ -218,7 +249,9 @@ class Tasks:
         return row
 
 
-def _shares(weights: Floats, counted: Bools) -> Floats:
-    """If only devices of weight 0 are left, they count alike."""
-    own = weights * counted
-    return np.asarray(own / own.sum() if own.any() else counted / counted.sum())
+def _normalized(weights: Floats, counted: Bools) -> Floats:
+    """Return weights [K] that sum to 1 over the counted devices. If all are 0, equal ones."""
+    counted_weights = np.where(counted, weights, 0.0)
+    if counted_weights.any():
+        return np.asarray(counted_weights / counted_weights.sum())
+    return np.asarray(counted / counted.sum())

@@ -1,4 +1,9 @@
-"""The channel between devices, surface and access point."""
+"""The channel between K devices, a surface of N elements, and an access point of M antennas.
+
+It comes in two forms. Both have the direct path `h_d`. One has `h_r`, from the devices to the
+surface, and `G`, from the surface to the access point. The other has only their product for each
+element, `cascade`, which is what can be measured.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -9,10 +14,15 @@ from numpy.typing import ArrayLike
 from irsd.errors import BadInput
 from irsd.model.values import Bools, Complexes, frozen_complex, numeric_array
 
+# The axes of each array, by their letters. A wideband channel has F subcarriers in front.
 AXES = {"h_d": "MK", "h_r": "NK", "G": "MN", "cascade": "MKN"}
+# The arrays of each form.
 FORMS = (("h_d", "cascade"), ("h_d", "h_r", "G"))
+# The largest size of each axis.
 LIMITS = {"F": 4096, "M": 256, "K": 64, "N": 16_384}
+# The largest product of all axes: the entries of the cascade.
 MAX_ENTRIES = 2**23
+# The largest amplitude gain, so that no product overflows.
 MAX_GAIN = 1e30
 
 
@@ -25,11 +35,12 @@ def check_shapes(shapes: Mapping[str, Sequence[int]], wideband: bool = False) ->
         )
     sizes: dict[str, int] = {}
     for name in form:
-        axes, shape = "F" * wideband + AXES[name], list(shapes[name])
+        axes = "F" + AXES[name] if wideband else AXES[name]
+        shape = list(shapes[name])
         if not _fits(shape, axes, sizes):
-            expected = ", ".join(f"{a}={sizes[a]}" if a in sizes else a for a in axes)
+            expected = [f"{axis}={sizes[axis]}" if axis in sizes else axis for axis in axes]
             hint = ". Is it transposed?" if _fits(shape[::-1], axes, sizes) else ""
-            raise BadInput(f"{name} has shape {shape}, expected [{expected}]{hint}")
+            raise BadInput(f"{name} has shape {shape}, expected [{', '.join(expected)}]{hint}")
         for axis, size in zip(axes, shape, strict=True):
             if not 1 <= size <= LIMITS[axis]:
                 raise BadInput(
@@ -37,13 +48,15 @@ def check_shapes(shapes: Mapping[str, Sequence[int]], wideband: bool = False) ->
                     f"the limit of 1 to {LIMITS[axis]}"
                 )
             sizes[axis] = size
-    if (entries := math.prod(sizes.values())) > MAX_ENTRIES:
-        product = "F·" * wideband + "M·K·N"
+    entries = math.prod(sizes.values())
+    if entries > MAX_ENTRIES:
+        product = "F·M·K·N" if wideband else "M·K·N"
         raise BadInput(f"{form[-1]}: {product} = {entries} is past the limit of {MAX_ENTRIES}")
     return sizes
 
 
 def _fits(shape: Sequence[int], axes: str, sizes: Mapping[str, int]) -> bool:
+    """Tell whether a shape has these axes, with the sizes that are known so far."""
     return len(shape) == len(axes) and all(
         sizes.get(axis, size) == size for axis, size in zip(axes, shape, strict=True)
     )
@@ -57,7 +70,7 @@ class Channel:
     """
 
     def __init__(self, h_d: ArrayLike, cascade: ArrayLike) -> None:
-        self._adopt({"h_d": h_d, "cascade": cascade}, wideband=False)
+        self._check_and_copy({"h_d": h_d, "cascade": cascade}, wideband=False)
 
     @classmethod
     def from_links(cls, h_d: ArrayLike, h_r: ArrayLike, G: ArrayLike) -> "Channel":
@@ -75,13 +88,14 @@ class Channel:
     ) -> "Channel":
         """Build from either form, with F subcarriers as the leading axis of each array."""
         given = {"h_d": h_d, "cascade": cascade, "h_r": h_r, "G": G}
-        return cls.from_arrays({k: v for k, v in given.items() if v is not None}, wideband=True)
+        arrays = {name: array for name, array in given.items() if array is not None}
+        return cls.from_arrays(arrays, wideband=True)
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, ArrayLike], wideband: bool = False) -> "Channel":
         """Build from either form, by the arrays' names."""
         channel = cls.__new__(cls)
-        channel._adopt(arrays, wideband)
+        channel._check_and_copy(arrays, wideband)
         return channel
 
     def like(self, **arrays: ArrayLike) -> "Channel":
@@ -92,14 +106,18 @@ class Channel:
         """Return the channel of some devices [K] alone."""
         arrays = dict(self.arrays)
         for name in arrays.keys() - {"G"}:
-            arrays[name] = arrays[name].compress(chosen, axis=-2 if name == "cascade" else -1)
+            device_axis = -2 if name == "cascade" else -1
+            arrays[name] = arrays[name].compress(chosen, axis=device_axis)
         return self.like(**arrays)
 
-    def _adopt(self, arrays: Mapping[str, ArrayLike], wideband: bool) -> None:
+    def _check_and_copy(self, arrays: Mapping[str, ArrayLike], wideband: bool) -> None:
         given = {name: numeric_array(name, value) for name, value in arrays.items()}
         sizes = check_shapes({name: array.shape for name, array in given.items()}, wideband)
-        self.is_wideband, self.subcarriers = wideband, sizes.get("F", 1)
-        self.antennas, self.devices, self.elements = sizes["M"], sizes["K"], sizes["N"]
+        self.is_wideband = wideband
+        self.subcarriers = sizes.get("F", 1)
+        self.antennas = sizes["M"]
+        self.devices = sizes["K"]
+        self.elements = sizes["N"]
         self.arrays: dict[str, Complexes] = {}
         peaks = {}
         for name, array in given.items():
@@ -113,7 +131,10 @@ class Channel:
 
     @cached_property
     def cascade(self) -> Complexes:
-        # On first use, since most estimates of a flood are never solved.
+        """The gain by way of each element: [M, K, N], or [F, M, K, N].
+
+        From h_r and G it is computed on first use, as most estimates of a flood are never solved.
+        """
         if "cascade" in self.arrays:
             return self.arrays["cascade"]
         cascade = self.arrays["G"][..., None, :] * self.arrays["h_r"].mT[..., None, :, :].copy()
@@ -128,5 +149,5 @@ class Channel:
         return self.h_d + reflected.reshape(self.h_d.shape)
 
     def __repr__(self) -> str:
-        band = f"F={self.subcarriers}, " * self.is_wideband
+        band = f"F={self.subcarriers}, " if self.is_wideband else ""
         return f"Channel({band}M={self.antennas}, K={self.devices}, N={self.elements})"

@@ -1,4 +1,4 @@
-"""What each state of each element reflects."""
+"""The codebook: the complex reflection that each state of each element gives."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from irsd.errors import BadInput
 from irsd.model.values import Complexes, Ints, frozen_complex, integer, numeric_array
 
-MAX_BITS = 4
-MAX_REFLECTION = 1e3
+MAX_BITS = 4  # of one element's state
+MAX_REFLECTION = 1e3  # the largest amplitude that a state may have
 AS_FOUND = -1  # in place of a state: whatever the board holds
 
 
@@ -28,6 +28,7 @@ class Codebook:
                 f"expected [S] or [N, S] with 1 to {2**MAX_BITS} states"
             )
         self.reflections, _ = frozen_complex("reflections", table, MAX_REFLECTION)
+        # [1, S] or [N, S], and how many states each row had before it was padded.
         self._table: Complexes = np.atleast_2d(self.reflections)
         self._counts: Ints = (
             np.full(len(self._table), table.shape[-1]) if counts is None else counts
@@ -113,17 +114,14 @@ def check_states(name: str, states: ArrayLike, counts: Ints | int, elements: int
 
 def doubt_about_states(reflections: Complexes) -> str | None:
     """Return a warning if no real element would have these states [S]."""
-    size = float(np.abs(reflections).max())
-    if size < 0.05:
-        return (
-            f"its states reflect {20 * np.log10(size + 1e-15):.0f} dB at most. Is that a path's "
-            "loss?"
-        )
-    if size > 2:
-        return (
-            f"a state reflects {20 * np.log10(size):.0f} dB more than it gets. Is a loss taken "
-            "for a gain?"
-        )
-    if np.abs(reflections[:, None] - reflections).max() < 0.25 * size:
+    amplitude = float(np.abs(reflections).max())
+    if amplitude < 0.05:
+        gain_db = 20 * np.log10(amplitude + 1e-15)
+        return f"its states reflect {gain_db:.0f} dB at most. Is that a path's loss?"
+    if amplitude > 2:
+        gain_db = 20 * np.log10(amplitude)
+        return f"a state reflects {gain_db:.0f} dB more than it gets. Is a loss taken for a gain?"
+    widest_distance = np.abs(reflections[:, None] - reflections).max()
+    if widest_distance < 0.25 * amplitude:
         return "its states are nearly alike, so it cannot steer. Are radians taken for degrees?"
     return None

@@ -1,7 +1,11 @@
-"""The latency of a combined channel, and the blocks that have closed forms.
+"""The latency that a combined channel H gives, with the best detector, offloading and edge shares.
 
-Section II of the paper and Algorithm 1. A round trip keeps those forms: the latency is the round
-trip plus the paper's for what is left of the task by then.
+Each of the three has a closed form: Section II and Algorithm 1 of Bai et al. A device splits its
+L bits, of c cycles each. It computes some itself at fˡ cycles a second, and sends the others at
+rate R to the edge server, where it has a share fᵉ of the cycles. ϖ is its weight in the mean.
+
+A round trip keeps those forms: the latency is the round trip plus the paper's for what is left
+of the task by then.
 """
 
 from dataclasses import dataclass, field
@@ -16,28 +20,37 @@ from irsd.model.values import Complexes, Floats, Ints
 
 # Double precision cannot null interference that is further above the noise.
 MAX_SNR_DB = 300.0
-LEAST_GAIN = 1e-40  # so that no path at all is still a number of dBm
+# Added to a power gain, so that no path at all is still a number of dBm.
+LEAST_GAIN = 1e-40
+# The SNRs that a real cell's best device may have. Others suggest wrong units.
 SANE_SNR_DB = (-40.0, 80.0)
-MAX_NEWTON_STEPS, NEWTON_TOLERANCE = 60, 1e-11  # a step at least halves the excess, at first
+# A device whose uplink feeds fewer cycles a second gets no fair share.
+LEAST_LINK_HZ = 1e-100
+# For the fair shares. A step at least halves the excess, at first.
+MAX_NEWTON_STEPS = 60
+# The relative step at which they have converged.
+NEWTON_TOLERANCE = 1e-11
 
 
 @dataclass(slots=True)
 class Allocation:
-    """The best detector [M, K], offloading [K] and edge shares [K] for one pattern."""
+    """The best detector, offloading and edge shares for one pattern, and what they achieve."""
 
-    detector: Complexes
-    rate_bps: Floats
-    offload_bits: Ints
-    edge_hz: Floats
-    device_latency_s: Floats
-    latency_s: float
-    power_dbm: Floats = field(kw_only=True, default_factory=lambda: np.empty(0))
+    detector: Complexes  # [M, K] or [F, M, K]
+    rate_bps: Floats  # [K]
+    offload_bits: Ints  # [K]
+    edge_hz: Floats  # [K]: each device's share of the server's cycles a second
+    device_latency_s: Floats  # [K]
+    latency_s: float  # their weighted mean
+    power_dbm: Floats = field(kw_only=True, default_factory=lambda: np.empty(0))  # [K], received
 
 
 def received_dbm(combined: Complexes, cell: Cell, tasks: Tasks | None = None) -> Floats:
     """Return each device's power [K]: summed over antennas, and averaged over subcarriers."""
     gains = (combined.real**2 + combined.imag**2).sum(axis=-2).reshape(-1, combined.shape[-1])
-    gain = gains.mean(axis=0) * (1.0 if tasks is None else tasks.boosts(cell) ** 2)
+    gain = gains.mean(axis=0)
+    if tasks is not None:
+        gain = gain * tasks.boosts(cell) ** 2
     return np.asarray(cell.tx_power_dbm + 10 * np.log10(gain + LEAST_GAIN))
 
 
@@ -53,7 +66,8 @@ def check_snr(peak_gain: float, cell: Cell) -> None:
 def doubt_about_units(power_dbm: Floats, cell: Cell) -> str | None:
     """Return a warning if no real cell would receive such powers."""
     snr_db = float(power_dbm.max()) - cell.noise_dbm
-    if SANE_SNR_DB[0] <= snr_db <= SANE_SNR_DB[1]:
+    lowest_db, highest_db = SANE_SNR_DB
+    if lowest_db <= snr_db <= highest_db:
         return None
     return (
         f"the best device has an SNR of {snr_db:.0f} dB. "
@@ -64,8 +78,10 @@ def doubt_about_units(power_dbm: Floats, cell: Cell) -> str | None:
 def edge_shares(tasks: Tasks, rate_bps: Floats, total_hz: float) -> Floats:
     """Return the edge cycles per second [..., K] with the least mean latency (Problem P1-E).
 
-    The paper bisects on μ. With t = μ^-½ each share is max(a·t − b, 0), so this is
-    water-filling, and with scarce capacity some devices get nothing.
+    The paper bisects on the Lagrange multiplier μ. With `level = μ^-½`, each share is
+    `max(slope·level − offset, 0)`, where `slope = √(ϖLc)·cR/(fˡ + cR)` and
+    `offset = fˡ·cR/(fˡ + cR)`. So this is water-filling, and with scarce capacity some devices
+    get nothing.
     """
     link_hz = tasks.cycles_per_bit * rate_bps
     link_share = link_hz / (tasks.local_hz + link_hz)
@@ -88,28 +104,33 @@ def fair_edge_shares(tasks: Tasks, rate_bps: Floats, total_hz: float) -> Floats:
     adds up to all there is. It counts down from the s that the weakest device could never
     reach, which keeps the digits of a small slack.
     """
-    work = tasks.bits * tasks.cycles_per_bit
+    cycles = tasks.bits * tasks.cycles_per_bit
     link_hz = tasks.cycles_per_bit * rate_bps
-    served = (work > 0) & (tasks.weights > 0) & (link_hz > 1e-100)
-    work, link_hz = np.where(served, work, 1.0), np.where(served, link_hz, 1.0)
-    limits = (tasks.local_hz + link_hz) / work
+    served = (cycles > 0) & (tasks.weights > 0) & (link_hz > LEAST_LINK_HZ)
+    cycles = np.where(served, cycles, 1.0)
+    link_hz = np.where(served, link_hz, 1.0)
+
+    # The s that each device would reach with an infinite share. All do `lowest − shortfall`.
+    limits = (tasks.local_hz + link_hz) / cycles
     lowest = np.where(served, limits, limits.max()).min(axis=-1, keepdims=True)
-    beyond = np.where(served, limits - lowest, np.inf)
-    alone = link_hz**2 / (link_hz + total_hz) / work - beyond
-    short = np.maximum(alone.max(axis=-1, keepdims=True), 0)
+    headroom = np.where(served, limits - lowest, np.inf)
+    # Start from the largest shortfall that any device has with the whole server to itself.
+    shortfall_alone = link_hz**2 / (link_hz + total_hz) / cycles - headroom
+    shortfall = np.maximum(shortfall_alone.max(axis=-1, keepdims=True), 0)
     for _ in range(MAX_NEWTON_STEPS):
-        needed = link_hz**2 / (work * (beyond + short))
-        shares = np.maximum(needed - link_hz, 0)
-        excess = np.maximum(_total(shares) - total_hz, 0)
-        step = _ratio(excess, _total(needed / (beyond + short) * (shares > 0)))
-        if (step <= NEWTON_TOLERANCE * short).all():
+        needed_hz = link_hz**2 / (cycles * (headroom + shortfall))
+        shares = np.maximum(needed_hz - link_hz, 0)
+        excess_hz = np.maximum(_total(shares) - total_hz, 0)
+        slopes = needed_hz / (headroom + shortfall) * (shares > 0)
+        step = _ratio(excess_hz, _total(slopes))
+        if (step <= NEWTON_TOLERANCE * shortfall).all():
             break
-        short = short + step
+        shortfall = shortfall + step
     return _at_most(shares, total_hz)
 
 
 def shares_for(objective: str, tasks: Tasks, rate_bps: Floats, cell: Cell) -> Floats:
-    """Return the edge cycles per second [..., K]. Only "worst" has a rule of its own."""
+    """Return the edge cycles per second [..., K]: fair for "worst", and else water-filled."""
     rule = fair_edge_shares if objective == "worst" else edge_shares
     return rule(tasks.beyond(cell.round_trip_s), rate_bps, cell.edge_hz)
 
@@ -124,6 +145,7 @@ def least_latencies(objective: str, tasks: Tasks, rate_bps: Floats, cell: Cell) 
 def balanced_offload(tasks: Tasks, rate_bps: Floats, edge_hz: Floats) -> Floats:
     """Return the bits [K] at which local and edge work finish together (Proposition 1).
 
+    That is L·r/(fˡ + r), where r = cR·fᵉ/(cR + fᵉ) is the speed of upload and edge in series.
     A device with no rate or no edge share offloads nothing.
     """
     link_hz = tasks.cycles_per_bit * rate_bps
@@ -134,7 +156,7 @@ def balanced_offload(tasks: Tasks, rate_bps: Floats, edge_hz: Floats) -> Floats:
 def device_latency(
     tasks: Tasks, rate_bps: Floats, edge_hz: Floats, offload: Floats, round_trip_s: float = 0.0
 ) -> Floats:
-    """Return D [K]: the later of the local work, and the upload with the edge work."""
+    """Return each latency [K]: the later of the local work, and the upload with the edge work."""
     local_s = (tasks.bits - offload) * tasks.cycles_per_bit / tasks.local_hz
     edge_s = _ratio(offload, rate_bps) + _ratio(offload * tasks.cycles_per_bit, edge_hz)
     return np.maximum(local_s, edge_s + round_trip_s * (offload > 0))
@@ -150,10 +172,12 @@ def allocate(
     rate_bps = rates_of(achieved_nats(scaled, detector, cell), cell, int(sends.sum()))
     edge_hz = shares_for(objective, tasks, rate_bps, cell)
     balanced = balanced_offload(tasks.beyond(cell.round_trip_s), rate_bps, edge_hz)
-    choices = np.stack([np.floor(balanced), np.minimum(np.ceil(balanced), np.floor(tasks.bits))])
+    rounded_down = np.floor(balanced)
+    rounded_up = np.minimum(np.ceil(balanced), np.floor(tasks.bits))
+    choices = np.stack([rounded_down, rounded_up])
     with np.errstate(over="ignore"):  # one bit over a rate near zero takes for ever
         latencies = device_latency(tasks, rate_bps, edge_hz, choices, cell.round_trip_s)
-    offload = np.where(latencies[1] < latencies[0], choices[1], choices[0])
+    offload = np.where(latencies[1] < latencies[0], rounded_up, rounded_down)
     latency_s = latencies.min(axis=0)
     return Allocation(
         detector / noise_amplitude(cell),
@@ -179,7 +203,7 @@ def _total(values: Floats) -> Floats:
 
 
 def _at_most(shares: Floats, total_hz: float) -> Floats:
-    """Rounding must not hand out more than there is."""
+    """Scale the shares down where rounding has handed out more than there is."""
     return shares * np.minimum(total_hz / np.maximum(_total(shares), 1e-280), 1)
 
 

@@ -10,16 +10,16 @@ import numpy as np
 from irsd.errors import BadInput
 from irsd.model.values import Complexes, Floats, Ints, quoted
 
-LIGHT_M_PER_S = 299_792_458.0
+LIGHT_M_PER_S = 299_792_458.0  # the speed of light
 
 
 class Placement(NamedTuple):
-    """`pitch_m` is between rows, and between columns. `centre_m` is x and y."""
+    """A panel's grid of elements, and where it stands."""
 
     rows: int
     cols: int
-    pitch_m: tuple[float, float] | None = None
-    centre_m: tuple[float, float] | None = None
+    pitch_m: tuple[float, float] | None = None  # between rows, and between columns
+    centre_m: tuple[float, float] | None = None  # x and y
 
 
 class Bearing(NamedTuple):
@@ -31,14 +31,20 @@ class Bearing(NamedTuple):
 
     @property
     def direction(self) -> Floats:
-        a, e = math.radians(self.azimuth_deg), math.radians(self.elevation_deg)
-        return np.array([math.cos(e) * math.sin(a), math.sin(e), math.cos(e) * math.cos(a)])
+        """The unit vector [3] from the origin toward the place."""
+        azimuth = math.radians(self.azimuth_deg)
+        elevation = math.radians(self.elevation_deg)
+        x = math.cos(elevation) * math.sin(azimuth)
+        y = math.sin(elevation)
+        z = math.cos(elevation) * math.cos(azimuth)
+        return np.array([x, y, z])
 
 
 def checked_bearing(name: str, given: Any) -> Bearing:
-    """Take numbers, or a text of them with commas between."""
+    """Return the bearing that two or three numbers give, or a text such as "30,5,1.5"."""
     try:
-        bearing = Bearing(*map(float, given.split(",") if isinstance(given, str) else given))
+        parts = given.split(",") if isinstance(given, str) else given
+        bearing = Bearing(*map(float, parts))
     except (TypeError, ValueError, OverflowError):
         raise BadInput(
             f"{name} {quoted(given)} is not AZ,EL[,METRES], as in -20,0 or 30,5,1.5"
@@ -52,10 +58,11 @@ def checked_bearing(name: str, given: Any) -> Bearing:
 
 @dataclass(frozen=True)
 class WireLayout:
-    """How a wire runs: from top left as seen from the front, or from the mirrored corner.
+    """The order in which a board takes its elements' states, as if one wire ran through them.
 
-    A panel may be `tiles` down and across. The wire runs through each as it would through a
-    whole panel, and from tile to tile in `tile_order`.
+    It starts at the top left as seen from the front, or at the mirrored corner. If `serpentine`,
+    every second line runs backwards. A panel may be `tiles` down and across. The wire runs through
+    each as it would through a whole panel, and from tile to tile in `tile_order`.
     """
 
     order: str = "row-major"
@@ -72,9 +79,13 @@ class WireLayout:
         if self.mirror in ("vertical", "both"):
             grid = grid[::-1]
         down, across = self.tiles
+        # [tile row, tile column, row, column]
         tiles = grid.reshape(down, rows // down, across, cols // across).swapaxes(1, 2)
-        tiles = tiles.swapaxes(0, 1) if self.tile_order == "column-major" else tiles
-        runs = (tiles.swapaxes(2, 3) if self.order == "column-major" else tiles).copy()
+        if self.tile_order == "column-major":
+            tiles = tiles.swapaxes(0, 1)
+        if self.order == "column-major":
+            tiles = tiles.swapaxes(2, 3)
+        runs = tiles.copy()
         if self.serpentine:
             runs[:, :, 1::2] = runs[:, :, 1::2, ::-1].copy()
         return runs.ravel()
@@ -89,10 +100,8 @@ def positions_m(panels: Sequence[Placement], usual_pitch_m: float = 1.0) -> Floa
     for panel, pitch, middle in zip(panels, pitches, middles, strict=True):
         row, col = np.indices((panel.rows, panel.cols)).reshape(2, -1)
         x, y = panel.centre_m or (middle, 0.0)
-        across, up = (
-            (col - (panel.cols - 1) / 2) * pitch[1],
-            ((panel.rows - 1) / 2 - row) * pitch[0],
-        )
+        across = (col - (panel.cols - 1) / 2) * pitch[1]
+        up = ((panel.rows - 1) / 2 - row) * pitch[0]
         parts.append(np.column_stack([x + across, y + up, np.zeros(len(row))]))
     return np.concatenate(parts)
 
@@ -104,21 +113,28 @@ def group_grid(rows: int, cols: int, group: Sequence[int]) -> tuple[int, int]:
 
 def tile(panels: Sequence[Placement], group: Sequence[int]) -> tuple[Ints, Ints, Ints]:
     """Return the number, row and column [N] of each element's group, with panels side by side."""
-    parts, first, left = [], 0, 0
+    parts = []
+    first_number = 0
+    first_col = 0
     for panel in panels:
-        row, col = np.indices((panel.rows, panel.cols)).reshape(2, -1) // np.reshape(group, (2, 1))
+        element_indices = np.indices((panel.rows, panel.cols)).reshape(2, -1)
+        row, col = element_indices // np.reshape(group, (2, 1))
         down, across = group_grid(panel.rows, panel.cols, group)
-        parts.append([first + row * across + col, row, left + col])
-        first, left = first + down * across, left + across
+        parts.append([first_number + row * across + col, row, first_col + col])
+        first_number += down * across
+        first_col += across
     number, row, col = np.concatenate(parts, axis=1)
     return number, row, col
 
 
 def wave(positions: Floats, bearing: Bearing, carrier_hz: float) -> Complexes:
-    """Return the free-space path [N] from a place to each element, over that to the origin."""
-    turn = -2j * np.pi * carrier_hz / LIGHT_M_PER_S
+    """Return the free-space gain [N] from a place to each element, over that to the origin.
+
+    At distance d from the origin and r from an element, it is (d/r)·exp(−2πj·(r − d)/λ).
+    """
+    phase_per_m = -2j * np.pi * carrier_hz / LIGHT_M_PER_S
     if math.isinf(bearing.distance_m):
-        return np.asarray(np.exp(-turn * (positions @ bearing.direction)))
+        return np.asarray(np.exp(-phase_per_m * (positions @ bearing.direction)))
     lengths = np.linalg.norm(positions - bearing.distance_m * bearing.direction, axis=1)
     spread = bearing.distance_m / np.maximum(lengths, 1e-6)
-    return np.asarray(spread * np.exp(turn * (lengths - bearing.distance_m)))
+    return np.asarray(spread * np.exp(phase_per_m * (lengths - bearing.distance_m)))

@@ -1,6 +1,7 @@
 """The uplink: the one place where a signal-to-noise ratio becomes a rate.
 
-Channels here are scaled by √(p/σ²). A device's *nats* are its mean of ln(1 + SINR) over the
+H is the combined channel, of F subcarriers, M antennas and K devices. Here it is scaled by √(p/σ²),
+for transmit power p and noise σ². A device's *nats* are its mean of ln(1 + SINR) over the
 subcarriers.
 """
 
@@ -13,7 +14,7 @@ from irsd.model.values import Complexes, Floats
 
 
 def bps_per_nat(cell: Cell, senders: int) -> float:
-    """Return what a nat is worth to each of so many devices that send."""
+    """Return the bits a second that a nat gives each device, when so many of them send."""
     share = 1 / max(senders, 1) if cell.is_scheduled else 1.0
     return share * cell.bandwidth_hz * cell.efficiency / math.log(2)
 
@@ -36,28 +37,35 @@ def mmse(scaled: Complexes) -> tuple[Complexes, Floats]:
     """
     *batch, antennas, devices = scaled.shape
     identity = np.broadcast_to(np.eye(devices), (*batch, devices, devices))
-    q = np.linalg.qr(np.concatenate([scaled, identity], axis=-2))[0]
-    upper, inverse_r = q[..., :antennas, :], q[..., antennas:, :]
+    q, _ = np.linalg.qr(np.concatenate([scaled, identity], axis=-2))
+    upper = q[..., :antennas, :]
+    inverse_r = q[..., antennas:, :]
     errors = (inverse_r.real**2 + inverse_r.imag**2).sum(axis=-1)
     return upper @ inverse_r.conj().mT, np.clip(errors, 1e-300, 1.0)
 
 
 def best_detector(scaled: Complexes, cell: Cell) -> Complexes:
-    """On a scheduled link, each column is the MMSE detector of a device that sends alone."""
+    """Return the MMSE detector [..., M, K] for H [..., M, K].
+
+    On a scheduled link, each column is that of a device that sends alone.
+    """
     if cell.is_scheduled:
         return np.asarray(scaled / (1 + _powers(scaled).sum(axis=-2, keepdims=True)))
-    return mmse(scaled)[0]
+    detector, _ = mmse(scaled)
+    return detector
 
 
 def achieved_nats(scaled: Complexes, detector: Complexes, cell: Cell) -> Floats:
     """Return the nats [K] that any detector achieves on H [M, K] or [F, M, K]."""
-    heard, own = _powers(detector.conj().mT @ scaled), np.arange(scaled.shape[-1])
-    signal, disturbance = heard[..., own, own], _powers(detector).sum(axis=-2)
+    detected = _powers(detector.conj().mT @ scaled)  # [..., detector's column, sending device]
+    devices = np.arange(scaled.shape[-1])
+    signal = detected[..., devices, devices]
+    disturbance = _powers(detector).sum(axis=-2)  # the noise
     if not cell.is_scheduled:
-        heard[..., own, own] = 0
-        disturbance += heard.sum(axis=-1)
+        detected[..., devices, devices] = 0
+        disturbance += detected.sum(axis=-1)
     sinr = signal / np.where(disturbance > 0, disturbance, np.inf)
-    return np.asarray(np.log1p(sinr).reshape(-1, len(own)).mean(axis=0))
+    return np.asarray(np.log1p(sinr).reshape(-1, len(devices)).mean(axis=0))
 
 
 def best_nats(scaled: Complexes, cell: Cell) -> Floats:
@@ -70,16 +78,19 @@ def best_nats(scaled: Complexes, cell: Cell) -> Floats:
         return np.asarray(np.log1p(_powers(scaled).sum(axis=1)).mean(axis=0))
     _, antennas, devices, count = scaled.shape
     h = np.moveaxis(scaled, 0, 2).reshape(antennas, devices, -1)
-    work = np.stack([(h[:, k, None].conj() * h).sum(axis=0) for k in range(devices)])
-    own = np.arange(devices)
-    work[own, own] += 1
-    for k in own:
-        pivot = 1 / np.maximum(work[k, k].real, 1)
-        column = work[:, k].copy()
-        work[:, k], work[k, k], column[k] = 0, 1, 0
-        work[k] *= pivot
-        work -= column[:, None] * work[k]
-    errors = np.clip(work[own, own].real, 1e-300, 1.0)
+    # [K, K, F·P]: I + HᴴH, which becomes its inverse in place.
+    matrix = np.stack([(h[:, k, None].conj() * h).sum(axis=0) for k in range(devices)])
+    diagonal = np.arange(devices)
+    matrix[diagonal, diagonal] += 1
+    for k in diagonal:
+        inverse_pivot = 1 / np.maximum(matrix[k, k].real, 1)
+        column = matrix[:, k].copy()
+        column[k] = 0
+        matrix[:, k] = 0
+        matrix[k, k] = 1
+        matrix[k] *= inverse_pivot
+        matrix -= column[:, None] * matrix[k]
+    errors = np.clip(matrix[diagonal, diagonal].real, 1e-300, 1.0)
     return np.asarray(-np.log(errors).reshape(devices, -1, count).mean(axis=1))
 
 

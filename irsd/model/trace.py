@@ -1,4 +1,4 @@
-"""What a reading has at each frequency, which a sweep keeps and nothing else uses."""
+"""A radio's reading at each frequency, as a network analyser gives it. Only a sweep keeps it."""
 
 from typing import NamedTuple
 

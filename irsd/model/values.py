@@ -51,6 +51,7 @@ def integer(name: str, value: object, low: int, high: int) -> int:
 
 
 def truth(name: str, value: object) -> bool:
+    """Return true or false, or raise a ValueError that names the value."""
     if not isinstance(value, bool | np.bool_):
         raise BadInput(f"{name} must be true or false, not {quoted(value)}")
     return bool(value)
@@ -68,7 +69,7 @@ def numeric_array(name: str, value: object) -> NDArray[Any]:
 
 
 def frozen_complex(name: str, array: NDArray[Any], limit: float) -> tuple[Complexes, float]:
-    """Return a read-only complex128 copy, and its largest real or imaginary part."""
+    """Return a read-only complex128 copy, and its largest real or imaginary part, up to `limit`."""
     with np.errstate(all="ignore"):  # a signalling NaN warns when it is cast
         copy = np.array(array, dtype=np.complex128, order="C")
         parts = copy.reshape(-1).view(np.float64)
