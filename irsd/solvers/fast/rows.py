@@ -1,92 +1,99 @@
-"""The cascade in single precision, as real and imaginary rows that vectorize over elements."""
+"""The combined channel H from a pattern, and a gradient in H back to the pattern.
+
+These two products take most of a solve's time. So the cascade is packed in single precision, as
+separate real and imaginary rows that vectorize over the elements. In an array [..., 2, P], row 0
+is the real part and row 1 the imaginary part, and P is N padded with zeros.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from irsd.model.values import Complexes, Floats, Ints
+from irsd.solvers.fast.arithmetic import abs2, scaled
 from irsd.solvers.fast.jit import allocating_kernel, kernel
-from irsd.solvers.fast.objective import power, scaled
 
+# The float32 numbers in a cache line of 64 bytes. Rows are aligned and padded to it.
 LANES = 16
-BLOCK = 512  # elements that are worked on together, so that they stay in the first cache
+# Elements that are worked on together, so that they stay in the first-level cache.
+BLOCK = 512
+# Added to the score of a state that an element lacks, so that it never wins.
 NO_STATE = -1e9
 
 
 class Links(NamedTuple):
-    """A channel in either form, with a leading F. The other form's arrays are empty."""
+    """A channel as the caller gave it: a cascade, or h_r and G. The other form is empty."""
 
-    h_d: Complexes
-    cascade: Complexes
-    h_r: Complexes
-    G: Complexes
+    h_d: Complexes  # [F, M, K]
+    cascade: Complexes  # [F, M, K, N]
+    h_r: Complexes  # [F, N, K]
+    G: Complexes  # [F, M, N]
     elements: int
-    snr_scale: float
+    snr_scale: float  # √(p/σ²)
 
 
 class Rows(NamedTuple):
-    """`H = direct + gain · cascade @ phasors`, laid out [F·K, M], and scaled by √(p/σ²).
+    """A packed channel: `H = direct + gain · cascade @ phasors`, scaled by √(p/σ²).
 
-    Phasors [2, P] are reflections over the codebook's radius. P is N, padded with zeros.
-    `table` [S, 3, P] has each state's phasor, and NO_STATE where an element lacks it.
-    From the links, the cascade is never multiplied out: `cascade` holds G, and `incident`
-    h_r. That is as much arithmetic, on a fraction of the memory.
+    Phasors [2, P] are the reflections over the codebook's radius. A channel of h_r and G stays
+    *factored*: `cascade` holds G, and `incident` holds h_r. That takes as much arithmetic as
+    their product would, on a fraction of the memory.
     """
 
-    direct: Complexes
-    cascade: Floats  # [F·K·M, 2, P] or [F·M, 2, P]
-    incident: Floats  # empty, or [F·K, 2, P]
-    lit: Floats  # scratch [2, BLOCK]
+    direct: Complexes  # [F·K, M], as H is
+    cascade: Floats  # [F·K·M, 2, P], or [F·M, 2, P] if factored
+    incident: Floats  # empty, or [F·K, 2, P] if factored
+    scratch: Floats  # [2, BLOCK]
     gain: float
-    energy: Floats  # of each element's cascade [P]
-    table: Floats
+    energy: Floats  # [P]: the squared norm of each element's cascade
+    table: Floats  # [S, 3, P]: each state's phasor, then 0 or NO_STATE. Empty for any phase
     elements: int
     devices: int
 
 
 @allocating_kernel
 def make_rows(links: Links, peak: float, codebook: Complexes, counts: Ints, stride: int) -> Rows:
-    """Take every `stride`th subcarrier.
+    """Pack every `stride`th subcarrier of a channel.
 
-    `peak` is the order of the cascade's largest entry, which float32 may not hold.
+    `peak` is the order of the cascade's largest entry, which float32 may not hold. `codebook` is
+    [1, S] or [N, S], and `counts` says how many states each of its rows really has.
     """
     _, antennas, devices = links.h_d.shape
-    count = len(range(stride // 2, len(links.h_d), stride))
+    subcarriers = len(range(stride // 2, len(links.h_d), stride))
     width = -(-links.elements // LANES) * LANES
-    # Rows a multiple of 4 KiB apart would all compete for the same lines of cache.
-    width += LANES * (width % 512 == 0)
-    direct = np.empty((count * devices, antennas), np.complex128)
+    if width % 512 == 0:
+        # Rows a multiple of 4 KiB apart would all compete for the same lines of cache.
+        width += LANES
+    direct = np.empty((subcarriers * devices, antennas), np.complex128)
     factored = len(links.cascade) == 0
-    cascade = _aligned(count * antennas * (1 if factored else devices), 2, width)
-    incident = _aligned(count * devices * factored, 2, width)
-    energy, column = _aligned(1, 3, width)[0], np.empty(links.elements, np.complex128)
+    cascade = _aligned(subcarriers * antennas * (1 if factored else devices), 2, width)
+    incident = _aligned(subcarriers * devices if factored else 0, 2, width)
+    energy = _aligned(1, 3, width)[0]  # the result, and two rows of scratch
+    column = np.empty(links.elements, np.complex128)
     energy.fill(0)
     table = _aligned(codebook.shape[1], 3, width)
     peak = peak if peak > 1e-300 else 1.0
-    for index in range(count):
-        f, first = stride // 2 + index * stride, index * devices
+    for index in range(subcarriers):
+        f = stride // 2 + index * stride
+        first = index * devices
         for k in range(devices):
             for m in range(antennas):
                 direct[first + k, m] = scaled(links.h_d[f, m, k], links.snr_scale)
                 if not factored:
-                    _split(
-                        links.cascade[f, m, k],
-                        1 / peak,
-                        cascade[(first + k) * antennas + m],
-                        energy[0],
-                    )
+                    row = (first + k) * antennas + m
+                    _pack(links.cascade[f, m, k], 1 / peak, cascade[row], energy[0])
         if factored:
-            _split_links(
-                links, f, peak, cascade[index * antennas :], incident[first:], energy, column
-            )
-    gain = peak * _fill_table(codebook, counts, links.elements, table) * links.snr_scale
-    lit = _aligned(1, 2, BLOCK)[0]
-    return Rows(direct, cascade, incident, lit, gain, energy[0], table, links.elements, devices)
+            onward = cascade[index * antennas :]
+            _pack_links(links, f, peak, onward, incident[first:], energy, column)
+    radius = _fill_table(codebook, counts, links.elements, table)
+    gain = peak * radius * links.snr_scale
+    scratch = _aligned(1, 2, BLOCK)[0]
+    return Rows(direct, cascade, incident, scratch, gain, energy[0], table, links.elements, devices)
 
 
 @allocating_kernel
 def _aligned(count: int, parts: int, width: int) -> Floats:
-    """Return float32 that starts on a line of cache."""
+    """Return an empty float32 array [count, parts, width] that starts on a line of cache."""
     size = count * parts * width
     block = np.empty(size + LANES, np.float32)
     skip = np.int64(-block.ctypes.data % np.uint64(4 * LANES)) // 4
@@ -94,15 +101,16 @@ def _aligned(count: int, parts: int, width: int) -> Floats:
 
 
 @allocating_kernel
-def planes(rows: Rows, count: int) -> Floats:
-    """Return `count` arrays of zero phasors."""
-    made = _aligned(count, 2, len(rows.energy))
-    made.fill(0)
-    return made
+def zero_phasors(rows: Rows, count: int) -> Floats:
+    """Return zeros [count, 2, P]."""
+    phasors = _aligned(count, 2, len(rows.energy))
+    phasors.fill(0)
+    return phasors
 
 
 @kernel
-def _split(source: Complexes, scale: float, row: Floats, energy: Floats) -> None:
+def _pack(source: Complexes, scale: float, row: Floats, energy: Floats) -> None:
+    """Write `source` [N] times `scale` into `row` [2, P], and add its squares to `energy` [P]."""
     real, imag = row[0], row[1]
     for n in range(len(source)):
         real[n], imag[n] = source[n].real * scale, source[n].imag * scale
@@ -113,7 +121,7 @@ def _split(source: Complexes, scale: float, row: Floats, energy: Floats) -> None
 
 
 @kernel
-def _split_links(
+def _pack_links(
     links: Links,
     f: int,
     peak: float,
@@ -122,77 +130,89 @@ def _split_links(
     energy: Floats,
     column: Complexes,
 ) -> None:
-    size, h_r = 1e-300, links.h_r[f]
+    """Pack subcarrier f's G into `onward` and its h_r into `incident`, each at about unit size.
+
+    Add their product's energy to `energy[0]`. Its other two rows, and `column`, are scratch.
+    """
+    h_r = links.h_r[f]
+    h_r_peak = 1e-300
     for n in range(links.elements):
         energy[1, n] = energy[2, n] = 0
         for entry in h_r[n]:
-            size = max(size, abs(entry.real), abs(entry.imag))
+            h_r_peak = max(h_r_peak, abs(entry.real), abs(entry.imag))
     for k in range(h_r.shape[1]):
         for n in range(links.elements):
             column[n] = h_r[n, k]
-        _split(column, 1 / size, incident[k], energy[1])
+        _pack(column, 1 / h_r_peak, incident[k], energy[1])
     for m in range(links.G.shape[1]):
-        _split(links.G[f, m], size / peak, onward[m], energy[2])
+        _pack(links.G[f, m], h_r_peak / peak, onward[m], energy[2])
     for n in range(links.elements):
         energy[0, n] += energy[1, n] * energy[2, n]
 
 
 @kernel
 def _fill_table(codebook: Complexes, counts: Ints, elements: int, table: Floats) -> float:
-    """Return the codebook's radius: half the farthest that a state is from its state 0."""
-    span = 0.0
+    """Fill `Rows.table`. Return the radius: half the farthest that a state is from state 0."""
+    squared_span = 0.0
     for n in range(len(codebook)):
         for s in range(codebook.shape[1]):
-            span = max(span, power(codebook[n, s] - codebook[n, 0]))
-    radius = span**0.5 / 2 if span > 1e-24 else 1.0
+            squared_span = max(squared_span, abs2(codebook[n, s] - codebook[n, 0]))
+    radius = squared_span**0.5 / 2 if squared_span > 1e-24 else 1.0
     table.fill(0)
-    step = int(len(codebook) > 1)
+    row_step = 1 if len(codebook) > 1 else 0  # a single row serves all elements
     for s in range(len(table)):
         for n in range(elements):
-            phasor = scaled(codebook[n * step, s], 1 / radius)
+            phasor = scaled(codebook[n * row_step, s], 1 / radius)
             table[s, 0, n], table[s, 1, n] = phasor.real, phasor.imag
-            table[s, 2, n] = 0 if s < counts[n * step] else NO_STATE
+            table[s, 2, n] = 0 if s < counts[n * row_step] else NO_STATE
     return radius
 
 
 @kernel
 def phasors_of(rows: Rows, states: Ints, phasors: Floats) -> None:
+    """Fill `phasors` [2, P] with those of the states [N]."""
     for n in range(rows.elements):
         phasors[0, n], phasors[1, n] = rows.table[states[n], 0, n], rows.table[states[n], 1, n]
 
 
 @kernel
 def entry_of(rows: Rows, k: int, m: int, n: int) -> complex:
-    """Return one entry of the cascade."""
+    """Return the packed cascade from element n to H[k, m]."""
     if len(rows.incident):
-        row = np.uint32(k) // np.uint32(rows.devices) * rows.direct.shape[1] + m
-        onward = complex(rows.cascade[row, 0, n], rows.cascade[row, 1, n])
+        subcarrier = np.uint32(k) // np.uint32(rows.devices)
+        onward_row = subcarrier * rows.direct.shape[1] + m
+        onward = complex(rows.cascade[onward_row, 0, n], rows.cascade[onward_row, 1, n])
         return onward * complex(rows.incident[k, 0, n], rows.incident[k, 1, n])
-    own = k * rows.direct.shape[1] + m
-    return complex(rows.cascade[own, 0, n], rows.cascade[own, 1, n])
+    row = k * rows.direct.shape[1] + m
+    return complex(rows.cascade[row, 0, n], rows.cascade[row, 1, n])
 
 
 @kernel
 def combine(rows: Rows, phasors: Floats, h: Complexes) -> None:
-    """Fill H [F·K, M]."""
-    devices, antennas = h.shape
+    """Fill H [F·K, M] with `direct + gain · cascade @ phasors`.
+
+    In the loops, a + jb is a row of the channel, and x + jy is what it is multiplied by.
+    """
+    h_rows, antennas = h.shape
     factored = len(rows.incident) > 0
-    for k in range(devices):
+    for k in range(h_rows):
         for m in range(antennas):
             h[k, m] = rows.direct[k, m]
     for first in range(0, phasors.shape[1], BLOCK):
         block = slice(first, first + BLOCK)
-        for k in range(devices):
+        for k in range(h_rows):
             x, y = phasors[0, block], phasors[1, block]
-            if factored:
+            if factored:  # first h_r · phasors: the wave that leaves each element
                 a, b = rows.incident[k, 0, block], rows.incident[k, 1, block]
                 for n in range(len(a)):
-                    lit_x, lit_y = a[n] * x[n] - b[n] * y[n], a[n] * y[n] + b[n] * x[n]
-                    rows.lit[0, n], rows.lit[1, n] = lit_x, lit_y
-                x, y = rows.lit[0], rows.lit[1]
-            shared = np.int64(np.uint32(k) // np.uint32(rows.devices)) if factored else k
+                    leaving_real = a[n] * x[n] - b[n] * y[n]
+                    leaving_imag = a[n] * y[n] + b[n] * x[n]
+                    rows.scratch[0, n], rows.scratch[1, n] = leaving_real, leaving_imag
+                x, y = rows.scratch[0], rows.scratch[1]
+            # The devices of a subcarrier share its rows of G.
+            row_group = np.int64(np.uint32(k) // np.uint32(rows.devices)) if factored else k
             for m in range(antennas):
-                row = shared * antennas + m
+                row = row_group * antennas + m
                 a, b = rows.cascade[row, 0, block], rows.cascade[row, 1, block]
                 real = imag = np.float32(0)
                 for n in range(len(a)):
@@ -202,49 +222,55 @@ def combine(rows: Rows, phasors: Floats, h: Complexes) -> None:
 
 
 @kernel
-def pull_back(rows: Rows, direction: Complexes, pull: Floats) -> float:
-    """Turn a direction of H into one of the phasors [2, P], and return the unit of that.
+def pull_back(rows: Rows, direction: Complexes, downhill: Floats) -> float:
+    """Fill `downhill` [2, P] with `cascadeᴴ @ direction`, over a unit which is returned.
 
-    Moving phasor n by δ lowers the cost by `unit · Re(δ* · pull[n])`, to first order.
+    If `direction` is minus the gradient in H, then moving phasor n by δ lowers the cost by
+    `unit · Re(δ* · downhill[n])`, to first order. In the loops, a + jb is a row of the channel,
+    and x + jy is the sum so far.
     """
-    devices, antennas = direction.shape
-    factored, size = len(rows.incident) > 0, 1e-300
-    for k in range(devices):
+    h_rows, antennas = direction.shape
+    factored = len(rows.incident) > 0
+    peak = 1e-300
+    for k in range(h_rows):
         for m in range(antennas):
-            size = max(size, abs(direction[k, m].real), abs(direction[k, m].imag))
-    clear(pull[0])
-    clear(pull[1])
+            peak = max(peak, abs(direction[k, m].real), abs(direction[k, m].imag))
+    clear(downhill[0])
+    clear(downhill[1])
     # Backwards, so as to start with the blocks that `combine` left in the cache.
-    for first in range((pull.shape[1] - 1) // BLOCK * BLOCK, -1, -BLOCK):
+    for first in range((downhill.shape[1] - 1) // BLOCK * BLOCK, -1, -BLOCK):
         block = slice(first, first + BLOCK)
-        pull_x, pull_y = pull[0, block], pull[1, block]
-        for k in range(devices):
-            x, y = pull_x, pull_y
-            if factored:
-                x, y = rows.lit[0, : len(x)], rows.lit[1, : len(x)]
+        downhill_real, downhill_imag = downhill[0, block], downhill[1, block]
+        for k in range(h_rows):
+            x, y = downhill_real, downhill_imag
+            if factored:  # first back through G, into the scratch rows
+                x, y = rows.scratch[0, : len(x)], rows.scratch[1, : len(x)]
                 clear(x)
                 clear(y)
-            shared = np.int64(np.uint32(k) // np.uint32(rows.devices)) if factored else k
+            row_group = np.int64(np.uint32(k) // np.uint32(rows.devices)) if factored else k
             for m in range(antennas):
-                row = shared * antennas + m
+                row = row_group * antennas + m
                 a, b = rows.cascade[row, 0, block], rows.cascade[row, 1, block]
-                weight = scaled(direction[k, m], 1 / size)
+                weight = scaled(direction[k, m], 1 / peak)
                 real, imag = np.float32(weight.real), np.float32(weight.imag)
                 for n in range(len(a)):
-                    along, across = a[n] * real + b[n] * imag, a[n] * imag - b[n] * real
-                    x[n] += along
-                    y[n] += across
-            if factored:
+                    term_real = a[n] * real + b[n] * imag
+                    term_imag = a[n] * imag - b[n] * real
+                    x[n] += term_real
+                    y[n] += term_imag
+            if factored:  # then back through h_r
                 a, b = rows.incident[k, 0, block], rows.incident[k, 1, block]
                 for n in range(len(a)):
-                    along, across = a[n] * x[n] + b[n] * y[n], a[n] * y[n] - b[n] * x[n]
-                    pull_x[n] += along
-                    pull_y[n] += across
-    return size * rows.gain
+                    term_real = a[n] * x[n] + b[n] * y[n]
+                    term_imag = a[n] * y[n] - b[n] * x[n]
+                    downhill_real[n] += term_real
+                    downhill_imag[n] += term_imag
+    return peak * rows.gain
 
 
 @kernel
 def dot(first: Floats, second: Floats) -> float:
+    """Return the real inner product of two arrays [2, P]."""
     total = np.float32(0)
     for n in range(first.shape[1]):
         total += first[0, n] * second[0, n] + first[1, n] * second[1, n]
@@ -253,6 +279,6 @@ def dot(first: Floats, second: Floats) -> float:
 
 @kernel
 def clear(row: Floats) -> None:
-    """Numba's own `fill` does not vectorize."""
+    """Set a row to zero. Numba's `fill` does not vectorize."""
     for n in range(len(row)):
         row[n] = 0

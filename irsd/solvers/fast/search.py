@@ -1,97 +1,139 @@
-"""The local stages, on the true objective: one element at a time, or along the gradient."""
+"""The local stages of the search, on the true objective.
+
+With a codebook, `sweep` changes one element at a time. With continuous phases, `descend_phases`
+follows the gradient.
+"""
 
 import math
 
 import numpy as np
 
 from irsd.model.values import Ints
+from irsd.solvers.fast.arithmetic import scaled
 from irsd.solvers.fast.jit import kernel, now
-from irsd.solvers.fast.objective import cost, scaled
+from irsd.solvers.fast.objective import cost
 from irsd.solvers.fast.rows import dot, entry_of
-from irsd.solvers.fast.workspace import Workspace, evaluate, find_pull
+from irsd.solvers.fast.workspace import Workspace, evaluate, find_downhill
 
-MIN_GAIN = 1e-6  # of the cost, for a change to be worth making
+# The share of the cost that a change must save to be worth making.
+MIN_GAIN = 1e-6
 # A change also adds its own energy to H, which the gradient does not see. This share of
 # that gain is granted before a change is ruled out.
 ENERGY_CREDIT = 0.5
-SOFTNESS = 0.02  # nats; from 0.005 to 0.05 it hardly matters
-GLIDE_STEPS = 25
-GLIDE_MOMENTUM = 0.9
+# Nats over which the cost's kinks are rounded. From 0.005 to 0.05 it hardly matters.
+SOFTNESS = 0.02
+
+DESCENT_STEPS = 25  # in one call of `descend_phases`
+DESCENT_MOMENTUM = 0.9  # the share of the last turn that a step keeps
+FIRST_STEP_SIZE = 0.3  # about the radians that a typical element turns by
+STEP_GROWTH = 1.15  # after a step that lowered the cost
+STEP_SHRINKAGE = 0.3  # after one that did not
 
 
 @kernel
 def sweep(work: Workspace, states: Ints, temperature: float) -> float:
     """Offer each element its most promising other state, and return the cost then.
 
-    `h` must be that of `states`, and stays so. Above temperature 0, a change for the
-    worse is accepted by Metropolis's rule.
+    `work.h` must be that of `states`, and stays so. The gradient predicts each change's gain, and
+    only a change that may be accepted is evaluated. Above temperature 0, a change for the worse
+    is accepted by Metropolis's rule.
     """
-    rows, table = work.rows, work.rows.table
+    rows = work.rows
+    table = rows.table
+    downhill = work.downhill
     current = cost(work.objective, work.h)
-    unit, credit = find_pull(work, current, SOFTNESS)
-    credit *= ENERGY_CREDIT * rows.gain**2
+    unit, energy_gain = find_downhill(work, current, SOFTNESS)
+    energy_gain *= ENERGY_CREDIT * rows.gain**2
     for n in range(rows.elements):
-        allowed = -MIN_GAIN * current
+        allowed_rise = -MIN_GAIN * current
         if temperature > 0:
-            allowed = -temperature * math.log(1 - np.random.random())
-        held, offered, promise, change = states[n], 0, -math.inf, 0j
+            allowed_rise = -temperature * math.log(1 - np.random.random())
+
+        held = states[n]
+        offered = 0
+        predicted_gain = -math.inf
+        change = 0j
         for s in range(len(table)):
-            real, imag = table[s, 0, n] - table[held, 0, n], table[s, 1, n] - table[held, 1, n]
-            gain = unit * (real * work.pull[0, n] + imag * work.pull[1, n])
-            gain += credit * rows.energy[n] * (real * real + imag * imag)
-            if gain > promise and s != held and table[s, 2, n] == 0:
-                offered, promise, change = s, gain, complex(real, imag)
-        if -promise < allowed:
-            moved = _try_change(work, n, scaled(change, rows.gain), current + allowed)
-            if moved < current + allowed:
-                states[n], current = offered, moved
+            real = table[s, 0, n] - table[held, 0, n]
+            imag = table[s, 1, n] - table[held, 1, n]
+            gain = unit * (real * downhill[0, n] + imag * downhill[1, n])
+            gain += energy_gain * rows.energy[n] * (real * real + imag * imag)
+            # Row 2 of the table is 0 for the states that the element has.
+            if gain > predicted_gain and s != held and table[s, 2, n] == 0:
+                offered = s
+                predicted_gain = gain
+                change = complex(real, imag)
+
+        if -predicted_gain < allowed_rise:
+            changed_cost = _try_change(work, n, scaled(change, rows.gain), current + allowed_rise)
+            if changed_cost < current + allowed_rise:
+                states[n] = offered
+                current = changed_cost
             if now() > work.stop_at:
                 break
     return current
 
 
 @kernel
-def _try_change(work: Workspace, element: int, change: complex, bar: float) -> float:
-    """Return the cost with one phasor changed, and keep that H if it is under the bar."""
-    h, trial = work.h, work.trial
-    devices, antennas = h.shape
-    for k in range(devices):
+def _try_change(work: Workspace, element: int, change: complex, cost_to_beat: float) -> float:
+    """Return the cost with one phasor changed, and keep that H if it is under `cost_to_beat`."""
+    h = work.h
+    trial = work.trial
+    h_rows, antennas = h.shape
+    for k in range(h_rows):
         for m in range(antennas):
             trial[k, m] = h[k, m] + change * entry_of(work.rows, k, m, element)
-    moved = cost(work.objective, trial)
-    if moved < bar:
-        for k in range(devices):
+    changed_cost = cost(work.objective, trial)
+    if changed_cost < cost_to_beat:
+        for k in range(h_rows):
             for m in range(antennas):
                 h[k, m] = trial[k, m]
-    return moved
+    return changed_cost
 
 
 @kernel
-def glide(work: Workspace) -> float:
-    """Take some steps down the gradient with continuous phases, and return the cost then."""
-    phasors, kept, velocity, turn = work.phasors, work.scratch[0], work.scratch[1], work.scratch[2]
+def descend_phases(work: Workspace) -> float:
+    """Turn continuous phases down the gradient, with momentum. Return the least cost reached.
+
+    `work.phasors` is left at that point.
+    """
+    phasors = work.phasors
+    downhill = work.downhill
+    elements = work.rows.elements
+    best = work.scratch[0]  # the phasors with the least cost
+    velocity = work.scratch[1]  # row 0: the angle of the last step
+    torque = work.scratch[2]  # row 0: the part of `downhill` that turns the phasor
     velocity.fill(0)
-    current, rate, moved = math.inf, 0.0, evaluate(work)
-    for step in range(GLIDE_STEPS + 1):
-        if moved < current:
-            current, rate = moved, rate * 1.15
-            find_pull(work, moved, SOFTNESS)
-            scale = math.sqrt(work.rows.elements / max(dot(work.pull, work.pull), 1e-36))
-            for n in range(work.rows.elements):
-                kept[0, n], kept[1, n] = phasors[0, n], phasors[1, n]
-                turn[0, n] = scale * (kept[0, n] * work.pull[1, n] - kept[1, n] * work.pull[0, n])
+    best_cost = math.inf
+    step_size = 0.0
+    value = evaluate(work)
+    for step in range(DESCENT_STEPS + 1):
+        if value < best_cost:
+            best_cost = value
+            step_size = step_size * STEP_GROWTH
+            find_downhill(work, value, SOFTNESS)
+            scale = math.sqrt(elements / max(dot(downhill, downhill), 1e-36))
+            for n in range(elements):
+                best[0, n], best[1, n] = phasors[0, n], phasors[1, n]
+                torque[0, n] = scale * (best[0, n] * downhill[1, n] - best[1, n] * downhill[0, n])
         else:
-            rate *= 0.3
+            step_size *= STEP_SHRINKAGE
             velocity.fill(0)
-        rate = 0.3 if step == 0 else rate
-        if step == GLIDE_STEPS or now() > work.stop_at:
+        if step == 0:
+            step_size = FIRST_STEP_SIZE
+        if step == DESCENT_STEPS or now() > work.stop_at:
             break
-        for n in range(work.rows.elements):
-            angle = np.float32(GLIDE_MOMENTUM) * velocity[0, n] + np.float32(rate) * turn[0, n]
-            real, imag = kept[0, n] - angle * kept[1, n], kept[1, n] + angle * kept[0, n]
+        for n in range(elements):
+            angle = np.float32(DESCENT_MOMENTUM) * velocity[0, n]
+            angle += np.float32(step_size) * torque[0, n]
+            # Along the tangent, and then back onto the unit circle.
+            real = best[0, n] - angle * best[1, n]
+            imag = best[1, n] + angle * best[0, n]
             shrink = np.float32(1) / np.sqrt(real * real + imag * imag)
-            velocity[0, n], phasors[0, n], phasors[1, n] = angle, shrink * real, shrink * imag
-        moved = evaluate(work)
-    for n in range(work.rows.elements):
-        phasors[0, n], phasors[1, n] = kept[0, n], kept[1, n]
-    return current
+            new_real, new_imag = shrink * real, shrink * imag
+            velocity[0, n] = angle
+            phasors[0, n], phasors[1, n] = new_real, new_imag
+        value = evaluate(work)
+    for n in range(elements):
+        phasors[0, n], phasors[1, n] = best[0, n], best[1, n]
+    return best_cost

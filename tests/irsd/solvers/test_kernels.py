@@ -11,13 +11,16 @@ from irsd.solvers import fast
 from sim_hardware.world.scenario import Scenario, complex_normal
 from tests.support import reference
 
-objective, relaxation, rows = fast.objective, fast.relaxation, fast.rows
+gradient = fast.gradient
+objective = fast.objective
+relaxation = fast.relaxation
+rows = fast.rows
 
 
 @pytest.fixture(autouse=True)
 def _interpreted(monkeypatch):
     """To compile each for Python takes a minute. The solvers' tests check the compiled whole."""
-    for module in (objective, relaxation, rows, fast.edge):
+    for module in (gradient, objective, relaxation, rows, fast.edge):
         for name, value in vars(module).items():
             if hasattr(value, "py_func"):
                 monkeypatch.setattr(module, name, value.py_func)
@@ -46,7 +49,7 @@ def test_the_objective_and_its_gradient(edge_hz):
     )
     assert objective.cost(made, h) == pytest.approx(here, rel=1e-10)
     assert made.errors[0] == pytest.approx(np.linalg.inv(np.eye(4) + h.conj() @ h.T).diagonal())
-    objective.descent(made, h, here, 0.0, direction)
+    gradient.descent(made, h, here, 0.0, direction)
     assert np.vdot(direction, step).real == pytest.approx((behind - ahead) / 2, rel=1e-4)
 
 
@@ -68,7 +71,8 @@ def test_each_objective_and_its_gradient_over_subcarriers(kind, name):
     around = np.array([h - step, h, h + step]).reshape(3, 2, 4, 3).swapaxes(2, 3) / SCALE
     behind, here, ahead = costs_of(OBJECTIVES[kind], around, tasks, CELLS[name])
     assert objective.cost(made, h) == pytest.approx(here, rel=1e-10)
-    objective.descent(made, h, here, 0.0, direction := np.empty_like(h))
+    direction = np.empty_like(h)
+    gradient.descent(made, h, here, 0.0, direction)
     assert np.vdot(direction, step).real == pytest.approx((behind - ahead) / 2, rel=1e-4, abs=1e-15)
 
 
@@ -84,16 +88,16 @@ def test_rows_give_h_and_carry_a_gradient_back(factored, elements):
         0.5 * SCALE * cascade[1, 3, 20]
     )
 
-    phasors, pull = rows.planes(made, 2)
+    phasors, downhill = rows.zero_phasors(made, 2)
     states, h = np.arange(elements) % 3, np.empty((4, 3), complex)
     rows.phasors_of(made, states, phasors)
     rows.combine(made, phasors, h)
     expected = SCALE * channel.combined(codebook.reflection(states)).T
     assert h == pytest.approx(expected, rel=1e-4)
 
-    unit = rows.pull_back(made, h, pull)
+    unit = rows.pull_back(made, h, downhill)
     expected = 0.5 * SCALE * np.einsum("mkn,km->n", cascade.conj(), h)
-    assert unit * (pull[0] + 1j * pull[1])[:elements] == pytest.approx(expected, rel=1e-4)
+    assert unit * (downhill[0] + 1j * downhill[1])[:elements] == pytest.approx(expected, rel=1e-4)
 
 
 @pytest.mark.parametrize("count", [2, 3])
