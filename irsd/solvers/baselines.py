@@ -7,6 +7,7 @@ from irsd.solvers.problem import Problem, Solution, no_worse_than_start
 
 
 def random_phases(problem: Problem) -> Complexes:
+    """Return unit reflections [N] with uniform phases, drawn from the problem's seed."""
     generator = np.random.default_rng(problem.seed)
     phases: Complexes = np.exp(2j * np.pi * generator.random(problem.channel.elements))
     return phases

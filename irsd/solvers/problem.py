@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 from irsd.model.cell import Cell, Tasks
 from irsd.model.channel import Channel
@@ -15,53 +15,59 @@ from irsd.model.values import Complexes, Ints
 StopReason: TypeAlias = Literal["converged", "iteration-limit", "deadline"]
 
 
+class Start(NamedTuple):
+    """The pattern that a solver starts from."""
+
+    states: Ints | None  # [N]; None with continuous phases
+    reflection: Complexes  # [N]
+
+
 @dataclass(slots=True)
 class Problem:
-    """Problem P0, and how to go about it.
-
-    `start` holds states, or reflections where there is no codebook.
-    `stop_at` is on the clock of `time.perf_counter`.
-    """
+    """A pattern to be chosen (the paper's Problem P0), and how to go about it."""
 
     channel: Channel
     tasks: Tasks
     cell: Cell
-    codebook: Codebook | None
-    start: Ints | Complexes | None
-    stop_at: float
-    effort: int
+    codebook: Codebook | None  # None means continuous phases
+    start: Ints | Complexes | None  # states [N], or reflections where there is no codebook
+    stop_at: float  # the deadline, on the clock of `time.perf_counter`
+    effort: int  # how many restarts `fast` adds
     seed: int
     objective: str = "latency"
 
     def overdue(self) -> bool:
+        """Tell whether the deadline has passed."""
         return time.perf_counter() >= self.stop_at
 
     def allocate(self, reflection: Complexes) -> Allocation:
+        """Return the best detector, offloading and edge shares under a reflection [N]."""
         return allocate_for(self.channel, reflection, self.tasks, self.cell, self.objective)
 
     def cost(self, reflection: Complexes) -> float:
+        """Return the objective's cost under a reflection [N]. Lower is better."""
         return cost_of(self.objective, self.channel.combined(reflection), self.tasks, self.cell)
 
-    def start_pattern(self) -> tuple[Ints | None, Complexes] | None:
-        """Return the start's states and reflection."""
+    def start_pattern(self) -> Start | None:
+        """Return the start's states and reflection, if there is a start."""
         if self.start is None:
             return None
         if self.codebook is None:
-            return None, self.start.astype(complex)
+            return Start(None, self.start.astype(complex))
         states = self.start.real.astype(int)
-        return states, self.codebook.reflection(states)
+        return Start(states, self.codebook.reflection(states))
 
 
 @dataclass(slots=True)
 class Solution:
-    """A pattern with its allocation. `trace` is the cost at the start and after each step."""
+    """The pattern that a solver chose, with its allocation."""
 
-    states: Ints | None
-    reflection: Complexes
+    states: Ints | None  # [N]; None with continuous phases
+    reflection: Complexes  # [N]
     allocation: Allocation
-    trace: tuple[float, ...]
+    trace: tuple[float, ...]  # the cost at the start and after each step
     stop_reason: StopReason = "converged"
-    continuous_latency_s: float | None = None
+    continuous_latency_s: float | None = None  # before rounding, from a solver that rounds
 
 
 Solver: TypeAlias = Callable[[Problem], Solution]
@@ -70,7 +76,8 @@ Solver: TypeAlias = Callable[[Problem], Solution]
 def no_worse_than_start(problem: Problem, solution: Solution) -> Solution:
     """Put the start back, unless the solution beats it."""
     start = problem.start_pattern()
-    if start is not None and problem.cost(start[1]) <= problem.cost(solution.reflection):
-        solution.states, solution.reflection = start
-        solution.allocation = problem.allocate(start[1])
+    if start is not None and problem.cost(start.reflection) <= problem.cost(solution.reflection):
+        solution.states = start.states
+        solution.reflection = start.reflection
+        solution.allocation = problem.allocate(start.reflection)
     return solution

@@ -31,7 +31,7 @@ from irsd.solvers.problem import Problem, Solver, StopReason
 from irsd.solvers.reduction import solve_for_counted, solve_reduced
 from irsd.solvers.stored import best_stored
 
-# Imported when used: `fast` brings in Numba.
+# Each solver's module and function. It is imported when used, as `fast` brings in Numba.
 SOLVERS = {
     "fast": ("irsd.solvers.fast", "fast"),
     "bcd": ("irsd.solvers.bcd", "bcd"),
@@ -39,8 +39,12 @@ SOLVERS = {
     "random-phase": ("irsd.solvers.baselines", "random_phase"),
     "no-irs": ("irsd.solvers.baselines", "no_irs"),
 }
-DEFAULT_SOLVER, STORED = "fast", "stored"
+DEFAULT_SOLVER = "fast"
+# The solver that a decision names when it was chosen from a list of patterns.
+STORED = "stored"
+# The most restarts that may be asked for.
 MAX_EFFORT = 10_000
+# The objectives that a solver cannot optimize.
 _CANNOT_SERVE = {"bcd": ("rate", "power", "worst")}
 
 
@@ -67,18 +71,23 @@ class Decision(Allocation):
     trace: tuple[float, ...]
     stop_reason: StopReason
     continuous_latency_s: float | None
-    _bare_dbm: Callable[[], Floats] = field(kw_only=True, repr=False, default=partial(np.empty, 0))
+    _find_no_irs_dbm: Callable[[], Floats] = field(
+        kw_only=True, repr=False, default=partial(np.empty, 0)
+    )
 
     @property
     def no_irs_power_dbm(self) -> Floats:
-        return self._bare_dbm()
+        """The power [K] that would be received with no surface. It is computed when asked for."""
+        return self._find_no_irs_dbm()
 
     @property
     def iterations(self) -> int:
+        """How many steps the solver took."""
         return len(self.trace) - 1
 
     @property
     def converged(self) -> bool:
+        """Whether the solver finished, with no deadline or limit cutting it short."""
         return self.stop_reason == "converged"
 
 
@@ -113,6 +122,7 @@ def solve(
     """
     if objective != "latency" or solver != DEFAULT_SOLVER:
         check_serves(solver, objective)
+    # Loaded before the clock starts, as that may compile. Stored patterns need no solver.
     run = load_solver(solver) if patterns is None or solver == "no-irs" else None
     stop_at = math.inf
     if deadline_s is not None:
@@ -120,7 +130,8 @@ def solve(
     _check_parts(channel, cell, codebook)
     tasks = Tasks.of(devices, channel.devices)
     if tasks.tx_power_dbm is not None:
-        channel, tasks = _boosted(channel, tasks.boosts(cell)), Tasks(tasks.table)
+        channel = _boosted(channel, tasks.boosts(cell))
+        tasks = Tasks(tasks.table)
         check_snr(channel.peak_gain, cell)
     problem = Problem(
         channel,
@@ -138,26 +149,28 @@ def solve(
         if groups is not None:
             raise BadInput("groups and patterns exclude each other")
         stored = patterns if isinstance(patterns, StoredPatterns) else StoredPatterns(patterns)
-        run, solver = partial(best_stored, stored=stored, fixed=fixed), STORED
+        run = partial(best_stored, stored=stored, fixed=fixed)
+        solver = STORED
     elif (fixed not in (None, {}) or groups is not None) and solver != "no-irs":
         run = partial(solve_reduced, run, fixed=fixed, groups=groups)
-    found = solve_for_counted(run, problem)
-    best = found.allocation
+
+    solution = solve_for_counted(run, problem)
+    allocation = solution.allocation
     return Decision(
-        best.detector,
-        best.rate_bps,
-        best.offload_bits,
-        best.edge_hz,
-        best.device_latency_s,
-        best.latency_s,
-        found.states,
-        found.reflection,
+        allocation.detector,
+        allocation.rate_bps,
+        allocation.offload_bits,
+        allocation.edge_hz,
+        allocation.device_latency_s,
+        allocation.latency_s,
+        solution.states,
+        solution.reflection,
         solver,
-        found.trace,
-        found.stop_reason,
-        found.continuous_latency_s,
-        power_dbm=best.power_dbm,
-        _bare_dbm=partial(received_dbm, channel.h_d, cell),
+        solution.trace,
+        solution.stop_reason,
+        solution.continuous_latency_s,
+        power_dbm=allocation.power_dbm,
+        _find_no_irs_dbm=partial(received_dbm, channel.h_d, cell),
     )
 
 
@@ -168,11 +181,15 @@ def _boosted(channel: Channel, boosts: Floats | float) -> Channel:
 
 
 def check_serves(solver: str, objective: str) -> None:
-    if check_objective(objective) in _CANNOT_SERVE.get(check_solver_name(solver), ()):
+    """Refuse an unknown solver or objective, or a solver that cannot optimize that objective."""
+    check_objective(objective)
+    check_solver_name(solver)
+    if objective in _CANNOT_SERVE.get(solver, ()):
         raise BadInput(f"solver {solver!r} cannot serve the objective {objective!r}: use 'fast'")
 
 
 def check_solver_name(name: str) -> str:
+    """Return the name of a solver, or refuse an unknown one."""
     if not isinstance(name, str) or name not in SOLVERS:
         raise BadInput(f"solver {quoted(name)} is unknown: choose from {', '.join(SOLVERS)}")
     return name
@@ -191,6 +208,7 @@ def _import_solver(name: str) -> Solver:
 
 
 def _check_parts(channel: Channel, cell: Cell, codebook: Codebook | None) -> None:
+    """Refuse arguments of the wrong type, and ones that do not fit together."""
     if not isinstance(channel, Channel):
         raise BadInput(f"channel must be an irsd.Channel, not {quoted(channel)}")
     if not isinstance(cell, Cell):
@@ -208,6 +226,7 @@ def _check_parts(channel: Channel, cell: Cell, codebook: Codebook | None) -> Non
 
 
 def _checked_start(start: ArrayLike, codebook: Codebook | None, elements: int) -> Ints | Complexes:
+    """Return the start as states [N] or, with no codebook, as unit reflections [N]."""
     if codebook is not None:
         table = codebook.reflections
         counts = len(table) if table.ndim == 1 else codebook.state_counts(elements)
@@ -215,5 +234,6 @@ def _checked_start(start: ArrayLike, codebook: Codebook | None, elements: int) -
     reflection = numeric_array("start", start)
     if reflection.shape != (elements,):
         raise BadInput(f"start has shape {list(reflection.shape)}, expected [N={elements}]")
-    phases: Complexes = np.exp(1j * np.angle(frozen_complex("start", reflection, 1e300)[0]))
+    finite, _ = frozen_complex("start", reflection, 1e300)
+    phases: Complexes = np.exp(1j * np.angle(finite))
     return phases

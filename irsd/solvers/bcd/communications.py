@@ -1,4 +1,9 @@
-"""Algorithms 2 and 3: the detector and the phases, for a fixed computing setting."""
+"""Algorithms 2 and 3 of Bai et al.: the detector and the phases, for fixed offloading.
+
+They minimize the weighted upload time Σ ϖₖℓₖ/Rₖ, where device k has weight ϖₖ and sends ℓₖ bits at
+rate Rₖ. Algorithm 2 turns that sum of ratios into a weighted sum of rates, with λₖ standing for
+1/Rₖ and βₖ for ϖₖℓₖ/Rₖ. Algorithm 3 maximizes that sum.
+"""
 
 from dataclasses import dataclass
 
@@ -10,12 +15,12 @@ from irsd.model.values import Complexes, Floats
 from irsd.solvers.bcd.majorization import WeightedMse, minimize_weighted_mse
 from irsd.solvers.problem import Problem
 
-TOLERANCE = 1e-3  # the paper's ε
-MAX_WMMSE_STEPS = 50
-MAX_NEWTON_STEPS = 20
-NEWTON_DAMPING = 0.9  # ζ
-NEWTON_DECREASE = 0.01  # ε₃
-MAX_BACKTRACKS = 50
+TOLERANCE = 1e-3  # the relative change at which a loop stops: the paper's ε
+MAX_WMMSE_STEPS = 50  # of Algorithm 3
+MAX_NEWTON_STEPS = 20  # of Algorithm 2
+NEWTON_DAMPING = 0.9  # what each backtrack multiplies a Newton step by: the paper's ζ
+NEWTON_DECREASE = 0.01  # the share of the residual that a whole step must remove: the paper's ε₃
+MAX_BACKTRACKS = 50  # of one Newton step
 MIN_NATS = 7e-13  # a device that is slower than this has no rate to divide by
 
 
@@ -33,6 +38,7 @@ class Link:
 
     @classmethod
     def at(cls, problem: Problem, phases: Complexes) -> "Link":
+        """Return the link under the phases [N], with the best detector."""
         detector, errors = mmse(problem.channel.combined(phases) * snr_scale(problem.cell))
         nats = np.maximum(-np.log(np.atleast_2d(errors)).mean(axis=0), MIN_NATS)
         return cls(phases, detector, errors, rates_of(nats, problem.cell, len(nats)))
@@ -40,7 +46,8 @@ class Link:
 
 def maximize_weighted_rate(problem: Problem, link: Link, rate_weights: Floats) -> Link:
     """Algorithm 3: maximize Σ λₖβₖRₖ by weighted MMSE."""
-    channel, scale = problem.channel, snr_scale(problem.cell)
+    channel = problem.channel
+    scale = snr_scale(problem.cell)
     rate_weights = rate_weights / rate_weights.max()
     for _ in range(MAX_WMMSE_STEPS):
         if problem.overdue():
@@ -48,7 +55,8 @@ def maximize_weighted_rate(problem: Problem, link: Link, rate_weights: Floats) -
         mse_weights = rate_weights / link.errors  # Υ
         mse = WeightedMse.of(channel.h_d, channel.cascade, scale, link.detector, mse_weights)
         before = rate_weights @ link.rate_bps
-        link = Link.at(problem, minimize_weighted_mse(mse, link.phases, problem.overdue))
+        phases = minimize_weighted_mse(mse, link.phases, problem.overdue)
+        link = Link.at(problem, phases)
         after = rate_weights @ link.rate_bps
         if abs(after - before) <= TOLERANCE * after:
             break
@@ -60,7 +68,7 @@ def minimize_upload_time(problem: Problem, link: Link, offload_bits: Floats) -> 
 
     The sum can rise from one step to the next, so the best point is returned.
     """
-    load = problem.tasks.weights * offload_bits
+    load = problem.tasks.weights * offload_bits  # ϖℓ
     inverse_rate: Floats = 1 / link.rate_bps  # λ
     ratio: Floats = load / link.rate_bps  # β
     if not (inverse_rate * ratio).any():
@@ -84,13 +92,15 @@ def newton_step(
 ) -> tuple[Floats, Floats]:
     """Return λ and β after the modified Newton step, with the first ζⁱ that gains enough."""
     chi, kappa = _residuals(inverse_rate, ratio, rate_bps, load)
-    size = chi @ chi + kappa @ kappa
-    for power in range(1, MAX_BACKTRACKS):
-        step = NEWTON_DAMPING**power
-        moved = inverse_rate - step * chi / rate_bps, ratio - step * kappa / rate_bps
-        new_chi, new_kappa = _residuals(*moved, rate_bps, load)
-        if new_chi @ new_chi + new_kappa @ new_kappa <= (1 - NEWTON_DECREASE * step) ** 2 * size:
-            return moved
+    residual = chi @ chi + kappa @ kappa
+    for backtracks in range(1, MAX_BACKTRACKS):
+        step = NEWTON_DAMPING**backtracks
+        new_inverse_rate = inverse_rate - step * chi / rate_bps
+        new_ratio = ratio - step * kappa / rate_bps
+        new_chi, new_kappa = _residuals(new_inverse_rate, new_ratio, rate_bps, load)
+        new_residual = new_chi @ new_chi + new_kappa @ new_kappa
+        if new_residual <= (1 - NEWTON_DECREASE * step) ** 2 * residual:
+            return new_inverse_rate, new_ratio
     return inverse_rate, ratio
 
 

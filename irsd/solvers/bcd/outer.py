@@ -1,7 +1,8 @@
-"""Algorithms 4 and 5, and the rounding of their phases to a codebook."""
+"""The outer loops of Bai et al. (Algorithms 4 and 5), and the rounding of their phases."""
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,27 +14,37 @@ from irsd.solvers.bcd.communications import TOLERANCE, Link, minimize_upload_tim
 from irsd.solvers.problem import Problem, Solution, StopReason, no_worse_than_start
 from irsd.solvers.subcarriers import strides, thinned
 
-MAX_ITERATIONS = 50
+MAX_ITERATIONS = 50  # of the outer loop
 
-# Phases [N], their latency, and the value whose relative change stops the loop.
-Iterate = tuple[Complexes, float, float]
+
+class Iterate(NamedTuple):
+    """Where an algorithm stands after one pass of its outer loop."""
+
+    phases: Complexes  # [N]
+    latency_s: float
+    progress: float  # the value whose relative change stops the loop
 
 
 def bcd(problem: Problem) -> Solution:
     """Optimize continuous phases on the paper's link, round them, and allocate on the true one."""
     start = problem.start_pattern()
-    phases = random_phases(problem) if start is None else np.exp(1j * np.angle(start[1]))
-    channel = thinned(problem.channel, strides(problem.channel)[1])
+    phases = random_phases(problem) if start is None else np.exp(1j * np.angle(start.reflection))
+    _, fine_stride = strides(problem.channel)
+    channel = thinned(problem.channel, fine_stride)
     algorithm = single_device if channel.devices == channel.subcarriers == 1 else many_devices
-    papers = replace(problem, channel=channel, cell=with_papers_link(problem.cell))
-    phases, trace, stop_reason = _converge(problem, algorithm(papers, phases))
+    as_in_paper = replace(problem, channel=channel, cell=with_papers_link(problem.cell))
+    phases, trace, stop_reason = _converge(problem, algorithm(as_in_paper, phases))
 
-    states, reflection = None, phases
+    states = None
+    reflection = phases
     if problem.codebook is not None:
         states = problem.codebook.nearest(phases)
         reflection = problem.codebook.reflection(states)
     allocation = problem.allocate(reflection)
-    continuous_s = min(trace) if papers.cell == problem.cell else problem.allocate(phases).latency_s
+    if as_in_paper.cell == problem.cell:
+        continuous_s = min(trace)
+    else:
+        continuous_s = problem.allocate(phases).latency_s
     solution = Solution(states, reflection, allocation, trace, stop_reason, continuous_s)
     return no_worse_than_start(problem, solution)
 
@@ -43,20 +54,22 @@ def many_devices(problem: Problem, phases: Complexes) -> Iterator[Iterate]:
     link = Link.at(problem, phases)
     while True:
         offload_bits, latency_s = computing_setting(problem, link.rate_bps)
-        yield link.phases, latency_s, latency_s
+        yield Iterate(link.phases, latency_s, progress=latency_s)
         link = minimize_upload_time(problem, link, offload_bits)
 
 
 def single_device(problem: Problem, phases: Complexes) -> Iterator[Iterate]:
     """Algorithm 5: alternate maximum ratio combining with phases aligned to the direct path."""
-    h_d, cascade = problem.channel.h_d.ravel(), problem.channel.cascade.reshape(-1, len(phases))
+    h_d = problem.channel.h_d.ravel()
+    cascade = problem.channel.cascade.reshape(-1, len(phases))
     while True:
         combined = h_d + cascade @ phases
         _, latency_s = computing_setting(problem, Link.at(problem, phases).rate_bps)
-        yield phases, latency_s, float(np.linalg.norm(combined)) ** 2
+        yield Iterate(phases, latency_s, progress=float(np.linalg.norm(combined)) ** 2)
         combiner: Complexes = combined.conj()
         if not combined.any():  # the start cancels itself, and points nowhere
-            combiner = cascade[:, np.abs(cascade).sum(axis=0).argmax()].conj()
+            strongest_element = np.abs(cascade).sum(axis=0).argmax()
+            combiner = cascade[:, strongest_element].conj()
         phases = np.exp(1j * (np.angle(combiner @ h_d) - np.angle(combiner @ cascade)))
 
 
@@ -76,17 +89,19 @@ def computing_setting(problem: Problem, rate_bps: Floats) -> tuple[Floats, float
 def _converge(
     problem: Problem, iterates: Iterator[Iterate]
 ) -> tuple[Complexes, tuple[float, ...], StopReason]:
-    """Run an algorithm to its stop, and keep its best point."""
-    best, latency_s, previous = next(iterates)
-    trace = [latency_s]
+    """Run an algorithm to its stop. Return its best phases, its latencies, and why it stopped."""
+    previous = next(iterates)
+    best_phases = previous.phases
+    trace = [previous.latency_s]
     while not problem.overdue():
         if len(trace) > MAX_ITERATIONS:
-            return best, tuple(trace), "iteration-limit"
-        phases, latency_s, value = next(iterates)
-        if latency_s <= min(trace):
-            best = phases
-        trace.append(latency_s)
-        if abs(value - previous) <= TOLERANCE * value and not problem.overdue():
-            return best, tuple(trace), "converged"
-        previous = value
-    return best, tuple(trace), "deadline"
+            return best_phases, tuple(trace), "iteration-limit"
+        current = next(iterates)
+        if current.latency_s <= min(trace):
+            best_phases = current.phases
+        trace.append(current.latency_s)
+        has_settled = abs(current.progress - previous.progress) <= TOLERANCE * current.progress
+        if has_settled and not problem.overdue():
+            return best_phases, tuple(trace), "converged"
+        previous = current
+    return best_phases, tuple(trace), "deadline"

@@ -25,7 +25,7 @@ def test_mean_latencies_agree_with_the_reference(devices, elements):
     def mean_ms(solver, bits, count):
         codebook = Codebook.uniform(bits) if bits else None
         return 1e3 * np.mean(
-            [solve(*own, Cell(), codebook, solver).latency_s for own in draws[:count]]
+            [solve(*draw, Cell(), codebook, solver).latency_s for draw in draws[:count]]
         )
 
     # Most of a draw's luck is common to all schemes, so few draws fix their ratios.

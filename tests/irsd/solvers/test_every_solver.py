@@ -90,7 +90,12 @@ def test_a_deadline_returns_the_best_so_far(solver, codebook):
     assert (late.stop_reason, late.converged) == ("deadline", False)
     achieved = reference.decision_latency_s(channel, late, devices, cell)
     assert late.latency_s == pytest.approx(achieved)
-    whole = solve(channel, devices, cell, codebook, solver)
+
+
+@pytest.mark.parametrize("solver", OPTIMIZERS)
+@pytest.mark.parametrize("codebook", [None, ONE_BIT], ids=repr)
+def test_with_no_deadline_it_goes_downhill_and_converges(solver, codebook):
+    whole = solve(*drawn(), codebook, solver)
     assert whole.converged
     assert whole.trace[-1] < whole.trace[0]
 

@@ -53,8 +53,8 @@ def rates_under(channel, reflection, devices, cell):
 def test_a_decision_is_what_the_model_gives_for_its_pattern_and_split(name, way, kind):
     (channel, devices), cell = small(0, 4, 3, 32), CELLS[name]
     if kind == "wideband":
-        each = [small(seed, 4, 3, 32)[0] for seed in range(3)]
-        channel = Channel.wideband([c.h_d for c in each], [c.cascade for c in each])
+        narrow = [small(seed, 4, 3, 32)[0] for seed in range(3)]
+        channel = Channel.wideband([c.h_d for c in narrow], [c.cascade for c in narrow])
     if kind == "one is idle":
         devices[1] = replace(devices[1], task_bits=0, weight=5)
     found = solve(channel, devices, cell, ONE_BIT, **WAYS[way])
@@ -93,13 +93,13 @@ def test_worst_matches_brute_force(name):
         channel, devices = small(seed, 4)
         devices[3] = replace(devices[3], weight=0, task_bits=1e6)
         best_s = min(
-            reference.least_worst_s(rates_under(channel, own, devices, cell), devices, cell)
-            for own in np.array(list(itertools.product([1, -1], repeat=8)))
+            reference.least_worst_s(rates_under(channel, reflection, devices, cell), devices, cell)
+            for reflection in np.array(list(itertools.product([1, -1], repeat=8)))
         )
         found = solve(channel, devices, cell, ONE_BIT, objective="worst")
-        own_s = reference.least_worst_s(found.rate_bps, devices, cell)
-        assert found.device_latency_s[:3].max() == pytest.approx(own_s, rel=1e-4)
-        gaps.append(own_s / best_s - 1)
+        worst_s = reference.least_worst_s(found.rate_bps, devices, cell)
+        assert found.device_latency_s[:3].max() == pytest.approx(worst_s, rel=1e-4)
+        gaps.append(worst_s / best_s - 1)
     assert max(gaps) < 1e-3
 
 
@@ -119,9 +119,9 @@ def test_fast_is_as_good_as_plain_local_searches(name, objective):
     for seed in range(5):
         channel, devices = Scenario.sized(3, 3, 96).draw(seed)
         plain = local_searches(channel, devices, cell, ONE_BIT, objective)
-        own = solve(channel, devices, cell, ONE_BIT, objective=objective).reflection
+        found = solve(channel, devices, cell, ONE_BIT, objective=objective).reflection
         tasks = Tasks.of(devices, 3)
-        costs = [cost_of(objective, channel.combined(r), tasks, cell) for r in (own, plain)]
+        costs = [cost_of(objective, channel.combined(r), tasks, cell) for r in (found, plain)]
         ratios.append(costs[0] / costs[1])
     assert np.mean(ratios) < 1.005
 
@@ -161,10 +161,10 @@ def test_margin_favours_the_device_with_least():
 def test_idle_devices_change_nothing(cell, objective):
     channel, devices = Scenario.sized(3, 2, 64).draw(0)
     alone = Channel(channel.h_d[:, 1:2], channel.cascade[:, 1:2])
-    own = solve(alone, devices[1:2], cell, ONE_BIT, objective=objective)
+    expected = solve(alone, devices[1:2], cell, ONE_BIT, objective=objective)
     found = solve(channel, [Device(0), devices[1], Device(0)], cell, ONE_BIT, objective=objective)
-    assert found.latency_s == pytest.approx(own.latency_s, rel=1e-6)
-    assert found.rate_bps == pytest.approx([0, own.rate_bps[0], 0], rel=1e-6)
+    assert found.latency_s == pytest.approx(expected.latency_s, rel=1e-6)
+    assert found.rate_bps == pytest.approx([0, expected.rate_bps[0], 0], rel=1e-6)
 
 
 def test_power_and_rate_need_no_tasks_and_a_null_needs_none():
@@ -181,6 +181,10 @@ def test_bcd_chooses_its_phases_as_the_paper_does():
     channel, devices = small(0, 3, 3, 32)
     papers, real = (solve(channel, devices, cell, ONE_BIT, "bcd") for cell in (Cell(), SCHEDULED))
     assert (real.states.tolist(), real.trace) == (papers.states.tolist(), papers.trace)
+
+
+def test_bcd_refuses_the_objective_worst():
+    channel, devices = small(0, 3, 3, 32)
     with pytest.raises(ValueError, match="cannot serve the objective 'worst'"):
         solve(channel, devices, Cell(), ONE_BIT, "bcd", objective="worst")
 

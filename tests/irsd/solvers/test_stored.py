@@ -45,7 +45,7 @@ def test_its_latency_is_the_references_with_fixed_elements():
     found = solve(channel, devices, Cell(), codebook, patterns=PATTERNS, fixed={0: 3, 7: 1})
     stuck = PATTERNS.copy()
     stuck[:, [0, 7]] = 3, 1
-    h = np.array([reference.combined(channel, codebook.reflection(own)) for own in stuck])
+    h = np.array([reference.combined(channel, codebook.reflection(states)) for states in stuck])
     assert found.latency_s == pytest.approx(
         reference.best_latencies_s(h, devices, Cell()).min(), 1e-4
     )

@@ -23,10 +23,10 @@ def figures(channel, reflection, devices):
     powers = [10 ** (((d.tx_power_dbm or 0) - CELL.noise_dbm) / 10) for d in devices]
     h = (channel.h_d + channel.cascade @ reflection) * np.sqrt(powers)
     rates = np.zeros(len(devices))
-    for own, k in itertools.product(h, range(len(devices))):
-        others = np.delete(own, k, axis=1)
-        sinr = own[:, k].conj() @ np.linalg.solve(
-            np.eye(len(own)) + others @ others.conj().T, own[:, k]
+    for h_f, k in itertools.product(h, range(len(devices))):
+        others = np.delete(h_f, k, axis=1)
+        sinr = h_f[:, k].conj() @ np.linalg.solve(
+            np.eye(len(h_f)) + others @ others.conj().T, h_f[:, k]
         )
         rates[k] += CELL.bandwidth_hz * np.log2(1 + sinr.real) / len(h)
     return rates, CELL.noise_dbm + 10 * np.log10((np.abs(h) ** 2).sum(axis=1).mean(axis=0))
@@ -103,11 +103,17 @@ def test_one_device_is_served_and_the_other_nulled(solver, codebook):
     assert found.power_dbm[1] < 20 * np.log10(np.linalg.norm(channel.cascade[0, 1])) - 20
 
 
-def test_what_cannot_be_served_or_held_is_refused():
+def test_an_objective_that_the_solver_cannot_serve_is_refused():
     with pytest.raises(ValueError, match="'bcd' cannot serve the objective 'rate'"):
         solve(*SMALL.draw(0), CELL, ONE_BIT, "bcd", objective="rate")
+
+
+def test_an_unknown_objective_is_refused():
     with pytest.raises(ValueError, match="choose from latency, rate, power"):
         solve(*SMALL.draw(0), CELL, ONE_BIT, objective="speed")
+
+
+def test_too_large_a_channel_is_refused():
     for shape, cause in (((4097, 1, 1, 1), "F=4097"), ((4096, 4, 4, 256), "F·M·K·N")):
         with pytest.raises(ValueError, match=cause):
             Channel.wideband(np.broadcast_to(0j, shape[:3]), np.broadcast_to(0j, shape))
