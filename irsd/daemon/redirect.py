@@ -1,4 +1,8 @@
-"""Turns the surface when the tasks change and the channel does not: on a demand, or a reload."""
+"""Chooses a new pattern when the devices' work changes, on the channel that is already known.
+
+The work changes by a reload of the config, or by a *demand*: a client's list of the devices that
+have tasks now. That needs no new measurement, so it takes only a solve and a push.
+"""
 
 import logging
 from typing import TYPE_CHECKING
@@ -16,20 +20,22 @@ log = logging.getLogger(__name__)
 
 
 class Redirect:
-    """Asks the steering for a new decision, once no round or sweep has the surface."""
+    """Asks the steering for a new decision, but not while test patterns are being measured."""
 
     def __init__(self, daemon: "Daemon") -> None:
         self._daemon = daemon
 
-    def take_demand(self, listed: object, reply: Reply) -> None:
-        """Take a client's demand, and reply with its decision or with what that waits for.
+    def take_demand(self, devices: object, reply: Reply) -> None:
+        """Take a client's demand, whose `devices` are not checked yet, and reply with a decision.
 
+        While a sounding round or a sweep of patterns runs, the reply is `waiting`. `step` then
+        decides later, and the client sees that decision published, as every subscriber does.
         Raises BadInput, and then nothing has changed.
         """
         daemon = self._daemon
         steering = daemon.steering
         earlier = steering.demand
-        demand = earlier.replaced_by(listed, steering.devices_to_demand())
+        demand = earlier.replaced_by(devices, steering.demandable_devices())
         steering.set_demand(demand)
         if self._is_surface_taken():
             waiting: Waiting = {"type": "waiting", "mode": daemon.intent.mode}
@@ -50,6 +56,8 @@ class Redirect:
         try:
             self._decide(cause, None)
         except Exception as error:  # whatever breaks, the daemon goes on
+            # Usually the config now lists other devices than the channel has. Kept, that channel
+            # would fail again at every step.
             log.warning("the channel that was known is dropped: %s", error)
             steering.forget_channel()
 
@@ -63,5 +71,5 @@ class Redirect:
             steering.decide_again(cause, reply)
             return
         with sounder.tracker_paused():
-            draft = steering.decide_again(cause, reply)
-            sounder.follow_new_pattern(draft.estimate, draft.power_dbm)
+            decided = steering.decide_again(cause, reply)
+            sounder.follow_new_pattern(decided.estimate, decided.power_dbm)

@@ -14,12 +14,13 @@ from irsd.daemon.refusals import Declined
 from irsd.daemon.telemetry.diagnostics import Diagnostics
 from irsd.model.cell import Device, Tasks
 from irsd.model.latency import Allocation, allocate, received_dbm
+from irsd.model.stored import StoredLabel
 from irsd.model.values import Floats, Ints
 from irsd.solvers.solve import Decision, solve
 from irsd.surface.surface import Snapshot
 from irsd.wire.header import encode, extend
 from irsd.wire.inbound import Estimate
-from irsd.wire.messages import Circumstances, Origin, PatternFigures, SolverReport, StoredLabel
+from irsd.wire.messages import Circumstances, Origin, PatternFigures, SolverReport
 from irsd.wire.outbound import DECISION, pattern_figures, solver_report
 
 if TYPE_CHECKING:
@@ -96,15 +97,11 @@ class Steering:
         stored = self._daemon.config.stored
         if stored is None or not all(panel.words for panel in snapshot.panels):
             return None
-        place = stored.place(snapshot.states)
-        if place is None:
-            return None
-        name = stored.names[place] or None
-        return {"number": place + 1, "name": name, "has_states": stored.has_states}
+        return stored.label(snapshot.states)
 
     # Changes of the needs
 
-    def devices_to_demand(self) -> Sequence[Device]:
+    def demandable_devices(self) -> Sequence[Device]:
         """Return the devices that a demand may name, or raise Declined if there is no channel."""
         state = self._channel_state
         if state is None or state.estimate.given is None:

@@ -56,9 +56,9 @@ class Passes:
         repeats: int,
         seed: int,
     ) -> None:
-        group = _sounding_of(status)["group"]
-        assert isinstance(group, list)
-        self._group: list[int] = group  # the rows and columns of elements that share a state
+        self._group = _sounding_of(status)[
+            "group"
+        ]  # the rows and columns of elements that share a state
         self._named = [] if patterns is None else client.read_named(patterns)
         self._pattern_count = random_count or len(self._named)
         self._repeats = repeats

@@ -15,8 +15,10 @@ from irsd.radios.visa import GLANCE_S, MAX_ERRORS, Timeout, VisaSession
 
 log = logging.getLogger(__name__)
 
-# At most this many binary blocks are read to tell which type their numbers have.
+# A binary reply does not say its floats' size or byte order. So many replies may be read to tell.
 MOST_BLOCKS = 16
+# Short, since some instruments never answer *IDN?.
+IDENTITY_TIMEOUT_S = 4 * GLANCE_S
 # The identities of VNAs that answer *OPC? before their sweep has ended.
 _DOES_NOT_WAIT = re.compile(r"RIGOL.*RSA", re.IGNORECASE)
 
@@ -30,12 +32,13 @@ class Scpi(Instrument):
         self._config = config
         self._session = VisaSession(config)
         self._has_error_queue = False  # until it has shown one
-        # Its answer to *IDN?, or None while that is still to be asked. Only a VNA is asked.
-        self._identity: str | None = None if config.reply in ("trace", "db-pairs") else ""
+        self._identity = ""  # its answer to *IDN?, if it has given one
+        # Only a VNA gives complex traces, and only a VNA is known not to wait for its sweep.
+        self._must_ask_identity = config.reply in ("trace", "db-pairs")
 
         self._trigger = list(config.trigger)
         if self._trigger and not any(map(_waits_for_sweep, self._trigger)):
-            # A query would otherwise return the sweep before, or a stray line its reply before.
+            # Without this wait, the query would return the previous sweep.
             self._trigger.append("*OPC?")
 
     def open(self) -> None:
@@ -63,13 +66,13 @@ class Scpi(Instrument):
         self._session.connect()
 
     def _check_that_it_waits(self) -> None:
-        if self._identity is None:
+        if self._must_ask_identity:
             try:
-                with self._session.timeout(min(self._config.timeout_s, 4 * GLANCE_S)):
+                with self._session.timeout(min(self._config.timeout_s, IDENTITY_TIMEOUT_S)):
                     self._identity = self._session.send("*IDN?")
             except Timeout:
                 self._connect()
-                self._identity = ""
+            self._must_ask_identity = False
         if _DOES_NOT_WAIT.search(self._identity):
             raise NoReading(
                 f"on {quoted(self._identity)}, *OPC? does not wait for the sweep, so each trace "
@@ -87,7 +90,7 @@ class Scpi(Instrument):
             if self._has_error_queue:
                 raise
             self._connect()
-            session.send("*OPC?")  # so it is there, and only lacks the queue
+            session.send("*OPC?")  # raises if the instrument is dead, and not just without a queue
             log.warning(
                 "%s does not answer %s, so its errors go unseen",
                 self._config.resource,
@@ -96,11 +99,11 @@ class Scpi(Instrument):
             session.error_query = ""
 
     def _read_numbers(self) -> Numbers:
-        """Sweep and query. While the type of a block's numbers is in doubt, do so again."""
+        """Sweep and query. Repeat that while a binary reply's format is still in doubt."""
         blocks = 0
         while True:
             if blocks == MOST_BLOCKS:
-                self._block_type.settle()
+                self._block_type.settle()  # takes the one format that is left, or raises
             self._sweep()
             reply = self._session.query(self._config.query)
             if isinstance(reply, str):
@@ -111,7 +114,7 @@ class Scpi(Instrument):
             blocks += 1
 
     def _sweep(self) -> None:
-        """Trigger a sweep, and wait for it. The config's `sweep_s` follows the first *OPC?."""
+        """Trigger a sweep and wait for it. Also sleep once: after the first *OPC?, or last."""
         wait_s = self._config.wait_s
         for command in self._trigger:
             self._session.send(command)

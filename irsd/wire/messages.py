@@ -12,6 +12,7 @@ from typing import Literal, NotRequired, TypeAlias, TypedDict, get_args
 
 from irsd.errors import BadInput
 from irsd.model.cell import Device
+from irsd.model.stored import StoredLabel
 from irsd.model.values import number, quoted, truth
 from irsd.wire.header import Json
 
@@ -67,14 +68,6 @@ class ComplexArray(TypedDict):
 
     re: list[object]
     im: list[object]
-
-
-class StoredLabel(TypedDict):
-    """Which of the stored patterns is on."""
-
-    number: int  # from 1
-    name: str | None
-    has_states: bool
 
 
 class MeasuredPowers(TypedDict):
@@ -371,7 +364,7 @@ class SoundingStatus(TypedDict):
     expected_readings: int | None
     seconds_left: float | None
     readings: int
-    group: object
+    group: list[int]
     drift_db: float | None
     meter: MeterReport | None
     last: RoundReport | None

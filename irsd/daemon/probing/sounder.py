@@ -108,7 +108,7 @@ class Sounder:
             "expected_readings": progress.expected_readings,
             "seconds_left": progress.seconds_left,
             "readings": self._plan.readings,
-            "group": self._plan.group,
+            "group": list(self._plan.group),
             "drift_db": self._schedule.drift_db,
             "meter": None if meter is None else meter_report(meter),
             "last": self._rounds.last,

@@ -210,9 +210,7 @@ class SweepLog(contextlib.ExitStack):
         cells = {"time_s": f"{self._last_s:.3f}", "number": number, "repeat": repeat}
         cells |= {name: _cell(value) for name, value in setting.items()}
         cells |= dict(zip(self._hex_columns, words.split(), strict=True))
-        cells |= {
-            name: f"{dbm:.3f}" for name, dbm in zip(powers, power_dbm, strict=True)
-        }
+        cells |= {name: f"{dbm:.3f}" for name, dbm in zip(powers, power_dbm, strict=True)}
         if set(cells) != set(self._header):
             raise OSError(f"the radio now has {len(powers)} devices, and {self._path} has others")
         if "trace" in measured:

@@ -75,7 +75,7 @@ class Following:
     time_s: float  # of the last reading
     still_s: float = 0.0  # since the beam last moved
     outlier_run: int = 0  # readings in a row that were far too strong (> 0) or too weak (< 0)
-    beams_left: int = 0  # how many beams it has moved out of since it last stood
+    beams_crossed: int = 0  # how many beams it has moved out of since it last stood
     landmark: Ints | None = None  # the pattern that the next such move is measured from
 
 

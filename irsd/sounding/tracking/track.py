@@ -7,12 +7,13 @@
     Searching  the last beam or a new one reads high           Verifying
     Verifying  the beam reads above patterns that point away   Following
                it does not                                     Searching
+    any        a new decision aims the surface at it afresh    Resting
 
 So a lost device is found only by readings that depend on the pattern.
 
 A *level* is what the radio read. A *strength* is the level as it would be with the whole surface
-aimed at the target: the level, plus what the probe was expected to lose by squinting and by
-sharing the surface. All constants are tuned.
+aimed at the target: the level, plus what the probe was expected to lose by pointing a little
+aside (its *squint*) and by sharing the surface with other targets. All constants are tuned.
 """
 
 import math
@@ -34,10 +35,10 @@ LOST_AFTER_OUTLIERS = 4
 USUAL_READINGS = 30
 # The target is also lost once its usual strength is this far under its peak.
 WEAK_DB = 4.2
-# The peak falls by this with each beam that the target leaves, so a walker may weaken by degrees.
+# The peak falls by this with each beam that the target crosses, so a walker may weaken by degrees.
 PEAK_FALL_DB = 2.5
-# A search that ends under the peak lowers the peak by this share of the gap.
-GIVE_UP_SHARE = 0.35
+# A target that is found again under its peak lowers the peak by this share of the gap.
+PEAK_LOWERING_SHARE = 0.35
 # A search takes up the last beam again if that reads this far above weak.
 RESUME_MARGIN_DB = 1.5
 # The most that is added to a level to make a strength. A follower that is astray squints widely,
@@ -48,9 +49,9 @@ MAX_SHORTFALL_DB = 8.0
 STILL_AFTER_S = 0.8
 # Toward that time, a slower reading counts as one that took this long.
 USUAL_READING_S = 0.02
-# A target has left a beam once that beam would lose this much.
-LEFT_BEAM_DB = 8.0
-# A target walks once it has left so many beams.
+# A target has crossed a beam once that beam would lose this much.
+CROSSED_BEAM_DB = 8.0
+# A target walks once it has crossed so many beams.
 WALKS_AFTER_BEAMS = 2
 
 # In a search, one probe in so many tries the last beam.
@@ -102,7 +103,7 @@ class Track:
     @property
     def walks(self) -> bool:
         """Whether it has moved through several beams since it last stood."""
-        return isinstance(self.phase, Following) and self.phase.beams_left >= WALKS_AFTER_BEAMS
+        return isinstance(self.phase, Following) and self.phase.beams_crossed >= WALKS_AFTER_BEAMS
 
     @property
     def may_be_lost(self) -> bool:
@@ -151,9 +152,11 @@ class Track:
         return replace(self, phase=Following(self.last_good.woken(time_s), time_s))
 
     def redirected(self, served: Ints, level_db: float | None) -> Self:
-        """Return the track once another pattern serves.
+        """Return the track after a new decision has put on the pattern `served`.
 
         `level_db` is what that pattern should read, or None if it is not aimed at this target.
+        If the follower has to take over that pattern's beam, the track starts afresh from there.
+        Otherwise only a resting target is touched: it rests at the new level.
         """
         if level_db is None:
             rest = Resting()
@@ -161,14 +164,18 @@ class Track:
             rest = Resting(level_db, readings=1)
             if self.follower is not None:
                 follower = self.follower.redirected(served)
-                if follower is not self.follower:
+                has_new_beam = follower is not self.follower
+                if has_new_beam:
                     return replace(
                         self, phase=rest, last_good=follower, usual_db=level_db, peak_db=level_db
                     )
         return self.rested(rest) if self.is_resting else self
 
     def after(self, sample: Sample, has_nulls: bool = False) -> Self:
-        """Return the track after a reading. With `has_nulls`, it takes more to end a rest."""
+        """Return the track after a reading.
+
+        If the pattern `has_nulls`, levels swing widely in them, so it takes more to end a rest.
+        """
         phase = self.phase
         match phase:
             case Resting():
@@ -193,15 +200,15 @@ class Track:
 
         # How the beam moves.
         still_s = phase.still_s + min(now_s - phase.time_s, USUAL_READING_S)
-        beams_left = phase.beams_left
-        landmark = phase.landmark
+        beams_crossed = phase.beams_crossed
+        landmark = phase.landmark  # the pattern from which the beam's movement is measured
         if landmark is None or still_s > STILL_AFTER_S:
-            beams_left = 0
+            beams_crossed = 0
             landmark = sample.states
         if follower.has_moved:
             still_s = 0.0
-            if follower.apart_db(landmark) > LEFT_BEAM_DB:
-                beams_left += 1
+            if follower.apart_db(landmark) > CROSSED_BEAM_DB:
+                beams_crossed += 1
                 landmark = sample.states
                 peak_db -= PEAK_FALL_DB
 
@@ -220,13 +227,16 @@ class Track:
 
         if abs(outlier_run) >= LOST_AFTER_OUTLIERS or usual_db < peak_db - WEAK_DB:
             return replace(self, phase=Searching())
-        following = Following(follower, now_s, still_s, outlier_run, beams_left, landmark)
+        following = Following(follower, now_s, still_s, outlier_run, beams_crossed, landmark)
         return replace(
             self, phase=following, last_good=last_good, usual_db=usual_db, peak_db=peak_db
         )
 
     def _search(self, phase: Searching, sample: Sample) -> Self:
-        """A beam that reads nearly as high as the peak ends it early: the device may be moving."""
+        """Take a reading of a search, and go on to verify any beam that reads high enough.
+
+        The search need not run to its end for that, since the device may be moving meanwhile.
+        """
         search = phase.search or self.new_search(self.last_good, sample.seen)
         # A search learns only from its own probes. The last beam may be a reflection, and lure it.
         is_search_probe = sample.purpose is Purpose.SEARCH
@@ -275,7 +285,7 @@ class Track:
             phase=Following(follower, sample.seen.time_s),
             last_good=follower,
             usual_db=strength_db,
-            peak_db=strength_db + (1 - GIVE_UP_SHARE) * gap_db,
+            peak_db=strength_db + (1 - PEAK_LOWERING_SHARE) * gap_db,
         )
 
 
