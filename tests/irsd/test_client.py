@@ -1,6 +1,7 @@
 """A user's own algorithm: measure, experiment, sound and the beam, on the emulated bench."""
 
 import contextlib
+import inspect
 import signal
 import subprocess
 import sys
@@ -23,19 +24,18 @@ def truth_dbm(bench, states):
     return bench._power_dbm(np.asarray(states))
 
 
-def test_every_form_of_a_pattern_is_measured_and_the_surface_goes_back(irsd_bench, tmp_path):
-    client, word = irsd_bench.client, "0x" + "F0" * 32
-    (path := tmp_path / "one.txt").write_text(word)
-    forms = [
-        STRIPES,
-        STRIPES.reshape(16, 16) * 1.0,
-        STRIPES > 0,
-        list(STRIPES),
-        word,
-        [word],
-        path,
-        str(path),
-    ]
+@pytest.fixture
+def forms(tmp_path):
+    """STRIPES in each form that a pattern may have."""
+    word = "0x" + "F0" * 32
+    path = tmp_path / "one.txt"
+    path.write_text(word)
+    grid = STRIPES.reshape(16, 16) * 1.0
+    return [STRIPES, grid, STRIPES > 0, list(STRIPES), word, [word], path, str(path)]
+
+
+def test_every_form_of_a_pattern_is_measured_and_the_surface_goes_back(irsd_bench, forms):
+    client = irsd_bench.client
     assert client.measure() == pytest.approx(irsd_bench.true_power_dbm(), abs=1.5)
     assert len(irsd_bench._surface.boards[0].history) == 1  # a hold is kept
     for form in forms:
@@ -43,8 +43,17 @@ def test_every_form_of_a_pattern_is_measured_and_the_surface_goes_back(irsd_benc
             truth_dbm(irsd_bench, STRIPES), abs=0.8
         )
         assert not irsd_bench.states.any()
+
+
+def test_every_form_of_a_pattern_is_swept_and_set(irsd_bench, forms):
+    client = irsd_bench.client
     assert {tuple(row["states"]) for row in client.sweep(forms)} == {tuple(STRIPES)}
     assert {tuple(client.set(form)["states"]) for form in forms} == {tuple(STRIPES)}
+
+
+def test_calls_that_are_refused_leave_a_hold_as_it_is(irsd_bench, forms):
+    client = irsd_bench.client
+    client.set(STRIPES)
     with (
         contextlib.closing(client.sweep(forms)) as rows,
         pytest.raises(ValueError, match="mid-sweep"),
@@ -54,12 +63,15 @@ def test_every_form_of_a_pattern_is_measured_and_the_surface_goes_back(irsd_benc
     for bad in ([0, 1], None, "0xFF", [{}], np.zeros((8, 30)), [[0] * 255, [0]]):
         with pytest.raises(ValueError, match=r"256|pattern"):
             client.set(bad)
-    said = irsd_cli(
-        "measure", "0x" + "00" * 32, "--repeats", 3, "-c", irsd_bench.config_path
-    ).stdout
-    assert float(said.removesuffix(" dBm\n")) == pytest.approx(
-        truth_dbm(irsd_bench, 0 * STRIPES)[0], abs=1
-    )
+    assert (client.status()["mode"], irsd_bench.states.tolist()) == ("held", STRIPES.tolist())
+
+
+def test_the_measure_command_prints_the_power_and_leaves_a_hold_as_it_is(irsd_bench):
+    client = irsd_bench.client
+    client.set(STRIPES)
+    done = irsd_cli("measure", "0x" + "00" * 32, "--repeats", 3, "-c", irsd_bench.config_path)
+    power_dbm = float(done.stdout.removesuffix(" dBm\n"))
+    assert power_dbm == pytest.approx(truth_dbm(irsd_bench, 0 * STRIPES)[0], abs=1)
     assert (client.status()["mode"], irsd_bench.states.tolist()) == ("held", STRIPES.tolist())
 
 
@@ -74,7 +86,9 @@ def test_a_late_meter_is_waited_out_before_any_round(irsd_bench):
     client.set(STRIPES)
     assert client.measure() == pytest.approx(irsd_bench.true_power_dbm(), abs=1.5)
     with client.experiment():
-        errors = [client.measure(own)[0] - truth_dbm(irsd_bench, own)[0] for own in patterns]
+        errors = [
+            client.measure(states)[0] - truth_dbm(irsd_bench, states)[0] for states in patterns
+        ]
     assert np.median(np.abs(errors)) < 1.3  # 0.2 to 0.9 was measured, with readings in whole dB
 
 
@@ -87,13 +101,19 @@ def test_an_experiment_keeps_the_surface_until_it_ends_or_is_ended(irsd_bench):
         client.measure(STRIPES)
         assert client.measure() == pytest.approx(irsd_bench.true_power_dbm(), abs=1.5)
         assert irsd_bench.states.tolist() == STRIPES.tolist()
-        with pytest.raises(irsd.Refused, match="has the surface"):
+        with pytest.raises(irsd.Refused, match="has the surface") as refusal:
             other.measure()
+        assert refusal.value.code == "busy"
         other.hold()
-        wait_until(lambda: client._subscriber.poll(0))
+        wait_until(client._has_waiting)
         for _ in range(2):  # trying again does not overrule the operator
-            with pytest.raises(irsd.Refused, match="operator"):
+            with pytest.raises(irsd.Refused, match="operator") as refusal:
                 client.measure(STRIPES)
+            assert refusal.value.code == "held"
+
+
+def test_an_experiment_may_sound_and_set_and_what_it_set_stays(irsd_bench):
+    client = irsd_bench.client
     with contextlib.suppress(ZeroDivisionError), client.experiment():
         client.measure(STRIPES, repeats=np.int64(2))
         decision = client.sound(wait=True)
@@ -140,6 +160,11 @@ def test_a_caller_may_think_for_long_but_not_die(irsd_bench):
         assert irsd_bench.states.all()
         caller.send_signal(signal.SIGKILL)
         wait_until(lambda: not irsd_bench.states.any())
+
+
+def test_every_public_method_has_a_docstring():
+    methods = inspect.getmembers(irsd.Client, callable)
+    assert not [name for name, method in methods if name[0] != "_" and not method.__doc__]
 
 
 def test_with_no_radio_a_measurement_and_a_round_fail_with_the_cause(rig):
