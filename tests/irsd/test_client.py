@@ -128,7 +128,7 @@ def test_an_experiment_may_sound_and_set_and_what_it_set_stays(irsd_bench):
         client.sound()
 
 
-def test_a_grid_is_read_by_the_panels_shapes(caplog):
+def test_a_grid_is_read_by_the_panels_shapes():
     flat, shapes = np.arange(12), [(2, 3), (2, 3)]
     panels = flat.reshape(2, 2, 3)
     for form in (panels, flat.reshape(2, 6)[:, None], np.vstack(panels), flat[:, None]):
@@ -136,10 +136,12 @@ def test_a_grid_is_read_by_the_panels_shapes(caplog):
     unlike = [flat[:4].reshape(2, 2), flat[4:].reshape(2, 4)]
     for form in (unlike, np.hstack(unlike)):
         assert as_states(form, None, [(2, 2), (2, 4)].copy).tolist() == flat.tolist()
-    assert as_states(flat.reshape(4, 3), None, [(3, 4)].copy).tolist() == flat.tolist()
-    assert "taken row by row" in caplog.text
-    with pytest.raises(ValueError, match="4 × 3, and the panels are 4 × 4"):
-        as_states(flat.reshape(4, 3), None, [(4, 4)].copy)
+
+
+@pytest.mark.parametrize(("rows", "cols"), [(3, 4), (4, 4)])
+def test_a_grid_of_another_shape_than_the_panels_is_refused(rows, cols):
+    with pytest.raises(ValueError, match=f"4 × 3, and the panels are {rows} × {cols}"):
+        as_states(np.arange(12).reshape(4, 3), None, [(rows, cols)].copy)
 
 
 THINKER = """
