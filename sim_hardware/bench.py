@@ -22,7 +22,7 @@ from irsd.model.latency import received_dbm
 from irsd.model.trace import Traced
 from irsd.model.values import Complexes, Floats, Ints, integer, number
 from irsd.offload.device.offloader import Offloader
-from irsd.wire.inbound import configured_devices
+from irsd.wire.devices import configured_devices
 from sim_hardware import offloading
 from sim_hardware.bench_config import write_bench_config
 from sim_hardware.boards.surface import EmulatedSurface

@@ -241,7 +241,7 @@ def run(
     from irsd.config import load_config
     from irsd.model.values import printable
     from irsd.wire.addresses import split_host
-    from irsd.wire.inbound import configured_devices
+    from irsd.wire.devices import configured_devices
     from sim_hardware.boards.surface import EmulatedSurface
     from sim_hardware.instruments.serving import instruments, played
     from sim_hardware.mischief import injecting

@@ -11,7 +11,7 @@ from irsd.config import Config
 from irsd.errors import BadInput
 from irsd.wire import addresses, keys
 from irsd.wire.arrays import MAX_FRAME_BYTES
-from irsd.wire.inbound import encode_estimate
+from irsd.wire.encoding import encode_estimate
 from sim_hardware.boards.faults import FAULTS, Fault, FaultInjector
 from sim_hardware.boards.surface import EmulatedSurface
 from sim_hardware.world.scenario import Scenario

@@ -17,7 +17,7 @@ from irsd.errors import BadInput
 from irsd.files.common.text import read_text
 from irsd.model.cell import Device
 from irsd.model.values import quoted
-from irsd.wire.inbound import named
+from irsd.wire.devices import named
 
 S = TypeVar("S", bound=Section)
 

@@ -33,7 +33,7 @@ from irsd.model.layout import Placement
 from irsd.model.stored import StoredPatterns
 from irsd.model.values import Ints, quoted
 from irsd.sounding.plan import Plan, make_plan, search_scale, stored_plan
-from irsd.wire.inbound import Defaults, named
+from irsd.wire.devices import Defaults, named
 from irsd.wire.raw import POWER
 from irsd_drivers import Board, Line
 

@@ -8,7 +8,8 @@ from irsd.errors import BadInput
 from irsd.model.channel import Channel
 from irsd.model.values import Floats, Ints
 from irsd.solvers.solve import Decision
-from irsd.wire.inbound import Defaults, Estimate
+from irsd.wire.devices import Defaults
+from irsd.wire.inbound import Estimate
 
 # Solves for an estimate. Elements that have the same label in the second argument are tied.
 Solve: TypeAlias = Callable[[Estimate, Ints | None], Decision]

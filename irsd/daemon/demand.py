@@ -9,8 +9,8 @@ from irsd.errors import BadInput
 from irsd.model.cell import Device, Tasks
 from irsd.model.channel import LIMITS
 from irsd.model.values import quoted
+from irsd.wire.devices import DEVICE_FIELDS, device_keys
 from irsd.wire.header import Json, as_list
-from irsd.wire.inbound import DEVICE_FIELDS, device_keys
 
 # For each device that has work, by its id: the keys that replace those of the config.
 Work: TypeAlias = Mapping[str, Json]

@@ -13,8 +13,9 @@ from irsd.config.base import unknown_key
 from irsd.daemon.refusals import refusal
 from irsd.errors import BadInput
 from irsd.wire.arrays import MAX_FRAME_BYTES
+from irsd.wire.devices import DEVICE_FIELDS
 from irsd.wire.header import Frame
-from irsd.wire.inbound import DEVICE_FIELDS, BadMessage, Estimate, NoValue, Reading, decode
+from irsd.wire.inbound import BadMessage, Estimate, NoValue, Reading, decode
 from irsd.wire.messages import RefusalCode, SupersededMessage
 from irsd.wire.raw import RawStream
 

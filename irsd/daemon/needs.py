@@ -9,7 +9,7 @@ from enum import Enum, auto
 from typing import Literal, NamedTuple, TypeAlias
 
 from irsd.daemon.demand import Demand
-from irsd.wire.inbound import Defaults
+from irsd.wire.devices import Defaults
 
 Cause: TypeAlias = Literal["demand", "reload", "devices"]
 

@@ -16,8 +16,9 @@ from irsd.model.codebook import Codebook
 from irsd.model.latency import allocate, doubt_about_units
 from irsd.model.values import printable
 from irsd.solvers.solve import check_serves, load_solver, solve
+from irsd.wire.devices import configured_devices
 from irsd.wire.header import VERSION, Json
-from irsd.wire.inbound import Estimate, configured_devices
+from irsd.wire.inbound import Estimate
 from irsd.wire.messages import DeviceDecision
 from irsd.wire.outbound import DECISION, detector_of, device_decisions, solver_report
 

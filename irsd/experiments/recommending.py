@@ -23,8 +23,8 @@ from irsd.sounding.from_log import recommendation as rules
 from irsd.sounding.from_log.design import is_in_span, subspace, tied_groups
 from irsd.sounding.from_log.fit import LoggedFit, dense_rows
 from irsd.sounding.rounds.verdict import NOTHING_EXPLAINED
+from irsd.wire.devices import Defaults, configured_devices
 from irsd.wire.header import Json
-from irsd.wire.inbound import Defaults, configured_devices
 
 # With so many times the fewest rows that the dense fit needs, it fits any channel.
 AMPLE_ROWS_FACTOR = 1.5

@@ -29,37 +29,12 @@ from irsd.model.values import (
 )
 from irsd.wire.arrays import decode_specs, view_arrays
 from irsd.wire.devices import (
-    DEVICE_FIELDS,
     Defaults,
     Layout,
-    configured_devices,
     decode_devices,
-    default_devices,
-    device_keys,
-    named,
 )
-from irsd.wire.encoding import Devices, device_entry, encode_estimate, encode_reading
 from irsd.wire.header import Frame, Json, as_list, check_version, decode_header
 from irsd.wire.tags import refuse_pdu
-
-__all__ = [
-    "DEVICE_FIELDS",
-    "BadMessage",
-    "Defaults",
-    "Devices",
-    "Estimate",
-    "Given",
-    "NoValue",
-    "Reading",
-    "configured_devices",
-    "decode",
-    "default_devices",
-    "device_entry",
-    "device_keys",
-    "encode_estimate",
-    "encode_reading",
-    "named",
-]
 
 MAX_SENDER_LENGTH = 64  # characters, since it is repeated in answers
 

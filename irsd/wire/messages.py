@@ -446,7 +446,13 @@ Announcement: TypeAlias = (
 
 # What `Client.published` yields.
 Published: TypeAlias = (
-    DecisionMessage | Refusal | SupersededMessage | Withdrawn | Measured | TaskMessage
+    DecisionMessage
+    | Refusal
+    | SupersededMessage
+    | Withdrawn
+    | Measured
+    | CalibrationProgress
+    | TaskMessage
 )
 
 

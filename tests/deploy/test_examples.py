@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from irsd import Cell, Channel, Device, solve
-from irsd.wire.inbound import Defaults, decode
+from irsd.wire.devices import Defaults
+from irsd.wire.inbound import decode
 from tests.support.machine import ROOT, background, lacks, program, run
 from tests.support.rig import panel
 

@@ -16,8 +16,9 @@ from irsd.daemon.telemetry.metrics import Metrics
 from irsd.files.recordings.history import ALIVE_EVERY_S
 from irsd.files.recordings.recording import RecordingDamaged, RecordingFull, RecordWriter, batch
 from irsd.model.values import Ints
+from irsd.wire.encoding import encode_estimate, encode_reading
 from irsd.wire.header import encode, extend
-from irsd.wire.inbound import Estimate, Reading, encode_estimate, encode_reading
+from irsd.wire.inbound import Estimate, Reading
 from irsd.wire.messages import RecordingStatus
 from irsd_drivers import packing
 

@@ -8,8 +8,9 @@ from irsd.errors import BadInput
 from irsd.files.channels.channel_file import read_channels
 from irsd.files.recordings.recording import is_recording, read_records
 from irsd.model.cell import Cell, Device
+from irsd.wire.devices import Defaults, default_devices
 from irsd.wire.header import Json, decode_header
-from irsd.wire.inbound import Defaults, Estimate, decode, default_devices
+from irsd.wire.inbound import Estimate, decode
 
 
 @dataclass(frozen=True)

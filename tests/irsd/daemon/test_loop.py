@@ -13,7 +13,7 @@ import zmq
 from irsd import Cell, Channel, Device, Refused, solve
 from irsd.config import load_config
 from irsd.files.channels import read_channels
-from irsd.wire.inbound import encode_estimate
+from irsd.wire.encoding import encode_estimate
 from sim_hardware.daemon_process import DaemonProcess, free_addresses, own_loopback, write_config
 from tests.support import reference
 from tests.support.bad_messages import BAD, estimate

@@ -9,7 +9,7 @@ import zmq
 
 import irsd
 from irsd.solvers import cache
-from irsd.wire.inbound import encode_estimate
+from irsd.wire.encoding import encode_estimate
 from tests.support.machine import irsd_cli, wait_until
 from tests.support.rig import panel
 

@@ -10,7 +10,7 @@ import irsd
 from irsd.config import load_config
 from irsd.daemon.daemon import Daemon
 from irsd.daemon.telemetry.status import status_of
-from irsd.wire.inbound import encode_estimate
+from irsd.wire.encoding import encode_estimate
 from sim_hardware.boards.surface import EmulatedSurface
 from sim_hardware.daemon_process import own_loopback, write_config
 from tests.support.machine import wait_until

@@ -8,7 +8,7 @@ import zmq
 import zmq.auth
 
 from irsd import Client
-from irsd.wire.inbound import encode_estimate
+from irsd.wire.encoding import encode_estimate
 from tests.support.machine import irsd_cli, wait_until
 from tests.support.rig import panel
 

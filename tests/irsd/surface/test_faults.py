@@ -10,7 +10,7 @@ import zmq
 
 from irsd import Refused
 from irsd.wire.arrays import MAX_FRAME_BYTES
-from irsd.wire.inbound import encode_estimate
+from irsd.wire.encoding import encode_estimate
 from sim_hardware.boards.faults import FAULTS
 from sim_hardware.mischief import BadPeers, injecting
 from tests.support.machine import wait_until

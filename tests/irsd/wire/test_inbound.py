@@ -8,7 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from irsd import Cell, Device
-from irsd.wire.inbound import BadMessage, Defaults, decode, encode_estimate, encode_reading
+from irsd.wire.devices import Defaults
+from irsd.wire.encoding import encode_estimate, encode_reading
+from irsd.wire.inbound import BadMessage, decode
 from sim_hardware.world.scenario import Scenario
 from tests.support.bad_messages import BAD, ELEMENTS, estimate
 

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 from irsd import Cell, Device
 from irsd.wire.arrays import ArraySpec
-from irsd.wire.inbound import Defaults, decode
+from irsd.wire.devices import Defaults
+from irsd.wire.inbound import decode
 from irsd.wire.raw import RawStream
 
 SPECS = {

@@ -10,7 +10,7 @@ import pytest
 import zmq
 
 from irsd import Cell, Channel, Refused, solve
-from irsd.wire.inbound import encode_reading
+from irsd.wire.encoding import encode_reading
 from sim_hardware.world.fading import Replay
 from sim_hardware.world.radio import Radio
 from tests.support.machine import irsd_cli, wait_until
