@@ -21,6 +21,9 @@ MARGIN = 1.02
 # A frame gains nothing by being sooner than this share of its deadline. So the surface is not
 # turned for each frame while all are on time anyway.
 SAFE_SHARE_OF_DEADLINE = 0.8
+# A frame that is on the air for fewer round trips than this gains nothing by turns, whatever
+# the rates seem to be. Each turn would leave the link idle for a round trip, and move the surface.
+SHORT_FRAME_ROUND_TRIPS = 2
 
 
 class Auto:
@@ -58,6 +61,8 @@ class Auto:
             alone, common = self.rates.of(request.device, served, request.rate_bps / 8, now)
             own_rates.append(alone)
             common_rates.append(common)
+        if all(map(_is_short_frame, requests, own_rates)):
+            return 0.0
 
         in_turns = _costs_s(requests, replay_in_turns(requests, own_rates))
         together = _costs_s(requests, replay_together(requests, common_rates))
@@ -69,6 +74,12 @@ class Auto:
             ratio = sum(together[i] for i in places) / sum(in_turns[i] for i in places)
             log_gain += len(places) / len(requests) * math.log(ratio)
         return math.exp(log_gain)
+
+
+def _is_short_frame(request: LinkRequest, rate: float) -> bool:
+    airtime_s = request.size / request.items / rate
+    has_deadline = request.deadline < math.inf
+    return has_deadline and airtime_s < SHORT_FRAME_ROUND_TRIPS * request.round_trip_s
 
 
 def _places_by_size(requests: list[LinkRequest]) -> list[list[int]]:

@@ -16,6 +16,8 @@ LINGER_S = 2.0
 # After the link has changed between open and turns, bytes that were sent before still take their
 # part of it, so rates are not measured.
 SETTLE_S = 0.5
+# Nor are they while the surface is being turned to a device that has just begun to send.
+TURNING_S = 0.05
 LONGEST_GAP_S = 0.25  # between two chunks. A longer one is a fault, and not the link's rate
 
 
@@ -31,7 +33,7 @@ class Schedule:
         self._last_short: dict[str, LinkRequest] = {}  # by device
         self._served: list[LinkRequest] = []
         self._last_chunk_at = 0.0
-        self._changed_at = -SETTLE_S  # between open and turns, with bytes on their way
+        self._measure_from = 0.0
 
     @property
     def has_requests(self) -> bool:
@@ -59,7 +61,7 @@ class Schedule:
         self._auto.rates.forget(device)
 
     def chunk_arrived(self, request: LinkRequest, size: int, now: float) -> None:
-        if now > self._changed_at + SETTLE_S:
+        if now > self._measure_from:
             self._measure_rates(request, size, now)
         self._last_chunk_at = now
         request.arrived += size
@@ -89,7 +91,7 @@ class Schedule:
         self._turns.is_fair = is_fair
         is_open = self._should_be_open(connected, is_fair, now)
         if is_open != self.is_open and self._requests:
-            self._changed_at = now
+            self._measure_from = now + SETTLE_S
         self.is_open = is_open
         sending = [each for each in self._requests if self.may_send_at_once(each.weight)]
         for request in sending:
@@ -108,6 +110,8 @@ class Schedule:
         served |= {request.device: request for request in sending}
         if self._turns.sender is not None:
             served[self._turns.sender.device] = self._turns.sender
+        if self.is_open and served.keys() - {request.device for request in self._served}:
+            self._measure_from = max(self._measure_from, now + TURNING_S)
         self._served = list(served.values())
         return turns
 

@@ -161,6 +161,17 @@ def test_auto_takes_turns_only_where_they_pay(devices, size, apart_s, deadline_s
     assert auto.is_open is is_open
 
 
+@pytest.mark.parametrize(("deadline_s", "is_open"), [(0.2, True), (math.inf, False)])
+def test_short_frames_get_no_turns_though_the_common_rate_was_measured_low(deadline_s, is_open):
+    auto = Schedule("auto")
+    for device in "abc":
+        auto._auto.rates.add(device, True, int(RATE), 1.0, 0.0)
+        auto._auto.rates.add(device, False, int(RATE / 10), 1.0, 0.0)
+        auto.remove(ask(auto, device, 25_000, 0.0, None, deadline_s=deadline_s, items=1))
+    step(auto, 0.0)
+    assert auto.is_open is is_open
+
+
 def test_the_replay_of_a_shared_link_agrees_with_a_simulation_in_slots():
     generator = np.random.default_rng(0)
     requests = [
