@@ -1,6 +1,7 @@
-"""A meter's floor, by a compass search toward a null. All constants are tuned.
+"""Finds a power meter's noise floor, by a compass search toward a null. All constants are tuned.
 
-If a reading is the field's, some change of about its own size lowers it. At a floor none does.
+If a reading is of the received field, then adding a field of about the same size, at some phase,
+lowers it. At the meter's floor, no phase does.
 """
 
 from typing import NamedTuple
@@ -16,71 +17,101 @@ from irsd.sounding.probing import Probing
 from irsd.sounding.readings import amplitudes
 from irsd.sounding.sweep import hold
 
-DIRECTIONS, MOST_MOVES = 5, 8
-STEP_SHARES = (0.6, 0.35)  # of the reading's amplitude
-GOOD_ERROR_DB, LOWER_DB = 0.3, 0.8
+DIRECTIONS = 5  # phases at which each step is tried
+STEP_SHARES = (0.6, 0.35)  # the steps' sizes, over the reading's amplitude
+MOST_MOVES = 8  # toward the null
+LOWER_DB = 0.8  # by which a step must lower the level to be taken
 FLAT_DB = 1.2  # within which a floor has neighbours
-MOST_REPEATS = 16
+GOOD_ERROR_DB = 0.3  # a pattern is read until its mean level is this good
+MOST_REPEATS = 16  # or so often
 
 
 class Floor(NamedTuple):
-    """The lowest level that was measured, and whether it `is_floor`."""
+    """The lowest level that was measured, and whether it is the meter's floor."""
 
     lowest_dbm: float
     is_floor: bool
 
 
-def moved(
+class _Point(NamedTuple):
+    """The groups' states, and what was read under them."""
+
+    states: Ints
+    level_dbm: float
+    amplitude: float
+
+
+def shift_field(
     aperture: Aperture, cascade: Complexes, states: Ints, change: complex
 ) -> tuple[Ints, float]:
-    """Change one group after another until the field has moved so. Also return what is left."""
-    states, groups = states.copy(), np.arange(len(states))
+    """Switch one group after another, greedily, to add `change` to the received field.
+
+    Return the new states [G], and the magnitude of what they fall short by.
+    """
+    states = states.copy()
+    groups = np.arange(len(states))
+    state_counts = aperture.codebook.state_counts(len(states))
+    is_padding = np.arange(aperture.reflections.shape[1]) >= state_counts[:, None]
     for _ in groups:
         present = aperture.reflections[groups, states]
-        left = change - cascade[:, None] * (aperture.reflections - present[:, None])
-        left[np.arange(left.shape[1]) >= aperture.codebook.state_counts(len(states))[:, None]] = (
-            np.inf
-        )
-        group, state = np.unravel_index(np.abs(left).argmin(), left.shape)
-        if abs(left[group, state]) >= abs(change) * (1 - 1e-9):
+        remainders = change - cascade[:, None] * (aperture.reflections - present[:, None])
+        remainders[is_padding] = np.inf
+        group, state = np.unravel_index(np.abs(remainders).argmin(), remainders.shape)
+        if abs(remainders[group, state]) >= abs(change) * (1 - 1e-9):
             break
-        states[group], change = state, complex(left[group, state])
+        states[group] = state
+        change = complex(remainders[group, state])
     return states, abs(change)
 
 
 def find_floor(
     plan: Plan, aperture: Aperture, cascade: Complexes, states: Ints, meter: Meter
 ) -> Probing[Floor]:
-    """Start from the groups' `states`. `cascade` [G] is of plain reflections."""
+    """Descend from the groups' `states` to the floor. `cascade` [G] is of plain reflections."""
     repeats = int(np.clip(np.ceil((meter.noise_db / GOOD_ERROR_DB) ** 2), 2, MOST_REPEATS))
+    least_step = 2 * np.sqrt(np.mean(np.abs(cascade) ** 2))  # what switching one group does
 
-    def measure(own: Ints) -> Probing[tuple[float, float]]:
-        readings = yield from hold(plan.spread(own), meter.stale_readings + repeats, meter.delay_s)
+    def measure(states: Ints) -> Probing[_Point]:
+        count = meter.stale_readings + repeats
+        readings = yield from hold(plan.spread(states), count, meter.delay_s)
         level_dbm = levels_dbm(readings[-repeats:]).mean(keepdims=True)
-        return float(level_dbm[0]), float(amplitudes(level_dbm, readings[-1].cell)[0])
+        amplitude = amplitudes(level_dbm, readings[-1].cell)
+        return _Point(states, float(level_dbm[0]), float(amplitude[0]))
 
-    lowest_dbm, least_step = np.inf, 2 * np.sqrt(np.mean(np.abs(cascade) ** 2))
+    def look_around(centre: _Point) -> Probing[tuple[list[_Point], bool]]:
+        """Return the neighbours, lowest first, and whether the last steps were all possible."""
+        neighbours = []
+        for ring, share in enumerate(STEP_SHARES):
+            step = share * centre.amplitude
+            can_step = True
+            for angle in 2 * np.pi * (np.arange(DIRECTIONS) + ring / 2) / DIRECTIONS:
+                change = step * np.exp(1j * angle)
+                shifted, shortfall = shift_field(aperture, cascade, centre.states, change)
+                can_step = can_step and shortfall < max(step / 2, least_step)
+                neighbours.append((yield from measure(shifted)))
+            neighbours.sort(key=lambda point: point.level_dbm)
+            if neighbours[0].level_dbm < centre.level_dbm - LOWER_DB:
+                break
+        return neighbours, can_step
+
+    lowest_dbm = np.inf
     for _ in range(MOST_MOVES):
-        level_dbm, size = yield from measure(states)
-        lowest_dbm, tried = min(lowest_dbm, level_dbm), list[tuple[float, Ints]]()
-        if STEP_SHARES[0] * size < least_step:
+        centre = yield from measure(states)
+        lowest_dbm = min(lowest_dbm, centre.level_dbm)
+        if STEP_SHARES[0] * centre.amplitude < least_step:
             break
-        for turn, share in enumerate(STEP_SHARES):
-            is_free = True
-            for angle in 2 * np.pi * (np.arange(DIRECTIONS) + turn / 2) / DIRECTIONS:
-                own, left = moved(aperture, cascade, states, share * size * np.exp(1j * angle))
-                is_free &= left < max(share * size / 2, least_step)
-                tried.append(((yield from measure(own))[0], own))
-            best_dbm, best = min(tried, key=lambda pair: pair[0])
-            if best_dbm < level_dbm - LOWER_DB:
-                states = best
-                break
-        else:
-            # Or the direct path is more than the surface can cancel, or a null has wandered off.
-            again_dbm = (yield from measure(states))[0]
-            is_flat = sorted(dbm for dbm, _ in tried)[1] < level_dbm + FLAT_DB
-            if is_free and is_flat and abs(again_dbm - level_dbm) < LOWER_DB + meter.noise_db / 2:
-                return Floor(float(np.median([level_dbm, again_dbm, best_dbm])), True)
-            if not is_free:
-                break
-    return Floor(lowest_dbm, False)
+        neighbours, can_step = yield from look_around(centre)
+        if neighbours[0].level_dbm < centre.level_dbm - LOWER_DB:
+            states = neighbours[0].states
+            continue
+
+        again = yield from measure(states)
+        if not can_step:  # the direct path is more than the surface can cancel
+            break
+        is_flat = neighbours[1].level_dbm < centre.level_dbm + FLAT_DB
+        # A null wanders off, and a floor stays.
+        is_steady = abs(again.level_dbm - centre.level_dbm) < LOWER_DB + meter.noise_db / 2
+        if is_flat and is_steady:
+            floor_dbm = np.median([centre.level_dbm, again.level_dbm, neighbours[0].level_dbm])
+            return Floor(float(floor_dbm), is_floor=True)
+    return Floor(lowest_dbm, is_floor=False)

@@ -1,9 +1,14 @@
-"""A calibration from start to end: a round finds two patterns, and those then test the meter."""
+"""The measurements of a calibration, from start to end.
+
+`survey` finds a strong and a weak pattern by an ordinary round, and tests the meter with those.
+`find_lag` is a quick form of that. `fit_elements` measures each element, to find the wiring.
+"""
 
 import contextlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +17,7 @@ from irsd.model.channel import Channel
 from irsd.model.codebook import Codebook
 from irsd.model.values import Complexes, Ints
 from irsd.sounding.aperture import Aperture
-from irsd.sounding.calibration.floor import Floor, find_floor, moved
+from irsd.sounding.calibration.floor import Floor, find_floor, shift_field
 from irsd.sounding.calibration.steps import Effort, Response, levels_dbm, step_response
 from irsd.sounding.dense.fit import fit_channel
 from irsd.sounding.meter.model import Meter
@@ -26,80 +31,118 @@ from irsd.sounding.rounds.verdict import NoDevice
 from irsd.sounding.sweep import hold
 
 READINGS = 256  # of the round, on the usual surface: enough on the office bench
-# The weak pattern is about so far under the strong one: a null would be too restless.
-WEAK_SHARE, STEP_DB = 0.2, 14.0
-# Before the meter is known, a pattern is waited for so long, and then read so often.
-RANDOM_PATTERNS, CAUTIOUS_S, CAUTIOUS_READINGS = 7, 0.6, 16
-# Patterns must differ by so many times their scatter, which a memory of a fifth would prevent.
-PROMPT_CONTRAST, LEAST_STEP_DB = 4.0, 0.5
-HURRIED = Effort(long_s=0.7, long_readings=30, steps=6)
-# For the wiring, a pattern is held until its undone reading is this good. Tuned.
-GOOD_ERROR_DB, LONGEST_HOLD = 0.8, 8
+# The weak pattern is well under the strong one, but no null, which would be too restless.
+WEAK_SHARE = 0.2  # of the strong one's amplitude
+STEP_DB = 14.0  # the same in dB
+RANDOM_PATTERNS = 7  # that are measured first
+CAUTIOUS_S = 0.6  # before the meter is known, a pattern is waited for so long
+CAUTIOUS_READINGS = 16  # and then read so often
+# A meter is prompt if patterns differ by so many times the scatter of one, which a memory of a
+# fifth would prevent.
+PROMPT_CONTRAST = 4.0
+LEAST_STEP_DB = 0.5  # between two patterns, for a step to show a lag
+HURRIED = Effort(long_s=0.7, long_readings=30, steps=6)  # of `find_lag`
+# For the wiring, a pattern is held until its reading is this good, with the average undone. Tuned.
+GOOD_ERROR_DB = 0.8
+LONGEST_HOLD = 8  # readings; tuned
 
 
 @dataclass(frozen=True)
 class Survey:
-    """`typical_dbm` is under random patterns. `probe_s` is a probe's time, with no wait."""
+    """What a calibration found of the meter and the first device."""
 
     response: Response
-    floor: Floor | None
-    typical_dbm: float
-    probe_s: float
-    fit_s: float
+    floor: Floor | None  # None if it was not looked for
+    typical_dbm: float  # under random patterns
+    probe_s: float  # a probe's time, with no wait
+    fit_s: float  # the time that the first round spent on fitting
 
     @property
     def meter(self) -> Meter:
+        """The meter of the step response, with the floor if one was found."""
         floor_dbm = self.floor.lowest_dbm if self.floor and self.floor.is_floor else None
         return replace(self.response.meter, floor_dbm=floor_dbm)
+
+
+class _Level(NamedTuple):
+    """A pattern of all elements, and the first device's settled level under it."""
+
+    dbm: float
+    states: Ints
 
 
 def survey(
     plan: Plan, codebook: Codebook, seed: int, tell: Callable[[str], None]
 ) -> Probing[Survey]:
-    """All figures are of the first device. A round that fails gets a second, with a known meter."""
-    aperture = Aperture(plan, codebook)
-    plan = replace(plan, readings=round(READINGS * search_scale(aperture.size)))
-    randoms = _random_patterns(plan, aperture, seed)
-    if plan.stored is not None:
-        plan = replace(
-            plan, readings=max(plan.readings, 2 * len(plan.stored) * (not plan.stored.has_states))
-        )
-    tell("measuring random patterns")
-    known = yield from _settled(randoms)
-    typical_dbm = float(np.median([level_dbm for level_dbm, _ in known]))
+    """Measure the meter's noise, lag, average and floor, and `tell` each stage as it begins.
 
-    meter, rounds = Meter(), list[Round]()
+    A round that fails gets a second try, with twice the readings and the meter known.
+    """
+    aperture = Aperture(plan, codebook)
+    plan = replace(plan, readings=_round_readings(plan, aperture))
+    tell("measuring random patterns")
+    levels = yield from _settled_levels(_random_patterns(plan, aperture, seed))
+    typical_dbm = float(np.median([level.dbm for level in levels]))
+
+    meter: Meter | None = None
+    rounds: list[Round] = []
+    choose = partial(_strongest, codebook)
     for _ in range(2):
         tell("looking for a strong pattern")
-        choose, known_meter = partial(_strongest, codebook), meter if rounds else None
-        rounds.append(
-            round_for(plan)(plan, codebook, plan.resting, choose, seed, calibrated=known_meter)
-        )
-        patterns = []
-        with contextlib.suppress(NoDevice):  # its fit may still be of use, and is measured below
-            patterns = [(yield from rounds[-1].run()).winner.states]
-        fit = None if rounds[-1].fit is None else rounds[-1].fit.devices[0]
-        if fit is not None:
-            found = yield Work(partial(_strong_and_weak, aperture, fit, WEAK_SHARE))
-            patterns = list(map(plan.spread, found))
-        known += yield from _settled(patterns)
-        high_dbm, strong = max(known, key=lambda pair: pair[0])
-        low = min(
-            known, key=lambda pair: abs(high_dbm - pair[0] - STEP_DB) + 99 * (pair[1] is strong)
-        )
+        rounds.append(round_for(plan)(plan, codebook, plan.resting, choose, seed, calibrated=meter))
+        patterns, fit = yield from _patterns_of_round(rounds[-1], plan, aperture)
+        levels += yield from _settled_levels(patterns)
+        strong, weak = _choose_step(levels)
+
         tell("stepping between a strong pattern and a weak one")
-        response = yield from step_response(plan.mode, (strong, low[1]), Effort())
+        response = yield from step_response(plan.mode, (strong, weak), Effort())
         meter = response.meter
-        if is_sound := any(strong is own for own in patterns[:1]) and response.moves:
+        round_found_strongest = bool(patterns) and strong is patterns[0]
+        has_succeeded = round_found_strongest and response.moves
+        if has_succeeded:
             break
         plan = replace(plan, readings=2 * plan.readings)
 
     floor = None
-    if is_sound and fit is not None and fit.direct.size == 1:
+    if has_succeeded and fit is not None and fit.direct.size == 1:
         tell("looking for the floor")
-        _, start = yield Work(partial(_strong_and_weak, aperture, fit, 0.0))
-        floor = yield from find_floor(plan, aperture, fit.cascade[:, 0], start, meter)
+        _, near_null = yield Work(partial(_strong_and_weak, aperture, fit, 0.0))
+        floor = yield from find_floor(plan, aperture, fit.cascade[:, 0], near_null, response.meter)
     return Survey(response, floor, typical_dbm, rounds[0].log.record.probe_s(), rounds[0].fit_s)
+
+
+def _round_readings(plan: Plan, aperture: Aperture) -> int:
+    readings = round(READINGS * search_scale(aperture.size))
+    if plan.stored is not None and not plan.stored.has_states:
+        # Patterns that are known only by name must all be read.
+        return max(readings, 2 * len(plan.stored))
+    return readings
+
+
+def _patterns_of_round(
+    sounding: Round, plan: Plan, aperture: Aperture
+) -> Probing[tuple[list[Ints], DeviceFit | None]]:
+    """Run a round. Return the patterns that it suggests, the strongest first, and its fit."""
+    patterns = []
+    with contextlib.suppress(NoDevice):  # its fit may still be of use, and is tested by measuring
+        outcome = yield from sounding.run()
+        patterns = [outcome.winner.states]
+    if sounding.fit is None:
+        return patterns, None
+    fit = sounding.fit.devices[0]
+    strong, weak = yield Work(partial(_strong_and_weak, aperture, fit, WEAK_SHARE))
+    return [plan.spread(strong), plan.spread(weak)], fit
+
+
+def _choose_step(levels: list[_Level]) -> tuple[Ints, Ints]:
+    """Return the strongest pattern, and the other one that is nearest to `STEP_DB` under it."""
+    strong = max(levels, key=lambda level: level.dbm)
+
+    def miss_db(level: _Level) -> float:
+        penalty_db = 99 if level.states is strong.states else 0  # it serves only if it is alone
+        return abs(strong.dbm - level.dbm - STEP_DB) + penalty_db
+
+    return strong.states, min(levels, key=miss_db).states
 
 
 def find_lag(plan: Plan, codebook: Codebook, seed: int) -> Probing[Meter]:
@@ -107,83 +150,115 @@ def find_lag(plan: Plan, codebook: Codebook, seed: int) -> Probing[Meter]:
 
     Patterns that read the same after different ones show at once that there is no lag.
     """
-    randoms = _random_patterns(plan, Aperture(plan, codebook), seed)
-    order = [n * step % len(randoms) for step in (1, 2, 3) for n in range(len(randoms))]
-    seen = []
-    for number in order:
-        seen += yield from hold(randoms[number], 1)
-    levels = levels_dbm(seen)
-    means = np.bincount(order, levels) / np.bincount(order)
-    noise_db = float(np.sqrt(np.sum((levels - means[order]) ** 2) / (len(order) - len(means))))
-    prompt = Meter(noise_db=noise_db, reading_s=(seen[-1].time_s - seen[0].time_s) / len(seen))
-    if means.std() > PROMPT_CONTRAST * max(noise_db, 0.1):
-        return prompt
-    known = sorted((yield from _settled(randoms)), key=lambda pair: pair[0])
-    if known[-1][0] - known[0][0] < LEAST_STEP_DB:
-        return prompt
-    return (yield from step_response(plan.mode, (known[-1][1], known[0][1]), HURRIED)).meter
+    patterns = _random_patterns(plan, Aperture(plan, codebook), seed)
+    count = len(patterns)
+    order = [place * stride % count for stride in (1, 2, 3) for place in range(count)]
+    readings = []
+    for index in order:
+        readings += yield from hold(patterns[index], 1)
+
+    read_dbm = levels_dbm(readings)
+    means_dbm = np.bincount(order, read_dbm) / np.bincount(order)
+    squares = np.sum((read_dbm - means_dbm[order]) ** 2)
+    noise_db = float(np.sqrt(squares / (len(order) - len(means_dbm))))
+    reading_s = (readings[-1].time_s - readings[0].time_s) / len(readings)
+    prompt_meter = Meter(noise_db=noise_db, reading_s=reading_s)
+    if means_dbm.std() > PROMPT_CONTRAST * max(noise_db, 0.1):
+        return prompt_meter
+
+    levels = yield from _settled_levels(patterns)
+    levels.sort(key=lambda level: level.dbm)
+    if levels[-1].dbm - levels[0].dbm < LEAST_STEP_DB:
+        return prompt_meter
+    response = yield from step_response(plan.mode, (levels[-1].states, levels[0].states), HURRIED)
+    return response.meter
 
 
 def _random_patterns(plan: Plan, aperture: Aperture, seed: int) -> list[Ints]:
     generator = np.random.default_rng(seed)
     if plan.stored is None:
         return [plan.spread(aperture.random_states(generator)) for _ in range(RANDOM_PATTERNS)]
-    return [
-        *map(plan.stored.pattern, generator.permutation(plan.stored.distinct)[:RANDOM_PATTERNS])
-    ]
+    places = generator.permutation(plan.stored.distinct)[:RANDOM_PATTERNS]
+    return [plan.stored.pattern(place) for place in places]
 
 
-def _settled(patterns: list[Ints]) -> Probing[list[tuple[float, Ints]]]:
-    found = []
+def _settled_levels(patterns: list[Ints]) -> Probing[list[_Level]]:
+    """Measure each pattern so slowly that an unknown meter's lag does not matter."""
+    levels = []
     for states in patterns:
         readings = yield from hold(states, CAUTIOUS_READINGS, CAUTIOUS_S)
-        found.append((float(levels_dbm(readings[CAUTIOUS_READINGS // 2 :]).mean()), states))
-    return found
+        level_dbm = float(levels_dbm(readings[CAUTIOUS_READINGS // 2 :]).mean())
+        levels.append(_Level(level_dbm, states))
+    return levels
 
 
 def _strongest(codebook: Codebook, channel: Channel, _: Observation) -> Ints:
-    direct, cascade = channel.h_d[..., 0].ravel(), channel.cascade[..., 0, :]
-    cascade = cascade.reshape(len(direct), -1)
+    """Return the pattern that gives the first device most power, at its best mix of outputs."""
+    direct = channel.h_d[..., 0].ravel()
+    cascade = channel.cascade[..., 0, :].reshape(len(direct), -1)
     weights = np.linalg.svd(cascade, full_matrices=False)[0][:, 0].conj()
     return beam.strongest(complex(weights @ direct), weights @ cascade, codebook)
 
 
 def _strong_and_weak(aperture: Aperture, fit: DeviceFit, share: float) -> tuple[Ints, Ints]:
     """Return the groups' states for the strongest field, and for that share of it or the least."""
-    (direct, cascade), codebook = fit.strongest_output(), aperture.codebook
+    codebook = aperture.codebook
+    direct, cascade = fit.strongest_output()
     strong = beam.strongest(direct, cascade, codebook)
+    strong_field = complex(direct + cascade @ codebook.reflection(strong))
+
+    # The weak pattern is a random one, with its field scaled to that share.
     start = aperture.random_states(np.random.default_rng(0))
-    high, low = (complex(direct + cascade @ codebook.reflection(own)) for own in (strong, start))
-    return strong, moved(aperture, cascade, start, low * (share * abs(high / low) - 1))[0]
+    start_field = complex(direct + cascade @ codebook.reflection(start))
+    change = start_field * (share * abs(strong_field / start_field) - 1)
+    weak, _ = shift_field(aperture, cascade, start, change)
+    return strong, weak
 
 
 def element_plan(plan: Plan, span: slice, dead: Mapping[int, int], resting: Ints) -> Plan:
-    """Return a plan that probes each element of one panel, and leaves the others resting."""
-    others = {n: int(state) for n, state in enumerate(resting) if not span.start <= n < span.stop}
+    """Return a plan that probes each element of one panel's `span`, and leaves others resting."""
+    others = {
+        element: int(state)
+        for element, state in enumerate(resting)
+        if not span.start <= element < span.stop
+    }
     return make_plan(plan.mode, None, plan.panels, (1, 1), others | dict(dead))
 
 
 def fit_elements(
     plan: Plan, codebook: Codebook, meter: Meter, seed: int, tell: Callable[[int, int], None]
 ) -> Probing[tuple[Complexes, float]]:
-    """Return each element's cascade [N], and what it explains. The dense fit assumes no wiring."""
-    aperture, generator, record = Aperture(plan, codebook), np.random.default_rng(seed), Record()
+    """Measure random patterns. Return each element's cascade [N], and the share that it explains.
+
+    The fit is the dense one, which assumes no wiring. `tell` gets the probes done, and their total.
+    """
+    aperture = Aperture(plan, codebook)
+    generator = np.random.default_rng(seed)
     repeats = 1
     while meter.error_db(repeats) > GOOD_ERROR_DB and repeats < LONGEST_HOLD:
         repeats += 1
+
+    record = Record()
     for done in range(plan.readings):
         tell(done, plan.readings)
         states = record.known(plan.spread(aperture.random_states(generator)))
-        record.raw += [(states, seen) for seen in (yield from hold(states, repeats, meter.delay_s))]
-
-    def fit() -> tuple[Complexes, float]:
-        entries = record.entries(meter)
-        leading = np.array([states[plan.leaders] for states, _ in entries])
-        values: Complexes = np.array([seen.values[..., :1] for _, seen in entries])
-        reflections = aperture.codebook.reflection(leading)
-        own = fit_channel(plan.mode, reflections, values, entries[0][1].cell).devices[0]
-        cascade = np.where(plan.groups < 0, 0, own.strongest_output()[1][plan.groups])
-        return cascade, own.explained * own.significant
-
-    result: tuple[Complexes, float] = yield Work(fit)
+        readings = yield from hold(states, repeats, meter.delay_s)
+        record.raw += [(states, reading) for reading in readings]
+    result: tuple[Complexes, float] = yield Work(
+        partial(_fit_record, plan, aperture, record, meter)
+    )
     return result
+
+
+def _fit_record(
+    plan: Plan, aperture: Aperture, record: Record, meter: Meter
+) -> tuple[Complexes, float]:
+    entries = record.entries(meter)
+    group_states = np.array([states[plan.leaders] for states, _ in entries])
+    readings = [reading for _, reading in entries]
+    first_device: Complexes = np.array([reading.values[..., :1] for reading in readings])
+    reflections = aperture.codebook.reflection(group_states)
+    fit = fit_channel(plan.mode, reflections, first_device, readings[0].cell).devices[0]
+    _, by_group = fit.strongest_output()
+    by_element = np.where(plan.groups < 0, 0, by_group[plan.groups])  # a fixed one has no group
+    return by_element, fit.explained if fit.significant else 0.0

@@ -1,4 +1,4 @@
-"""The states of each group in each probe."""
+"""Chooses the patterns that a dense fit measures: a state for each group in each probe."""
 
 import itertools
 import math
@@ -31,6 +31,7 @@ def design_probes(
 
 
 def _farthest_states(codebook: Codebook) -> tuple[Ints, Ints]:
+    """Return, for each group, the two states whose reflections differ most."""
     table = np.atleast_2d(codebook.reflections)
     distances = np.abs(table[:, :, None] - table[:, None, :]).reshape(len(table), -1)
     # Padding repeats state 0, and argmax takes the first of equals: never the padding.
@@ -39,19 +40,33 @@ def _farthest_states(codebook: Codebook) -> tuple[Ints, Ints]:
 
 
 def _orthogonal_signs(groups: int, count: int, generator: np.random.Generator) -> Iterator[Bools]:
-    """Yield rows of Paley's Hadamard matrix, whose orders lie closer than powers of two."""
-    fitting = (prime for prime in range(count - 1, groups, -1) if _is_paley_prime(prime))
-    prime = next(fitting, None) or next(filter(_is_paley_prime, itertools.count(groups + 1)))
-    is_square = np.zeros(prime, bool)
+    """Yield rows of Paley's Hadamard matrix, and random rows once those run out.
+
+    Its order is a prime plus one, and such orders lie closer together than powers of two.
+    """
+    prime = _choose_prime(groups, count)
+    is_square = np.zeros(prime, bool)  # modulo the prime
     is_square[np.arange(1, prime) ** 2 % prime] = True
     columns = generator.permutation(prime)[:groups]
     # Random signs, or one probe would be the mirror that all elements in one state make.
     flips = generator.random(groups) < 0.5
     for row in generator.permutation(prime + 1)[:count]:
-        yield flips ^ (True if row == prime else is_square[(columns + row) % prime])
+        if row == prime:  # the matrix's row of ones
+            yield ~flips
+        else:
+            yield flips ^ is_square[(columns + row) % prime]
     for _ in range(prime + 1, count):
         yield generator.random(groups) < 0.5
 
 
+def _choose_prime(groups: int, count: int) -> int:
+    """Return a Paley prime above `groups`: the largest under `count`, or else the smallest."""
+    for number in range(count - 1, groups, -1):
+        if _is_paley_prime(number):
+            return number
+    return next(filter(_is_paley_prime, itertools.count(groups + 1)))
+
+
 def _is_paley_prime(number: int) -> bool:
+    """Tell whether a number is a prime of the form 4k + 3."""
     return number % 4 == 3 and all(number % factor for factor in range(3, math.isqrt(number) + 1))

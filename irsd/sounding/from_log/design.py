@@ -1,7 +1,8 @@
-"""What a log's patterns can tell, whatever their readings are.
+"""Examines a log's patterns for what they can tell, whatever their readings are.
 
-Held-out rows vouch only for patterns like themselves. Random rows are like every pattern. Those of
-a sweep, of Hadamard pilots or of a greedy search are not.
+A row of the log is one pattern with its reading, and `states` [T, G] are T patterns of G groups.
+Rows that are held out of a fit vouch only for patterns like themselves. Random rows are like
+every pattern. Those of a sweep, of Hadamard pilots or of a greedy search are not.
 """
 
 import hashlib
@@ -10,16 +11,19 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.fft
 
-from irsd.model.values import Bools, Ints
+from irsd.model.values import Bools, Complexes, Ints
 from irsd.sounding.aperture import Aperture
 from irsd.sounding.sparse.beam_search import curvatures
 
 MOST_EXAMINED = 512  # rows: a limit on time
-# In standard errors, so that few random rows are taken for another kind.
-PERIODIC_SIGMAS, ALIKE_SIGMAS = 4.5, 4.5
-BEAM_OVER_CHANCE, MOST_CURVATURES = 6.0, 4  # in the power of a random row's usual lobe
-MOST_ALIKE = 0.8  # correlation
-FEW_TIES, FULL_RANK = 2, 0.95  # groups, and the share of the rank: as a few dead elements leave
+# These two are in standard errors, so that few random rows are taken for another kind.
+PERIODIC_SIGMAS = 4.5  # of a row's autocorrelation
+ALIKE_SIGMAS = 4.5  # of two rows' correlation
+MOST_ALIKE = 0.8  # a correlation above which two rows are alike, however short they are
+BEAM_OVER_CHANCE = 6.0  # in the power of a random row's usual lobe
+MOST_CURVATURES = 4  # at which a beam is looked for
+FEW_TIES = 2  # groups that may be tied, as a few dead elements are
+FULL_RANK = 0.95  # the share of the rank that such elements leave
 
 
 def canonical_order(states: Ints) -> Ints:
@@ -31,71 +35,110 @@ def canonical_order(states: Ints) -> Ints:
 
 def tied_groups(states: Ints) -> Ints:
     """Return a label [G] that groups share if they always have the same state."""
-    seen: dict[bytes, int] = {}
+    label_of: dict[bytes, int] = {}
     columns = np.ascontiguousarray(states.T)
-    return np.array([seen.setdefault(column.tobytes(), len(seen)) for column in columns])
+    return np.array([label_of.setdefault(column.tobytes(), len(label_of)) for column in columns])
 
 
 def random_rows(aperture: Aperture, states: Ints) -> Ints:
-    """Return the rows that are no beams, have no period, and are unlike each other."""
+    """Return the indices of rows that are no beams, have no period, and are unlike each other."""
     states = states[:MOST_EXAMINED]
-    whole = states
-    leaders = np.unique(tied_groups(states), return_index=True)[1]
-    states = states[:, leaders[(states[:, leaders] != states[0, leaders]).any(axis=0)]]
-    if not (size := states.shape[1]):
+    free_states = states[:, _free_groups(states)]
+    free_count = free_states.shape[1]
+    if not free_count:
         return np.empty(0, int)
-    phasors = np.exp(2j * np.pi / (int(states.max()) + 1) * states).astype(np.complex64)
-    spectra = np.abs(scipy.fft.fft(phasors, 2 * size)) ** 2
-    lags = np.arange(1, size)
-    echoes = np.abs(scipy.fft.ifft(spectra)[:, lags]) / np.sqrt(size - lags)
-    is_random = echoes.max(axis=1, initial=0) < PERIODIC_SIGMAS
-    is_random[is_random] = ~_are_beams(aperture, whole[is_random], size)
+    phasors = np.exp(2j * np.pi / (int(free_states.max()) + 1) * free_states).astype(np.complex64)
+    is_random = _are_aperiodic(phasors)
+    is_random[is_random] = ~_are_beams(aperture, states[is_random], free_count)
+
+    correlations = np.abs(phasors @ phasors.conj().T) / free_count
+    are_alike = correlations > min(ALIKE_SIGMAS / free_count**0.5, MOST_ALIKE)
     kept: list[int] = []
-    alike = np.abs(phasors @ phasors.conj().T) / size > min(ALIKE_SIGMAS / size**0.5, MOST_ALIKE)
     for row in np.flatnonzero(is_random):
-        kept += [int(row)] * (not alike[row, kept].any())
+        if not are_alike[row, kept].any():
+            kept.append(int(row))
     return np.array(kept, int)
 
 
-def _are_beams(aperture: Aperture, states: Ints, free: int) -> Bools:
-    """A focused beam has no period, but a lobe far above the rest. Tied groups add to any lobe."""
-    centred, slopes = aperture.centred(states), aperture.slope_grid(1.5)
+def _free_groups(states: Ints) -> Ints:
+    """Return one group of each tied set, without those that never change."""
+    _, leaders = np.unique(tied_groups(states), return_index=True)
+    ever_changes = (states[:, leaders] != states[0, leaders]).any(axis=0)
+    return np.asarray(leaders[ever_changes])
+
+
+def _are_aperiodic(phasors: Complexes) -> Bools:
+    """Return which rows [T] have no peak in their autocorrelation."""
+    length = phasors.shape[1]
+    spectra = np.abs(scipy.fft.fft(phasors, 2 * length)) ** 2
+    lags = np.arange(1, length)
+    sigmas = np.abs(scipy.fft.ifft(spectra)[:, lags]) / np.sqrt(length - lags)
+    return np.asarray(sigmas.max(axis=1, initial=0) < PERIODIC_SIGMAS)
+
+
+def _are_beams(aperture: Aperture, states: Ints, free_count: int) -> Bools:
+    """Return which rows [T] have a lobe far above the rest, as a focused beam has.
+
+    Tied groups add to any lobe, so a lobe is judged by the count of free ones.
+    """
+    if not len(states):
+        return np.zeros(0, bool)
+    centred = aperture.centred(states)
+    slopes = aperture.slope_grid(1.5)
     bends = np.unique(np.outer([1, -1], curvatures(aperture, MOST_CURVATURES)))
     peaks = np.zeros(len(states))
-    for bend in bends if len(states) else ():
+    for bend in bends:
         lobes = aperture.spectrum(centred * np.exp(1j * bend * aperture.basis[2]), slopes)
         peaks = np.maximum(peaks, np.abs(lobes).max(axis=1) ** 2)
-    return np.asarray(peaks * free / aperture.size > np.log(len(bends) * free) + BEAM_OVER_CHANCE)
+    peak_by_chance = np.log(len(bends) * free_count)
+    return np.asarray(peaks * free_count / aperture.size > peak_by_chance + BEAM_OVER_CHANCE)
 
 
 def subspace(aperture: Aperture, states: Ints) -> str | None:
-    """Name the patterns that the rows keep to. Held-out rows vouch for no others."""
-    states, tied = states[:MOST_EXAMINED], tied_groups(states)
-    rows, groups, distinct = *states.shape, int(tied.max()) + 1
-    if groups - distinct > FEW_TIES + groups**2 / 2.0 ** min(rows, 64):  # twice what chance ties
-        for place, name, other in (
-            (aperture.col, "columns", "elevation"),
-            (aperture.row, "rows", "azimuth"),
-        ):
-            if len(set(zip(place, tied, strict=True))) == len(set(place)):
-                return f"patterns of whole {name}, which leave {other} unresolved"
-        return "patterns in which the same elements change together, or stay"
-    drawn = states[random_rows(aperture, states)]  # a sweep's rows beside them repeat each other
-    drawn = drawn if len(drawn) > FEW_TIES else states
-    if _rank(aperture, drawn) >= FULL_RANK * min(len(drawn) - 1, distinct) - FEW_TIES:
+    """Describe the kind of pattern that the rows keep to, or return None if there is none.
+
+    Held-out rows vouch for no other kind.
+    """
+    labels = tied_groups(states)
+    distinct = int(labels.max()) + 1
+    states = states[:MOST_EXAMINED]
+    rows, groups = states.shape
+    ties_by_chance = groups**2 / 2.0 ** min(rows, 64)  # twice the expected number
+    if groups - distinct > FEW_TIES + ties_by_chance:
+        return _describe_ties(aperture, labels)
+
+    # A sweep's rows repeat each other, so the random ones are judged alone if there are some.
+    examined = states[random_rows(aperture, states)]
+    if len(examined) <= FEW_TIES:
+        examined = states
+    if _rank(aperture, examined) >= FULL_RANK * min(len(examined) - 1, distinct) - FEW_TIES:
         return None
-    if (rank := _rank(aperture, states)) < FULL_RANK * distinct - FEW_TIES:
+    rank = _rank(aperture, states)
+    if rank < FULL_RANK * distinct - FEW_TIES:
         return f"patterns in the span of these rows, which has {rank} of {groups} dimensions"
     return None
 
 
+def _describe_ties(aperture: Aperture, labels: Ints) -> str:
+    def are_tied_along(lines: Ints) -> bool:
+        return len(set(zip(lines, labels, strict=True))) == len(set(lines))
+
+    if are_tied_along(aperture.col):
+        return "patterns of whole columns, which leave elevation unresolved"
+    if are_tied_along(aperture.row):
+        return "patterns of whole rows, which leave azimuth unresolved"
+    return "patterns in which the same elements change together, or stay"
+
+
 def is_in_span(aperture: Aperture, states: Ints, pattern: Ints) -> bool:
+    """Tell whether a pattern's reflection is an affine combination of the rows'."""
     rows = states[: MOST_EXAMINED - 1]
     return _rank(aperture, np.vstack([rows, pattern])) == _rank(aperture, rows)
 
 
 def _rank(aperture: Aperture, states: Ints) -> int:
+    """Return the rank of the rows' reflections, less their mean."""
     centred = aperture.centred(states[:MOST_EXAMINED].astype(int))
     centred = centred - centred.mean(axis=0)
-    values = np.linalg.eigvalsh(centred @ centred.conj().T)
-    return int((values > 1e-9 * values.max()).sum())
+    eigenvalues = np.linalg.eigvalsh(centred @ centred.conj().T)
+    return int((eigenvalues > 1e-9 * eigenvalues.max()).sum())

@@ -1,13 +1,17 @@
-"""What the readings so far say of one device, and so what to probe next."""
+"""Estimates one device's channel from few readings, and says what to probe next.
+
+A `BeamSearch` first finds the strongest wave, and a `Multipath` fit then adds the weaker ones.
+Shapes: T readings, G groups, F subcarriers, M antennas. An output is one antenna at one subcarrier.
+"""
 
 import copy
 import math
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from irsd.model.values import Complexes, Floats, Ints
-from irsd.sounding.aperture import Aperture
+from irsd.sounding.aperture import Aperture, Beam
 from irsd.sounding.meter.model import USUAL_NOISE_DB
 from irsd.sounding.meter.outliers import MOST_LEAPS
 from irsd.sounding.plan import Mode, search_scale
@@ -17,30 +21,58 @@ from irsd.sounding.sparse.beam_search import BeamSearch
 from irsd.sounding.sparse.multipath import Multipath
 
 READINGS_A_SEARCH = 48  # nearly always enough for 256 groups in a room; tuned
+MAX_SEARCHED = 256  # readings: by then the fit knows more than the search
 FIT_BATCH = 10  # probes between refits: fewer cost time, and gain nothing
-FRESH_STEPS, WARM_STEPS = 8, 4  # of a refit, from the search's wave or from the last fit; tuned
+FRESH_STEPS = 8  # of a refit that starts from the search's wave; tuned
+WARM_STEPS = 4  # of one that starts from the last fit; tuned
 SAME_WAVE = 0.4  # correlation; a side lobe has 0.22
 MAX_DIFFUSE_SHARE = 0.35  # of the cascade's power: about 0.1 in a room, and 0.5 with no waves
 ALIGNMENTS = 3  # of each packet's phase and delay; tuned
-MAX_SEARCHED = 256  # readings: by then the fit knows more than the search
+
 # The floor is estimated anew after this many readings, each a third more than the last.
 FLOOR_AFTER = (6, 9, 12, 16, 20, 26, 34, 44, 60, 90)
-FLOOR_QUANTILE, FLOOR_SHARE = 0.1, 0.9  # a meter's floor is just under the weakest readings
-OVER_GUESS, FEWEST_FORECASTS = 1.3, 6  # tuned on rounds of noise alone
+FLOOR_QUANTILE = 0.1  # of the amplitudes: a meter's floor is just under the weakest readings
+FLOOR_SHARE = 0.9  # of that quantile's power
 SAME_FLOOR = 0.03  # a smaller change of its power is not worth searching again
+
+# These two are tuned on rounds of noise alone.
+OVER_GUESS = 1.3  # times a naive guess's error: the most variation that there is to explain
+FEWEST_FORECASTS = 6  # by which a fit can count as significant
+
+
+class _Score(NamedTuple):
+    """Amplitudes [H] as they were forecast and then measured, and the share that is explained."""
+
+    forecast: Floats
+    measured: Floats
+    explained: float
+
+
+class _OutputsFit(NamedTuple):
+    """A fit of all outputs, its linear form, and each reading as the others predict it."""
+
+    fit: Multipath
+    direct: Complexes
+    cascade: Complexes
+    left_out: Complexes
 
 
 class DeviceEstimator:
-    """Readings are [T, F, M]. Probes follow one combination of outputs, which `fit` is of.
+    """One device's readings [T, F, M] so far, with the `search` and the `fit` made of them.
 
-    It never changes: `after` and `refitted` return another. `patience` is the count of readings
-    after which it should fit, even if the search is not sure.
+    Both are of one combination of outputs. `patience` is the count of readings after which the
+    caller should fit, even if the search is not sure.
+
+    It never changes: `after` and `refitted` return another.
     """
 
     def __init__(self, mode: Mode, aperture: Aperture, devices: int = 1) -> None:
-        self.aperture, self.search, self._mode = aperture, BeamSearch(aperture), mode
-        self.patience: float = READINGS_A_SEARCH * search_scale(aperture.size) * devices**0.5
+        self.aperture = aperture
+        self.search = BeamSearch(aperture)
         self.fit: Multipath | None = None
+        self.patience: float = READINGS_A_SEARCH * search_scale(aperture.size) * devices**0.5
+
+        self._mode = mode
         self._noise_db = USUAL_NOISE_DB
         self._floor = 0.0  # a power: the meter's, or with several outputs `orthogonal_power`
         self._states: tuple[Ints, ...] = ()
@@ -50,29 +82,41 @@ class DeviceEstimator:
 
     @property
     def count(self) -> int:
+        """The number of readings so far."""
         return len(self._states)
 
+    @property
+    def _has_one_output(self) -> bool:
+        return self._readings[0].size == 1
+
     def after(self, states: Ints, reading: Complexes, noise_db: float = USUAL_NOISE_DB) -> Self:
-        later, count = copy.copy(self), self.count + 1
+        """Return the estimator after one more reading [F, M]. Only the search takes it in."""
+        later = copy.copy(self)
         later._noise_db = noise_db
-        later._states, later._readings = (*self._states, states), (*self._readings, reading)
-        if self._mode == "unsynchronized" and reading.size > 1 and count in FLOOR_AFTER:
+        later._states = (*self._states, states)
+        later._readings = (*self._readings, reading)
+        if self._mode == "unsynchronized" and reading.size > 1 and later.count in FLOOR_AFTER:
             floor = orthogonal_power(np.array(later._readings))
             if abs(floor - self._floor) > SAME_FLOOR * floor:
-                later._floor, later.search = floor, BeamSearch(self.aperture)
-        for index in range(
-            later.search.readings, count if not self.fit else min(count, MAX_SEARCHED)
-        ):
-            own = later._readings[index][None]
-            amplitude = float((later._over_floor if reading.size > 1 else sizes)(own)[0])
-            later.search = later.search.after(later._states[index], amplitude, noise_db)
-        forecast = (
-            None
-            if self.fit is None
-            else math.hypot(abs(self.fit.predict(states)[0]), self._floor**0.5)
-        )
-        later._forecasts = {states.tobytes(): forecast} | self._forecasts
+                later._floor = floor
+                later.search = BeamSearch(self.aperture)
+        later._update_search()
+
+        forecast = None
+        if self.fit is not None:
+            forecast = math.hypot(abs(self.fit.predict(states)[0]), self._floor**0.5)
+        later._forecasts = {states.tobytes(): forecast} | self._forecasts  # the first one stays
         return later
+
+    def _update_search(self) -> None:
+        """Give the search the readings that it has not seen."""
+        end = self.count if self.fit is None else min(self.count, MAX_SEARCHED)
+        for index in range(self.search.readings, end):
+            reading = self._readings[index][None]
+            amplitudes = sizes(reading) if reading.size == 1 else self._over_floor(reading)
+            self.search = self.search.after(
+                self._states[index], float(amplitudes[0]), self._noise_db
+            )
 
     def corrected(self, index: int, reading: Complexes) -> Self:
         """Take a better reading of an earlier probe. That is not worth searching again."""
@@ -81,42 +125,55 @@ class DeviceEstimator:
         return later
 
     def emptied(self) -> Self:
-        """Return one for the same readings, read anew. A sound fit is where the next starts."""
+        """Return one with no readings, to be given them anew. A sound fit stays, as a start."""
         later = copy.copy(self)
-        later.search, later._states, later._readings = BeamSearch(self.aperture), (), ()
+        later.search = BeamSearch(self.aperture)
+        later._states = ()
+        later._readings = ()
         if not self.search.is_sure():
-            later.fit, later._forecasts = None, {}
+            later.fit = None
+            later._forecasts = {}
         return later
 
     def refitted(self, steps: int = WARM_STEPS) -> Self:
-        """Go on from the last fit, and also start anew if the search now prefers another wave."""
-        later, states, start = copy.copy(self), np.array(self._states), self.search.best()
-        if self._mode != "coherent" and self._readings[0].size == 1:
-            lowest = np.quantile(np.abs(self._readings), FLOOR_QUANTILE)
-            later._floor = FLOOR_SHARE * float(lowest) ** 2 * self.search.has_floor()
-        outputs = later._combined()[1]
-        fits, is_known, meter = [], False, (self._noise_db, later._floor)
+        """Go on from the last fit, and also start anew if the search prefers another wave."""
+        later = copy.copy(self)
+        if self._mode != "coherent" and self._has_one_output:
+            later._floor = self._meter_floor()
+        states = np.array(self._states)
+        _, combined = later._combined()
+        beam = self.search.best()
+
+        fits = []
         if self.fit is not None:
-            fits.append(self.fit.refitted(states, outputs, steps, *meter))
-            wave, cascade = self.aperture.wave(start.steering), fits[0].cascade[:, 0]
-            overlap = max(abs(wave @ cascade), abs(wave.conj() @ cascade))
-            is_known = bool(overlap > SAME_WAVE * np.linalg.norm(wave) * np.linalg.norm(cascade))
-        if not is_known:
-            fresh = Multipath(self.aperture, start)
+            fits.append(self.fit.refitted(states, combined, steps, self._noise_db, later._floor))
+        if not fits or not _holds_wave(fits[0], beam):
+            starts = [Multipath(self.aperture, beam)]
             # Amplitudes do not tell a wave from its mirror image, but phases do.
-            sides = [fresh, fresh.mirrored()][: 1 + (self._mode == "coherent")]
-            fits += [side.refitted(states, outputs, FRESH_STEPS, *meter) for side in sides]
+            if self._mode == "coherent":
+                starts.append(starts[0].mirrored())
+            for start in starts:
+                fits.append(
+                    start.refitted(states, combined, FRESH_STEPS, self._noise_db, later._floor)
+                )
         later.fit = min(fits, key=lambda fit: fit.misfit)
         return later
 
+    def _meter_floor(self) -> float:
+        """Return the power of the meter's noise floor, or 0 if the search sees none."""
+        if not self.search.has_floor():
+            return 0.0
+        return FLOOR_SHARE * float(np.quantile(np.abs(self._readings), FLOOR_QUANTILE)) ** 2
+
     def has_waves(self) -> bool:
+        """Tell whether a few waves explain most of the channel, so that this fit suits it."""
         if self.fit is None:
             return False
-        total = self.fit.diffuse + np.mean(np.abs(self.fit.cascade) ** 2)
-        return bool(self.fit.diffuse < MAX_DIFFUSE_SHARE * total and self.search.is_sure())
+        total_power = self.fit.diffuse + np.mean(np.abs(self.fit.cascade) ** 2)
+        return bool(self.fit.diffuse < MAX_DIFFUSE_SHARE * total_power and self.search.is_sure())
 
     def probe_targets(self, count: int, generator: np.random.Generator) -> Complexes:
-        """Return cascades [count, G] of norm 1, to quantize."""
+        """Return the next probes, as cascades [count, G] of norm 1 to quantize."""
         if self.fit is None:
             targets = np.array([self.search.probe_target(generator) for _ in range(count)])
         else:
@@ -124,62 +181,67 @@ class DeviceEstimator:
         return np.asarray(targets / (np.linalg.norm(targets, axis=1, keepdims=True) + 1e-30))
 
     def result(self) -> DeviceFit:
-        """Return the fit, judged by the later half of its forecasts, when most was known."""
+        """Return the fit of all outputs, judged by how well readings were forecast."""
         assert self.fit is not None
-        read = np.hypot(np.abs(self._combined()[1][:, 0]), self._floor**0.5)
-        firsts = {own.tobytes(): at for at, own in reversed(list(enumerate(self._states)))}
-        known = [
-            (self._forecasts[key], read[at], read[at - 1])
-            for key, at in sorted(firsts.items(), key=lambda item: item[1])
-        ]
-        known = [pair for pair in known if pair[0] is not None]
-        rows = np.array(known[len(known) // 2 :] or [(read.mean(), read[-1], read[0])])
-        pairs = rows[:, :2]
-        kept = len(pairs) - int(MOST_LEAPS * len(pairs))
-        error, *guessed = (
-            np.sort((guess - pairs[:, 1]) ** 2)[:kept].mean()
-            for guess in (pairs[:, 0], read.mean(), rows[:, 2])
+        score = self._score_forecasts()
+        direct, cascade = self._all_outputs(self.fit)
+        has_enough_forecasts = len(score.measured) >= FEWEST_FORECASTS
+        return DeviceFit(
+            direct,
+            cascade,
+            shrinkage=self.fit.diffuse,
+            held_out=score.measured[:, None] + 0j,
+            predicted=score.forecast[:, None] + 0j,
+            explained=score.explained,
+            significant=score.explained > CLEARLY_EXPLAINED and has_enough_forecasts,
+            curvature=float(self.fit.steering[2]),
+            floor=self._floor**0.5 if self._has_one_output else 0.0,
         )
+
+    def _score_forecasts(self) -> _Score:
+        """Score the later half of the forecasts, which were made when most was known."""
+        _, combined = self._combined()
+        amplitudes = np.hypot(np.abs(combined[:, 0]), self._floor**0.5)
+        first_readings: dict[bytes, int] = {}
+        for index, states in enumerate(self._states):
+            first_readings.setdefault(states.tobytes(), index)
+        rows = [
+            (self._forecasts[pattern], amplitudes[index], amplitudes[index - 1])
+            for pattern, index in first_readings.items()
+            if self._forecasts[pattern] is not None
+        ]
+        later_half = rows[len(rows) // 2 :]
+        if not later_half:
+            later_half = [(amplitudes.mean(), amplitudes[-1], amplitudes[0])]
+        forecast, measured, previous = np.array(later_half).T
+
         # A few readings may lie near their mean by chance, and a meter's drift keeps each near the
         # one before. Neither is anything to explain.
-        varied = min(np.var([*read, *pairs[:, 1]]), OVER_GUESS * min(guessed))
-        is_judged = len(known) > 2 and varied > 1e-12 * pairs.max() ** 2
-        explained = 1 - float(error / varied) if is_judged else 0.0
-        predicted, held_out = pairs.T[:, :, None] + 0j
-        direct, cascade = self._all_outputs(self.fit)
-        significant = explained > CLEARLY_EXPLAINED and len(pairs) >= FEWEST_FORECASTS
-        diffuse, curvature = self.fit.diffuse, float(self.fit.steering[2])
-        floor = self._floor**0.5 * (self._readings[0].size == 1)
-        return DeviceFit(
-            direct, cascade, diffuse, held_out, predicted, explained, significant, curvature, floor
+        guess_error = min(
+            trimmed_error(amplitudes.mean(), measured), trimmed_error(previous, measured)
         )
+        variation = min(float(np.var([*amplitudes, *measured])), OVER_GUESS * guess_error)
+        explained = 0.0
+        if len(rows) > 2 and variation > 1e-12 * max(forecast.max(), measured.max()) ** 2:
+            explained = 1 - trimmed_error(forecast, measured) / variation
+        return _Score(forecast, measured, explained)
 
     def _all_outputs(self, fit: Multipath) -> tuple[Complexes, Complexes]:
         """Return the direct path [F·M] and the cascade [G, F·M] of plain reflections."""
-        states, readings = np.array(self._states), self._combined()[0]
-        if readings[0].size == 1:
+        if self._has_one_output:
             return fit.linear()
+        states = np.array(self._states)
+        readings, _ = self._combined()
         if self._mode == "coherent":
-            return _fit_outputs(fit, states, readings)[1]
-        if self._floor:  # no one delay aligns both paths, so they are kept apart
-            order, few = np.argsort(sizes(readings)), FLOOR_AFTER[0]
-            weak, strong = (
-                align_together(readings[own])[1].ravel() for own in (order[:few], order[-few:])
-            )
-            beside = weak - strong * np.vdot(strong, weak)
-            beside *= self._floor**0.5 / (np.linalg.norm(beside) + 1e-30)
-            direct, cascade = fit.linear()
-            return direct * strong + beside, cascade * strong
-        phases, tried = np.exp(1j * np.angle(fit.predict(states)))[:, :, None], []
-        for side, turn in ((fit, phases), (fit.mirrored(), phases.conj())):
-            aligned = readings * turn
-            for _ in range(ALIGNMENTS):
-                side, linear, expected = _fit_outputs(side, states, aligned)
-                aligned = align(readings, expected)
-            tried.append((np.linalg.norm(aligned - expected), linear))
-        return min(tried, key=lambda pair: pair[0])[1]
+            outputs = _fit_outputs(fit, states, readings)
+        elif self._floor:
+            return _with_separate_direct_path(fit, readings, self._floor)
+        else:
+            outputs = _fit_unsynchronized_outputs(fit, states, readings)
+        return outputs.direct, outputs.cascade
 
     def _over_floor(self, readings: Complexes) -> Floats:
+        """Return the amplitudes [T] with the floor's power taken off."""
         return np.asarray(np.maximum(sizes(readings) ** 2 - self._floor, 0.01 * self._floor) ** 0.5)
 
     def _combined(self) -> tuple[Complexes, Complexes | Floats]:
@@ -191,20 +253,66 @@ class DeviceEstimator:
             readings, combiner = align_together(readings)
         if self._floor:
             return readings, self._over_floor(readings)[:, None]
-        outputs = np.tensordot(readings, combiner.conj(), 2)[:, None]
-        return readings, outputs if self._mode == "coherent" else np.abs(outputs)
+        combined = np.tensordot(readings, combiner.conj(), 2)[:, None]
+        if self._mode == "coherent":
+            return readings, combined
+        return readings, np.abs(combined)
 
 
-def _fit_outputs(
-    start: Multipath, states: Ints, readings: Complexes
-) -> tuple[Multipath, tuple[Complexes, Complexes], Complexes]:
-    """Return a fit of all outputs, its linear form, and each reading as the others predict it."""
-    directions, flat = main_directions(readings), readings.reshape(len(readings), -1)
-    fit, mean = (
-        start.refitted(states, flat @ directions.conj().T, WARM_STEPS // 2),
-        flat.mean(axis=0),
-    )
-    beyond = mean - (mean @ directions.conj().T) @ directions
+def trimmed_error(predicted: Floats | float, measured: Floats) -> float:
+    """Return the mean squared error [H] without the worst few, which may be a meter's spikes."""
+    kept = len(measured) - int(MOST_LEAPS * len(measured))
+    return float(np.sort((predicted - measured) ** 2)[:kept].mean())
+
+
+def _holds_wave(fit: Multipath, beam: Beam) -> bool:
+    """Tell whether a fit's cascade is largely the beam's wave, or its mirror image."""
+    wave = fit.aperture.wave(beam.steering)
+    cascade = fit.cascade[:, 0]
+    overlap = max(abs(wave @ cascade), abs(wave.conj() @ cascade))
+    return bool(overlap > SAME_WAVE * np.linalg.norm(wave) * np.linalg.norm(cascade))
+
+
+def _fit_outputs(start: Multipath, states: Ints, readings: Complexes) -> _OutputsFit:
+    """Fit coherent readings [T, F, M] along the few directions in which they vary."""
+    directions = main_directions(readings)
+    flat = readings.reshape(len(readings), -1)
+    fit = start.refitted(states, flat @ directions.conj().T, WARM_STEPS // 2)
+    mean = flat.mean(axis=0)
+    constant_rest = mean - (mean @ directions.conj().T) @ directions
     direct, cascade = fit.linear()
-    expected = (fit.left_out @ directions + beyond).reshape(readings.shape)
-    return fit, (direct @ directions + beyond, cascade @ directions), expected
+    left_out = (fit.left_out @ directions + constant_rest).reshape(readings.shape)
+    return _OutputsFit(fit, direct @ directions + constant_rest, cascade @ directions, left_out)
+
+
+def _fit_unsynchronized_outputs(fit: Multipath, states: Ints, readings: Complexes) -> _OutputsFit:
+    """Align each packet to the fit and refit, in turn. Keep the fit or its mirror image."""
+    phases = np.exp(1j * np.angle(fit.predict(states)))[:, :, None]
+    candidates = []
+    errors = []
+    for side, side_phases in ((fit, phases), (fit.mirrored(), phases.conj())):
+        aligned = readings * side_phases
+        for _ in range(ALIGNMENTS):
+            outputs = _fit_outputs(side, states, aligned)
+            side = outputs.fit
+            aligned = align(readings, outputs.left_out)
+        candidates.append(outputs)
+        errors.append(np.linalg.norm(aligned - outputs.left_out))
+    return candidates[1] if errors[1] < errors[0] else candidates[0]
+
+
+def _with_separate_direct_path(
+    fit: Multipath, readings: Complexes, direct_power: float
+) -> tuple[Complexes, Complexes]:
+    """Return the direct path and cascade, where no one delay aligns both paths.
+
+    The strongest readings show the surface's path, and the weakest the direct one.
+    """
+    order = np.argsort(sizes(readings))
+    few = FLOOR_AFTER[0]
+    weak = align_together(readings[order[:few]])[1].ravel()
+    strong = align_together(readings[order[-few:]])[1].ravel()
+    orthogonal = weak - strong * np.vdot(strong, weak)
+    orthogonal *= direct_power**0.5 / (np.linalg.norm(orthogonal) + 1e-30)
+    direct, cascade = fit.linear()
+    return direct * strong + orthogonal, cascade * strong

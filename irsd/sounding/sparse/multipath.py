@@ -2,10 +2,11 @@
 
 It is sparse Bayesian regression on plane waves around the strongest. Amplitudes become linear
 about the phases that the fit predicts for them. Gains are in units of the strongest wave's.
+Shapes: T readings, G groups, D outputs, W plane waves.
 """
 
 import copy
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -17,55 +18,82 @@ from irsd.sounding.sparse.regression import Regression
 
 # The prior, tuned. A wave's power is one of these: absent, or at −21, −12 or −5 dB.
 LEVELS = np.array([1e-6, 0.008, 0.06, 0.3], np.float32)
-# How many of each of the last three there are. A floor or a wall changes only one slope, so
-# most are in the strongest wave's row or column of slopes.
-IN_LINE, ELSEWHERE = np.array([8, 3.5, 0.25]), np.array([6, 1, 0.1])
+# How many waves there are at each of the last three levels. A floor or a wall changes only one
+# slope, so most are in line: in the strongest wave's row or column of slopes.
+WAVES_IN_LINE = np.array([8, 3.5, 0.25])
+WAVES_ELSEWHERE = np.array([6, 1, 0.1])
 LEAST_DIFFUSE = 0.04  # power: elements that differ by 10% and 0.17 rad
-# Variances of the strongest wave's gain, of 1 rad RMS of each steering parameter, and of each
-# panel's own gain. Tuned.
-GAIN_VARIANCE, STEERING_VARIANCE, PANEL_VARIANCE = 2.0, 0.05, 0.5
-LEAST_NOISE_DB = 0.3  # however good the meter, the model is no better
-NEAR_FLOOR = (
-    2.0  # within so many times its noise of the floor, an amplitude is only known to be small
-)
+GAIN_VARIANCE = 2.0  # of the strongest wave's gain; tuned
+STEERING_VARIANCE = 0.05  # of 1 rad RMS of each steering parameter; tuned
+PANEL_VARIANCE = 0.5  # of each panel's gain; tuned
 COUPLING_VARIANCE = 0.1  # of what an element reflects more if its neighbours differ; tuned
+
+LEAST_NOISE_DB = 0.3  # however good the meter, the model is no better
+# Within so many times its noise of the floor, an amplitude is only known to be small.
+NEAR_FLOOR = 2.0
 ADDED_NOISE = 0.03  # power: what a real board adds to the model; tuned
+
 BEAM_SHARE = 0.45  # of a probe, so that its amplitude has a phase to be measured along; tuned
 NOISY_BEAM_POWER = 0.7  # by which that share falls with the noise, which it amplifies; tuned
 STRONG_DIRECT = 6.0  # amplitude, from which the direct path alone gives that phase; tuned
+
 MAX_SHIFT_RAD = 0.4  # RMS, within which a change of steering is linear
-MAX_COLUMNS = 8192  # a limit on time
-STEPS_A_BASIS = 4  # refits before the waves are centred anew
-COMMON_PHASES = 16  # that are tried; more gain nothing
-LOSS_SAMPLES = 8
+MAX_COLUMNS = 8192  # plane waves: a limit on time
+STEPS_A_BASIS = 4  # steps of a refit before the waves are centred anew
+COMMON_PHASES = 16  # that are tried for the best pattern; more gain nothing
+LOSS_SAMPLES = 8  # from the posterior, over which the expected loss is averaged
+
+
+class _Basis(NamedTuple):
+    """What the regression's columns are made of. It serves for a few steps."""
+
+    coupling: Complexes  # [2], which `probes` include
+    probes: Complexes  # [T, G], the drive of each reading
+    overlaps: Complexes  # [T, T], of each two probes
+    shapes: Complexes  # [S, G], the strongest wave and its smooth variations
+    shape_variances: Floats  # [S]
+    waves: Complexes  # [T, W], what each plane wave gives under each probe
 
 
 class Multipath:
-    """One device's fit, with D outputs. A reading is `gain · (direct + drive @ cascade)`.
+    """One device's channel as a sum of waves. A reading is `gain · (direct + drive @ cascade)`.
 
-    The drive is the centred reflection, and `coupling` [2] times the shares of unlike neighbours.
-    `cascade` is [G, D]. It never changes: `refitted` returns another.
+    The drive [G] is the centred reflection, plus mutual `coupling` [2] times the shares of
+    neighbours in another state, down and across. `direct` is [D] and `cascade` [G, D].
+    `diffuse` is the power that no wave explains. After a refit, `left_out` [T, D] is each reading
+    as the others predict it, and `misfit` the mean squared error of that, with the worst clipped.
+
+    It never changes: `refitted` returns another.
     """
 
     def __init__(self, aperture: Aperture, start: Beam) -> None:
-        self.aperture, self.steering = aperture, start.steering
+        self.aperture = aperture
+        self.steering = start.steering
         wave = aperture.wave(start.steering)
-        size = complex(np.vdot(wave, start.cascade) / aperture.size) or 1.0
-        self.gain, self.cascade = abs(size), wave[:, None]
-        self.direct: Complexes = np.array([start.direct / size])
-        self.diffuse, self.misfit, self._noise = LEAST_DIFFUSE, np.inf, 1.0
-        self._noise_db, self.coupling = USUAL_NOISE_DB, np.zeros(2, complex)
+        wave_gain = complex(np.vdot(wave, start.cascade) / aperture.size) or 1.0
+        self.gain = abs(wave_gain)
+        self.direct: Complexes = np.array([start.direct / wave_gain])
+        self.cascade = wave[:, None]
+        self.coupling: Complexes = np.zeros(2, complex)
+        self.diffuse = LEAST_DIFFUSE
+        self.misfit = np.inf
+
+        self._noise_db = USUAL_NOISE_DB
+        self._noise_scale = 1.0  # learnt: the noise's variance over what `_noise_db` implies
         self._slopes = aperture.slope_grid(2 if 4 * aperture.size <= MAX_COLUMNS else 1.25)
         prior = _wave_prior(self._slopes)
-        self._log_prior, self._variances = np.log(prior).astype(np.float32), LEVELS @ prior
+        self._log_prior = np.log(prior).astype(np.float32)
+        self._wave_variances: Floats = LEVELS @ prior
 
     def mirrored(self) -> Self:
-        """Return the image that gives the same amplitudes under two opposite states."""
+        """Return the conjugate image, which gives the same amplitudes under two opposite states."""
         image = copy.copy(self)
-        image.steering, image.coupling = -self.steering, self.coupling.conj()
-        image.direct, image.cascade = self.direct.conj(), self.cascade.conj()
-        flipped = self._variances.reshape(self._slopes)[::-1, ::-1]
-        image._variances = np.roll(flipped, 1, (0, 1)).ravel()
+        image.steering = -self.steering
+        image.coupling = self.coupling.conj()
+        image.direct = self.direct.conj()
+        image.cascade = self.cascade.conj()
+        flipped = self._wave_variances.reshape(self._slopes)[::-1, ::-1]
+        image._wave_variances = np.roll(flipped, 1, (0, 1)).ravel()
         return image
 
     def linear(self) -> tuple[Complexes, Complexes]:
@@ -74,15 +102,14 @@ class Multipath:
         The coupling under the best pattern counts as direct, so they are exact there.
         """
         aperture = self.aperture
-        felt = self.coupling @ aperture.unlike(aperture.quantize(self._best_target()))
-        direct = self.direct + felt @ self.cascade
+        coupled = self.coupling @ aperture.unlike(aperture.quantize(self._best_target()))
+        direct = self.direct + coupled @ self.cascade
         return aperture.to_reflections(self.gain * direct, self.gain * self.cascade)
 
     def predict(self, states: Ints) -> Complexes:
         """Return the readings [..., D] under states [..., G]."""
-        drive = self.aperture.centred(states) + np.tensordot(
-            self.coupling, self.aperture.unlike(states), 1
-        )
+        coupled = np.tensordot(self.coupling, self.aperture.unlike(states), 1)
+        drive = self.aperture.centred(states) + coupled
         return np.asarray(self.gain * (self.direct + drive @ self.cascade))
 
     def refitted(
@@ -93,87 +120,139 @@ class Multipath:
         noise_db: float = USUAL_NOISE_DB,
         floor: float = 0.0,
     ) -> Self:
-        """Fit amplitudes [T, 1], which are real, or coherent readings [T, D].
+        """Return the fit of amplitudes [T, 1], which are real, or of coherent readings [T, D].
 
         The noise is of the amplitudes as they were before the power `floor` was taken off.
         """
         later = copy.copy(self)
         later._noise_db = max(noise_db, LEAST_NOISE_DB)
-        relative = 10 ** (later._noise_db / 20) - 1
-        later._refit(states, readings, steps, relative, floor / self.gain**2)
+        later._refit(states, readings / self.gain, steps, floor / self.gain**2)
         return later
 
-    def _refit(
-        self, states: Ints, readings: Complexes | Floats, steps: int, relative: float, floor: float
-    ) -> None:
-        aperture, seen = self.aperture, readings / self.gain
-        centred, unlike = aperture.centred(states), aperture.unlike(states)
+    def _refit(self, states: Ints, seen: Complexes | Floats, steps: int, floor: float) -> None:
+        """Alternate between the regression and its variances. Arguments are in units of `gain`."""
+        centred = self.aperture.centred(states)
+        unlike = self.aperture.unlike(states)
         powers = np.mean(np.abs(seen) ** 2, axis=1)
-        is_coherent, clipped = np.iscomplexobj(seen), _at_ceiling(powers)
-        read = powers + floor
-        scatter = relative**2 * read**2 / np.maximum(powers, NEAR_FLOOR * relative * floor + 1e-30)
-        noise = ADDED_NOISE + (1 if is_coherent else 2) * scatter
+        is_saturated = _at_ceiling(powers)
+        noise = _noise_variances(powers, floor, self._noise_db, np.iscomplexobj(seen))
         expected: Complexes = self.predict(states)[:, :1] / self.gain
-        discount = np.zeros(len(seen))
+        outlier_noise = np.zeros(len(seen))  # added to an outlier's, so that it weighs little
+
         for step in range(steps):
             if step % STEPS_A_BASIS == 0:
                 self._recentre()
-                applied = self.coupling
-                probes = (centred + np.tensordot(applied, unlike, 1)).astype(np.complex64)
-                self._probes, overlaps = probes, probes @ probes.conj().T
-                smooth, smooth_variances = self._smooth_shapes()
-                waves = aperture.spectrum(probes * smooth[0], self._slopes)
-            # The coupling multiplies the cascade, so the two are fitted in turn, for one output.
-            felt = (unlike @ self.cascade[:, 0]).T * (seen.shape[1] == 1)
-            columns = np.column_stack([waves, probes @ smooth.T, felt]).astype(np.complex64)
-            variances = np.concatenate([self._variances, smooth_variances, [COUPLING_VARIANCE] * 2])
-            count, known = waves.shape[1], (felt @ applied)[:, None]
-            turn = np.exp(-1j * np.angle(expected[:, 0]) * (not is_coherent))
-            diffuse, total = self.diffuse * overlaps, self._noise * noise + discount
-            targets = seen + (known if is_coherent else (turn[:, None] * known).real)
-            fit = self._regression = Regression(
-                columns, variances, diffuse, turn, total, targets, self.direct[0]
-            )
-            gains, self.direct = variances[:, None] * fit.scores, fit.intercept
-            self.cascade = (
-                smooth[0][:, None] * aperture.superpose(gains[:count].T, self._slopes).T
-                + smooth.T @ gains[count:-2]
-                + self.diffuse * ((probes * turn[:, None]).conj().T @ fit.dual)
-            )
-            self.coupling = gains[-2:, 0] if seen.shape[1] == 1 else applied
-            self._learn_waves(fit, count)
-            self.diffuse = max(self.diffuse * fit.diffuse_factor(), LEAST_DIFFUSE)
-            self._noise *= fit.noise_factor(self._noise * noise)
+                basis = self._make_basis(centred, unlike)
+            total_noise = self._noise_scale * noise + outlier_noise
+            expected = self._regress(basis, unlike, seen, expected, total_noise)
+            self._learn_variances(noise)
 
-            expected, (errors, usual) = fit.left_out() - known, fit.left_out_errors()
-            wild = misfits(np.sqrt(errors), np.sqrt(np.abs(usual - discount)))
-            wild |= clipped & (np.mean(np.abs(expected) ** 2, axis=1) > powers)
-            discount = np.where(wild & (step > 0), errors, 0)
+            errors, usual_errors = self._regression.left_out_errors()
+            if step > 0:
+                is_outlier = misfits(np.sqrt(errors), np.sqrt(np.abs(usual_errors - outlier_noise)))
+                is_outlier |= is_saturated & (np.mean(np.abs(expected) ** 2, axis=1) > powers)
+                outlier_noise = np.where(is_outlier, errors, 0)
+
+        self._probes = basis.probes
         self.misfit = float(np.mean(np.minimum(errors, np.quantile(errors, 0.9)))) * self.gain**2
         self.left_out = self.gain * expected
 
-    def posterior_samples(self, count: int, generator: np.random.Generator) -> Complexes:
-        """Draw cascades [count, G] from the posterior of the first output, less its mean."""
-        aperture, fit = self.aperture, self._regression
-        (smooth, smooth_variances), probes = self._smooth_shapes(), self._probes * fit.turn[:, None]
+    def _make_basis(self, centred: Complexes, unlike: Floats) -> _Basis:
+        probes = (centred + np.tensordot(self.coupling, unlike, 1)).astype(np.complex64)
+        overlaps = probes @ probes.conj().T
+        shapes, shape_variances = self._smooth_shapes()
+        waves = self.aperture.spectrum(probes * shapes[0], self._slopes)
+        return _Basis(self.coupling, probes, overlaps, shapes, shape_variances, waves)
 
-        def cascades(waves: Complexes, shapes: Complexes, rest: Complexes) -> Complexes:
-            planes = aperture.superpose(waves, self._slopes)
-            return np.asarray(smooth[0] * planes + shapes @ smooth + rest)
+    def _regress(
+        self,
+        basis: _Basis,
+        unlike: Floats,
+        seen: Complexes | Floats,
+        expected: Complexes,
+        noise: Floats,
+    ) -> Complexes:
+        """Fit the channel with the variances held. Return each reading as the others predict it.
+
+        The columns are the plane waves, then the smooth shapes, and then two for the coupling.
+        """
+        # The coupling multiplies the cascade, so the two are fitted in turn, for one output only.
+        fits_coupling = seen.shape[1] == 1
+        coupling_columns = (unlike @ self.cascade[:, 0]).T
+        if not fits_coupling:
+            coupling_columns = np.zeros_like(coupling_columns)
+        columns = np.column_stack([basis.waves, basis.probes @ basis.shapes.T, coupling_columns])
+        variances = np.concatenate(
+            [self._wave_variances, basis.shape_variances, [COUPLING_VARIANCE] * 2]
+        )
+
+        # The probes hold the last coupling already, so the model counts that part twice.
+        counted_twice = (coupling_columns @ basis.coupling)[:, None]
+        if np.iscomplexobj(seen):
+            turn = np.ones(len(seen), complex)
+            targets = seen + counted_twice
+        else:  # an amplitude is the real part of its field, rotated to phase 0
+            turn = np.exp(-1j * np.angle(expected[:, 0]))
+            targets = seen + (turn[:, None] * counted_twice).real
+
+        fit = Regression(
+            columns.astype(np.complex64),
+            variances,
+            self.diffuse * basis.overlaps,
+            turn,
+            noise,
+            targets,
+            self.direct[0],
+        )
+        gains = variances[:, None] * fit.scores
+        wave_gains, shape_gains, coupling_gains = np.split(gains, [basis.waves.shape[1], -2])
+        self._regression = fit
+        self.direct = fit.intercept
+        self.cascade = (
+            basis.shapes[0][:, None] * self.aperture.superpose(wave_gains.T, self._slopes).T
+            + basis.shapes.T @ shape_gains
+            + self.diffuse * ((basis.probes * turn[:, None]).conj().T @ fit.dual)
+        )
+        if fits_coupling:
+            self.coupling = coupling_gains[:, 0]
+        return np.asarray(fit.left_out() - counted_twice)
+
+    def _learn_variances(self, noise: Floats) -> None:
+        """Update the variances of the waves, the diffuse rest and the noise from the regression."""
+        fit = self._regression
+        self._wave_variances = _learnt_wave_variances(fit, self._wave_variances, self._log_prior)
+        self.diffuse = max(self.diffuse * fit.diffuse_factor(), LEAST_DIFFUSE)
+        self._noise_scale *= fit.noise_factor(self._noise_scale * noise)
+
+    def posterior_samples(self, count: int, generator: np.random.Generator) -> Complexes:
+        """Draw cascades [count, G] from the posterior of the first output, less its mean.
+
+        By Matheron's rule, that is a draw from the prior, less what the fit would make of the
+        readings that this draw would give.
+        """
+        aperture = self.aperture
+        fit = self._regression
+        shapes, shape_variances = self._smooth_shapes()
+        probes = self._probes * fit.turn[:, None]
+
+        def cascades(wave_gains: Complexes, shape_gains: Complexes, rest: Complexes) -> Complexes:
+            planes = aperture.superpose(wave_gains, self._slopes)
+            return np.asarray(shapes[0] * planes + shape_gains @ shapes + rest)
 
         def draw(variances: Floats) -> Complexes:
             parts = generator.standard_normal((2, count, len(variances)))
             return np.asarray((parts[0] + 1j * parts[1]) * np.sqrt(variances / 2))
 
-        # Matheron's rule: a draw from the prior, less what the fit would make of its readings.
-        rest = np.full(aperture.size, self.diffuse)
-        drawn = cascades(draw(self._variances), draw(smooth_variances), draw(rest))
-        outputs = drawn @ probes.T + draw(fit.noise)
-        back = ((outputs.real if fit.is_real else outputs) @ fit.inverse.T) @ probes.conj()
+        rest_variances = np.full(aperture.size, self.diffuse)
+        drawn = cascades(draw(self._wave_variances), draw(shape_variances), draw(rest_variances))
+        fields = drawn @ probes.T + draw(fit.noise)
+        readings = fields.real if fit.is_real else fields
+        back_projected = (readings @ fit.inverse.T) @ probes.conj()
+        wave_scores = aperture.spectrum(back_projected.conj() * shapes[0], self._slopes).conj()
         return drawn - cascades(
-            self._variances * aperture.spectrum(back.conj() * smooth[0], self._slopes).conj(),
-            smooth_variances * (back @ smooth.conj().T),
-            self.diffuse * back,
+            self._wave_variances * wave_scores,
+            shape_variances * (back_projected @ shapes.conj().T),
+            self.diffuse * back_projected,
         )
 
     def probe_targets(self, count: int, generator: np.random.Generator) -> Complexes:
@@ -181,67 +260,88 @@ class Multipath:
         samples = self.posterior_samples(count, generator)
         samples /= np.linalg.norm(samples, axis=1, keepdims=True) + 1e-30
         beam = self._best_target()
-        size = np.linalg.norm(beam) + 1e-30
-        direct = abs(self.direct[0]) * self.aperture.size**0.5 / size
-        beam_share = BEAM_SHARE * np.clip(1 - direct / STRONG_DIRECT, 0.2, 1)
+        beam_norm = np.linalg.norm(beam) + 1e-30
+        relative_direct = abs(self.direct[0]) * self.aperture.size**0.5 / beam_norm
+        beam_share = BEAM_SHARE * np.clip(1 - relative_direct / STRONG_DIRECT, 0.2, 1)
         beam_share *= min(USUAL_NOISE_DB / self._noise_db, 1) ** NOISY_BEAM_POWER
-        return np.asarray(samples + beam_share * beam / size)
+        return np.asarray(samples + beam_share * beam / beam_norm)
 
     def expected_loss_db(self, generator: np.random.Generator) -> float:
         """Return how far the best pattern by this fit is likely to be from the true best."""
-        aperture, beam = self.aperture, self._best_target()
+        aperture = self.aperture
+        beam = self._best_target()
         truths = beam + self.posterior_samples(LOSS_SAMPLES, generator)
-        ours, theirs = (
-            abs(self.direct[0])
-            + (aperture.centred(aperture.quantize(by)) * truths).real.sum(axis=1).mean()
-            for by in (beam, truths)
-        )
-        return float(20 * np.log10(max(theirs, 1e-30) / max(ours, 1e-30)))
+
+        def mean_amplitude(target: Complexes) -> float:
+            fields = aperture.centred(aperture.quantize(target)) * truths
+            return float(abs(self.direct[0]) + fields.real.sum(axis=1).mean())
+
+        achieved = mean_amplitude(beam)
+        possible = mean_amplitude(truths)
+        return float(20 * np.log10(max(possible, 1e-30) / max(achieved, 1e-30)))
 
     def _best_target(self) -> Complexes:
         return self.aperture.best_target(self.direct[0], self.cascade[:, 0], COMMON_PHASES)
 
     def _smooth_shapes(self) -> tuple[Complexes, Floats]:
-        """Return the strongest wave, its derivatives, and each panel's part of it."""
+        """Return shapes [S, G] and variances: the strongest wave, its derivatives, its panels."""
         aperture = self.aperture
-        panels = np.unique(aperture.panel)[:, None] == aperture.panel
         shapes = [np.ones(aperture.size), *(aperture.basis / aperture.basis_rms[:, None])]
-        shapes += list(panels) if len(panels) > 1 else []
-        variances = [GAIN_VARIANCE, *[STEERING_VARIANCE] * 3, *[PANEL_VARIANCE] * len(shapes[4:])]
+        variances = [GAIN_VARIANCE, STEERING_VARIANCE, STEERING_VARIANCE, STEERING_VARIANCE]
+        panel_masks = np.unique(aperture.panel)[:, None] == aperture.panel
+        if len(panel_masks) > 1:
+            shapes += list(panel_masks)
+            variances += [PANEL_VARIANCE] * len(panel_masks)
         return np.array(shapes) * aperture.wave(self.steering), np.array(variances)
 
     def _recentre(self) -> None:
         """Move the strongest wave to where the fitted cascade has it."""
         aperture = self.aperture
-        flat = self.cascade[:, 0] * aperture.wave(self.steering).conj()
-        if abs(mean := flat.mean()) > 0.2:  # or it is not there at all
-            shift = aperture.basis @ (flat / mean).imag / aperture.size / aperture.basis_rms
+        flattened = self.cascade[:, 0] * aperture.wave(self.steering).conj()
+        mean = flattened.mean()
+        if abs(mean) > 0.2:  # or the wave is not there at all
+            shift = aperture.basis @ (flattened / mean).imag / aperture.size / aperture.basis_rms
             shift = np.clip(shift, -MAX_SHIFT_RAD, MAX_SHIFT_RAD)
             self.steering = self.steering + shift / aperture.basis_rms
 
-    def _learn_waves(self, fit: Regression, count: int) -> None:
-        """Move each wave's variance toward its expected power, given what the others leave."""
-        precision, scores = fit.precisions()[:count], fit.scores[:count]
-        spread = np.maximum(1 / precision - self._variances, 0.01 / precision)
-        found = np.mean(np.abs(scores) ** 2, axis=1) / precision**2
-        totals = LEVELS[:, None] + spread
-        # Outputs are far from independent, so they count for two at most.
-        odds = self._log_prior - min(scores.shape[1], 2) * (np.log(totals) + found / totals)
-        weights, kept = np.exp(odds - odds.max(axis=0)), LEVELS[:, None] / totals
-        powers = (weights * (kept**2 * found + kept * spread)).sum(axis=0) / weights.sum(axis=0)
-        self._variances = np.sqrt(self._variances * powers)
+
+def _noise_variances(powers: Floats, floor: float, noise_db: float, is_coherent: bool) -> Floats:
+    """Return the noise's variance [T] in readings of these powers, with the `floor` taken off."""
+    relative_error = 10 ** (noise_db / 20) - 1
+    least_power = NEAR_FLOOR * relative_error * floor + 1e-30
+    scatter = relative_error**2 * (powers + floor) ** 2 / np.maximum(powers, least_power)
+    return np.asarray(ADDED_NOISE + (1 if is_coherent else 2) * scatter)
+
+
+def _learnt_wave_variances(fit: Regression, variances: Floats, log_prior: Floats) -> Floats:
+    """Move each wave's variance toward its expected power, given what the others leave."""
+    precisions = fit.precisions()[: len(variances)]
+    scores = fit.scores[: len(variances)]
+    # Each wave's least-squares gain: its power, and the variance of its error.
+    found = np.mean(np.abs(scores) ** 2, axis=1) / precisions**2
+    errors = np.maximum(1 / precisions - variances, 0.01 / precisions)
+
+    totals = LEVELS[:, None] + errors  # [levels, W]
+    outputs = min(scores.shape[1], 2)  # they are far from independent
+    log_odds = log_prior - outputs * (np.log(totals) + found / totals)
+    weights = np.exp(log_odds - log_odds.max(axis=0))
+    wiener_gains = LEVELS[:, None] / totals
+    powers_by_level = wiener_gains**2 * found + wiener_gains * errors
+    powers = (weights * powers_by_level).sum(axis=0) / weights.sum(axis=0)
+    return np.asarray(np.sqrt(variances * powers))
 
 
 def _wave_prior(slopes: tuple[int, int]) -> Floats:
-    """Return the probability [levels, waves] of each level, for slopes from the strongest's."""
-    down, across = (np.minimum(np.arange(n), n - np.arange(n)) for n in slopes)
+    """Return the probability [levels, W] of each level, for slopes from the strongest wave's."""
+    down, across = (np.minimum(np.arange(count), count - np.arange(count)) for count in slopes)
     in_line = np.maximum(*np.meshgrid(np.exp(-(across**2.0)), np.exp(-(down**2.0)))).ravel()
-    shares = np.outer(IN_LINE, in_line / in_line.sum()) + ELSEWHERE[:, None] / len(in_line)
-    shares /= np.maximum(2 * shares.sum(axis=0), 1)  # on a small grid, half are still absent
-    return np.vstack([1 - shares.sum(axis=0), shares])
+    present = np.outer(WAVES_IN_LINE, in_line / in_line.sum())
+    present = present + WAVES_ELSEWHERE[:, None] / len(in_line)
+    present /= np.maximum(2 * present.sum(axis=0), 1)  # on a small grid, half are still absent
+    return np.vstack([1 - present.sum(axis=0), present])
 
 
 def _at_ceiling(powers: Floats) -> Bools:
-    """A receiver that is saturated gives its highest reading again and again."""
-    highest = powers > 0.999 * powers.max()
-    return np.asarray(highest & (highest.sum() > 2))
+    """Return which readings are saturated: such a receiver repeats its highest reading."""
+    is_highest = powers > 0.999 * powers.max()
+    return np.asarray(is_highest & (is_highest.sum() > 2))

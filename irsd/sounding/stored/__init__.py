@@ -1,1 +1,4 @@
-"""Rounds and tracking among stored patterns."""
+"""Rounds and tracking for a surface that can only choose among stored patterns.
+
+A pattern's *place* is its index among those.
+"""

@@ -1,6 +1,7 @@
 """Tracking among stored patterns: try the neighbours of the one that serves, and step to a better.
 
-The devices that are served count as one target, at their mean level.
+The devices that are served count as one target, at their mean level. A pattern's *place* is its
+index. The classes here implement the protocols of `tracking/follower.py`.
 """
 
 import math
@@ -27,168 +28,197 @@ NEXT_NAME_DB = 3.0  # by which beams that are known only by their order are take
 
 
 class AmongStored:
+    """The tracker's way to steer among stored patterns: its `Patterns`."""
+
     def __init__(self, plan: Plan, codebook: Codebook, seed: int, objective: str) -> None:
         assert plan.stored is not None
-        self.stored, self.objective, self.generator = (
-            plan.stored,
-            objective,
-            np.random.default_rng(seed),
-        )
-        self._plan, self._codebook = plan, codebook
+        self.stored = plan.stored
+        self.objective = objective
+        self.generator = np.random.default_rng(seed)
+        self._plan = plan
+        self._codebook = codebook
 
     @property
     def likeness(self) -> Likeness:
-        """A round has made it already."""
+        """How alike the patterns are. It is quick to get, since a round has made it already."""
         return likeness_of(self.stored, self._codebook, tuple(self._plan.panels))
 
     def roles(self, seen: Observation) -> tuple[Bools, Bools]:
+        """Return that the one target is served, and not idle."""
         return np.array([True]), np.array([False])
 
     def levels_db(self, seen: Observation) -> Floats:
-        served = ~seen.suppressed(self.objective) & seen.counted
-        own = seen.levels_db(self._plan.mode)[served if served.any() else ~served]
-        return np.asarray(own.mean(keepdims=True))
+        """Return the mean level [1] of the served devices, or of all if none is served."""
+        is_served = ~seen.suppressed(self.objective) & seen.counted
+        levels_db = seen.levels_db(self._plan.mode)
+        if is_served.any():
+            levels_db = levels_db[is_served]
+        return np.asarray(levels_db.mean(keepdims=True))
 
     def followers(self, outcome: Outcome) -> list["Climber"]:
-        return [
-            Climber.at(self, self.stored.place(outcome.winner.states) or 0, outcome.channel.h_d)
-        ]
+        """Return the one follower, at the pattern that won a round."""
+        place = self.stored.place(outcome.winner.states) or 0
+        return [Climber.at(self, place, outcome.channel.h_d)]
 
     def search(self, target: int, last: Any, seen: Observation) -> "StoredSearch":
-        """It begins near the last beam, and at random, so that no two are alike."""
-        first = [
-            *(last.neighbours if last else ()),
-            int(self.generator.choice(self.stored.distinct)),
-        ]
+        """Return a search for a lost target, whose `last` follower is a `Climber` or None.
+
+        It begins near the last beam, and at random, so that no two searches are alike.
+        """
+        random_place = int(self.generator.choice(self.stored.distinct))
         if not self.stored.has_states:
-            near = last.place if last else 0
-            first = sorted(self.stored.distinct.tolist(), key=lambda place: abs(place - near))
-        return StoredSearch(
-            self, last.direct if last else None, tuple(first), max(SEARCH_READINGS, len(first))
-        )
+            last_place = last.place if last else 0
+            first = sorted(self.stored.distinct.tolist(), key=lambda place: abs(place - last_place))
+        elif last:
+            first = [*last.neighbours, random_place]
+        else:
+            first = [random_place]
+        direct = last.direct if last else None
+        return StoredSearch(self, direct, tuple(first), max(SEARCH_READINGS, len(first)))
 
     def mix(self, wishes: Sequence[Wish], shares: Floats) -> Ints:
+        """Return the one target's pattern, since stored ones cannot be mixed."""
         return wishes[0]
 
     def best(
         self, followers: Sequence["Climber"], seen: Observation, time_s: float
     ) -> Probing[Ints]:
-        yield from ()
+        """Return the pattern that the follower is at."""
+        yield from ()  # a probing that needs no probe
         return followers[0].aim(time_s, None)
 
     def shares(self, followers: Sequence[object], states: Ints) -> Floats:
+        """Return that the one target has the whole beam."""
         return np.ones(1)
 
     def channel(self, followers: Sequence["Climber"], states: Ints, seen: Observation) -> Channel:
+        """Return a channel that gives this reading under these states."""
         return as_measured(followers[0].direct, seen, self._codebook.reflection(states))
 
 
 @dataclass(frozen=True, eq=False)
 class Climber:
-    """`direct` stands for no IRS. `own` is the last reading of `place`.
-
-    The first of `neighbours` is tried next, and `has_won` if it read better the last time.
-    """
+    """Follows the target by hill climbing: it moves to a neighbour that reads better twice."""
 
     patterns: AmongStored
-    place: int
-    direct: Complexes
-    neighbours: tuple[int, ...]
-    own: Observation | None = None
-    rival: int | None = None
+    place: int  # of the pattern that serves
+    direct: Complexes  # H that stands for no IRS
+    neighbours: tuple[int, ...]  # the first is tried next
+    last_reading: Observation | None = None  # of `place`
+    rival: int | None = None  # the neighbour that has read better once
     has_moved: bool = False
 
     @classmethod
     def at(
         cls, patterns: AmongStored, place: int, direct: Complexes, came_from: int | None = None
     ) -> Self:
-        """Neighbours that lead away from the last pattern come first."""
+        """Return one at a pattern. Neighbours that lead away from the last pattern come first."""
         likeness = patterns.likeness
-        around = likeness.neighbours(place) or [place]
+        neighbours = likeness.neighbours(place) or [place]
         if came_from is not None and patterns.stored.has_states:
-            behind, ahead = (likeness.overlap(around, own) for own in (came_from, place))
-            around = [around[n] for n in np.argsort(behind - ahead)]
-        return cls(patterns, place, direct, tuple(around), has_moved=came_from is not None)
+            backward = likeness.overlap(neighbours, came_from) - likeness.overlap(neighbours, place)
+            neighbours = [neighbours[index] for index in np.argsort(backward)]
+        return cls(patterns, place, direct, tuple(neighbours), has_moved=came_from is not None)
 
     def aim(self, time_s: float, dither: int | None) -> Wish:
-        """No probe is tried that would spoil a null."""
-        may_try = self.own is not None and not self.own.suppressed(self.patterns.objective).any()
-        tries = may_try and dither is not None and dither % 2
-        return self.patterns.stored.pattern(self.neighbours[0] if tries else self.place)
+        """Return the next neighbour at every odd `dither`, and else the pattern that serves."""
+        stored = self.patterns.stored
+        if dither is None or dither % 2 == 0 or self.last_reading is None:
+            return stored.pattern(self.place)
+        if self.last_reading.suppressed(self.patterns.objective).any():
+            return stored.pattern(self.place)  # a probe would spoil the null
+        return stored.pattern(self.neighbours[0])
 
     def aim_away(self) -> Wish | None:
+        """Return a random other pattern, if there is one: no neighbour, if that can be."""
         others = np.setdiff1d(self.patterns.stored.distinct, self.place)
+        if not others.size:
+            return None
         far = np.setdiff1d(others, self.neighbours)
-        choices = far if far.size else others
-        return (
-            self.patterns.stored.pattern(self.patterns.generator.choice(choices))
-            if choices.size
-            else None
-        )
+        place = self.patterns.generator.choice(far if far.size else others)
+        return self.patterns.stored.pattern(place)
 
     def shortfall_db(self, states: Ints) -> float:
+        """Return 0 for the pattern that serves. What any other should read is unknown."""
         return 0.0 if self.patterns.stored.place(states) == self.place else math.inf
 
     def apart_db(self, states: Ints) -> float:
+        """Return how much of the serving beam a pattern lacks."""
         place = self.patterns.stored.place(states)
         if place is None or not self.patterns.stored.has_states:
             return NEXT_NAME_DB * abs(self.place - (place or 0))
-        return -20 * math.log10(max(self.patterns.likeness.overlap([place], self.place)[0], 1e-9))
+        overlap = self.patterns.likeness.overlap([place], self.place)[0]
+        return -20 * math.log10(max(overlap, 1e-9))
 
     def after(self, sample: Sample) -> Self:
-        place, later = self.patterns.stored.place(sample.states), replace(self, has_moved=False)
+        """Return the follower after one more reading."""
+        place = self.patterns.stored.place(sample.states)
+        later = replace(self, has_moved=False)
         if place == self.place:
-            return replace(later, own=sample.seen)
-        if place is None or place not in self.neighbours or self.own is None:
+            return replace(later, last_reading=sample.seen)
+        if place is None or place not in self.neighbours or self.last_reading is None:
             return later
+
         others = tuple(other for other in self.neighbours if other != place)
         margin_db = STEP_SIGMAS * sample.noise_db
-        if not is_better(sample.seen, self.own, self.patterns.objective, margin_db):
+        if not is_better(sample.seen, self.last_reading, self.patterns.objective, margin_db):
             return replace(later, neighbours=(*others, place), rival=None)
         if place != self.rival:
             return replace(later, neighbours=(place, *others), rival=place)
-        return replace(self.at(self.patterns, place, self.direct, self.place), own=sample.seen)
+        moved = self.at(self.patterns, place, self.direct, came_from=self.place)
+        return replace(moved, last_reading=sample.seen)
 
     def woken(self, time_s: float, gain_db: float = 0.0) -> Self:
-        return replace(self, own=None, rival=None)
+        """Forget the readings, since the device may have set off."""
+        return replace(self, last_reading=None, rival=None)
 
     def redirected(self, served: Ints) -> Self:
+        """Return a follower at that pattern, if it is another stored one."""
         place = self.patterns.stored.place(served)
-        return (
-            self if place in (None, self.place) else self.at(self.patterns, place or 0, self.direct)
-        )
+        if place is None or place == self.place:
+            return self
+        return self.at(self.patterns, place, self.direct)
 
 
 @dataclass(frozen=True, eq=False)
 class StoredSearch:
-    """It reads those `waiting`, and then the most promising, up to `most` patterns."""
+    """Looks for a lost target: among the patterns `waiting`, and then the most promising."""
 
     patterns: AmongStored
-    direct: Complexes | None
+    direct: Complexes | None  # H that stands for no IRS, if the last follower knew it
     waiting: tuple[int, ...]
-    most: int
-    measured: Mapping[int, Observation] = field(default_factory=dict)
+    most_patterns: int
+    measured: Mapping[int, Observation] = field(default_factory=dict)  # by place
 
     @property
     def is_over(self) -> bool:
-        return not self.waiting or len(self.measured) >= self.most
+        """Whether it has read all the patterns that it may."""
+        return not self.waiting or len(self.measured) >= self.most_patterns
 
     def aim(self) -> Wish:
+        """Return the pattern to read next."""
         return self.patterns.stored.pattern(self.waiting[0])
 
     def after(self, sample: Sample) -> Self:
+        """Return the search after one more reading."""
         patterns = self.patterns
         measured = {**self.measured, patterns.stored.place(sample.states) or 0: sample.seen}
         waiting = tuple(place for place in self.waiting if place not in measured)
         if not waiting and patterns.stored.has_states:
-            known = (list(measured.items()), set(measured), patterns.objective, sample.noise_db)
-            place = most_promising(patterns.likeness, *known)
+            place = most_promising(
+                patterns.likeness,
+                measured=list(measured.items()),
+                tried=set(measured),
+                objective=patterns.objective,
+                noise_db=sample.noise_db,
+            )
             waiting = () if place is None else (place,)
         return replace(self, waiting=waiting, measured=measured)
 
     def found(self, sample: Sample) -> Climber | None:
-        """Until it is over, that can only be the pattern that was just read."""
-        places, readings = list(self.measured), list(self.measured.values())
+        """Return a follower at the best pattern: before the end, only if that was just read."""
+        places = list(self.measured)
+        readings = list(self.measured.values())
         best = int(costs(readings, self.patterns.objective).argmin())
         if self.is_over:
             return Climber.at(self.patterns, places[best], usual_reading(readings))

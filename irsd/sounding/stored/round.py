@@ -1,4 +1,8 @@
-"""A round among stored patterns: search, repeat the leaders, and compare the best with the old."""
+"""A round of sounding among stored patterns, which finds the best one by measuring alone.
+
+It searches, reads the leading patterns again, and compares the best with the one that was on.
+A pattern's *place* is its index among the stored ones.
+"""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -8,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from irsd.model.cell import Device
-from irsd.model.values import Floats
+from irsd.model.values import Floats, Ints
 from irsd.sounding.plan import FEW_READINGS
 from irsd.sounding.probing import Observation, Probing, ProbingFailed
 from irsd.sounding.rounds import warm_start as warm
@@ -19,93 +23,64 @@ from irsd.sounding.rounds.verdict import POWER_CONTROL, NoDevice
 from irsd.sounding.stored.likeness import Likeness, likeness_of
 from irsd.sounding.stored.search import as_measured, most_promising, usual_reading
 
-# All are tuned. Leaders get that share of the readings, and are repeated while they are within
-# so many standard errors of the best.
-LEADERS_SHARE, LEADER_SIGMAS, MOST_REPEATS = 1 / 20, 1.5, 8
+# All are tuned.
+LEADERS_SHARE = 1 / 20  # of the readings, which are kept for reading the leaders again
+LEADER_SIGMAS = 1.5  # standard errors: a leader is read again while it is so near the best
+MOST_REPEATS = 8  # of one leader
 # A meter is tested only on such a step, since ripple on a floor is not worth a search's readings.
 TEST_CONTRAST_DB = 5.0
-# A later round's comparison may show no contrast. So unless a reading is so far above the first
-# ones, it keeps so many for the test for a beam.
-SURE_RISE_DB, BEAM_TEST_READINGS = 8.0, 8
+# A later round's comparison may show no contrast, so readings are kept to test for a beam.
+BEAM_TEST_READINGS = 8
+SURE_RISE_DB = 8.0  # a reading so far above the first ones makes that test needless
 COMPARED_SHARE = 1 / 6  # at most, of the readings beyond the fewest
+
+# Readings, each with its pattern's place.
+_Readings = list[tuple[int, Observation]]
 
 
 class StoredRound(Round):
-    """It fits no channel, and never probes the old pattern unless that is a stored one."""
+    """A round that fits no channel, and never probes the old pattern unless that is stored."""
 
     def run(self) -> Probing[Outcome]:
+        """Read the old pattern if it is a stored one, and then go on as any round does."""
         assert self._plan.stored is not None
-        stored = self._stored = self._plan.stored
+        self._stored = self._plan.stored
         self._likeness: Likeness = yield from self._timed(
-            partial(likeness_of, stored, self._codebook, tuple(self._plan.panels))
+            partial(likeness_of, self._stored, self._codebook, tuple(self._plan.panels))
         )
-        self.log.least_contrast_db, self._tried = TEST_CONTRAST_DB, Counter[int]()
-        self._old = stored.place(self._before)
-        if self._old is not None:
-            yield from self._probe(self._old)
+        self.log.least_contrast_db = TEST_CONTRAST_DB
+        self._probe_counts: Counter[int] = Counter()  # by place
+        self._old_place = self._stored.place(self._before)
+        if self._old_place is not None:
+            yield from self._probe(self._old_place)
         return (yield from super().run())
 
     def _whole(self) -> Probing[Outcome]:
-        if self._old is None and self._stored.has_states:
-            first = np.random.default_rng(self._seed).choice(self._stored.distinct)
-            yield from self._probe(int(first))
-        yield from self._search()
+        """Search among all patterns."""
+        if self._stored.has_states:
+            yield from self._search_by_likeness()
+        else:
+            yield from self._search_by_order()
         outcome = yield from self._finish()
         self.warm_start = warm.WarmStart(None, (), outcome.winner, outcome.others)
         return outcome
 
-    @property
-    def _comparison(self) -> Comparison:
-        return Comparison(self.log, self._objective, 1, self.readings)
-
-    def _left(self) -> int:
-        most = 2 + int(COMPARED_SHARE * max(self._plan.readings - FEW_READINGS, 0))
-        kept = min(self._comparison.needed, most) + self.log.meter.delay_readings
-        levels_dbm = [seen.power_dbm for _, seen in self.log.record.raw if seen] or [np.zeros(1)]
-        rises_db = np.max(levels_dbm, axis=0) - np.median(levels_dbm[:FIRST_PROBES], axis=0)
-        if rises_db.max() < SURE_RISE_DB and self._start and self.readings >= 2 * FEW_READINGS:
-            kept += BEAM_TEST_READINGS * (self.log.hold + self.log.meter.delay_readings)
-        return self.readings - kept - self.log.asked
-
-    def _searchable(self) -> int:
-        return self._left() - int(LEADERS_SHARE * min(self.readings, 256)) * self.log.hold
-
-    def _measured(self) -> list[tuple[int, Observation]]:
-        return [(self._stored.place(states) or 0, seen) for states, seen in self.log.entries_so_far]
-
-    def _probe(self, place: int) -> Probing[None]:
-        self._tried[place] += 1
-        yield from self.log.probe(self._stored.pattern(place), max(self._left(), 1))
-
-    def _done(self, measured: list[tuple[int, Observation]]) -> set[int]:
-        """A pattern whose reading was lost, or came before the meter had settled, gets one more."""
-        owed = self.log.record.raw[-self.log.meter.delay_readings - 1 :]
-        done = {place for place, count in self._tried.items() if count > 1}
-        return (
-            done
-            | {place for place, _ in measured}
-            | {self._stored.place(states) or 0 for states, _ in owed}
-        )
-
-    def _in_turn(self, places: Iterable[int]) -> Probing[None]:
-        done = self._done(self._measured())
-        for place in places:
-            if self._searchable() > 0 and place not in done:
-                done.add(place)
-                yield from self._probe(place)
-
     def _warm(self, start: warm.WarmStart) -> Probing[Outcome | None]:
         """Try only the neighbours of a pattern that reads as it did. None: more has changed."""
-        is_same = np.array_equal(start.winner.states, self._before) and self._stored.has_states
-        if (old := self._old) is None or not is_same:
+        if self._old_place is None or not self._stored.has_states:
+            return None
+        if not np.array_equal(start.winner.states, self._before):
             return None
         yield from self.log.flush()
-        measured, within_db = self._measured(), warm.SHORT_DB + 2 * self._noise_db
+        measured = self._measured()
+        within_db = warm.SHORT_DB + 2 * self._noise_db
         if not measured or not start.is_near(measured[0][1].power_dbm, within_db):
             return None
+
         self.readings = min(warm.READINGS * self.log.hold, self.readings // 2)
+        neighbours = self._likeness.neighbours(self._old_place)
         far = self._stored.distinct[:: max(len(self._stored.distinct) // 4, 1)]
-        yield from self._in_turn([*self._likeness.neighbours(old), *far.tolist()])
+        yield from self._probe_in_turn([*neighbours, *far.tolist()])
         try:
             outcome = yield from self._finish()
         except NoDevice:
@@ -113,91 +88,181 @@ class StoredRound(Round):
         gain_db = np.max(outcome.winner.power_dbm - start.winner.power_dbm)
         return outcome if gain_db < warm.FADED_DB else None
 
-    def _search(self) -> Probing[None]:
+    @property
+    def _comparison(self) -> Comparison:
+        return Comparison(self.log, self._objective, 1, self.readings)
+
+    def _left(self) -> int:
+        """Return the readings that are left, without those kept for the final comparison."""
+        most_compared = 2 + int(COMPARED_SHARE * max(self._plan.readings - FEW_READINGS, 0))
+        kept = min(self._comparison.needed, most_compared) + self.log.meter.delay_readings
+        is_later_round = self._start is not None
+        if is_later_round and self.readings >= 2 * FEW_READINGS and self._rise_db() < SURE_RISE_DB:
+            kept += BEAM_TEST_READINGS * (self.log.hold + self.log.meter.delay_readings)
+        return self.readings - kept - self.log.asked
+
+    def _rise_db(self) -> float:
+        """Return how far the strongest reading of any device is above its first ones."""
+        levels_dbm = [reading.power_dbm for _, reading in self.log.record.raw if reading]
+        if not levels_dbm:
+            return 0.0
+        rises_db = np.max(levels_dbm, axis=0) - np.median(levels_dbm[:FIRST_PROBES], axis=0)
+        return float(rises_db.max())
+
+    def _left_for_search(self) -> int:
+        return self._left() - int(LEADERS_SHARE * min(self.readings, 256)) * self.log.hold
+
+    def _place(self, states: Ints) -> int:
+        return self._stored.place(states) or 0
+
+    def _measured(self) -> _Readings:
+        return [(self._place(states), reading) for states, reading in self.log.entries_so_far]
+
+    def _probe(self, place: int) -> Probing[None]:
+        self._probe_counts[place] += 1
+        yield from self.log.probe(self._stored.pattern(place), max(self._left(), 1))
+
+    def _searched(self, measured: _Readings) -> set[int]:
+        """Return the places that the search need not probe.
+
+        A pattern whose reading was lost, or came before the meter had settled, gets one more try.
+        """
+        read = {place for place, _ in measured}
+        tried_twice = {place for place, count in self._probe_counts.items() if count > 1}
+        latest = self.log.record.raw[-self.log.meter.delay_readings - 1 :]
+        awaited = {self._place(states) for states, _ in latest}
+        return read | tried_twice | awaited
+
+    def _probe_in_turn(self, places: Iterable[int]) -> Probing[None]:
+        """Probe those that have not been searched, for as long as readings are left."""
+        searched = self._searched(self._measured())
+        for place in places:
+            if self._left_for_search() > 0 and place not in searched:
+                searched.add(place)
+                yield from self._probe(place)
+
+    def _search_by_order(self) -> Probing[None]:
+        """Search patterns that are known only by name: evenly, and then around the best."""
         distinct = self._stored.distinct
-        room = self._searchable() // self.log.hold
-        if not self._stored.has_states:
-            count = min(max(room - room // 8, 1), len(distinct))
-            yield from self._in_turn(distinct[np.arange(count) * len(distinct) // count].tolist())
-            best = self._ranked(self._measured(), 0.0)[0]
-            yield from self._in_turn(sorted(distinct.tolist(), key=lambda n: abs(n - best)))
-        while self._stored.has_states and self._searchable() > 0:
+        probes = self._left_for_search() // self.log.hold
+        count = min(max(probes - probes // 8, 1), len(distinct))
+        evenly_spaced = distinct[np.arange(count) * len(distinct) // count]
+        yield from self._probe_in_turn(evenly_spaced.tolist())
+        best = self._ranked(self._measured(), 0.0)[0]
+        nearest_first = sorted(distinct.tolist(), key=lambda place: abs(place - best))
+        yield from self._probe_in_turn(nearest_first)
+
+    def _search_by_likeness(self) -> Probing[None]:
+        """Search patterns whose states are known: always the most promising one next."""
+        if self._old_place is None:
+            first = np.random.default_rng(self._seed).choice(self._stored.distinct)
+            yield from self._probe(int(first))
+        while self._left_for_search() > 0:
             measured = self._measured()
-            aimed = _for_one_in_turn(measured, self._objective)
-            known = (aimed, self._done(measured), self._objective, self._noise_db)
-            place = yield from self._timed(partial(most_promising, self._likeness, *known))
+            choose = partial(
+                most_promising,
+                self._likeness,
+                measured=_favouring_one_device(measured, self._objective),
+                tried=self._searched(measured),
+                objective=self._objective,
+                noise_db=self._noise_db,
+            )
+            place = yield from self._timed(choose)
             if place is None:
                 break
             yield from self._probe(place)
 
-    def _errors_db(self, measured: list[tuple[int, Observation]]) -> Floats:
-        counts = Counter(self._stored.place(states) for states, seen in self.log.record.raw if seen)
-        own = np.array([counts[place] for place, _ in measured])
-        return np.asarray(self._noise_db / np.sqrt(np.maximum(own / self.log.hold, 1)))
+    def _standard_errors_db(self, measured: _Readings) -> Floats:
+        raw = self.log.record.raw
+        counts = Counter(self._stored.place(states) for states, reading in raw if reading)
+        holds = np.array([counts[place] for place, _ in measured]) / self.log.hold
+        return np.asarray(self._noise_db / np.sqrt(np.maximum(holds, 1)))
 
-    def _ranked(self, measured: list[tuple[int, Observation]], sigmas: float) -> list[int]:
+    def _ranked(self, measured: _Readings, sigmas: float) -> list[int]:
         """Return the places, best first, if each were so many standard errors worse."""
         if not measured:
             raise ProbingFailed(f"none of {self.log.asked} probes got a usable reading")
-        shifts_db = sigmas * self._errors_db(measured)
-        own = costs([seen for _, seen in measured], self._objective, shifts_db)
-        return [measured[n][0] for n in np.argsort(own, kind="stable")]
+        shifts_db = sigmas * self._standard_errors_db(measured)
+        shifted_costs = costs([reading for _, reading in measured], self._objective, shifts_db)
+        places = [place for place, _ in measured]
+        return [places[index] for index in np.argsort(shifted_costs, kind="stable")]
 
     def _repeat_leaders(self) -> Probing[None]:
-        """A leader that was read once may be a spike, so it is read again too."""
+        """Read the best patterns again until one leads surely. One reading may be a spike."""
+        counts = self._probe_counts
         while self._left() > 0:
             yield from self.log.flush()
             measured = self._measured()
-            surest, hopeful = (self._ranked(measured, s * LEADER_SIGMAS) for s in (1, -1))
-            rivals = hopeful[: hopeful.index(surest[0]) + 2]
-            if hopeful[0] == surest[0] and self._tried[surest[0]] > 2:
-                rivals = [place for place in rivals if self._tried[place] < 3]
-            rivals = [place for place in rivals if self._tried[place] < MOST_REPEATS]
-            if not rivals or self._left() <= 0:
+            surest = self._ranked(measured, LEADER_SIGMAS)[0]
+            by_hope = self._ranked(measured, -LEADER_SIGMAS)
+            leaders = by_hope[: by_hope.index(surest) + 2]
+            is_decided = by_hope[0] == surest and counts[surest] > 2
+            most_repeats = 3 if is_decided else MOST_REPEATS
+            leaders = [place for place in leaders if counts[place] < most_repeats]
+            if not leaders or self._left() <= 0:
                 return
-            yield from self._probe(min(rivals[:2], key=self._tried.__getitem__))
+            yield from self._probe(min(leaders[:2], key=lambda place: counts[place]))
 
     def _finish(self) -> Probing[Outcome]:
+        """Compare the best pattern with the old one. Raise `NoDevice` if none stands out."""
         yield from self._repeat_leaders()
         yield from self.log.flush()
-        self.stage, measured, old = "comparing", self._measured(), self._old
-        ranked, readings = self._ranked(measured, 1.0), [seen for _, seen in measured]
-        levels_dbm = {place: seen.power_dbm for place, seen in measured}
-        has_rival = old not in (None, ranked[0])  # or the weakest shows whether the best is a beam
-        rival = old if old is not None and has_rival else ranked[-1]
-        first, second = map(self._stored.pattern, (rival, ranked[0]))
-        before, after, improved = yield from self._comparison.run(
-            first,
-            second,
-            lambda states: levels_dbm.get(self._stored.place(states) or 0, readings[0].power_dbm),
+        self.stage = "comparing"
+        measured = self._measured()
+        ranked = self._ranked(measured, 1.0)
+        readings = [reading for _, reading in measured]
+        levels_dbm = {place: reading.power_dbm for place, reading in measured}
+
+        def expected_dbm(states: Ints) -> Floats:
+            return levels_dbm.get(self._place(states), readings[0].power_dbm)
+
+        # If the old pattern is no rival, the weakest shows whether the best is a beam.
+        rival_place = ranked[-1]
+        old_is_rival = False
+        if self._old_place is not None and self._old_place != ranked[0]:
+            rival_place = self._old_place
+            old_is_rival = True
+        rival, best, has_won = yield from self._comparison.run(
+            self._stored.pattern(rival_place), self._stored.pattern(ranked[0]), expected_dbm
         )
-        winner = after if (improved := improved or not has_rival) else before
-        others, spread_db = self.log.entries_so_far, np.std(list(levels_dbm.values()), axis=0).max()
-        is_clear = len(others) <= 3 or after.is_far_above(before)
+        improved = has_won or not old_is_rival
+        winner = best if improved else rival
+
+        others = self.log.entries_so_far
+        is_clear = len(others) <= 3 or best.is_far_above(rival)
         if not is_clear and not (yield from self._stands_out(winner, others)):
+            spread_db = np.std(list(levels_dbm.values()), axis=0).max()
             raise NoDevice(
                 f"none of {len(readings)} stored patterns stands out: they differ by "
                 f"{spread_db:.1f} dB RMS, and repeats of one by {self.log.meter.noise_db:.1f}. "
                 f"{POWER_CONTROL}. `irsd calibrate` tells more"
             )
+
         reflection = self._codebook.reflection(winner.states)
         channel = as_measured(usual_reading(readings), winner.readings[-1], reflection)
-        if self.readings < self._plan.readings:  # it has tried only the neighbours
-            others += self._start.others if self._start else []
-        former = None if old is None else before if has_rival else after
-        return Outcome(None, channel, former, after, improved, self.meter, others)
+        tried_only_neighbours = self.readings < self._plan.readings
+        if tried_only_neighbours and self._start is not None:
+            others += self._start.others
+        old = None
+        if self._old_place is not None:
+            old = rival if old_is_rival else best
+        return Outcome(None, channel, old, best, improved, self.meter, others)
 
 
-def _for_one_in_turn(
-    measured: list[tuple[int, Observation]], objective: str
-) -> list[tuple[int, Observation]]:
-    """Give every other probe to one device's own beam, which a later demand may ask for."""
-    if len(measured) % 2 == 0 or len((last := measured[-1][1]).devices) == 1:
+def _favouring_one_device(measured: _Readings, objective: str) -> _Readings:
+    """Give every other probe to one device's beam in turn, which a later demand may ask for.
+
+    The search takes its aims from the last reading, so there only that device gets a task.
+    """
+    if len(measured) % 2 == 0:
+        return measured
+    last_place, last = measured[-1]
+    if len(last.devices) == 1:
         return measured
     served = np.flatnonzero(~last.suppressed(objective)).tolist() or [0]
-    own = served[len(measured) // 2 % len(served)]
+    favoured = served[len(measured) // 2 % len(served)]
     devices = [
-        replace(device, task_bits=Device.task_bits * (k == own), weight=1.0)
-        for k, device in enumerate(last.devices)
+        replace(device, task_bits=Device.task_bits if index == favoured else 0.0, weight=1.0)
+        for index, device in enumerate(last.devices)
     ]
-    return [*measured[:-1], (measured[-1][0], replace(last, devices=devices))]
+    return [*measured[:-1], (last_place, replace(last, devices=devices))]

@@ -14,6 +14,8 @@ from sim_hardware.world.meter import Flaws
 from sim_hardware.world.truth import random_dbm
 
 ENDS = [Bearing(-35, 14, 2.0), Bearing(8, 9, 3.0)]
+PANEL = Placement(16, 16, (0.013, 0.020), (0, 0))
+SERPENTINE = WireLayout(serpentine=True)
 
 
 def surveyed(stand):
@@ -54,9 +56,12 @@ def test_a_strong_direct_path_is_no_floor_and_the_little_that_the_surface_adds_i
     assert 1 < found.response.levels_dbm[0] - found.typical_dbm < 3.5
 
 
-def test_a_restless_scene_and_a_deaf_radio_are_told():
+def test_a_restless_scene_is_told():
     passing = Bench(Flaws(wander_db=1.5), room.Furnishing(passers_by=0.7))
     assert not surveyed(stand_on(passing, (31, 0))).response.is_still
+
+
+def test_a_deaf_radio_is_told():
     assert not surveyed(stand_on(Bench(Flaws(floor_db=60)), (31, 0))).response.moves
 
 
@@ -82,21 +87,28 @@ def test_the_wiring_is_found_from_either_conjugate(shape, layout):
     true = Placement(*shape, (0.013, 0.020), (0, 0))
     configured = true._replace(rows=min(shape), cols=max(shape))
     by_wire, scene = cascade_by_wire(true, layout), Scene(ENDS, room.CARRIER_HZ, True)
-    for own in (by_wire, by_wire.conj()):
-        [best] = best_wirings(own, configured, scene)
+    for cascade in (by_wire, by_wire.conj()):
+        [best] = best_wirings(cascade, configured, scene)
         assert (best.shape, best.order.tolist()) == (shape, layout.wire_order(*shape).tolist())
 
 
-def test_what_cannot_be_told_is_not():
-    panel, layout = Placement(16, 16, (0.013, 0.020), (0, 0)), WireLayout(serpentine=True)
-    alike = best_wirings(by_wire := cascade_by_wire(panel, layout), panel, None)
-    assert layout in [each.layout for each in alike]
-    assert (len(alike), {each.layout.serpentine for each in alike}) == (8, {True})
-    scene = Scene(ENDS, room.CARRIER_HZ, True)
-    assert best_wirings(np.random.default_rng(0).permutation(by_wire), panel, scene) == []
+def test_with_no_scene_all_turns_and_mirrors_are_alike():
+    alike = best_wirings(cascade_by_wire(PANEL, SERPENTINE), PANEL, None)
+    assert SERPENTINE in [candidate.layout for candidate in alike]
+    assert len(alike) == 8
+    assert {candidate.layout.serpentine for candidate in alike} == {True}
+
+
+def test_a_scrambled_cascade_has_no_wiring():
+    scrambled = np.random.default_rng(0).permutation(cascade_by_wire(PANEL, SERPENTINE))
+    assert best_wirings(scrambled, PANEL, Scene(ENDS, room.CARRIER_HZ, True)) == []
+
+
+def test_level_antennas_do_not_tell_up_from_down():
     level = [end._replace(elevation_deg=0) for end in ENDS]
-    alike = best_wirings(cascade_by_wire(panel, layout, level), panel, Scene(level, 5.5e9, True))
-    assert {each.layout.mirror for each in alike} == {"none", "vertical"}
+    by_wire = cascade_by_wire(PANEL, SERPENTINE, level)
+    alike = best_wirings(by_wire, PANEL, Scene(level, 5.5e9, True))
+    assert {candidate.layout.mirror for candidate in alike} == {"none", "vertical"}
 
 
 def test_the_wiring_of_a_panel_beside_the_origin():

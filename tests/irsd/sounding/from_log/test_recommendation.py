@@ -64,13 +64,22 @@ def test_random_rows_fix_a_pattern_within_its_uncertainty(kind, seed):
     )
 
 
-def test_only_random_rows_count_as_random():
-    aperture = Aperture(make_plan("power", 64, [BOARD], (1, 1), {}), Codebook.uniform(1))
+@pytest.fixture(scope="module")
+def aperture():
+    return Aperture(make_plan("power", 64, [BOARD], (1, 1), {}), Codebook.uniform(1))
+
+
+def test_random_rows_count_as_random_even_in_blocks(aperture):
     drawn = np.random.default_rng(0).integers(2, size=(200, 256))
     in_blocks = np.kron(drawn[:, :64].reshape(-1, 8, 8), np.ones((2, 2), int)).reshape(-1, 256)
-    assert min(len(random_rows(aperture, own)) for own in (drawn, in_blocks)) > 190
-    focused = [beam_grid(BOARD, Codebook.uniform(1), own).states for own in ((1, 32), (16, 16))]
-    for states in (hadamard(256) < 0, drawn[0] ^ np.tri(256, dtype=int), *focused):
+    assert len(random_rows(aperture, drawn)) > 190
+    assert len(random_rows(aperture, in_blocks)) > 190
+
+
+def test_pilots_greedy_steps_and_beams_do_not_count_as_random(aperture):
+    greedy = np.random.default_rng(0).integers(2, size=256) ^ np.tri(256, dtype=int)
+    focused = [beam_grid(BOARD, Codebook.uniform(1), grid).states for grid in ((1, 32), (16, 16))]
+    for states in (hadamard(256) < 0, greedy, *focused):
         assert len(random_rows(aperture, states.astype(int))) < 12
 
 

@@ -66,7 +66,8 @@ def test_the_power_with_no_irs_is_near_the_truth():
     errors_db = []
     for seed in range(3):
         room = draw_room((7, seed), distance_m=3.0, furnishing=Furnishing(direct=6))
-        (stand := Stand(room.at, seed, stored=GRID)).sound(96)
+        stand = Stand(room.at, seed, stored=GRID)
+        stand.sound(96)
         errors_db.append(20 * np.log10(abs(stand.outcome.channel.h_d / stand.world(0).h_d)))
     assert np.abs(errors_db).max() < 3.5
 
@@ -120,9 +121,11 @@ def test_a_round_that_hears_nothing_fails():
 def test_the_tracker_follows_a_walker(speed, limit_db):
     room, stand = begin(3)
     stand.sound(128)
-    room.walk(0, began := stand.now_s, speed)
+    began = stand.now_s
+    room.walk(0, began, speed)
     stand.run_tracker(4)
-    times, spans, shown = zip(*[own for own in stand.shown if own[0] > began][::2], strict=True)
+    while_walking = [entry for entry in stand.shown if entry[0] > began]
+    times, spans, shown = zip(*while_walking[::2], strict=True)
     losses_db = [loss_db(stand, states, at) for states, at in zip(shown, times, strict=True)]
     assert np.average(losses_db, weights=spans) < limit_db
     assert only_stored_were_shown(stand)
