@@ -49,7 +49,7 @@ def about(subject: object, error: BadInput) -> BadInput:
     return BadInput(text)
 
 
-def lacking(package: str, extra: str) -> OSError:
+def missing_extra(package: str, extra: str) -> OSError:
     """Return the error for an optional library that is not installed."""
     return OSError(
         f'this needs {package}, of the extra irsd[{extra}]. In a clone: pip install ".[{extra}]"'

@@ -77,7 +77,7 @@ def usable_cores() -> int:
     return os.cpu_count() or 1
 
 
-def give_way() -> None:
+def lower_priority() -> None:
     """Lower this process's priority, so that others have the processor first."""
     if hasattr(os, "nice"):
         os.nice(10)

@@ -117,7 +117,7 @@ class ScpiRadio(_Radio):
         # With no trigger it runs free, and the sweep that is under way began too early.
         return sweep_s if self.trigger else 2 * sweep_s
 
-    def doubt_about_resource(self) -> str | None:
+    def resource_problem(self) -> str | None:
         """Return a warning if `resource` looks like no VISA address."""
         if VISA_ADDRESS.fullmatch(self.resource):
             return None

@@ -49,22 +49,22 @@ PITCH_M = (1e-5, 0.4)
 CENTRE_WIDTHS = 25
 
 
-def doubts_about_section(place: str, section: Section) -> list[str]:
+def warnings_about_section(place: str, section: Section) -> list[str]:
     """Return a warning for each unusual value in a section. `place` is the section's heading."""
-    doubts = []
+    warnings = []
     for key, usual in USUAL.items():
         value = getattr(section, key, None)
         if value is not None and _is_unusual(key, value):
-            doubts.append(f"{place} {key} = {value:g} is unusual: it is in {usual.unit}")
+            warnings.append(f"{place} {key} = {value:g} is unusual: it is in {usual.unit}")
 
-    if isinstance(section, CellSection) and not doubts:
-        doubts += _doubts_about_default_noise(place, section)
+    if isinstance(section, CellSection) and not warnings:
+        warnings += _warnings_about_default_noise(place, section)
     gains_db = section.gains_db if isinstance(section, PanelConfig) else None
     if gains_db and all(0 < gain <= 1 for gain in gains_db):
-        doubts.append(f"{place} gains_db look like amplitudes: they are in dB, so 0.9 is -0.9")
-    if isinstance(section, ScpiRadio) and (doubt := section.doubt_about_resource()):
-        doubts.append(f"{place} {doubt}")
-    return doubts
+        warnings.append(f"{place} gains_db look like amplitudes: they are in dB, so 0.9 is -0.9")
+    if isinstance(section, ScpiRadio) and (warning := section.resource_problem()):
+        warnings.append(f"{place} {warning}")
+    return warnings
 
 
 def _is_unusual(key: str, value: float) -> bool:
@@ -75,7 +75,7 @@ def _is_unusual(key: str, value: float) -> bool:
     return not USUAL[key].least <= value <= USUAL[key].most
 
 
-def _doubts_about_default_noise(place: str, cell: CellSection) -> list[str]:
+def _warnings_about_default_noise(place: str, cell: CellSection) -> list[str]:
     if "noise_dbm" in cell.model_fields_set:
         return []
     thermal_dbm = THERMAL_DBM_PER_HZ + 10 * math.log10(cell.bandwidth_hz)
@@ -88,7 +88,7 @@ def _doubts_about_default_noise(place: str, cell: CellSection) -> list[str]:
     ]
 
 
-def doubts_about_geometry(
+def warnings_about_geometry(
     carrier_hz: float | None, names: Sequence[str], panels: Sequence[Placement]
 ) -> list[str]:
     """Return a warning for a carrier, a pitch or a panel's centre that no surface could have."""
@@ -96,11 +96,11 @@ def doubts_about_geometry(
         return [
             f"[cell] carrier_hz = {carrier_hz:g} is no carrier: it is in hertz, so 5.5 GHz is 5.5e9"
         ]
-    doubts = []
+    warnings = []
     for name, panel in zip(names, panels, strict=True):
-        if doubt := _doubt_about_placement(panel, carrier_hz):
-            doubts.append(f"{name}: {doubt}")
-    return doubts
+        if warning := _doubt_about_placement(panel, carrier_hz):
+            warnings.append(f"{name}: {warning}")
+    return warnings
 
 
 def _doubt_about_placement(panel: Placement, carrier_hz: float | None) -> str | None:

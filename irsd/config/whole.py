@@ -28,7 +28,7 @@ from irsd.errors import BadInput, Misconfigured
 from irsd.files.patterns import read_pattern, read_stored
 from irsd.model.cell import Tasks
 from irsd.model.channel import LIMITS
-from irsd.model.codebook import Codebook, doubt_about_states
+from irsd.model.codebook import Codebook, states_warning
 from irsd.model.layout import Placement
 from irsd.model.stored import StoredPatterns
 from irsd.model.values import Ints, quoted
@@ -221,7 +221,7 @@ class Config(Section):
             board.know_beams(beams, self.stored.names)
         return board
 
-    def check_takes(self, states: Ints) -> Ints:
+    def check_boards_accept(self, states: Ints) -> Ints:
         """Return a pattern [N] if every board can be given it, or raise BadInput.
 
         A board that stores its beams takes only those.
@@ -253,7 +253,7 @@ class Config(Section):
             return self.stored.pattern(self.stored.names.index(source))
         shapes = [panel.shape for panel in self.panels]
         try:
-            return self.check_takes(read_pattern(source, shapes, None, self._folder))
+            return self.check_boards_accept(read_pattern(source, shapes, None, self._folder))
         except BadInput as error:
             raise BadInput(f"[estimates] safe_pattern: {error}") from error
 
@@ -275,26 +275,28 @@ class Config(Section):
         """How long a probe waits for its reading."""
         return 0.0 if self.sounding is None else patience_s(self.sounding.timeout_s, self.radios)
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """Return a warning for each thing that is valid, but likely not meant."""
-        doubts = []
+        warnings = []
         for name, panel in zip(self.panel_names, self.panels, strict=True):
-            if doubt := doubt_about_states(panel.reflections(self.cell.carrier_hz)):
-                doubts.append(f"{name}: {doubt}")
-        doubts += self._doubts_about_geometry()
+            if warning := states_warning(panel.reflections(self.cell.carrier_hz)):
+                warnings.append(f"{name}: {warning}")
+        warnings += self._warnings_about_geometry()
         for place, section in self._sections_with_units().items():
-            doubts += units.doubts_about_section(place, section)
-        doubts += self.doubts_about_link()
-        doubts += self._doubts_about_idle_keys()
+            warnings += units.warnings_about_section(place, section)
+        warnings += self.warnings_about_link()
+        warnings += self._warnings_about_idle_keys()
         if self.raw is not None and self.sockets.secret_key is not None:
-            doubts.append(
+            warnings.append(
                 "secret_key puts CURVE on the estimates socket, and GNU Radio's ZeroMQ blocks have "
                 "none, so they are shut out. Drop the keys and use loopback, or a tunnel"
             )
-        return doubts
+        return warnings
 
-    def _doubts_about_geometry(self) -> list[str]:
-        return units.doubts_about_geometry(self.cell.carrier_hz, self.panel_names, self.placements)
+    def _warnings_about_geometry(self) -> list[str]:
+        return units.warnings_about_geometry(
+            self.cell.carrier_hz, self.panel_names, self.placements
+        )
 
     def _sections_with_units(self) -> dict[str, Section]:
         """Return the sections whose values may be in a wrong unit, by their place in the file."""
@@ -308,21 +310,23 @@ class Config(Section):
                 sections[f"[[{key}]] #{number}"] = section
         return sections
 
-    def _doubts_about_idle_keys(self) -> list[str]:
+    def _warnings_about_idle_keys(self) -> list[str]:
         """Return a warning for each key that is given, and has no effect."""
-        doubts = []
+        warnings = []
         if self.solver.objective != "power" and any(device.suppress for device in self.devices):
-            doubts.append(
+            warnings.append(
                 'suppress does nothing for this objective: give objective = "power" in [solver]'
             )
         if self.stored is not None:
             idle_keys = {"name", "effort"} & self.solver.model_fields_set
             if self.sounding is not None:
                 idle_keys |= {"group", "save"} & self.sounding.model_fields_set
-            doubts += [f"{key} does nothing with patterns in [solver]" for key in sorted(idle_keys)]
-        return doubts
+            warnings += [
+                f"{key} does nothing with patterns in [solver]" for key in sorted(idle_keys)
+            ]
+        return warnings
 
-    def doubts_about_link(self, heard: int = 0) -> list[str]:
+    def warnings_about_link(self, heard: int = 0) -> list[str]:
         """Return a warning if devices send at once, and their interference is not measured.
 
         `heard` is how many devices the radio's readings have. With 0, those of the config count.
@@ -366,8 +370,8 @@ class Config(Section):
                 raise BadInput(
                     f"{who_needs} pitch_m = [between rows, between columns] for {name!r}"
                 )
-        if doubts := self._doubts_about_geometry():
-            raise BadInput("; ".join(doubts))
+        if warnings := self._warnings_about_geometry():
+            raise BadInput("; ".join(warnings))
         return carrier_hz
 
     def check_for_daemon(self) -> None:

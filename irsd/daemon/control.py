@@ -148,7 +148,7 @@ class Control:
         """Return a client's states as a pattern that the surface can take, or raise BadInput."""
         config = self._daemon.config
         counts = config.codebook.state_counts(config.elements)
-        return config.check_takes(check_states("states", states, counts, config.elements))
+        return config.check_boards_accept(check_states("states", states, counts, config.elements))
 
     def _stored(self, pick: object) -> Ints:
         stored = self._daemon.config.stored

@@ -164,8 +164,8 @@ class Daemon:
 def _load(path: Path) -> Config:
     config = load_config(path)
     config.check_for_daemon()
-    for doubt in config.doubts():
-        log.warning("%s", doubt)
+    for warning in config.warnings():
+        log.warning("%s", warning)
     if config.stored is not None:
         config.stored.reflections(config.codebook)  # or the first estimate would wait for them
     return config

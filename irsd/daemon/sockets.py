@@ -10,11 +10,11 @@ import zmq
 from irsd.config.network import SocketsSection
 from irsd.daemon.peers import PeerWatch, WatchedSocket
 from irsd.wire.arrays import MAX_FRAME_BYTES
-from irsd.wire.bell import Bell
 from irsd.wire.header import Frame
 from irsd.wire.listening import Gate, bind, serving_socket
 from irsd.wire.messages import Announcement
 from irsd.wire.outbound import MARK, PROBE, encode_message
+from irsd.wire.wakeup import WakeUp
 
 MAX_COMMAND_BYTES = 2**20
 MAX_SUBSCRIPTION_BYTES = 4096
@@ -47,7 +47,7 @@ class Sockets:
         self._owes_reply = False
         self._redialled_for: float | None = None
         with contextlib.ExitStack() as stack:
-            self._wake_up = stack.enter_context(contextlib.closing(Bell()))
+            self._wakeup = stack.enter_context(contextlib.closing(WakeUp()))
             context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
             stack.callback(context.destroy, linger=100)
             secret_key = None
@@ -68,7 +68,7 @@ class Sockets:
             bind(self._control, "control", config.control)
             self.close = stack.pop_all().close
         self._poller = zmq.Poller()
-        for source in (self._estimates, self._decisions, self._control, self._wake_up.fileno()):
+        for source in (self._estimates, self._decisions, self._control, self._wakeup.fileno()):
             self._poller.register(source, zmq.POLLIN)
 
     def _make_sockets(
@@ -101,13 +101,13 @@ class Sockets:
 
     def wake(self) -> None:
         """End a `wait`. Any thread may call this."""
-        self._wake_up.ring()
+        self._wakeup.wake()
 
     def wait(self, seconds: float) -> None:
         """Sleep until any socket has something, or for that long."""
         self._ready = dict(self._poller.poll(math.ceil(1000 * max(seconds, 0))))
-        if self._wake_up.fileno() in self._ready:
-            self._wake_up.hush()
+        if self._wakeup.fileno() in self._ready:
+            self._wakeup.clear()
 
     def receive(self, wait_ms: int = 0) -> list[Frame] | None:
         """Return the frames of the next message on the estimates socket, if one is there."""

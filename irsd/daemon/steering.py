@@ -339,12 +339,12 @@ class Steering:
         estimate = draft.estimate
         self._needs_met.decision_published(self.needs)
         circumstances: Circumstances = {
+            **attempt.origin,
             "confirmed": snapshot.confirmed,
             "held": daemon.intent.held,
             "solver": self._solver_report(attempt.decision),
             "timing_s": attempt.timing_s,
         }
-        circumstances.update(attempt.origin)
         if daemon.config.stored is not None:
             circumstances["stored"] = self.stored_label(snapshot)
         sender = {} if estimate.sender is None else {"sender": estimate.sender}

@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 COMPILED = "fast"
 STAND_INS = ("bcd", "greedy")
 # The compiler's program. It gives way, so that the loop keeps the processor.
-_COMPILE = "import irsd.system; irsd.system.give_way(); import irsd.solvers.fast"
+_COMPILE = "import irsd.system; irsd.system.lower_priority(); import irsd.solvers.fast"
 
 
 class Warmup:

@@ -13,7 +13,7 @@ from irsd.files.channels.sources import Source
 from irsd.model.cell import Cell, Device, Tasks
 from irsd.model.channel import Channel
 from irsd.model.codebook import Codebook
-from irsd.model.latency import allocate, doubt_about_units
+from irsd.model.latency import allocate, units_warning
 from irsd.model.values import printable
 from irsd.solvers.solve import check_serves, load_solver, solve
 from irsd.wire.devices import configured_devices
@@ -64,7 +64,7 @@ class OfflineSolver:
         self._has_warned_of_units = False
         check_serves(self._solver, self._objective)
         if config is not None:
-            for doubt in config.doubts():
+            for doubt in config.warnings():
                 tell(printable(f"warning: {doubt}"))
 
         # With --bits, the config's panels are ignored.
@@ -127,7 +127,7 @@ class OfflineSolver:
         )
         solve_s = time.perf_counter() - began
         if not self._has_warned_of_units:
-            doubt = doubt_about_units(decision.power_dbm, estimate.cell)
+            doubt = units_warning(decision.power_dbm, estimate.cell)
             if doubt:
                 self._has_warned_of_units = True
                 self._tell(f"warning: {doubt}")

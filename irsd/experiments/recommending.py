@@ -178,7 +178,7 @@ def _recommendation(
     elif np.array_equal(best, rows.states[best_row]):
         why_not_fit = rules.NO_BETTER
     else:
-        why_not_fit = rules.doubt_about_fit(
+        why_not_fit = rules.why_row_wins(
             logged, predicted, rows.power_dbm[best_row], objective.costs, objective.signs
         )
 

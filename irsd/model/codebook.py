@@ -112,7 +112,7 @@ def check_states(name: str, states: ArrayLike, counts: Ints | int, elements: int
     return pattern.astype(np.int64)
 
 
-def doubt_about_states(reflections: Complexes) -> str | None:
+def states_warning(reflections: Complexes) -> str | None:
     """Return a warning if no real element would have these states [S]."""
     amplitude = float(np.abs(reflections).max())
     if amplitude < 0.05:

@@ -63,7 +63,7 @@ def check_snr(peak_gain: float, cell: Cell) -> None:
         )
 
 
-def doubt_about_units(power_dbm: Floats, cell: Cell) -> str | None:
+def units_warning(power_dbm: Floats, cell: Cell) -> str | None:
     """Return a warning if no real cell would receive such powers."""
     snr_db = float(power_dbm.max()) - cell.noise_dbm
     lowest_db, highest_db = SANE_SNR_DB

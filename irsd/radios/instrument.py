@@ -119,7 +119,7 @@ def as_dbm(text: str, *ways_if_watts: str) -> float:
     return value
 
 
-def power_of(gains: Complexes | Floats) -> float:
+def mean_power_db(gains: Complexes | Floats) -> float:
     """Return the mean power of amplitude gains in dB: 10 log10(mean |g|²)."""
     return float(10 * np.log10(np.mean(np.abs(gains) ** 2) + 1e-300))
 
@@ -127,4 +127,4 @@ def power_of(gains: Complexes | Floats) -> float:
 def from_levels(levels_dbm: Floats, frequencies_hz: Floats | None = None) -> Measurement:
     """Return an analyser's trace of levels [F] as magnitudes, with their mean power."""
     magnitudes = 10 ** (levels_dbm / 20)
-    return Measurement(power_of(magnitudes), magnitudes, frequencies_hz)
+    return Measurement(mean_power_db(magnitudes), magnitudes, frequencies_hz)

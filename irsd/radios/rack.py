@@ -22,7 +22,7 @@ from irsd.radios.instrument import (
     Missing,
     NoReading,
     NothingFits,
-    power_of,
+    mean_power_db,
 )
 from irsd.radios.iq import Iq
 from irsd.radios.scpi import Scpi
@@ -84,7 +84,7 @@ class Receiver:
         The gains g are scaled so that power_dbm = tx_power_dbm + 10 log10(mean |g|²).
         """
         power_dbm, gains, frequencies_hz = self._measure()
-        implied_dbm = 0.0 if gains is None else power_of(gains) + self._tx_power_dbm
+        implied_dbm = 0.0 if gains is None else mean_power_db(gains) + self._tx_power_dbm
         if power_dbm is None:
             power_dbm = implied_dbm
         power_dbm += self.config.offset_db

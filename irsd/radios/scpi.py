@@ -27,7 +27,7 @@ class Scpi(Instrument):
     """An instrument that speaks SCPI. *OPC? is SCPI's query that answers once a sweep is done."""
 
     def __init__(self, config: ScpiRadio) -> None:
-        if doubt := config.doubt_about_resource():
+        if doubt := config.resource_problem():
             raise BadInput(f"[[radios]] {doubt}")
         self._config = config
         self._session = VisaSession(config)

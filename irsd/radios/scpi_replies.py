@@ -26,7 +26,7 @@ from irsd.radios.instrument import (
     as_dbm,
     excerpt,
     from_levels,
-    power_of,
+    mean_power_db,
 )
 from irsd.throttle import warn_once
 
@@ -232,7 +232,7 @@ def _complex_trace(numbers: Numbers) -> Measurement:
         raise NoReading(
             f'{_said(values)}, which look like watts: have it show dBm, with "dbm-trace"'
         )
-    if values.max() < 0 and power_of(gains) > MOST_GAIN_DB:
+    if values.max() < 0 and mean_power_db(gains) > MOST_GAIN_DB:
         raise NoReading(f"{_said(values)}, which are levels, not parts", *_replies("dbm-trace"))
     return Measurement(None, gains, numbers.frequencies_hz)
 

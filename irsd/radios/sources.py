@@ -7,7 +7,7 @@ import socket
 import time
 from typing import NamedTuple
 
-from irsd.errors import lacking
+from irsd.errors import missing_extra
 from irsd.radios.instrument import NoReading, cause_of
 from irsd.radios.listening import POLL_S, Source
 from irsd.wire.addresses import family_of, split_host
@@ -94,7 +94,7 @@ class WebSocket(Source[Chunk]):
         try:
             from websockets.sync.client import connect
         except ImportError as error:
-            raise lacking("websockets", "radios") from error
+            raise missing_extra("websockets", "radios") from error
         self._connect = connect
         self._url = url
         self._timeout_s = timeout_s

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from irsd.config.radios import ScpiRadio
-from irsd.errors import lacking
+from irsd.errors import missing_extra
 from irsd.model.values import quoted
 from irsd.radios.instrument import NoReading, cause_of
 
@@ -41,7 +41,7 @@ class VisaSession:
             import pyvisa
             import pyvisa_py  # noqa: F401
         except ImportError as error:
-            raise lacking("PyVISA", "radios") from error
+            raise missing_extra("PyVISA", "radios") from error
         logging.getLogger("pyvisa").setLevel(logging.CRITICAL)  # HiSLIP's tracebacks
         self.error_query = config.error_query  # empty if the instrument has no error queue
 

@@ -9,7 +9,7 @@ from typing import TypeVar
 from irsd.config.radios import Esp32Radio, NexmonRadio
 from irsd.radios import csi
 from irsd.radios.framing import Framed, Lines, Report
-from irsd.radios.instrument import Measurement, NoReading, NothingFits, excerpt, power_of
+from irsd.radios.instrument import Measurement, NoReading, NothingFits, excerpt, mean_power_db
 from irsd.radios.listening import Listener, ListeningInstrument, Source
 from irsd.radios.sources import Chunk, SerialPort, Socket
 from irsd.wire.addresses import is_loopback, split_host
@@ -103,7 +103,7 @@ class _Wifi(ListeningInstrument[T]):
                 "these packets have no RSSI, so their level is in no unit, and gain control "
                 "hides its changes"
             )
-        return Measurement(power_of(packet.gains) + UNSCALED_DB, packet.gains)
+        return Measurement(mean_power_db(packet.gains) + UNSCALED_DB, packet.gains)
 
     def _why_no_reading(self, senders: set[str], error: csi.BadPacket | None) -> NoReading:
         cause = f"no CSI came within timeout_s = {self._timeout_s:g}"

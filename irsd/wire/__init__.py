@@ -4,6 +4,6 @@ What a radio sends:   header.py, arrays.py, devices.py; encoding.py writes it, i
 GNU Radio's streams:  raw.py, tags.py
 What the daemon says: messages.py has the types, outbound.py the topics
 A client's sockets:   connection.py, slot.py
-A server's sockets:   listening.py, handshakes.py, bell.py
+A server's sockets:   listening.py, handshakes.py, wakeup.py
 Both:                 addresses.py, keys.py
 """

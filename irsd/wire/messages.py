@@ -86,12 +86,13 @@ class TrackingStatus(TypedDict):
 
 
 class Origin(TypedDict):
-    """What led to a decision. It is empty for an estimate."""
+    """Where a decision and its pattern came from. Most decisions have none of these keys."""
 
     cause: NotRequired[str]  # if no new estimate or reading led to it
     round: NotRequired[int]
     measured_dbm: NotRequired[MeasuredPowers]
     tracking: NotRequired[TrackingStatus]
+    stored: NotRequired[StoredLabel | None]  # where the patterns are limited to stored ones
 
 
 class Circumstances(Origin):
@@ -101,7 +102,6 @@ class Circumstances(Origin):
     held: bool
     solver: SolverReport
     timing_s: dict[str, float]
-    stored: NotRequired[StoredLabel | None]
 
 
 class Prediction(TypedDict):

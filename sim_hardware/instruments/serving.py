@@ -12,7 +12,7 @@ from irsd.config import Config
 from irsd.config.radios import AnyRadio, ScpiRadio, StreamRadio
 from irsd.errors import BadInput
 from irsd.model.values import Complexes
-from irsd.radios.instrument import power_of
+from irsd.radios.instrument import mean_power_db
 from irsd.wire.addresses import is_loopback, split_host
 from sim_hardware.instruments import shells, stacks
 from sim_hardware.instruments.analyser import TRACE_NOISE, Analyser
@@ -104,7 +104,7 @@ class _Device:
 
     def level(self, over_s: float) -> float:
         noise_db = POWER_NOISE_DB * self._generator.standard_normal()
-        return self.tx_power_dbm + power_of(self.gains(over_s)) + noise_db
+        return self.tx_power_dbm + mean_power_db(self.gains(over_s)) + noise_db
 
     def noisy_gains(self) -> Complexes:
         gains = self.gains()

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from irsd.errors import lacking
+from irsd.errors import missing_extra
 
 # A device's mean dBm at its top power, over so many of the last seconds.
 Level = Callable[[float], float]
@@ -115,7 +115,7 @@ def srsran_websocket(
         from websockets.exceptions import ConnectionClosed
         from websockets.sync.server import ServerConnection, serve
     except ImportError as error:
-        raise lacking("websockets", "radios") from error
+        raise missing_extra("websockets", "radios") from error
     subscribers: set[ServerConnection] = set()
 
     def greet(peer: ServerConnection) -> None:

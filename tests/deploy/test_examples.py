@@ -83,5 +83,5 @@ def test_octave_builds_a_wideband_estimate(tmp_path):
 
 def test_the_greedy_search():
     said = run(sys.executable, ROOT / "examples/greedy_search.py").stdout
-    greedy, own = map(float, re.findall(r"(\S+) dBm", said))
-    assert own - 8 < greedy < own + 1
+    greedy, ours = map(float, re.findall(r"(\S+) dBm", said))
+    assert ours - 8 < greedy < ours + 1

@@ -29,7 +29,7 @@ def test_the_edge_servers_unit_is_as_closed_as_the_pages():
         run(program("systemd-analyze"), "security", "--offline=true", UNIT.with_name(name)).stdout
         for name in ("irsd-edge.service", "irsd-web.service")
     ]
-    edge, web = (float(re.search(r"exposure level.*: ([\d.]+)", own)[1]) for own in reports)
+    edge, web = (float(re.search(r"exposure level.*: ([\d.]+)", report)[1]) for report in reports)
     assert edge <= web <= 2.0
 
 

@@ -89,7 +89,7 @@ def test_every_command_runs_and_a_round_ends(tmp_path):
     irsd("fit", "log.csv", "--where", "angle=1")
     irsd("export", "run.irsd", "--out", "run.csv")
     irsd("plot", "run.irsd", "--out", "run.png")
-    assert used == {c.__name__.removesuffix("_pattern") for own in PANELS.values() for c in own}
+    assert used == {c.__name__.removesuffix("_pattern") for group in PANELS.values() for c in group}
 
 
 def test_the_demo_needs_no_pseudo_terminal():

@@ -21,7 +21,7 @@ def latency_s(h, detector, offload_bits, edge_hz, devices, cell):
     for k, device in enumerate(devices):
         w = detector[:, k]
         heard = [watts(cell.tx_power_dbm) * abs(np.vdot(w, column)) ** 2 for column in h.T]
-        heard = [own * bool(other.task_bits) for own, other in zip(heard, devices, strict=True)]
+        heard = [gain * bool(other.task_bits) for gain, other in zip(heard, devices, strict=True)]
         noise = watts(cell.noise_dbm) * np.vdot(w, w).real
         local = (device.task_bits - offload_bits[k]) * device.cycles_per_bit / device.local_hz
         remote = 0.0
@@ -80,12 +80,12 @@ def link_rates_bps(h, devices, cell):
         others = [j for j in senders if j != k and cell.access == "simultaneous"]
         sinr = [
             np.vdot(
-                own[:, k],
+                gains[:, k],
                 np.linalg.solve(
-                    np.eye(len(own)) + own[:, others] @ own[:, others].conj().T, own[:, k]
+                    np.eye(len(gains)) + gains[:, others] @ gains[:, others].conj().T, gains[:, k]
                 ),
             ).real
-            for own in h
+            for gains in h
         ]
         per_hz = min(
             cell.efficiency * np.log2(1 + np.array(sinr)).mean(), cell.max_bits_per_hz or 1e9

@@ -36,7 +36,7 @@ def check(
     loaded = load_config(path)
     loaded.check_for_daemon()
     say(f"{path} is valid: {loaded.elements} elements, solver {loaded.solver.name}")
-    for doubt in loaded.doubts():
+    for doubt in loaded.warnings():
         say(printable(f"warning: {doubt}"))
     if loaded.devices:
         say(bench_setup.link_and_devices(loaded))

@@ -7,7 +7,7 @@ import typer
 
 from irsd.cli.options import PLACE, ConfigArgument, ConfigOption, KeyOption, bearing, one_config
 from irsd.cli.program import say
-from irsd.errors import lacking
+from irsd.errors import missing_extra
 
 # Where the page is served, unless --listen says otherwise. Only this machine reaches it there.
 LISTEN = "127.0.0.1:9480"
@@ -41,7 +41,7 @@ def web(
     try:
         from irsd.web.server import serve
     except ImportError as error:
-        raise lacking("FastAPI and Uvicorn", "web") from error
+        raise missing_extra("FastAPI and Uvicorn", "web") from error
 
     path = one_config(file, config) if file else config
     serve(

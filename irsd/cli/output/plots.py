@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from irsd.errors import lacking
+from irsd.errors import missing_extra
 from irsd.files.common.saving import check_destination, replacing
 from irsd.model.values import printable
 
@@ -50,7 +50,7 @@ def new_figure(path: Path, width: float, height: float, dpi: int = 130) -> "Figu
     try:
         from matplotlib.figure import Figure
     except ImportError as error:
-        raise lacking("Matplotlib", "plots") from error
+        raise missing_extra("Matplotlib", "plots") from error
     return Figure((width, height), dpi=dpi, layout="constrained")
 
 

@@ -17,7 +17,7 @@ from irsd.sounding.methods import Caught, meter_to_keep, round_for, sound
 from irsd.sounding.rounds.comparison import is_better
 from irsd.sounding.rounds.outcome import Outcome
 from irsd.sounding.rounds.round import Round
-from irsd.sounding.rounds.verdict import NoDevice, doubt_about
+from irsd.sounding.rounds.verdict import NoDevice, weak_fit_warning
 from irsd.throttle import Throttle
 from irsd.wire.messages import (
     FitReport,
@@ -175,7 +175,7 @@ class Rounds:
             is_worse = is_better(outcome.winner.mean, outcome.new.mean, objective)
             verdict = "worse" if is_worse else "not clearly better"
             self._end("kept", f"the new pattern measured {verdict} than the old one", measured)
-        elif doubt := doubt_about(outcome.fit, self._plan):
+        elif doubt := weak_fit_warning(outcome.fit, self._plan):
             self.failure_log.warn(f"sounding round {self.number}: {doubt}")
             self._end("unexplained", doubt, measured)
         else:

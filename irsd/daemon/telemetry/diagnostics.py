@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from irsd.config import Config
 from irsd.daemon.telemetry.metrics import Metrics
-from irsd.model.latency import doubt_about_units
+from irsd.model.latency import units_warning
 from irsd.solvers.solve import Decision, solve
 from irsd.throttle import Throttle
 from irsd.wire.inbound import Estimate
@@ -35,7 +35,7 @@ class Diagnostics:
             "Relative change of the objective in the last iteration",
             _last_change(decision.trace),
         )
-        if doubt := doubt_about_units(decision.power_dbm, estimate.cell):
+        if doubt := units_warning(decision.power_dbm, estimate.cell):
             self._snr_log.warn(f"estimate {estimate.seq}: {doubt}")
         if config.solver.objective != "latency" or config.stored is not None:
             return

@@ -60,7 +60,7 @@ def status_of(daemon: "Daemon") -> Status:
         "configured_solver": config.solver.wanted,
         "objective": config.solver.objective,
         "link": _link(config.defaults.cell),
-        "warnings": config.doubts_about_link(len(roll)),
+        "warnings": config.warnings_about_link(len(roll)),
         "recording": None if daemon.recorder is None else daemon.recorder.status(),
         "sounding": None if sounder is None else sounder.status(),
         "devices": None if channel_state is None else channel_state.device_ids(config.defaults),

@@ -12,7 +12,7 @@ from zmq.utils.monitor import recv_monitor_message
 from irsd.errors import BadInput
 from irsd.offload.limits import MAX_FRAME_BYTES
 from irsd.wire import handshakes
-from irsd.wire.bell import Bell
+from irsd.wire.wakeup import WakeUp
 
 UNREACHED = "the edge server is not reached"
 RECONNECT_PAUSE_S = 0.1
@@ -60,18 +60,18 @@ class Connection:
             self._context.destroy(linger=0)
             raise BadInput(f"cannot connect to {address!r}: {error.strerror}") from error
 
-    def wait(self, bell: Bell, seconds: float, now: float) -> Iterator[bytes | Opened | Lost]:
-        """Sleep until something comes or the bell rings. Then yield the frames and events."""
+    def wait(self, wakeup: WakeUp, seconds: float, now: float) -> Iterator[bytes | Opened | Lost]:
+        """Sleep until something comes, or until woken. Then yield the frames and events."""
         if self._socket is None and now >= self._connect_at:
             self._connect()
-        watched: list[Any] = [(bell.fileno(), _POLLIN)]
+        watched: list[Any] = [(wakeup.fileno(), _POLLIN)]
         if self._socket is None:
             seconds = min(seconds, self._connect_at - now)
         else:
             watched += [(self._socket, _POLLIN), (self._monitor, _POLLIN)]
         ready = dict(zmq.zmq_poll(watched, math.ceil(1000 * seconds)))
-        if bell.fileno() in ready:
-            bell.hush()
+        if wakeup.fileno() in ready:
+            wakeup.clear()
 
         for _ in range(MOST_AT_ONCE):
             if self._socket is None or self._socket not in ready:

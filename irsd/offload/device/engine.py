@@ -23,7 +23,7 @@ from irsd.offload.device.reports import MAX_UNNOTED
 from irsd.offload.messages import Bye, Hello, Refused, Unknown, Welcome, pack, unpack_from_server
 from irsd.system import clock
 from irsd.throttle import Throttle
-from irsd.wire.bell import Bell
+from irsd.wire.wakeup import WakeUp
 
 log = logging.getLogger(__name__)
 
@@ -70,7 +70,7 @@ class Engine:
 
         self._warnings = Throttle(log, "troubles of offloading", burst=10, window_s=60)
         self._troubles_seen_at: dict[str, float] = {}
-        self._bell = Bell()
+        self._wakeup = WakeUp()
         self._thread = threading.Thread(target=self._run_link, name="offloader", daemon=True)
         self._thread.start()
 
@@ -100,7 +100,7 @@ class Engine:
 
     def wake(self) -> None:
         """Have the link thread look at the job now."""
-        self._bell.ring()
+        self._wakeup.wake()
 
     def advance(self, now: float) -> None:
         """Tell the call of any news, and give an idle device work. The caller holds the lock."""
@@ -183,7 +183,7 @@ class Engine:
     def _run_link(self) -> None:
         tick_s = 0.0
         while not self._is_finished():
-            arrivals = list(self._connection.wait(self._bell, tick_s, clock()))
+            arrivals = list(self._connection.wait(self._wakeup, tick_s, clock()))
             with self.lock:
                 try:
                     self._step(arrivals, clock())
@@ -194,7 +194,7 @@ class Engine:
             tick_s = BUSY_TICK_S if is_busy else IDLE_TICK_S
         self._connection.send(pack(Bye()))
         self._connection.close(linger_ms=100 if self.planner.is_connected else 0)
-        self._bell.close()
+        self._wakeup.close()
         self._warn_of_unsent_reports()
 
     def _is_finished(self) -> bool:

@@ -28,7 +28,7 @@ from irsd.offload.edge.schedule import Schedule
 from irsd.offload.limits import MAX_DEVICES, MAX_QUEUED_BYTES
 from irsd.throttle import Throttle
 from irsd.wire import addresses
-from irsd.wire.bell import Bell
+from irsd.wire.wakeup import WakeUp
 
 log = logging.getLogger(__name__)
 
@@ -63,8 +63,8 @@ class Server:
 
         with contextlib.ExitStack() as stack:
             self._listener = stack.enter_context(contextlib.closing(Listener(config.edge)))
-            self._bell = stack.enter_context(contextlib.closing(Bell()))
-            self._daemon = DaemonLink(client, self._bell.ring)
+            self._wakeup = stack.enter_context(contextlib.closing(WakeUp()))
+            self._daemon = DaemonLink(client, self._wakeup.wake)
             stack.callback(self._daemon.close)
             edge = config.edge
             self._pool = Pool(self._names, self._workers, edge.executor, edge.item_timeout_s)
@@ -102,12 +102,16 @@ class Server:
             self._reschedule(now)
 
     def _wait(self) -> dict[object, int]:
-        watched = [*self._listener.watched(), (self._bell.fileno(), _POLLIN), *self._pool.watched()]
+        watched = [
+            *self._listener.watched(),
+            (self._wakeup.fileno(), _POLLIN),
+            *self._pool.watched(),
+        ]
         is_busy = self._schedule.has_requests or self._pool.is_busy
         tick_s = TICK_S if is_busy else IDLE_TICK_S
         ready: dict[object, int] = dict(zmq.zmq_poll(watched, round(1000 * tick_s)))
-        if self._bell.fileno() in ready:
-            self._bell.hush()
+        if self._wakeup.fileno() in ready:
+            self._wakeup.clear()
         return ready
 
     def _send(self, peer: Peer, message: messages.FromServer) -> None:

@@ -74,7 +74,7 @@ def _predict_gain(fit: DeviceFit, reflection: Complexes) -> tuple[float, float]:
     return predicted_db, float(np.linalg.norm(parts_db))
 
 
-def doubt_about_fit(
+def why_row_wins(
     logged: LoggedFit,
     predicted: Prediction,
     row_dbm: Floats,

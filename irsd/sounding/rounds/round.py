@@ -216,7 +216,7 @@ class Round:
         self.readings = max(self.readings, log.asked + self._comparison.needed)
         outcome = yield from self._judge(fit)
         error_db = math.hypot(outcome.winner.error_db, start.winner.error_db)
-        if not start.is_near(outcome.winner.power_dbm, warm.SHORT_DB + error_db):
+        if not start.is_near(outcome.winner.power_dbm, warm.MAX_SHORTFALL_DB + error_db):
             return None
         return outcome
 

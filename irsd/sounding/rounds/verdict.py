@@ -97,7 +97,7 @@ def is_levelled(new: Measured, entries: Sequence[Entry], noise_db: float) -> boo
     return bool((shares[counted] > LEVELLED_SHARE).all())
 
 
-def doubt_about(fit: Fit | None, plan: Plan) -> str | None:
+def weak_fit_warning(fit: Fit | None, plan: Plan) -> str | None:
     """Return a warning for a round whose pattern won, if its fit explains nothing."""
     if fit is None or fit.explained >= NOTHING_EXPLAINED:
         return None

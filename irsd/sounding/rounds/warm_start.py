@@ -25,7 +25,7 @@ FEWEST_PROBES = 10
 # A whole round follows if the earlier pattern has faded by more than this.
 FADED_DB = 3.0
 # One also follows if the result measures more than this under the earlier round's.
-SHORT_DB = 1.0
+MAX_SHORTFALL_DB = 1.0
 
 # A fit is worth starting from if it explains more than this share of the held-out variation.
 GOOD_FIT_EXPLAINS = 0.6

@@ -73,7 +73,7 @@ class StoredRound(Round):
             return None
         yield from self.log.flush()
         measured = self._measured()
-        within_db = warm.SHORT_DB + 2 * self._noise_db
+        within_db = warm.MAX_SHORTFALL_DB + 2 * self._noise_db
         if not measured or not start.is_near(measured[0][1].power_dbm, within_db):
             return None
 

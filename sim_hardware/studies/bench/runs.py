@@ -281,7 +281,7 @@ def few(run: Run) -> Tables:
 
 def benches(run: Run) -> Tables:
     """Sound and track with each named flaw of a meter or a room."""
-    from sim_hardware.studies.bench.worse_benches import rounds, tracks
+    from sim_hardware.studies.bench.flawed_benches import rounds, tracks
 
     yield "benches", rounds(run.draws(20), run.seed, run.pool)
     yield "benches, tracking", tracks(run.draws(12), run.seed, run.pool)
@@ -289,7 +289,7 @@ def benches(run: Run) -> Tables:
 
 def drawn(run: Run) -> Tables:
     """Sound with flaws that are drawn at random."""
-    from sim_hardware.studies.bench.worse_benches import drawn
+    from sim_hardware.studies.bench.flawed_benches import drawn
 
     yield "drawn", drawn(run.draws(60), run.seed, run.pool)
 

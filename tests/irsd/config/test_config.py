@@ -98,9 +98,9 @@ def test_each_key_that_a_refusal_advises_loads(load, text):
     ids=range(2),
 )
 def test_each_key_that_a_doubt_advises_ends_it(load, text):
-    [doubt] = load(panel() + text).doubts()
+    [doubt] = load(panel() + text).warnings()
     line, heading = re.search(r"give (.*) in (\[\w+\])$", doubt).groups()
-    assert load(f"{panel()}{text}\n{heading}\n{line}").doubts() == []
+    assert load(f"{panel()}{text}\n{heading}\n{line}").warnings() == []
 
 
 def test_a_config_from_windows_reads_as_the_clean_one(load):
@@ -184,7 +184,7 @@ def test_the_shipped_configs_load_and_show_the_defaults(load):
         assert config.defaults.cell == bare.defaults.cell or path.name == "offload.toml"
         assert config.tasks == bare.tasks
         assert config.metrics == bare.metrics
-        assert config.doubts() == []
+        assert config.warnings() == []
 
 
 RADIO = '[[radios]]\nkind = "scpi"\nquery = "Y?"\nresource = "{}"\n'
@@ -217,15 +217,15 @@ RADIO = '[[radios]]\nkind = "scpi"\nquery = "Y?"\nresource = "{}"\n'
     ],
 )
 def test_a_value_in_the_wrong_unit_or_form_is_doubted(load, more, doubt):
-    [found] = load(panel(more=more)).doubts()
+    [found] = load(panel(more=more)).warnings()
     assert doubt in found
 
 
 def test_a_wide_band_with_the_default_noise_is_doubted(load):
     text = panel(more="[cell]\nbandwidth_hz = 20e6")
-    [found] = load(text).doubts()
+    [found] = load(text).warnings()
     assert found.endswith("give noise_dbm = -94 in [cell]")
-    assert load(text + "noise_dbm = -94").doubts() == []
+    assert load(text + "noise_dbm = -94").warnings() == []
 
 
 @pytest.mark.parametrize(
@@ -243,4 +243,4 @@ def test_a_wide_band_with_the_default_noise_is_doubted(load):
 )
 def test_an_address_that_pyvisa_parses_is_not_doubted(load, resource):
     pytest.importorskip("pyvisa.rname").parse_resource_name(resource)
-    assert load(panel(more=RADIO.format(resource))).doubts() == []
+    assert load(panel(more=RADIO.format(resource))).warnings() == []

@@ -44,7 +44,7 @@ def check(bench, decision, channel):
     rates = reference.link_rates_bps(h, devices, cell)
     assert column(decision, "rate_bps") == pytest.approx(rates)
     splits = (devices, rates, column(decision, "offload_bits"), column(decision, "edge_hz"))
-    latencies = [reference.split_latency_s(*own, cell) for own in zip(*splits, strict=True)]
+    latencies = [reference.split_latency_s(*split, cell) for split in zip(*splits, strict=True)]
     assert decision["latency_s"] == pytest.approx(np.mean([s for s in latencies if s] or [0]))
     alone = irsd.Channel(channel.h_d[:, 1:2], channel.cascade[:, 1:2])
     best = irsd.solve(alone, [irsd.Device()], cell, codebook)

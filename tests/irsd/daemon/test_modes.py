@@ -109,7 +109,7 @@ def test_dropped_peers_are_counted_with_their_cause(rig):
     assert "past the limit" in peer.recv_json()["reason"]
     assert bench.daemon.metric("irsd_dropped_peers_total", cause="oversize") == 1
     assert bench.client.status()["dropped_peers"]["oversize"]
-    for cause in ("wrong socket type (this takes PUSH)", "a frame of over"):
+    for cause in ("wrong socket type (this takes PUSH)", "past the limit"):
         wait_until(lambda cause=cause: cause in bench.daemon.log(), cause)
 
 

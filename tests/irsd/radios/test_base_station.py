@@ -140,7 +140,7 @@ def test_the_manuals_config_finds_both_phones_through_their_power_control():
     )
     text = text.replace("period_s = 0.1", "period_s = 0.03")
     with EmulatedBench(text, instruments=True, power_control=1) as bench:
-        assert not load_config(bench.config_path).doubts()
+        assert not load_config(bench.config_path).warnings()
         bench.client.sound(wait=True)
         bench.client.resume()
         for device in range(2):

@@ -105,7 +105,9 @@ def test_a_visitor_paints_aims_calls_up_and_sounds(browser, tmp_path):
             browser.shows("#mode", mode)
         assert (browser.title, browser.find_elements("css selector", "main img")) == ("irsd", [])
         browser.picture("laptop")
-        errors = [own["message"] for own in browser.get_log("browser") if own["level"] == "SEVERE"]
+        errors = [
+            entry["message"] for entry in browser.get_log("browser") if entry["level"] == "SEVERE"
+        ]
         assert not [message for message in errors if "api/measure" not in message]
 
         bench.fault("unplug", seconds=600)
@@ -243,7 +245,9 @@ def test_panels_stand_where_they_are_and_each_device_has_a_row(browser):
     with EmulatedBench(config) as bench, serving(bench.config_path) as address:
         browser.get(f"http://{address}/")
         browser.shows("#key", "dead")
-        right, middle, left = (own.rect for own in browser.find_elements("css selector", "figure"))
+        right, middle, left = (
+            figure.rect for figure in browser.find_elements("css selector", "figure")
+        )
         assert right["x"] - middle["x"] == pytest.approx(1.25 * left["width"], abs=1.5)
         assert middle["x"] - left["x"] == pytest.approx(1.25 * right["width"], abs=1.5)
         assert left["y"] == middle["y"] == right["y"]
@@ -258,7 +262,7 @@ def test_a_board_that_stores_its_beams_names_them_and_owns_up_to_a_far_aim(brows
     beams = beam_grid(Placement(8, 8, (0.027, 0.027)), Codebook.uniform(2), (2, 8), 0)
     # At half a wavelength's pitch, a slope of an eighth of a turn points at asin(1/4), or 14.5°.
     named = {"ahead": beams.states[12], "right": beams.states[13]}
-    lines = [f"{as_words(own, [Geometry(8, 8, 2)])} {name}" for name, own in named.items()]
+    lines = [f"{as_words(row, [Geometry(8, 8, 2)])} {name}" for name, row in named.items()]
     (tmp_path / "beams.txt").write_text("\n".join(lines))
     keys = 'rows = 8\ncols = 8\nbits = 2\npitch_m = [0.027, 0.027]\ncommand = "B {index}\\n"\n'
     config = '[cell]\ncarrier_hz = 5.5e9\n[solver]\npatterns = "beams.txt"\n'

@@ -124,7 +124,7 @@ def test_a_reload_turns_the_surface_whichever_of_the_trackers_readings_it_meets(
         for earlier in range(8):
             device, is_due = earlier % 3, iter([False] * earlier + [True]).__next__
             wait_until(reload_within_a_reading(bench, device, is_due).is_set)
-            wait_until(lambda own=device: loss_db(bench)[own] < 1.5, "the surface to turn")
+            wait_until(lambda place=device: loss_db(bench)[place] < 1.5, "the surface to turn")
         assert rounds(bench) == 1
 
 
@@ -149,7 +149,7 @@ def test_among_stored_patterns_each_gets_the_best_that_was_read(tmp_path, track)
         for elevation in (-16, -8, 0, 8, 16)
     ]
     shapes = [panel.shape for panel in geometry.panels]
-    (tmp_path / "beams.txt").write_text("\n".join(as_words(own, shapes) for own in stored))
+    (tmp_path / "beams.txt").write_text("\n".join(as_words(states, shapes) for states in stored))
     text = config(f'track = {track}\n[solver]\npatterns = "{tmp_path}/beams.txt"\n')
     with EmulatedBench(text.replace("400", "80")) as bench:
         sounded(bench)

@@ -33,7 +33,7 @@ BY_NAME = 'command = "GO {name}\\n"\n'
 
 def config(folder, keys, more="", names_only=False):
     pairs = zip(BEAMS.states, BEAMS.names, strict=True)
-    lines = [name if names_only else f"{as_words(own, [SHAPE])} {name}" for own, name in pairs]
+    lines = [name if names_only else f"{as_words(row, [SHAPE])} {name}" for row, name in pairs]
     (folder / "beams.txt").write_text("\n".join(lines))
     keys = f'rows = 4\ncols = 8\nbits = 2\npitch_m = {list(PITCH)}\nack = "OK"\n{keys}'
     solver = f'[solver]\npatterns = "beams.txt"\n{more}'

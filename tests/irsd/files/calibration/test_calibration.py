@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from irsd.files.calibration import read_calibration
-from irsd.model.codebook import doubt_about_states
+from irsd.model.codebook import states_warning
 from tests.support.machine import outside_data
 
 
@@ -106,8 +106,8 @@ def test_parts_and_ports_are_never_states(saved, text, cause):
     ("states", "doubt"), [([1, 1 + 0.07j], "radians"), ([0.01, -0.01], "-40 dB"), ([9, -1], "gain")]
 )
 def test_an_absurd_codebook_is_doubted(states, doubt):
-    assert doubt in doubt_about_states(np.array(states))
-    assert doubt_about_states(np.array([0.55, 0.9j])) is None
+    assert doubt in states_warning(np.array(states))
+    assert states_warning(np.array([0.55, 0.9j])) is None
 
 
 @pytest.mark.parametrize(

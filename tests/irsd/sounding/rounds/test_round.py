@@ -9,7 +9,7 @@ from irsd.model.latency import received_dbm
 from irsd.model.layout import Placement
 from irsd.sounding.probing import ProbingFailed
 from irsd.sounding.readings import align
-from irsd.sounding.rounds.verdict import doubt_about
+from irsd.sounding.rounds.verdict import weak_fit_warning
 from irsd.sounding.sparse.regression import TURN_VARIANCE, Regression
 from sim_hardware.studies.bench import links, wideband
 from sim_hardware.studies.bench.stand import BOARD, Stand, draw_room
@@ -152,5 +152,5 @@ def test_a_round_with_too_few_readings_for_its_surface_says_so():
     panel = BOARD._replace(rows=64, cols=64)
     stand = Stand(draw_room((500, 6, 0), panel).at, panel=panel)
     stand.sound(32)
-    reason = stand.failure or doubt_about(stand.outcome.fit, stand.plan(32))
+    reason = stand.failure or weak_fit_warning(stand.outcome.fit, stand.plan(32))
     assert str(reason).endswith("readings = 32 is too few for 4096 groups: use 256 or more")

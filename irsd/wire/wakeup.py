@@ -4,8 +4,8 @@ import contextlib
 import socket
 
 
-class Bell:
-    """Is polled along with the sockets, and is readable from a `ring` until the next `hush`."""
+class WakeUp:
+    """Is polled along with the sockets, and is readable from a `wake` until the next `clear`."""
 
     def __init__(self) -> None:
         self._reader, self._writer = socket.socketpair()
@@ -15,16 +15,16 @@ class Bell:
         """Return the descriptor to poll."""
         return self._reader.fileno()
 
-    def ring(self) -> None:
+    def wake(self) -> None:
         """Wake the thread that polls. It never blocks."""
         with contextlib.suppress(OSError):  # it is full of wake-ups already, or closed
             self._writer.send(b"!")
 
-    def hush(self) -> None:
+    def clear(self) -> None:
         """Clear the wake-ups. It blocks, unless a poll has shown that there is one."""
         self._reader.recv(4096)
 
     def close(self) -> None:
-        """Close both ends. A later `ring` does nothing."""
+        """Close both ends. A later `wake` does nothing."""
         self._reader.close()
         self._writer.close()
