@@ -339,7 +339,7 @@ class FitReport(TypedDict):
     kind: str
     explained: float
     held_out_error_db: float
-    shrinkage: float
+    shrinkage: list[float]
     unresolved_elements: list[int]
     seconds: float
 

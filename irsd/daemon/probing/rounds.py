@@ -246,7 +246,7 @@ class Rounds:
             "explained": fit.explained,
             "held_out_error_db": fit.held_out_error_db,
             "shrinkage": fit.shrinkage,
-            "unresolved_elements": [int(element) for element in unresolved],
+            "unresolved_elements": unresolved.tolist(),
             "seconds": ended.fit_s,
         }
 
