@@ -1,4 +1,12 @@
-"""Turns a channel into a decision: solves for a pattern, pushes it, and publishes the result."""
+"""Turns a channel into a decision: solves for a pattern, pushes it, and publishes the result.
+
+The *demand* is a client's list of the devices that have tasks now. The *needs* are all that a
+decision depends on besides the channel: the demand, the config, and who has gone missing. An
+estimate called `present` has those needs in place of the ones that it came with.
+
+`surface.aim` begins a push, `settle` waits for the boards, and `converge` does both. A `Decision`
+is the solver's result: an `Allocation` of the link and the server, with its pattern.
+"""
 
 import math
 import time
@@ -56,6 +64,11 @@ class _Attempt:
     origin: Origin
     reply: Reply | None = None
     decision: Decision | None = None  # the solver's, if it ran
+
+    @property
+    def is_new_estimate(self) -> bool:
+        """Only a decision on the channel that was already known has a `cause`."""
+        return "cause" not in self.origin
 
 
 class Steering:
@@ -244,8 +257,9 @@ class Steering:
         """Put the best pattern on, unless the surface may not move, and publish what is then on."""
         daemon = self._daemon
         intent = daemon.intent
-        is_new_estimate = "cause" not in attempt.origin
-        # A new estimate ends the radio's silence, so the safe pattern does not stand in its way.
+        is_new_estimate = attempt.is_new_estimate
+        # An operator's hold stops any move. The safe pattern, which is on while the radio is
+        # silent, stops all but a new estimate's, since that ends the silence.
         may_move = not intent.held if is_new_estimate else intent.is_free
 
         if may_move and not self._demand.is_idle(present.devices):
@@ -303,7 +317,7 @@ class Steering:
     ) -> Draft:
         """Return the figures of a pattern, whose allocation the solver may have made already.
 
-        A measurement outranks the channel: each device's gain is scaled to its measured power.
+        Otherwise it is made here, with each device's gain scaled to any power that was measured.
         The decision calls that power measured only if the pattern `was_just_read`.
         """
         config = self._daemon.config

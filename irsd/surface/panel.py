@@ -64,7 +64,7 @@ class Panel:
         self._changed = threading.Condition(self._lock)
         self._wanted: bytes | None = None  # None leaves the board as it is
         self._acknowledged: bytes | None = None
-        self._first_error: Exception | None = None  # of a push that the thread must take over
+        self._failed_attempt: Exception | None = None  # why `want`'s own push failed
         self._check_is_asked = False
         self._caller_waits = False
         self._is_stopping = False
@@ -131,18 +131,22 @@ class Panel:
         return self.state is not State.UP or self._is_settled()
 
     def _is_settled(self) -> bool:
-        if self._check_is_asked or self.link.in_doubt or self._first_error is not None:
+        if self._check_is_asked or self.link.in_doubt or self._failed_attempt is not None:
             return False
         return self._wanted is None or self._wanted == self._acknowledged
 
     # A push's first attempt
 
     def _begin_push(self, words: bytes) -> FinishPush | None:
-        """Send the words. Return None if the thread must push them instead."""
+        """Send the words, and return a function that waits for the board's acknowledgement.
+
+        The line keeps that function, and whoever uses the line next calls it first. Return None
+        if the panel's thread must push the words instead.
+        """
         try:
             await_ack = self.link.begin_push(words)
         except Exception as error:
-            self._first_error = error
+            self._failed_attempt = error
             return None
         if await_ack is None:
             return None
@@ -154,13 +158,13 @@ class Panel:
             await_ack()
         except Exception as error:
             with self._lock:
-                self._first_error = error
+                self._failed_attempt = error
                 self._changed.notify_all()
             return
         self._written_at = time.monotonic()
         with self._lock:
             self._acknowledged = words
-            if self._caller_waits:  # or this would wake the panel's thread for nothing
+            if self._caller_waits:  # otherwise this would wake the panel's thread for nothing
                 self._changed.notify_all()
 
     # The thread
@@ -218,9 +222,9 @@ class Panel:
         if words is None:
             # A pattern from before the daemon started is adopted, never blanked.
             words = self.link.read()
-        if not words:  # a stored beam that the config does not list
+        if not words:  # the board holds one of its preset beams, which the config does not list
             return None
-        self.link.keep(words)
+        self.link.keep(words)  # reads the pattern back, and pushes it if it differs
         return words
 
     def _await_work(self) -> None:
@@ -233,22 +237,22 @@ class Panel:
     def _work(self) -> None:
         """Check the board if that is due, and push the wanted pattern if it is not on."""
         check_was_asked = self._check_is_asked
-        first_error = self._first_error
+        failed_attempt = self._failed_attempt
         # A due check goes first, or a steady stream of patterns would starve it.
         is_due = check_was_asked or time.monotonic() >= self._check_at
-        if is_due and first_error is None and not self._is_stopping:
+        if is_due and failed_attempt is None and not self._is_stopping:
             self._check()
 
         words = self._wanted or self._acknowledged
-        if words is not None and (first_error is not None or words != self._acknowledged):
+        if words is not None and (failed_attempt is not None or words != self._acknowledged):
             # Once bytes have left, the old pattern may be gone, even if it is wanted again.
             self.link.in_doubt = True
-            self.link.push(words, first_error)
+            self.link.push(words, failed_attempt)
             self._written_at = time.monotonic()
 
         with self._lock:
             self._acknowledged = words
-            self._first_error = None
+            self._failed_attempt = None
             self.link.in_doubt = False
             if check_was_asked:
                 self._check_is_asked = False
@@ -260,7 +264,7 @@ class Panel:
         retries_before = self.link.events["retries"]
         refresh_s = self.config.refresh_s
         if self._acknowledged is None:
-            self.link.connect()
+            self.link.connect()  # with no pattern to compare, only see that it answers
         elif refresh_s is not None and began - self._written_at >= refresh_s:
             self.link.push(self._acknowledged)
             self._written_at = began
@@ -269,7 +273,7 @@ class Panel:
 
         now = time.monotonic()
         pause_s = CHECK_S
-        if self.link.events["retries"] == retries_before:  # or its duration says nothing
+        if self.link.events["retries"] == retries_before:  # a retry would make a check seem slow
             pause_s = min(max(CHECK_S, (now - began) / MAX_CHECK_SHARE), MAX_CHECK_S)
         self._check_at = now + pause_s
 
@@ -283,7 +287,7 @@ class Panel:
             self.outages += 1
         with self._lock:
             self.state = State.DOWN
-            self._first_error = None
+            self._failed_attempt = None
             self._check_is_asked = False
             self._changed.notify_all()
         self.tried.set()

@@ -7,7 +7,8 @@
 The fit is *sparse* (a few waves, from probes that adapt to the readings) or *dense* (one unknown
 for each group, from probes that are fixed in advance). After a good round, the next first tries a
 *warm start*, which only adjusts the last fit. An *entry* of the log is a pattern with the mean of
-its readings.
+its readings. The *meter* is what is known of the radio's noise and lag, and the log's `hold` is
+how many readings each pattern needs because of them.
 """
 
 import math
@@ -50,6 +51,8 @@ STEADY_READINGS = 20
 FIRST_PROBES = 24
 # How often a warm start's comparison reads each pattern, at least.
 WARM_CHECKS = 2
+# One probe of a warm start takes at most the round's budget of readings over this.
+WARM_PROBE_DIVISOR = 8
 
 
 class Round:
@@ -59,7 +62,7 @@ class Round:
     what an `earlier` round knows of the meter and, unless it is `fresh`, of the channel. A
     `calibrated` meter goes before the earlier round's.
 
-    `StoredRound` overrides `_whole`, `_warm`, `_comparison` and `_left`.
+    `StoredRound` overrides `_run_cold`, `_run_warm`, `_comparison` and `_readings_left`.
     """
 
     def __init__(
@@ -75,7 +78,7 @@ class Round:
         calibrated: Meter | None = None,
     ) -> None:
         self.stage = "probing"
-        self.readings = plan.readings  # the most that it expects to take; a warm start lowers it
+        self.readings = plan.readings  # the budget, which a warm start lowers
         self.fit: Fit | None = None
         self.fit_s = 0.0  # the time spent computing
         self.is_fresh = fresh
@@ -138,13 +141,13 @@ class Round:
         Raises ProbingFailed, or its subclass NoDevice if the readings show no beam.
         """
         if self._start is not None and self._plan.readings >= 2 * warm.READINGS:
-            outcome = yield from self._warm(self._start)
+            outcome = yield from self._run_warm(self._start)
             if outcome is not None:
                 self.warm_start = self._start
                 return outcome
             self.stage = "probing"
             self.readings = self._plan.readings
-        return (yield from self._whole())
+        return (yield from self._run_cold())
 
     def _new_log(self, earlier: "Round | None", calibrated: Meter | None) -> Log:
         plan = self._plan
@@ -176,7 +179,7 @@ class Round:
         """The standard error of one entry."""
         return self.log.meter.error_db(self.log.hold)
 
-    def _left(self) -> int:
+    def _readings_left(self) -> int:
         """Return how many more readings the fit may have."""
         kept = self._comparison.needed
         if self.has_nulls:
@@ -192,7 +195,7 @@ class Round:
 
     # A warm start
 
-    def _warm(self, start: warm.WarmStart) -> Probing[Outcome | None]:
+    def _run_warm(self, start: warm.WarmStart) -> Probing[Outcome | None]:
         """Repeat some of the last round's probes, and adjust its fit to them.
 
         Return None if more than a little has changed. The readings then count for the whole round.
@@ -200,9 +203,9 @@ class Round:
         log = self.log
         self.readings = warm.READINGS
         for count, states in enumerate([start.winner.states, *reversed(start.probes)]):
-            if count >= warm.FEWEST_PROBES and self._left() <= 0:
+            if count >= warm.FEWEST_PROBES and self._readings_left() <= 0:
                 break
-            yield from log.probe(states, self._plan.readings // 8)
+            yield from log.probe(states, most=self._plan.readings // WARM_PROBE_DIVISOR)
             if start.has_faded(log.entries, self._noise_db):
                 return None
         yield from log.flush()
@@ -222,7 +225,7 @@ class Round:
 
     # A whole round
 
-    def _whole(self) -> Probing[Outcome]:
+    def _run_cold(self) -> Probing[Outcome]:
         """Run a round that assumes nothing of the channel. If it goes well, leave a warm start."""
         fit = yield from self._probe_and_fit()
         last_probes = [states for states, _ in self.log.entries[-warm.READINGS :]]
@@ -263,7 +266,7 @@ class Round:
     def _probe_adaptively(self, prober: AdaptiveProber) -> Probing[bool]:
         """Probe for the sparse fit. Return whether the dense fit should take over."""
         log = self.log
-        while self._left() > 0:
+        while self._readings_left() > 0:
             entries = log.entries
             step = prober.next_step(len(entries))
             if step is not NextStep.PROBE:
@@ -272,15 +275,15 @@ class Round:
                 prober.next_probes,
                 entries,
                 self._noise_db,
-                probes_left=self._left() // log.hold,
+                probes_left=self._readings_left() // log.hold,
                 may_stop=not self.has_nulls,
             )
             batch = yield from self._timed(choose_batch)
             if not batch:
                 break
             for states in batch:
-                if self._left() > 0:
-                    yield from log.probe(states, self._left())
+                if self._readings_left() > 0:
+                    yield from log.probe(states, self._readings_left())
                     yield from self._repeat_leaps()
         return False
 
@@ -293,7 +296,7 @@ class Round:
         for index in np.flatnonzero(leaps(levels_dbm)):
             states, _ = recent[index]
             times_read = sum(probed is states for probed, _ in self.log.record.raw)
-            if self._left() > 0 and times_read == 1:
+            if self._readings_left() > 0 and times_read == 1:
                 yield from self.log.probe(states, 1)
 
     def _probe_densely(self) -> Probing[None]:
@@ -304,16 +307,20 @@ class Round:
 
         # Tests of the meter come first, since the design's size depends on what they leave.
         generator = np.random.default_rng([self._seed, 1])
-        while log.is_testing and self._left() > plan.least_probes + 1:
-            yield from log.probe(plan.spread(aperture.random_states(generator)), self._left())
+        while log.is_testing and self._readings_left() > plan.least_probes + 1:
+            yield from log.probe(
+                plan.spread(aperture.random_states(generator)), self._readings_left()
+            )
 
-        readings_per_probe = min(log.hold, max(self._left() // (2 * plan.least_probes), 1))
+        # Patterns are held for long only if twice the least number of probes still fits.
+        readings_per_probe = min(log.hold, max(self._readings_left() // (2 * plan.least_probes), 1))
+        # The fit needs its least number of probes, even where that leaves a short comparison.
         fewest = min(plan.least_probes, plan.readings - 2 * plan.checks - log.asked)
-        count = max(self._left() // readings_per_probe, fewest)
+        count = max(self._readings_left() // readings_per_probe, fewest)
         if self.has_nulls:
             count += kept_for_nulls(plan)
         for states in design_probes(plan.mode, aperture.codebook, aperture.size, count, self._seed):
-            if self._left() > 0 or len(log.entries) <= plan.least_probes:
+            if self._readings_left() > 0 or len(log.entries) <= plan.least_probes:
                 yield from log.probe(plan.spread(states), readings_per_probe)
 
     def _fit_densely(self, entries: list[Entry]) -> Fit:
@@ -350,10 +357,10 @@ class Round:
             is_clear = new.is_far_above(old)
             if not is_clear:
                 is_clear = yield from self._stands_out(new, entries)
-            if not is_clear or verdict.is_levelled(new, entries, self._noise_db):
+            if not is_clear or verdict.is_saturated(new, entries, self._noise_db):
                 failure = verdict.explains_nothing(fit, log, plan)
                 if is_clear and improved:
-                    failure.better = best
+                    failure.better = best  # the round fails, but this pattern may go on
                 raise failure
         return Outcome(fit, channel, old, new, improved, self.meter)
 

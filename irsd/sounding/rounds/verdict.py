@@ -85,7 +85,7 @@ def stands_out(
     return False
 
 
-def is_levelled(new: Measured, entries: Sequence[Entry], noise_db: float) -> bool:
+def is_saturated(new: Measured, entries: Sequence[Entry], noise_db: float) -> bool:
     """Tell whether readings stop rising at a level that half the probes reach.
 
     Power control does that, and it hides the beam.

@@ -55,7 +55,7 @@ class StoredRound(Round):
             yield from self._probe(self._old_place)
         return (yield from super().run())
 
-    def _whole(self) -> Probing[Outcome]:
+    def _run_cold(self) -> Probing[Outcome]:
         """Search among all patterns."""
         if self._stored.has_states:
             yield from self._search_by_likeness()
@@ -65,7 +65,7 @@ class StoredRound(Round):
         self.warm_start = warm.WarmStart(None, (), outcome.winner, outcome.others)
         return outcome
 
-    def _warm(self, start: warm.WarmStart) -> Probing[Outcome | None]:
+    def _run_warm(self, start: warm.WarmStart) -> Probing[Outcome | None]:
         """Try only the neighbours of a pattern that reads as it did. None: more has changed."""
         if self._old_place is None or not self._stored.has_states:
             return None
@@ -92,7 +92,7 @@ class StoredRound(Round):
     def _comparison(self) -> Comparison:
         return Comparison(self.log, self._objective, 1, self.readings)
 
-    def _left(self) -> int:
+    def _readings_left(self) -> int:
         """Return the readings that are left, without those kept for the final comparison."""
         most_compared = 2 + int(COMPARED_SHARE * max(self._plan.readings - FEW_READINGS, 0))
         kept = min(self._comparison.needed, most_compared) + self.log.meter.delay_readings
@@ -110,7 +110,7 @@ class StoredRound(Round):
         return float(rises_db.max())
 
     def _left_for_search(self) -> int:
-        return self._left() - int(LEADERS_SHARE * min(self.readings, 256)) * self.log.hold
+        return self._readings_left() - int(LEADERS_SHARE * min(self.readings, 256)) * self.log.hold
 
     def _place(self, states: Ints) -> int:
         return self._stored.place(states) or 0
@@ -120,7 +120,7 @@ class StoredRound(Round):
 
     def _probe(self, place: int) -> Probing[None]:
         self._probe_counts[place] += 1
-        yield from self.log.probe(self._stored.pattern(place), max(self._left(), 1))
+        yield from self.log.probe(self._stored.pattern(place), max(self._readings_left(), 1))
 
     def _searched(self, measured: _Readings) -> set[int]:
         """Return the places that the search need not probe.
@@ -190,7 +190,7 @@ class StoredRound(Round):
     def _repeat_leaders(self) -> Probing[None]:
         """Read the best patterns again until one leads surely. One reading may be a spike."""
         counts = self._probe_counts
-        while self._left() > 0:
+        while self._readings_left() > 0:
             yield from self.log.flush()
             measured = self._measured()
             surest = self._ranked(measured, LEADER_SIGMAS)[0]
@@ -199,7 +199,7 @@ class StoredRound(Round):
             is_decided = by_hope[0] == surest and counts[surest] > 2
             most_repeats = 3 if is_decided else MOST_REPEATS
             leaders = [place for place in leaders if counts[place] < most_repeats]
-            if not leaders or self._left() <= 0:
+            if not leaders or self._readings_left() <= 0:
                 return
             yield from self._probe(min(leaders[:2], key=lambda place: counts[place]))
 

@@ -20,7 +20,10 @@ Read: TypeAlias = Callable[[Ints], float]
 Shape: TypeAlias = tuple[int, int]
 
 # The places of a beam's four weights.
-DOWN, ACROSS, CURVATURE, COMMON_PHASE = range(4)
+DOWN = 0
+ACROSS = 1
+CURVATURE = 2
+COMMON_PHASE = 3
 # The shares of coarse readings that `coarse_then_fine` is tried with. The best one counts.
 COARSE_SHARES = (0.5, 0.65, 0.8, 0.9)
 
