@@ -24,7 +24,7 @@ from irsd.model.values import Complexes, Floats, Ints, integer, number
 from irsd.offload.device.offloader import Offloader
 from irsd.wire.devices import configured_devices
 from sim_hardware import offloading
-from sim_hardware.bench_config import write_bench_config
+from sim_hardware.bench_config import home_folder, write_bench_config
 from sim_hardware.boards.surface import EmulatedSurface
 from sim_hardware.daemon_process import START_S, DaemonProcess, free_addresses, own_loopback
 from sim_hardware.mischief import BadPeers, find_fault
@@ -60,11 +60,9 @@ class EmulatedBench:
         instruments: bool = False,
         power_control: float = 0.0,
     ) -> None:
-        self._given, self._seed, self._has_instruments = (
-            config,
-            integer("seed", seed, 0, 2**63),
-            instruments,
-        )
+        self._given = config
+        self._seed = integer("seed", seed, 0, 2**63)
+        self._has_instruments = instruments
         self._bench = find_bench(bench, seed) if isinstance(bench, str) else bench
         self._speed_m_per_s = 0.0
         self._power_control = number("power_control", power_control, 0, 1)
@@ -73,7 +71,8 @@ class EmulatedBench:
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as stack:
             self._cleanup = stack
-            self._start(Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="irsd-"))))
+            folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="irsd-"))
+            self._start(Path(folder))
             self._cleanup = stack.pop_all()
         return self
 
@@ -81,43 +80,55 @@ class EmulatedBench:
         self._cleanup.close()
 
     def _start(self, folder: Path) -> None:
-        enter, seed = self._cleanup.enter_context, self._seed
+        """Start the room, the boards, the radio and the daemon, with their files in `folder`."""
+        enter = self._cleanup.enter_context
         self.config_path = write_bench_config(self._given, folder, self._has_instruments)
-        self._config = config = load_config(self.config_path)
-        count = len(config.devices) or len(config.radios) or 1
-        choice = Choice(config, count, 1, TRACE_POINTS if has_traces(config) else None, seed)
+        config = load_config(self.config_path)
+        self._config = config
+
+        device_count = len(config.devices) or len(config.radios) or 1
+        subcarriers = TRACE_POINTS if has_traces(config) else None
+        choice = Choice(config, device_count, antennas=1, subcarriers=subcarriers, seed=self._seed)
         self._room = choice.room(self._speed_m_per_s, self._bench.room)
-        self._surface = enter(EmulatedSurface(config, seed, True, self._bench))
-        devices = configured_devices(count, config.defaults)
-        self._radio = Radio(self._room, self._surface, devices, seed)
+        self._surface = enter(EmulatedSurface(config, self._seed, coupling=True, bench=self._bench))
+        devices = configured_devices(device_count, config.defaults)
+        self._radio = Radio(self._room, self._surface, devices, self._seed)
         if config.radios:
             self._start_instruments()
+
         self._daemon = enter(DaemonProcess(self.config_path, flags=["--hold"]))
         self._peers = enter(contextlib.closing(BadPeers(config)))
         self.client = enter(self._daemon.client())
         enter(self._daemon.answered_by(self._read))
+
         deadline = time.monotonic() + START_S
-        while not (status := self.client.status())["sounding"]["has_radio"] or not all(
-            panel["up"] for panel in status["panels"]
-        ):
+        while not self._is_ready():
             if time.monotonic() > deadline:
                 raise OSError(f"the bench did not start:\n{self._daemon.log()}")
             time.sleep(0.005)
+
+    def _is_ready(self) -> bool:
+        """Tell whether the daemon has found its radio and all of its boards."""
+        status = self.client.status()
+        sounding = status["sounding"]
+        assert sounding is not None  # a bench's config always has [sounding]
+        return sounding["has_radio"] and all(panel["up"] for panel in status["panels"])
 
     def _start_instruments(self) -> None:
         from irsd.radios.rack import receivers
         from sim_hardware.instruments.serving import instruments, played
 
-        if others := [radio.kind for radio in self._config.radios if played(radio) is None]:
-            raise BadInput(f"the emulator has no instrument for this {others[0]} radio")
-        self._played = self._cleanup.enter_context(
+        for radio in self._config.radios:
+            if played(radio) is None:
+                raise BadInput(f"the emulator has no instrument for this {radio.kind} radio")
+        enter = self._cleanup.enter_context
+        self._played = enter(
             instruments(self._config, self._radio, self._seed, self._power_control)
         )
-        self._rack = [
-            self._cleanup.enter_context(contextlib.closing(r)) for r in receivers(self._config)
-        ]
+        self._rack = [enter(contextlib.closing(receiver)) for receiver in receivers(self._config)]
 
     def _read(self, states: Ints) -> Complexes | Floats | Traced:
+        """Answer a probe: from the emulated radio, or through the config's instruments."""
         if not self._config.radios:
             return self._radio.read(states)
         from irsd.radios.instrument import NoReading
@@ -144,11 +155,17 @@ class EmulatedBench:
 
         With coupling between elements, a search can beat that by a few tenths of a dB.
         """
-        stored, channel = self._config.stored, self._room.at(self._radio.now_s())
-        cascades = channel.cascade.reshape(-1, channel.devices, channel.elements)
-        beams = [ideal_beams(own, self._config.codebook) for own in cascades[len(cascades) // 2]]
-        choices = np.concatenate(beams) if stored is None else stored.states.astype(int)
-        return np.asarray(np.max([self._power_dbm(own, channel) for own in choices], axis=0))
+        channel = self.true_channel()
+        if self._config.stored is not None:
+            patterns = self._config.stored.states.astype(int)
+        else:
+            # The middle one of all subcarriers and antennas, as [K, N].
+            cascades = channel.cascade.reshape(-1, channel.devices, channel.elements)
+            middle = cascades[len(cascades) // 2]
+            codebook = self._config.codebook
+            patterns = np.concatenate([ideal_beams(cascade, codebook) for cascade in middle])
+        powers_dbm = [self._power_dbm(states, channel) for states in patterns]
+        return np.asarray(np.max(powers_dbm, axis=0))
 
     def true_channel(self) -> Channel:
         """Return the room's channel now, which only the emulator knows."""
@@ -159,7 +176,8 @@ class EmulatedBench:
         return self._power_dbm(states)
 
     def _power_dbm(self, states: Ints, channel: Channel | None = None) -> Floats:
-        channel = self._room.at(self._radio.now_s()) if channel is None else channel
+        if channel is None:
+            channel = self.true_channel()
         reflection = self._surface.reflection_of(self._surface.wiring.possible(states))
         tasks = Tasks.of(self._radio.devices, len(self._radio.devices))
         return received_dbm(channel.combined(reflection), self._config.defaults.cell, tasks)
@@ -176,11 +194,10 @@ class EmulatedBench:
         The first call starts the config's edge server, unless one is running there already.
         """
         index = integer("device", device, 0, len(self._radio.devices) - 1)
-        address, name = self.uplink_addresses[index], self._radio.devices[index].id
+        address = self.uplink_addresses[index]
+        name = self._radio.devices[index].id
         if not offloading.is_listening(offloading.edge_address(self._config)):
-            given = self._given
-            is_text = given is None or (isinstance(given, str) and "\n" in given)
-            home = Path.cwd() if is_text else Path(str(given)).absolute().parent
+            home = home_folder(self._given)
             self._cleanup.enter_context(offloading.edge_server(self.config_path, folder=home))
         return self._cleanup.enter_context(Offloader(address, name or "", watts=watts))
 
@@ -207,11 +224,12 @@ class EmulatedBench:
 
     def fault(self, name: str, seconds: float = 1.0, board: int = 0) -> None:
         """Inject a fault, such as "reset", and return at once. One that lasts ends by itself."""
-        fault, boards = find_fault(name, self._peers), self._surface.boards
-        own = boards[integer("board", board, 0, len(boards) - 1)]
-        fault.begin(own, random.Random(self._seed))
+        fault = find_fault(name, self._peers)
+        boards = self._surface.boards
+        target = boards[integer("board", board, 0, len(boards) - 1)]
+        fault.begin(target, random.Random(self._seed))
         if fault.end is not None:
-            timer = threading.Timer(min(seconds, threading.TIMEOUT_MAX), fault.end, [own])
+            timer = threading.Timer(min(seconds, threading.TIMEOUT_MAX), fault.end, [target])
             timer.daemon = True
             timer.start()
             self._cleanup.callback(timer.join)

@@ -4,7 +4,6 @@ import contextlib
 import functools
 import math
 import signal
-import time
 from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
@@ -65,32 +64,51 @@ def demo(
     as_json: JsonOption = False,
 ) -> None:
     """Run the daemon against an emulated Open Source RIS, and watch it."""
-    from irsd.cli.output import reports
-    from irsd.cli.output.live import LiveView
-    from irsd.solvers.solve import DEFAULT_SOLVER
-    from sim_hardware.demo import run_demo, run_walk
-    from sim_hardware.world.benches import find_bench
-
     if scene is Scene.OFFLOAD:
         if solver or sounding or bench:
             raise BadInput("the scene offload takes no --solver, --sounding or --bench")
         _offloading_demo(seconds, seed, picture, as_json)
-        return
-    if scene is Scene.WALK or picture is not None or bench is not None:
-        own = find_bench(bench or "ideal", seed)
-        note("A device walks through an emulated room. The daemon is given only its power.")
-        with LiveView() as view:
-            means = run_walk(
-                seconds, solver or DEFAULT_SOLVER, seed, None if as_json else view, picture, own
-            )
-        if as_json:
-            say_json(means)
-        else:
-            say(
-                "\nMean power: {tracked_dbm:.1f} dBm, against {best_dbm:.1f} at best, "
-                "and {held_dbm:.1f} with the first pattern held.".format(**means)
-            )
-        return
+    elif scene is Scene.WALK or picture is not None or bench is not None:
+        _walking_demo(seconds, solver, bench, seed, picture, as_json)
+    else:
+        _steering_demo(seconds, solver, sounding, seed, as_json)
+
+
+def _walking_demo(
+    seconds: float,
+    solver: str | None,
+    bench_name: str | None,
+    seed: int,
+    picture: Path | None,
+    as_json: bool,
+) -> None:
+    from irsd.cli.output.live import LiveView
+    from irsd.solvers.solve import DEFAULT_SOLVER
+    from sim_hardware.demo import run_walk
+    from sim_hardware.world.benches import find_bench
+
+    bench = find_bench(bench_name or "ideal", seed)
+    note("A device walks through an emulated room. The daemon is given only its power.")
+    with LiveView() as view:
+        shown_in = None if as_json else view
+        means = run_walk(seconds, solver or DEFAULT_SOLVER, seed, shown_in, picture, bench)
+    if as_json:
+        say_json(means)
+    else:
+        say(
+            "\nMean power: {tracked_dbm:.1f} dBm, against {best_dbm:.1f} at best, "
+            "and {held_dbm:.1f} with the first pattern held.".format(**means)
+        )
+
+
+def _steering_demo(
+    seconds: float, solver: str | None, sounding: Mode | None, seed: int, as_json: bool
+) -> None:
+    from irsd.cli.output import reports
+    from irsd.cli.output.live import LiveView
+    from irsd.solvers.solve import DEFAULT_SOLVER
+    from sim_hardware.demo import run_demo
+
     note("Starting the daemon, an emulated Open Source RIS and an emulated radio.")
     with LiveView() as view:
         show = (lambda _: None) if as_json else view.show
@@ -122,9 +140,8 @@ def _offloading_demo(seconds: float, seed: int, picture: Path | None, as_json: b
         "are emulated,\nand so is the devices' slowness. First a round finds them by their powers."
     )
     with LiveView() as view, contextlib.ExitStack() as stack:
-        progress = functools.cache(
-            lambda: stack.enter_context(Progress())
-        )  # once the view has ended
+        # The progress line opens on first use, which is once the live view has ended.
+        progress = functools.cache(lambda: stack.enter_context(Progress()))
         trials = run_offloading(
             seconds,
             seed,
@@ -135,7 +152,10 @@ def _offloading_demo(seconds: float, seed: int, picture: Path | None, as_json: b
         with for_paper(picture, (4.2, 2.4)) as figure:
             comparison.draw(figure, trials)
     found = results(trials)
-    say_json(comparison.as_json(found)) if as_json else say(f"\n{comparison.table(found)}\n")
+    if as_json:
+        say_json(comparison.as_json(found))
+    else:
+        say(f"\n{comparison.table(found)}\n")
 
 
 @app.command()
@@ -240,13 +260,11 @@ def run(
     """Serve the emulated boards and radio for a daemon in another terminal."""
     from irsd.config import load_config
     from irsd.model.values import printable
-    from irsd.wire.addresses import split_host
     from irsd.wire.devices import configured_devices
     from sim_hardware.boards.surface import EmulatedSurface
-    from sim_hardware.instruments.serving import instruments, played
+    from sim_hardware.instruments.serving import played
     from sim_hardware.mischief import injecting
-    from sim_hardware.offloading import edge_address, uplink_of
-    from sim_hardware.serve import serve_radio
+    from sim_hardware.serve import serve_instruments, serve_radio, serving_uplink
     from sim_hardware.turntable import turntable
     from sim_hardware.world.benches import find_bench
     from sim_hardware.world.choice import TRACE_POINTS, Choice, has_traces
@@ -255,12 +273,10 @@ def run(
     from sim_hardware.world.table import Table, TableRadio
 
     loaded = load_config(one_config(file, config))
+    is_the_radio = radio and not loaded.radios
     sockets = loaded.sockets
-    if (
-        radio
-        and not loaded.radios
-        and (loaded.raw or sockets.estimates_connect or sockets.estimates_type != "pull")
-    ):
+    binds_pull = sockets.estimates_type == "pull" and not sockets.estimates_connect
+    if is_the_radio and (loaded.raw or not binds_pull):
         raise BadInput("the emulated radio needs a bound PULL socket, and no [raw]: use --no-radio")
     replayed = None if table is None else Table.of_file(table, loaded.stored)
     if replayed is not None and (channel or room or speed or column > replayed.scenes):
@@ -269,28 +285,29 @@ def run(
         raise BadInput("--outage-s needs --uplink, and that needs a channel, not a --table")
     if coherence_s is None:
         coherence_s = 2.0 if loaded.sounding is None else math.inf
-    own = find_bench(bench or "ideal", seed)
-    furnishing = own.room if direct is None else replace(own.room, direct=direct)
-    room = (
-        room
-        or (uplink and loaded.sounding is not None and channel is None)
-        or bench is not None
-        or speed > 0
-        or (any(map(played, loaded.radios)) and channel is None)
-    )
+    chosen_bench = find_bench(bench or "ideal", seed)
+    furnishing = chosen_bench.room
+    if direct is not None:
+        furnishing = replace(furnishing, direct=direct)
+    if bench is not None or speed > 0:
+        room = True
+    sounds_an_uplink = uplink and loaded.sounding is not None
+    has_instruments = any(map(played, loaded.radios))
+    if channel is None and (sounds_an_uplink or has_instruments):
+        room = True
     devices = len(loaded.radios) or devices or len(loaded.devices) or (1 if room else 3)
     if has_traces(loaded):
         subcarriers = subcarriers or TRACE_POINTS
     choice = Choice(loaded, devices, antennas or (1 if room else 5), subcarriers, seed)
     if channel is not None:
         world = choice.of_file(channel, array or [])
+    elif room:
+        world = choice.room(speed, furnishing)
     else:
-        world = (
-            choice.room(speed, furnishing) if room else choice.fading(coherence_s, rician_k, taps)
-        )
+        world = choice.fading(coherence_s, rician_k, taps)
     with (
         contextlib.suppress(KeyboardInterrupt),
-        EmulatedSurface(loaded, seed, coupling=room, bench=own) as surface,
+        EmulatedSurface(loaded, seed, coupling=room, bench=chosen_bench) as surface,
         injecting(surface, fault or [], seed, fault_every_s, say),
         contextlib.ExitStack() as stack,
     ):
@@ -303,25 +320,11 @@ def run(
         if replayed is not None:
             emulated = TableRadio(replayed, surface, replayed.to_and_fro(column - 1, step_s), seed)
         if uplink:
-            host, port = split_host(edge_address(loaded))
-            listen = [f"{host}:{port + number}" for number in range(1, len(tasks) + 1)]
-            link = stack.enter_context(uplink_of(loaded, emulated, listen))
-            link.is_frozen = lambda: emulated.now_s() % (fault_every_s + outage_s) > fault_every_s
-            for device, address in zip(tasks, link.addresses, strict=True):
-                say(printable(f"{device.id}: an emulated uplink is at {address}"))
-        if radio and not loaded.radios:
+            stack.enter_context(serving_uplink(emulated, loaded, fault_every_s, outage_s, say))
+        if is_the_radio:
             serve_radio(emulated, loaded, rate_hz, seconds, say)
-            return
-        with instruments(loaded, emulated, seed, power_control) as stood_in:
-            for place in stood_in.places:
-                say(printable(f"an emulated {place}"))
-            for number, entry in enumerate(loaded.radios, 1):
-                if radio and played(entry) is None:
-                    say(
-                        f"warning: radio {number} ({entry.kind}) is not emulated. To rehearse with "
-                        "the emulator's own radio, take [[radios]] out of the config"
-                    )
-            time.sleep(min(seconds, 1e9))
+        else:
+            serve_instruments(emulated, loaded, seed, power_control, seconds, say, warns=radio)
 
 
 @app.command()
@@ -341,6 +344,7 @@ for study in (studies.paper, studies.bench, studies.soak, studies.chamber):
 
 
 def main() -> None:
+    """Run the `irsd-sim` program."""
     # SIGTERM acts as Ctrl-C: links and child processes are cleaned up, and a stopped study fails.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     run_app(app, "irsd-sim")

@@ -20,8 +20,9 @@ from irsd.client import Measure
 from irsd.config import load_config
 from sim_hardware.system import HAS_PTYS
 
-START_S = 60.0
-STOP_S = 10.0
+START_S = 60.0  # the longest wait for a process to answer
+STOP_S = 10.0  # the longest wait for it to end, before it is killed
+# The command `irsd`, in a form that stops when the process that started it ends.
 TETHERED = (sys.executable, "-m", "sim_hardware.tether")
 
 OPEN_SOURCE_RIS = '[[panels]]\ndriver = "open-source-ris"\nport = "panel.tty"\n'
@@ -38,6 +39,7 @@ def own_loopback() -> str:
 
 
 def free_addresses(count: int, host: str = "127.0.0.1") -> list[str]:
+    """Return that many different HOST:PORT addresses that nothing listens on."""
     with contextlib.ExitStack() as stack:
         servers = [stack.enter_context(socket.create_server((host, 0))) for _ in range(count)]
         return [f"{host}:{server.getsockname()[1]}" for server in servers]
@@ -59,11 +61,13 @@ def write_config(folder: Path, body: str, sockets: str = "", host: str = "127.0.
 
 @contextlib.contextmanager
 def temporary_config(body: str) -> Iterator[Path]:
+    """Yield the path of a config with this body, in a folder that is then removed."""
     with tempfile.TemporaryDirectory(prefix="irsd-") as folder:
         yield write_config(Path(folder), body)
 
 
 def stop_process(process: subprocess.Popen[bytes]) -> int:
+    """Stop a tethered process, by force if need be, and return its exit status."""
     assert process.stdin is not None
     if HAS_PTYS:  # on Windows this kills, and the tether's end alone stops it in good order
         process.terminate()
@@ -77,6 +81,7 @@ def stop_process(process: subprocess.Popen[bytes]) -> int:
 
 @contextlib.contextmanager
 def page_server(config_path: Path, listen: str, *flags: str) -> Iterator[subprocess.Popen[bytes]]:
+    """Run `irsd web` for the length of the block, which begins once it serves."""
     command = [*TETHERED, "web", str(config_path), "--listen", listen, *flags]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as server:
         try:
@@ -89,6 +94,8 @@ def page_server(config_path: Path, listen: str, *flags: str) -> Iterator[subproc
 
 
 class DaemonProcess:
+    """Runs `irsd run` on a config for the length of a `with` block, with its log in a file."""
+
     # irsd's own tests have a quicker way.
     spawn: Callable[..., subprocess.Popen[bytes]] = subprocess.Popen
 
@@ -114,7 +121,7 @@ class DaemonProcess:
         self.stop()
 
     def start(self) -> None:
-        """Return once the daemon answers."""
+        """Start the daemon, and return once it answers."""
         with self.log_path.open("ab") as log:
             self.process = self.spawn(
                 self._command,
@@ -140,38 +147,43 @@ class DaemonProcess:
         raise OSError(f"the daemon did not start:\n{self.log()}")
 
     def stop(self) -> int:
+        """Stop the daemon, and return its exit status."""
         return stop_process(self.process)
 
     def client(self, timeout_s: float = 20.0) -> Client:
+        """Return a new client of this daemon, which the caller closes."""
         return Client.of_sockets(self.config.sockets, None, timeout_s)
 
     @contextlib.contextmanager
     def answered_by(self, measure: Measure) -> Iterator[None]:
-        """Be its radio meanwhile, on a thread and a client of their own."""
-        over = False
+        """Answer the daemon's probes with `measure`, on another thread, during the block."""
+        is_over = False
 
         def answer() -> None:
-            with self.client() as own:
-                for _ in own.follow_rounds(measure, until=lambda: over):
+            with self.client() as client:
+                for _ in client.follow_rounds(measure, until=lambda: is_over):
                     pass
 
         answering = in_background(answer)
         try:
             yield
         finally:
-            over = True
+            is_over = True
             answering.result()
 
     def log(self) -> str:
+        """Return all that the daemon has logged."""
         return self.log_path.read_text("utf-8")
 
     def scrape(self) -> str:
+        """Return the daemon's Prometheus metrics, as text."""
         direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         with direct.open(f"http://{self.config.metrics.listen}/metrics", timeout=10) as reply:
             text: str = reply.read().decode()
         return text
 
     def metric(self, name: str, **labels: str) -> float | None:
+        """Return the value of the metric with exactly these labels, or None."""
         for family in text_string_to_metric_families(self.scrape()):
             for sample in family.samples:
                 if sample.name == name and sample.labels == labels:

@@ -16,6 +16,7 @@ from irsd.config import load_config
 from irsd.files.patterns import add_pattern
 from irsd.model.layout import Bearing
 from irsd.wire.header import Json
+from irsd.wire.messages import Status
 from sim_hardware import walk_view
 from sim_hardware.boards.surface import EmulatedSurface
 from sim_hardware.daemon_process import (
@@ -30,22 +31,27 @@ from sim_hardware.world.fading import Fading
 from sim_hardware.world.radio import Measurement, Radio
 from sim_hardware.world.scenario import Scenario
 
-COHERENCE_S = 2.0
+COHERENCE_S = 2.0  # of the fading channel
 ESTIMATE_EVERY_S = 0.02
-SHOW_EVERY_S = 0.1
-VISITORS_M_PER_S = 0.5
+SHOW_EVERY_S = 0.1  # between two updates of the live view
+PAGE_WALK_M_PER_S = 0.5  # of the device that the page shows
+# The azimuths in degrees of the beams that the page offers, by their names.
 SAVED_BEAMS = {"30° left": -30, "straight ahead": 0, "30° right": 30}
 
 
 def run_demo(
-    seconds: float, solver: str, sounding: str | None, seed: int, show: Callable[[Json], None]
+    seconds: float, solver: str, sounding: str | None, seed: int, show: Callable[[Status], None]
 ) -> Json:
     """Steer a fading channel for that long, or run one sounding round on a still one."""
     body = f'{OPEN_SOURCE_RIS}[solver]\nname = "{solver}"\n'
     if sounding is not None:
         body += f'[sounding]\nmode = "{sounding}"\n'
-    devices, antennas = {None: (5, 5), "power": (1, 1)}.get(sounding, (3, 5))
-    scenario = Scenario.sized(devices, antennas, 256)
+    if sounding is None:
+        scenario = Scenario.sized(devices=5, antennas=5, elements=256)
+    elif sounding == "power":
+        scenario = Scenario.sized(devices=1, antennas=1, elements=256)
+    else:
+        scenario = Scenario.sized(devices=3, antennas=5, elements=256)
     world = Fading(scenario, seed, COHERENCE_S if sounding is None else math.inf)
 
     with (
@@ -69,10 +75,11 @@ def run_demo(
 
 
 def _steer(
-    radio: Radio, client: Client, seconds: float, show: Callable[[Json], None]
+    radio: Radio, client: Client, seconds: float, show: Callable[[Status], None]
 ) -> list[Measurement]:
     measurements: list[Measurement] = []
-    deadline, show_at = time.monotonic() + seconds, 0.0
+    deadline = time.monotonic() + seconds
+    show_at = 0.0
     while not measurements or time.monotonic() < deadline:
         next_at = time.monotonic() + ESTIMATE_EVERY_S
         measurements.append(radio.exchange(client))
@@ -84,7 +91,7 @@ def _steer(
 
 
 def _sound(
-    radio: Radio, daemon: DaemonProcess, watcher: Client, show: Callable[[Json], None]
+    radio: Radio, daemon: DaemonProcess, watcher: Client, show: Callable[[Status], None]
 ) -> Measurement:
     def answer() -> Measurement:
         with daemon.client() as client:
@@ -136,10 +143,8 @@ def run_page(
 ) -> None:
     """Serve the page of a daemon that follows a walker. `show` gets the page's address."""
     with Scene(seed, bench=bench) as scene:
-        source, saved = (
-            bearing_of(scene.room.access_point),
-            scene.config_path.with_name("beams.txt"),
-        )
+        source = bearing_of(scene.room.access_point)
+        saved = scene.config_path.with_name("beams.txt")
         config = scene.surface.config
         for name, azimuth_deg in SAVED_BEAMS.items():
             states = beams.aim(config, source, Bearing(azimuth_deg, 0)).states
@@ -149,7 +154,7 @@ def run_page(
         with page_server(scene.config_path, listen, *flags) as server:
             show(f"http://{listen}/")
             scene.await_round()
-            scene.room.walk(0, scene.radio.now_s(), VISITORS_M_PER_S)
+            scene.room.walk(0, scene.radio.now_s(), PAGE_WALK_M_PER_S)
             deadline = time.monotonic() + seconds
             while server.poll() is None and time.monotonic() < deadline:
                 time.sleep(SHOW_EVERY_S)

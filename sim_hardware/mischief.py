@@ -1,4 +1,4 @@
-"""Faults on the sockets, and one switch for those and the boards' faults."""
+"""Faults on the daemon's sockets, and the look-up by name of those and of the boards' faults."""
 
 import contextlib
 import random
@@ -16,8 +16,8 @@ from sim_hardware.boards.faults import FAULTS, Fault, FaultInjector
 from sim_hardware.boards.surface import EmulatedSurface
 from sim_hardware.world.scenario import Scenario
 
-FLOOD = 500
-SEND_MS = 2000
+FLOOD = 500  # messages in a burst
+SEND_MS = 2000  # the longest wait for the daemon to take a message
 
 
 class BadPeers:
@@ -38,10 +38,12 @@ class BadPeers:
         self._send([self._estimate(seq) for seq in range(FLOOD)])
 
     def garbage(self, draw: random.Random) -> None:
+        """Send a burst of random bytes, headers with no arrays, and empty arrays."""
         header = self._estimate(0)[0]
         self._send([[draw.randbytes(64)], [header], [header, b"", b"", b""]] * (FLOOD // 3))
 
     def oversize(self, _: random.Random) -> None:
+        """Send one frame that is larger than the daemon accepts."""
         self._send([[bytes(MAX_FRAME_BYTES + 2**16)]])
 
     def deaf_subscriber(self, _: random.Random) -> None:
@@ -59,8 +61,11 @@ class BadPeers:
 
     def _connect(self, kind: int, address: str) -> zmq.Socket[bytes]:
         socket = self._context.socket(kind)
-        socket.sndtimeo, socket.rcvhwm, socket.immediate = SEND_MS, 1, kind == zmq.PUSH
-        if (secret_key := self._config.sockets.secret_key) is not None:
+        socket.sndtimeo = SEND_MS
+        socket.rcvhwm = 1
+        socket.immediate = kind == zmq.PUSH
+        secret_key = self._config.sockets.secret_key
+        if secret_key is not None:
             public, secret = keys.read_pair(secret_key)
             socket.curve_serverkey = socket.curve_publickey = public
             socket.curve_secretkey = secret
@@ -77,6 +82,7 @@ PEER_FAULTS: dict[str, Callable[[BadPeers, random.Random], None]] = {
 
 
 def find_fault(name: str, peers: BadPeers) -> Fault:
+    """Return the fault of a board or of a peer that has this name, or raise BadInput."""
     if name in PEER_FAULTS:
         return Fault(lambda _, draw: PEER_FAULTS[name](peers, draw))
     if name not in FAULTS:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from irsd import Client
 from irsd.background import in_background
 from irsd.cli.commands.write import Shipped, shipped_text
 from irsd.cli.output.live import LiveView
@@ -14,11 +15,15 @@ from irsd.cli.output.status import sounding
 from irsd.cli.output.tasks import of_device
 from irsd.experiments.comparing import Comparison, baselines
 from irsd.files.trials import Trial, TrialLog
+from irsd.wire.messages import Status
 from sim_hardware import offloading
 from sim_hardware.bench import EmulatedBench
 
-SHOW_EVERY_S = 0.1
-ITEMS, TASKS, EVERY_S = 30, 15, 1.3  # which keep the scene to about half a minute
+SHOW_EVERY_S = 0.1  # between two updates of the live view
+# These three keep the scene to about half a minute.
+ITEMS = 30  # in a task
+TASKS = 15  # under each pattern that is compared
+EVERY_S = 1.3  # between a device's tasks
 # `fast` would compile on a first run, and take a core from what is being timed.
 SOLVER = '[solver]\nname = "greedy"\n'
 
@@ -35,34 +40,19 @@ def run_offloading(
         bench = stack.enter_context(
             EmulatedBench(shipped_text(Shipped.OFFLOAD) + SOLVER, seed=seed)
         )
-        path, client = bench.config_path, bench.client
+        path = bench.config_path
+        client = bench.client
 
-        def watch(is_over: Callable[[], object], before_tasks: str = "") -> None:
-            while not is_over():
-                if view is not None:
-                    done = (status := client.status())["tasks"].items()
-                    plainly = " | ".join(of_device(*own).partition("; ")[0] for own in done)
-                    waiting = before_tasks or sounding(status["sounding"]).split(";")[0]
-                    view.show(status, more_plainly=plainly or waiting)
-                time.sleep(SHOW_EVERY_S)
-
-        def sound() -> None:
-            with type(client).from_config(path) as own:
-                own.sound(wait=True)
-                own.resume()
-
-        found = in_background(sound)
+        sounding_round = in_background(lambda: _sound_and_steer(path))
         stack.enter_context(offloading.edge_server(path, folder=path.parent))
-        watch(lambda: found.done())
-        found.result()
-        for name, address in zip(client.status()["devices"], bench.uplink_addresses, strict=True):
-            flags = ("--device", name, "--tasks", 0, "--items", ITEMS, "--every-s", EVERY_S)
-            log = path.with_name(f"{name}.log")
-            stack.enter_context(
-                offloading.program("offload", address, *flags, folder=Path(), log=log)
-            )
+        _watch(client, view, sounding_round.done)
+        sounding_round.result()
+
+        _start_devices(bench, stack)
         until = time.monotonic() + seconds
-        watch(lambda: time.monotonic() > until, "the devices start their first tasks")
+        _watch(
+            client, view, lambda: time.monotonic() > until, "the devices start their first tasks"
+        )
         if view is not None:
             view.close()
         generator = np.random.default_rng(seed)
@@ -70,3 +60,39 @@ def run_offloading(
         against = baselines(client, ["random", "zeros"], None, generator)
         Comparison(client, trials, show).run(against, tasks, generator)
         return trials.trials
+
+
+def _sound_and_steer(config_path: Path) -> None:
+    with Client.from_config(config_path) as client:
+        client.sound(wait=True)
+        client.resume()
+
+
+def _start_devices(bench: EmulatedBench, stack: contextlib.ExitStack) -> None:
+    """Run `irsd offload` for each device, until the stack closes."""
+    names = bench.client.status()["devices"]
+    assert names is not None  # the shipped config lists them
+    for name, address in zip(names, bench.uplink_addresses, strict=True):
+        flags = ("--device", name, "--tasks", 0, "--items", ITEMS, "--every-s", EVERY_S)
+        log = bench.config_path.with_name(f"{name}.log")
+        stack.enter_context(offloading.program("offload", address, *flags, folder=Path(), log=log))
+
+
+def _watch(
+    client: Client, view: LiveView | None, is_over: Callable[[], bool], before_tasks: str = ""
+) -> None:
+    """Show the daemon's status until `is_over`."""
+    while not is_over():
+        if view is not None:
+            status = client.status()
+            view.show(status, more_plainly=_one_line(status, before_tasks))
+        time.sleep(SHOW_EVERY_S)
+
+
+def _one_line(status: Status, before_tasks: str) -> str:
+    """Describe each device's tasks. While there are none, give `before_tasks` or the round."""
+    if status["tasks"]:
+        lines = [of_device(name, tasks) for name, tasks in status["tasks"].items()]
+        return " | ".join(line.partition("; ")[0] for line in lines)
+    assert status["sounding"] is not None
+    return before_tasks or sounding(status["sounding"]).split(";")[0]

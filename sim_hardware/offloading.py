@@ -19,14 +19,14 @@ from sim_hardware.world.uplink import Uplink, table_bps
 
 def edge_address(config: Config) -> str:
     """Return the edge server's HOST:PORT."""
-    if not (
-        (address := for_connect(config.edge.listen)).startswith("tcp://") and is_local(address)
-    ):
+    address = for_connect(config.edge.listen)
+    if not (address.startswith("tcp://") and is_local(address)):
         raise BadInput(f"the emulated uplink needs tcp:// on loopback in [edge], not {address}")
     return address.removeprefix("tcp://")
 
 
 def uplink_of(config: Config, radio: Radio, listen: Sequence[str]) -> Uplink:
+    """Return an uplink to the config's edge server, whose speeds follow the true powers."""
     cell = config.defaults.cell
     return Uplink(
         listen,
@@ -37,6 +37,7 @@ def uplink_of(config: Config, radio: Radio, listen: Sequence[str]) -> Uplink:
 
 
 def is_listening(address: str) -> bool:
+    """Tell whether something accepts connections at HOST:PORT."""
     with contextlib.suppress(OSError), socket.create_connection(split_host(address), 1):
         return True
     return False
@@ -45,7 +46,7 @@ def is_listening(address: str) -> bool:
 @contextlib.contextmanager
 def program(*arguments: object, folder: Path, log: Path) -> Iterator[subprocess.Popen[bytes]]:
     """Run a command of `irsd` meanwhile. It can import whatever this process can."""
-    paths = os.pathsep.join(os.path.abspath(own) for own in sys.path)  # noqa: PTH100
+    paths = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)  # noqa: PTH100
     with log.open("ab") as file:
         process = subprocess.Popen(
             [*TETHERED, *map(str, arguments)],
@@ -65,12 +66,16 @@ def program(*arguments: object, folder: Path, log: Path) -> Iterator[subprocess.
 def edge_server(
     config_path: Path, *flags: object, folder: Path
 ) -> Iterator[subprocess.Popen[bytes]]:
-    """Yield once it serves. Its function's module may be in that folder."""
-    (log := config_path.with_name("edge.log")).write_bytes(b"")
+    """Run `irsd edge` during the block, which begins once it serves.
+
+    Its function's module may be in `folder`.
+    """
+    log = config_path.with_name("edge.log")
+    log.write_bytes(b"")
     deadline = time.monotonic() + START_S
     with program("edge", config_path, *flags, folder=folder, log=log) as process:
-        while "ready: " not in (said := log.read_text("utf-8")):
+        while "ready: " not in log.read_text("utf-8"):
             if process.poll() is not None or time.monotonic() > deadline:
-                raise OSError(f"the edge server did not start:\n{log.read_text('utf-8') or said}")
+                raise OSError(f"the edge server did not start:\n{log.read_text('utf-8')}")
             time.sleep(0.01)
         yield process

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
 
 
 def pytest_configure(config: pytest.Config) -> None:
+    """Register the mark that gives the fixture its arguments."""
     config.addinivalue_line("markers", "irsd_bench(config, bench, seed): the bench's arguments")
 
 
@@ -19,5 +20,6 @@ def irsd_bench(request: pytest.FixtureRequest) -> "Iterator[EmulatedBench]":
     from sim_hardware.bench import EmulatedBench
 
     mark = request.node.get_closest_marker("irsd_bench") or pytest.mark.irsd_bench.mark
-    with EmulatedBench(*mark.args, **{**mark.kwargs, **getattr(request, "param", {})}) as bench:
+    keywords = {**mark.kwargs, **getattr(request, "param", {})}
+    with EmulatedBench(*mark.args, **keywords) as bench:
         yield bench

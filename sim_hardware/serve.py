@@ -1,22 +1,29 @@
-"""`irsd-sim run`: be the radio for a daemon that may come and go."""
+"""`irsd-sim run`: serves the radio, instruments and uplink to a daemon that may come and go."""
 
+import contextlib
 import time
 from collections.abc import Callable, Iterator
 
 from irsd import Client, Refused
 from irsd.cli.output import reports
 from irsd.config import Config
-from irsd.wire.outbound import DECISION
+from irsd.model.values import printable
+from irsd.wire.addresses import split_host
+from sim_hardware.instruments.serving import instruments, played
+from sim_hardware.offloading import edge_address, uplink_of
 from sim_hardware.world.radio import Measurement, Radio
 
-REPORT_EVERY_S = 1.0
-PLAIN_READING_EVERY_S = 0.2
+REPORT_EVERY_S = 1.0  # between two lines on the terminal
+PLAIN_READING_EVERY_S = 0.2  # between rounds, so that the daemon sees drift
 
 
 def serve_radio(
     radio: Radio, config: Config, rate_hz: float, seconds: float, report: Callable[[str], None]
 ) -> None:
-    deadline, report_at, trouble = time.monotonic() + seconds, 0.0, None
+    """Send estimates, or answer probes, for that long, and report what the decisions achieve."""
+    deadline = time.monotonic() + seconds
+    report_at = 0.0
+    trouble: type[Exception] | None = None  # each kind is reported once
     with Client.of_sockets(config.sockets, None, 2.0) as client:
         while (left_s := deadline - time.monotonic()) > 0:
             try:
@@ -33,9 +40,50 @@ def serve_radio(
                             f"decision {measured.decision['seq']} achieved {achieved}, by the model"
                         )
             except (TimeoutError, Refused) as error:
-                if trouble is not (trouble := type(error)):
+                if trouble is not type(error):
+                    trouble = type(error)
                     report(f"waiting: {error}")
                 time.sleep(1 / rate_hz)
+
+
+def serve_instruments(
+    radio: Radio,
+    config: Config,
+    seed: int,
+    power_control: float,
+    seconds: float,
+    report: Callable[[str], None],
+    *,
+    warns: bool,
+) -> None:
+    """Emulate the config's [[radios]] for that long. If it `warns`, name those that it cannot."""
+    with instruments(config, radio, seed, power_control) as stood_in:
+        for place in stood_in.places:
+            report(printable(f"an emulated {place}"))
+        for number, entry in enumerate(config.radios, 1):
+            if warns and played(entry) is None:
+                report(
+                    f"warning: radio {number} ({entry.kind}) is not emulated. To rehearse with "
+                    "the emulator's own radio, take [[radios]] out of the config"
+                )
+        time.sleep(min(seconds, 1e9))  # sleep refuses infinity
+
+
+@contextlib.contextmanager
+def serving_uplink(
+    radio: Radio, config: Config, up_s: float, outage_s: float, report: Callable[[str], None]
+) -> Iterator[None]:
+    """Serve each device's uplink, on the ports that follow the edge server's.
+
+    It works for `up_s`, is frozen for `outage_s`, and so on.
+    """
+    host, port = split_host(edge_address(config))
+    listen = [f"{host}:{port + number}" for number in range(1, len(radio.devices) + 1)]
+    with uplink_of(config, radio, listen) as uplink:
+        uplink.is_frozen = lambda: radio.now_s() % (up_s + outage_s) > up_s
+        for device, address in zip(radio.devices, uplink.addresses, strict=True):
+            report(printable(f"{device.id}: an emulated uplink is at {address}"))
+        yield
 
 
 def _estimates(
@@ -50,6 +98,6 @@ def _rounds(radio: Radio, client: Client, seconds: float) -> Iterator[Measuremen
     for message in client.follow_rounds(
         radio.read, radio.devices, seconds=seconds, reading_every_s=PLAIN_READING_EVERY_S
     ):
-        if message["type"] != DECISION:
+        if message["type"] != "decision":
             raise Refused(message["reason"])
         yield radio.measure(message)

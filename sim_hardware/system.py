@@ -18,6 +18,11 @@ else:
 
 
 class PtyCable:
+    """A pseudo-terminal that a host opens as a serial port, through the symbolic link `link`.
+
+    A second link beside it marks the port as emulated.
+    """
+
     def __init__(self, link: Path) -> None:
         if link.exists() and not _was_left_behind(link):
             raise BadInput(f"{link} exists, and would be replaced. Is another emulator running?")
@@ -26,11 +31,12 @@ class PtyCable:
         self._master, self._slave = os.openpty()
         tty.setraw(self._slave)
         os.set_blocking(self._master, False)
-        self._link, self._device = link, Path(os.ttyname(self._slave))
+        self._link = link
+        self._device = Path(os.ttyname(self._slave))
         self._mark = link.with_name(link.name + EMULATED)
-        for own in (self._mark, link):
-            own.unlink(missing_ok=True)
-            own.symlink_to(self._device)
+        for path in (self._mark, link):
+            path.unlink(missing_ok=True)
+            path.symlink_to(self._device)
 
     def read(self, timeout_s: float) -> bytes:
         if select.select([self._master], [], [], timeout_s)[0]:

@@ -15,8 +15,12 @@ DISTANCE_M = 2.0  # which is inside every room's walls
 
 @contextlib.contextmanager
 def turntable(room: Room, config: Path) -> Iterator[None]:
-    """The surface and the access point turn together, so the first device is at that azimuth."""
-    dial, unturned = _dial(config), room.routes[0]
+    """Let `turn` set the first device's azimuth, for the length of the block.
+
+    It is as if the surface and the access point turned together.
+    """
+    dial = _dial(config)
+    unturned = room.routes[0]
 
     def route(time_s: float) -> Floats:
         try:
@@ -35,6 +39,7 @@ def turntable(room: Room, config: Path) -> Iterator[None]:
 
 
 def turn(config: Path, degrees: float) -> None:
+    """Set the azimuth in the room that another process emulates for this config."""
     if not _dial(config).exists():
         raise BadInput(f"no room is being emulated: start `irsd-sim run {config} --room`")
     with replacing(_dial(config)) as file:
@@ -42,4 +47,5 @@ def turn(config: Path, degrees: float) -> None:
 
 
 def _dial(config: Path) -> Path:
+    """Return the file through which the angle passes between the processes."""
     return config.with_suffix(".turntable")

@@ -11,17 +11,21 @@ from irsd.model.values import Floats
 from sim_hardware.walk import AZIMUTHS_DEG, Moment, Scene
 
 BARS = " ▁▂▃▄▅▆▇█"
-RANGE_DB = 24.0
+RANGE_DB = 24.0  # from a full bar to an empty one
+# The label of each power of a `Moment` that is shown.
 SCHEMES = {"best": "best possible", "tracked": "irsd", "held": "first pattern, held"}
 
 
 def plainly(moment: Moment) -> str:
+    """Describe a moment in one line, for output that is no terminal."""
     powers = ", ".join(f"{name} {getattr(moment, key):.1f}" for key, name in SCHEMES.items())
     return f"device at {moment.azimuth_deg:+3.0f}° | dBm: {powers}"
 
 
 def render(moment: Moment, beam_db: Floats) -> Text:
-    text, heights = Text(), np.clip(1 + beam_db / RANGE_DB, 0, 1) * 3
+    """Draw the beam over azimuth, the device's place under it, and a bar for each power."""
+    text = Text()
+    heights = np.clip(1 + beam_db / RANGE_DB, 0, 1) * 3  # in lines of text
     for level in (2, 1, 0):
         bars = "".join(BARS[round(8 * part)] for part in np.clip(heights - level, 0, 1))
         text.append("beam" if level == 1 else "    ").append(f"   {bars}\n", "cyan")
@@ -36,6 +40,7 @@ def render(moment: Moment, beam_db: Floats) -> Text:
 
 
 def draw(path: Path, scene: Scene, moments: Sequence[Moment]) -> None:
+    """Save a picture of the last pattern, and of the beam and the powers over time."""
     figure = new_figure(path, 10, 3)
     pattern, beam, power = figure.subplots(1, 3, width_ratios=[1, 1.6, 1.9])
     times = np.array([moment.time_s - moments[0].time_s for moment in moments])

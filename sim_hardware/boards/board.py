@@ -11,14 +11,17 @@ from sim_hardware.boards.cables import Cable, open_cable
 from sim_hardware.boards.firmware import Firmware
 
 BOOT_S = 0.54  # of an Open Source RIS
-POLL_S = 0.01
-HISTORY = 4096
+POLL_S = 0.01  # the longest wait for bytes, before the thread looks whether it is unplugged
+HISTORY = 4096  # patterns that a board remembers, for meters that lag
 
 Noise: TypeAlias = Literal["lose", "change", "add"]
 
 
 class EmulatedBoard:
-    """`history` holds (time, words) for each change of the latched pattern."""
+    """Runs a firmware on a thread, behind a port, as slowly as a serial line would.
+
+    `history` holds (time, words) for each change of the latched pattern.
+    """
 
     def __init__(self, firmware: Firmware, port: str, baud: int = 115_200, seed: int = 0) -> None:
         self.firmware = firmware
@@ -47,6 +50,7 @@ class EmulatedBoard:
 
     @property
     def words(self) -> bytes:
+        """The latched pattern: a byte for each place on the wire."""
         return self.firmware.words
 
     def plug(self) -> None:
@@ -58,7 +62,8 @@ class EmulatedBoard:
 
     def unplug(self) -> None:
         """Pull the cable. A board that it powered needs `reset` as well."""
-        cable, self._cable = self._cable, None
+        cable = self._cable
+        self._cable = None  # which ends the thread
         if cable is not None and self._thread is not None:
             self._thread.join()
             cable.close()
@@ -71,14 +76,17 @@ class EmulatedBoard:
             self._note_latch()
 
     def block_writes(self, blocked: bool) -> None:
+        """Stop taking the host's bytes, so that its writes hang, or take them again."""
         if self._cable is not None:
             self._cable.block(blocked)
 
     def garble(self, noise: Noise, *, toward_board: bool) -> None:
         """Spoil one byte of the next transfer in that direction."""
-        (self._inbound_noise if toward_board else self._outbound_noise).append(noise)
+        pending = self._inbound_noise if toward_board else self._outbound_noise
+        pending.append(noise)
 
     def delay_ack(self, seconds: float) -> None:
+        """Acknowledge the next pattern that much later."""
         self._ack_delays.append(seconds)
 
     def latch_wrongly(self) -> None:
@@ -103,6 +111,7 @@ class EmulatedBoard:
                 cable.write(self._spoil(reply, self._outbound_noise))
 
     def _react(self, data: bytes) -> tuple[bytes, float]:
+        """Feed bytes to the firmware. Return its reply, and the seconds to delay that by."""
         firmware = self.firmware
         if self._boots_at is not None:
             if time.monotonic() < self._boots_at:
@@ -121,9 +130,11 @@ class EmulatedBoard:
             words[self._random.randrange(len(words))] ^= 1
             firmware.words = bytes(words)
         self._note_latch()
-        return reply, self._ack_delays.popleft() if self._ack_delays else 0.0
+        delay_s = self._ack_delays.popleft() if self._ack_delays else 0.0
+        return reply, delay_s
 
     def words_at(self, moment: float) -> bytes:
+        """Return what was latched at a monotonic time, or else the oldest that is remembered."""
         if moment >= self.history[-1][0]:
             return self.words
         history = self.history.copy()  # the board's thread may add to it
@@ -141,7 +152,8 @@ class EmulatedBoard:
                 return data[:at] + data[at + 1 :]
             case "add":
                 return data[:at] + self._random.randbytes(1) + data[at:]
-        return data[:at] + bytes([data[at] ^ 1 << self._random.randrange(8)]) + data[at + 1 :]
+        flipped = data[at] ^ (1 << self._random.randrange(8))
+        return data[:at] + bytes([flipped]) + data[at + 1 :]
 
 
 def _sleep_until(moment: float) -> None:

@@ -18,6 +18,8 @@ from sim_hardware.system import HAS_PTYS, PtyCable
 
 
 class Cable(Protocol):
+    """The board's end of a line. `read` returns no bytes if none came in time."""
+
     def read(self, timeout_s: float) -> bytes: ...
     def write(self, data: bytes) -> None: ...
     def block(self, blocked: bool) -> None: ...
@@ -25,6 +27,7 @@ class Cable(Protocol):
 
 
 def open_cable(port: str, on_connect: Callable[[], None]) -> Cable:
+    """Listen where a host will open `port`. Real devices and other hosts are refused."""
     scheme, _, address = port.partition("://")
     if scheme.lower() in ("socket", "rfc2217"):
         kind = TcpCable if scheme.lower() == "socket" else Rfc2217Cable
@@ -43,7 +46,7 @@ def open_cable(port: str, on_connect: Callable[[], None]) -> Cable:
 
 
 class TcpCable:
-    """Serves one host at a time: the newest."""
+    """A TCP port on loopback, which serves one host at a time: the newest."""
 
     def __init__(self, address: str, on_connect: Callable[[], None]) -> None:
         self._on_connect = on_connect

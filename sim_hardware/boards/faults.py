@@ -7,11 +7,11 @@ from typing import NamedTuple, Self
 
 from sim_hardware.boards.board import EmulatedBoard, Noise
 
-LATE_ACK_S = 0.25
+LATE_ACK_S = 0.25  # the delay of the fault "late-ack"
 
 
 class Fault(NamedTuple):
-    """One with no `end` is over once it has happened."""
+    """How to begin a fault on a board, and how to end it if it is one that lasts."""
 
     begin: Callable[[EmulatedBoard, random.Random], None]
     end: Callable[[EmulatedBoard], None] | None = None
@@ -54,7 +54,10 @@ class FaultInjector:
         every_s: float,
         report: Callable[[str], None],
     ) -> None:
-        self._boards, self._faults, self._every_s, self._report = boards, faults, every_s, report
+        self._boards = boards
+        self._faults = faults
+        self._every_s = every_s
+        self._report = report
         self._random = random.Random(seed)
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._run, daemon=True)
@@ -73,13 +76,19 @@ class FaultInjector:
             for name in self._random.sample(list(self._faults), len(self._faults)):
                 if self._stopping.wait(self._every_s):
                     return
-                index = self._random.randrange(len(self._boards))
-                board, fault = self._boards[index], self._faults[name]
-                self._report(
-                    f"fault: {name}" + (f" on board {index + 1}" if name in FAULTS else "")
-                )
-                fault.begin(board, self._random)
-                self.injected += 1
-                if fault.end is not None:
-                    self._stopping.wait(self._random.uniform(0.3, 1.5))
-                    fault.end(board)
+                self._inject(name)
+
+    def _inject(self, name: str) -> None:
+        """Inject one fault, and return once it is over."""
+        index = self._random.randrange(len(self._boards))
+        board = self._boards[index]
+        fault = self._faults[name]
+        if name in FAULTS:
+            self._report(f"fault: {name} on board {index + 1}")
+        else:
+            self._report(f"fault: {name}")
+        fault.begin(board, self._random)
+        self.injected += 1
+        if fault.end is not None:
+            self._stopping.wait(self._random.uniform(0.3, 1.5))
+            fault.end(board)

@@ -14,7 +14,10 @@ from irsd_drivers.text_codec import MAX_LINE, Beams, Dialect, Exchange, Script
 
 
 class Firmware(ABC):
-    """`words` is the latched pattern, in wire order."""
+    """A board's program: it is fed the host's bytes, latches patterns, and replies.
+
+    `words` is the latched pattern, in wire order. `latches` counts the patterns.
+    """
 
     def __init__(self, geometry: Geometry) -> None:
         self.geometry = geometry
@@ -39,7 +42,7 @@ class Firmware(ABC):
 class OpenSourceRisFirmware(Firmware):
     """Firmware 1.1, from its description, and with none of the driver's code."""
 
-    BUFFER = 128
+    BUFFER = 128  # characters of a command
     BANNER = (
         b"\nOpen Source RIS\nFirmware version: 1.1\nSerial no.:  12\n"
         b"Row count: 16\nColumn count: 16\n\n#READY!\n"
@@ -56,7 +59,9 @@ class OpenSourceRisFirmware(Firmware):
         return b"".join(self._take(chr(byte)) for byte in data)
 
     def _take(self, char: str) -> bytes:
-        command, self._command = self._command, None
+        """Take one character. One that cannot be part of a command discards that command."""
+        command = self._command
+        self._command = None
         if command is None:
             self._command = char if char in "!?" else None
         elif char == "\n":
@@ -67,9 +72,8 @@ class OpenSourceRisFirmware(Firmware):
 
     def _execute(self, command: str) -> bytes:
         if re.fullmatch("!0x[0-9a-f]{64}", command):
-            self._latch(
-                f"{int(command[3:], 16):0256b}".encode().translate(bytes.maketrans(b"01", b"\0\1"))
-            )
+            digits = f"{int(command[3:], 16):0256b}".encode()
+            self._latch(digits.translate(bytes.maketrans(b"01", b"\0\1")))
             return b"#OK\n"
         if command == "?pattern":
             return b"#0X%064X\n" % int("".join(map(str, self.words)), 2)
@@ -78,6 +82,8 @@ class OpenSourceRisFirmware(Firmware):
 
 
 class IrspFirmware(Firmware):
+    """A board that speaks IRSP: a pattern is staged in chunks, and latched if its CRC fits."""
+
     NAME = b"irsd-sim"
 
     def boot(self) -> bytes:
@@ -89,14 +95,20 @@ class IrspFirmware(Firmware):
     def feed(self, data: bytes) -> bytes:
         replies = b""
         for frame in self._decoder.feed(data):
-            flags = self._flags
-            if not frame.kind & irsp.REPLY and (answer := self._execute(frame)) is not None:
-                payload = bytes([answer[0], flags]) + answer[1]
+            if frame.kind & irsp.REPLY:
+                continue
+            flags = self._flags  # as they were before a HELLO clears them
+            answer = self._execute(frame)
+            if answer is not None:
+                status, body = answer
+                payload = bytes([status, flags]) + body
                 replies += Frame(frame.kind | irsp.REPLY, frame.seq, payload).encode()
         return replies
 
     def _execute(self, frame: Frame) -> tuple[Status, bytes] | None:
-        geometry, payload = self.geometry, frame.payload
+        """Return the status and the body of the reply, or None if the command has none."""
+        geometry = self.geometry
+        payload = frame.payload
         match frame.kind:
             case Command.HELLO:
                 self._flags = 0
@@ -128,7 +140,9 @@ class IrspFirmware(Firmware):
         return packing.to_bytes(self.words, self.geometry.bits)
 
     def _stage(self, payload: bytes) -> bool:
-        at, data = int.from_bytes(payload[:2], "little"), payload[2:]
+        """Store a chunk at the offset that its first two bytes give. Return whether it fits."""
+        at = int.from_bytes(payload[:2], "little")
+        data = payload[2:]
         fits = len(payload) >= 2 and at + len(data) <= len(self._staged)
         if fits:
             self._staged[at : at + len(data)] = data
@@ -142,12 +156,15 @@ class TextFirmware(Firmware):
     that answers in JSON does so at length, and sends telemetry too.
     """
 
-    JSON_ACK, TELEMETRY = 500, 1000  # characters
+    JSON_ACK = 500  # characters in an acknowledgement
+    TELEMETRY = 1000  # characters in the message before it
 
     def __init__(
         self, geometry: Geometry, dialect: Dialect, beams: Beams | None = None, at_boot: bytes = b""
     ) -> None:
-        self._dialect, self._script, self._at_boot = dialect, Script(dialect, geometry), at_boot
+        self._dialect = dialect
+        self._script = Script(dialect, geometry)
+        self._at_boot = at_boot
         self._steps = self._script.steps
         if beams is not None:
             self._script.know(beams)
@@ -156,60 +173,85 @@ class TextFirmware(Firmware):
     def boot(self) -> bytes:
         super().boot()
         self.words = self._at_boot or self.words
-        self._buffer, self._at, self._found = b"", 0, list[tuple[str, bytes]]()
+        self._buffer = b""
+        self._step_index = 0  # of the push's command that is expected next
+        self._fields: list[tuple[str, bytes]] = []  # that the push's commands have held so far
         return b"" if self._dialect.banner is None else self._line(self._dialect.banner.encode())
 
     def feed(self, data: bytes) -> bytes:
-        self._buffer, replies = (self._buffer + data)[-MAX_LINE:], b""
+        self._buffer = (self._buffer + data)[-MAX_LINE:]
+        replies = b""
         while (reply := self._take()) is not None:
             replies += reply
         return replies
 
     def _take(self) -> bytes | None:
         """Return the reply to the next whole command, or None if there is none yet."""
-        template, read_command = (
-            self._steps[self._at].command,
-            (self._dialect.read_command or "").strip().encode(),
-        )
-        match = None if template.is_line else template.exact.search(self._buffer)
-        if match is not None:
-            self._buffer = self._buffer[match.end() :]
-            return self._advance(match)
+        template = self._steps[self._step_index].command
+        if not template.is_line:
+            match = template.exact.search(self._buffer)
+            if match is not None:
+                self._buffer = self._buffer[match.end() :]
+                return self._advance(match)
+
         end = re.search(b"[\r\n]", self._buffer)
-        line = self._buffer[: end.start()].strip() if end else b""
-        if not template.is_line and read_command and line.endswith(read_command):
-            line = read_command  # after what is left of a broken command
-        if end is None or ("bytes" in template.names and not (line and line == read_command)):
+        if end is None:
             return None
-        is_pair = self._buffer[end.start() :].startswith(b"\r\n")
-        self._buffer = self._buffer[end.end() + is_pair :]
-        if line and line == read_command:
+        line = self._buffer[: end.start()].strip()
+        is_read = self._is_read_command(line, after_debris=not template.is_line)
+        if "bytes" in template.names and not is_read:
+            return None  # raw bytes may look like a line's end
+        ending = 2 if self._buffer.startswith(b"\r\n", end.start()) else 1
+        self._buffer = self._buffer[end.start() + ending :]
+        if is_read:
             return self._line(self._script.reply.render(self.words))
+
         match = template.trimmed.fullmatch(line)
-        if match is None and line:
-            self._at, match = 0, self._steps[0].command.trimmed.fullmatch(line)
+        if match is None and line:  # the host may have begun the push again
+            self._step_index = 0
+            match = self._steps[0].command.trimmed.fullmatch(line)
         return b"" if match is None else self._advance(match)
 
+    def _is_read_command(self, line: bytes, after_debris: bool) -> bool:
+        """Tell whether a line asks for the pattern, maybe after the rest of a broken command."""
+        command = (self._dialect.read_command or "").strip().encode()
+        if not command:
+            return False
+        return line.endswith(command) if after_debris else line == command
+
     def _advance(self, match: re.Match[bytes]) -> bytes:
-        exchange = self._steps[self._at]
-        self._found = (self._found if self._at else []) + exchange.command.places_in(match)
-        has_pattern = any(own.command.field for own in self._steps[: self._at + 1])
-        words = self._script.carrier.words_of(self._found) or None if has_pattern else self.words
-        self._at = 0 if words is None else (self._at + 1) % len(self._steps)
-        if words is None:
-            return self._line(b"ERR") if "crc32" in dict(self._found) else b""
-        if self._at == 0:
+        """Take one command of a push, latch after the last, and return the reply."""
+        exchange = self._steps[self._step_index]
+        if self._step_index == 0:
+            self._fields = []
+        self._fields += exchange.command.places_in(match)
+
+        words = self.words
+        if any(step.command.field for step in self._steps[: self._step_index + 1]):
+            received = self._script.carrier.words_of(self._fields)
+            if not received:
+                self._step_index = 0
+                return self._line(b"ERR") if "crc32" in dict(self._fields) else b""
+            words = received
+
+        self._step_index = (self._step_index + 1) % len(self._steps)
+        if self._step_index == 0:
             self._latch(words)
         return self._acknowledgement(exchange, words)
 
     def _acknowledgement(self, exchange: Exchange, words: bytes) -> bytes:
-        step, text = exchange.step, exchange.ack(words)
+        step = exchange.step
+        text = exchange.ack(words)
         if exchange.echo is not None:
             return text if exchange.echo.is_raw else self._line(text)
         if step.ack_prefix and text.startswith(b"{"):
             ack = (text + b',"message":"').ljust(self.JSON_ACK - 2, b".") + b'"}\n'
             return b'{"type":"telemetry","data":"'.ljust(self.TELEMETRY - 2, b".") + b'"}\n' + ack
-        return text if len(text) <= 1 else self._line(text + b" 0" * bool(step.ack_prefix))
+        if len(text) <= 1:
+            return text
+        if step.ack_prefix:
+            text += b" 0"
+        return self._line(text)
 
     @staticmethod
     def _line(text: bytes) -> bytes:
@@ -236,7 +278,9 @@ class Tiles(Firmware):
 
 
 def firmware_for(config: Config, number: int) -> Firmware:
-    panel, words = config.panels[number], config.beams[number]
+    """Return the firmware that the driver of the config's panel `number`, from 0, talks to."""
+    panel = config.panels[number]
+    words = config.beams[number]  # of each beam that the board stores, if it does
     geometry = panel.wire_shape
     match panel.driver:
         case "open-source-ris":

@@ -17,14 +17,24 @@ from sim_hardware.world.coupling import coupled
 
 
 class EmulatedSurface:
+    """All the boards of a config, plugged in during a `with` block, and what they reflect.
+
+    With `coupling`, an element's reflection depends on its neighbours. `bench` gives the true
+    phases and wiring, which may differ from the config's.
+    """
+
     def __init__(
         self, config: Config, seed: int = 0, coupling: bool = False, bench: Bench = BENCHES["ideal"]
     ) -> None:
-        self.config, self.coupling, self.bench = config, coupling, bench
-        self._sharing = by_connection(config.panels)
-        self.boards = [_board(config, own, seed + own[0]) for own in self._sharing]
-        truly = [_rewired(panel, bench.wiring) for panel in config.panels]
-        self.wiring = SurfaceWiring(config.model_copy(update={"panels": truly}))
+        self.config = config
+        self.coupling = coupling
+        self.bench = bench
+        self._panels_of_boards = by_connection(config.panels)
+        self.boards = [
+            _board(config, numbers, seed + numbers[0]) for numbers in self._panels_of_boards
+        ]
+        true_panels = [_rewired(panel, bench.wiring) for panel in config.panels]
+        self.wiring = SurfaceWiring(config.model_copy(update={"panels": true_panels}))
 
     def __enter__(self) -> Self:
         try:
@@ -42,22 +52,26 @@ class EmulatedSurface:
     def states(self, at: float = math.inf) -> Ints:
         """Return what the boards had latched [N] by then. Dead elements are stuck."""
         words = {}
-        for board, own in zip(self.boards, self._sharing, strict=True):
+        for board, numbers in zip(self.boards, self._panels_of_boards, strict=True):
             rest = board.words_at(at)
-            for index in own:
+            for index in numbers:
                 size = len(self.wiring.panels[index].places)
-                words[index], rest = rest[:size], rest[size:]
+                words[index] = rest[:size]
+                rest = rest[size:]
         return self.wiring.from_boards([words[index] for index in sorted(words)])
 
     def reflection(self) -> Complexes:
+        """Return the true reflection coefficients [N] of what is latched now."""
         return self.reflection_of(self.states())
 
     def reflection_of(self, states: Ints) -> Complexes:
+        """Return the true reflection coefficients [..., N] of states [..., N]."""
         ideal = self.bench.reflected(self.config.codebook.reflection(states))
         return coupled(ideal, states, self.config.placements) if self.coupling else ideal
 
 
 def _rewired(panel: PanelConfig, layout: WireLayout | None) -> PanelConfig:
+    """Return the panel as it is truly wired: by `layout`, or as the public board that it is."""
     if layout is None:
         places = true_places(panel)
     elif panel.rows % layout.tiles[0] or panel.cols % layout.tiles[1]:
@@ -68,7 +82,9 @@ def _rewired(panel: PanelConfig, layout: WireLayout | None) -> PanelConfig:
 
 
 def _board(config: Config, numbers: list[int], seed: int) -> EmulatedBoard:
-    first, firmwares = config.panels[numbers[0]], [firmware_for(config, n) for n in numbers]
+    """Return the board behind the port that the panels with these numbers share."""
+    first = config.panels[numbers[0]]
+    firmwares = [firmware_for(config, number) for number in numbers]
     # A socket has no pace of its own, unless the config says that a serial line is behind it.
     paced = first.line().has_baud or "baud" in first.model_fields_set
     firmware = Tiles(firmwares) if len(numbers) > 1 else firmwares[0]

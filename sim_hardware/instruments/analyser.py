@@ -15,18 +15,20 @@ from irsd.model.values import Complexes
 from sim_hardware.world.meter import POWER_NOISE_DB
 from sim_hardware.world.scenario import complex_normal
 
-SWEEP_S = 0.001
-NO_VALUE = b"9.91E37"
+SWEEP_S = 0.001  # how long a sweep takes
+NO_VALUE = b"9.91E37"  # SCPI's "not a number"
 TRACE_NOISE = 0.01  # of a trace's RMS
+# Commands that are accepted, and change nothing.
 _SETTINGS = re.compile(
     r"(SENS\w*:)?(FREQ|BAND|BWID|SWE|AVER|DET|POW)|CALC|DISP|SOUR|OUTP|TRIG\w*:SOUR|INIT\w*:CONT|UNIT|INP|ABOR"
 )
 
 
 class Analyser:
-    """A query gives the last sweep that has ended, so a client must trigger one and wait.
+    """A SCPI instrument that measures the complex gains [F] that `gains` returns.
 
-    `mishaps` replace the next replies to a query of a marker or a trace.
+    A query gives the last sweep that has ended, so a client must trigger one and wait. `mishaps`
+    replace the next replies to a query of a marker or a trace.
     """
 
     def __init__(
@@ -37,11 +39,15 @@ class Analyser:
         seed: int = 0,
         frequencies_hz: Sequence[float] = (),
     ) -> None:
-        self.sweep_s, self.waits = SWEEP_S, True
-        self.identity, self._frequencies_hz = b"irsd-sim,analyser,0,1", frequencies_hz
+        self.sweep_s = SWEEP_S
+        self.waits = True  # whether *OPC? and *WAI wait for the sweep's end
+        self.identity = b"irsd-sim,analyser,0,1"
+        self._frequencies_hz = frequencies_hz
         self.mishaps: deque[bytes] = deque()
         self.errors: deque[str] = deque(maxlen=20)
-        self._gains, self._tx_power_dbm, self._address = gains, tx_power_dbm, address
+        self._gains = gains
+        self._tx_power_dbm = tx_power_dbm
+        self._address = address
         self._generator = np.random.default_rng(seed)
         self._server: socketserver.ThreadingTCPServer | None = None
         self._peers: set[socket.socket] = set()
@@ -50,23 +56,26 @@ class Analyser:
     def _preset(self) -> None:
         self._last: Complexes | None = None
         self._next: Complexes | None = None
-        self._ends_at, self._size, self._order = 0.0, 0, ">"
+        self._ends_at = 0.0  # when the sweep `_next` takes the place of `_last`
+        self._float_bytes = 0  # of each number of a trace, or 0 for ASCII
+        self._byte_order = ">"
 
     def switch_on(self) -> None:
-        outer = self
+        """Reset the settings, and serve on a thread."""
+        analyser = self
 
         class Handler(socketserver.StreamRequestHandler):
             disable_nagle_algorithm = True
 
             def handle(self) -> None:
-                outer._peers.add(self.request)
+                analyser._peers.add(self.request)
                 with contextlib.suppress(OSError):
                     for line in self.rfile:
                         replies = [
-                            outer.execute(part) for part in line.decode("latin-1").split(";")
+                            analyser.execute(part) for part in line.decode("latin-1").split(";")
                         ]
                         self.wfile.write(b"".join(replies))
-                outer._peers.discard(self.request)
+                analyser._peers.discard(self.request)
 
         class Server(socketserver.ThreadingTCPServer):
             allow_reuse_address = daemon_threads = True
@@ -76,7 +85,9 @@ class Analyser:
         threading.Thread(target=self._server.serve_forever, args=(0.05,), daemon=True).start()
 
     def switch_off(self) -> None:
-        server, self._server = self._server, None
+        """Stop serving, and drop every connection."""
+        server = self._server
+        self._server = None
         if server is not None:
             server.shutdown()
             for peer in list(self._peers):
@@ -85,12 +96,15 @@ class Analyser:
             server.server_close()
 
     def execute(self, text: str) -> bytes:
+        """Carry out one SCPI command, and return its reply, which is empty if it has none."""
         command = text.strip().upper().lstrip(":")
         if command in ("*OPC?", "*WAI"):
-            time.sleep(max(self._ends_at - time.monotonic(), 0) * self.waits)
-            return b"1\n" * (command == "*OPC?")
+            if self.waits:
+                time.sleep(max(self._ends_at - time.monotonic(), 0))
+            return b"1\n" if command == "*OPC?" else b""
         if re.fullmatch(r"INIT\w*(:IMM\w*)?|TRIG\w*:SING\w*|\*TRG", command):
-            self._last, self._next = self._shown(), self._gains()
+            self._last = self._shown()
+            self._next = self._gains()
             self._ends_at = time.monotonic() + self.sweep_s
         elif re.fullmatch(
             r"CALC\w*:MARK\w*:Y\?|CALC\w*:DATA\? [SF]DATA|TRAC\w*(:DATA)?\?.*", command
@@ -103,9 +117,9 @@ class Analyser:
         elif re.fullmatch(r"SENS\w*:(FREQ\w*:DATA|X)\?", command):
             return ",".join(map(str, self._frequencies_hz)).encode() + b"\n"
         elif command.startswith("FORM") and "BORD" in command:
-            self._order = "<" if "SWAP" in command else ">"
+            self._byte_order = "<" if "SWAP" in command else ">"
         elif command.startswith("FORM"):
-            self._size = 0 if "ASC" in command else 8 if "64" in command else 4
+            self._float_bytes = _float_bytes_of(command)
         elif command == "*RST":
             self._preset()
         elif command == "*CLS":
@@ -118,7 +132,8 @@ class Analyser:
         return self._next if time.monotonic() >= self._ends_at else self._last
 
     def _measurement(self, query: str) -> bytes:
-        if (gains := self._shown()) is None:
+        gains = self._shown()
+        if gains is None:
             return NO_VALUE
         power = np.mean(np.abs(gains) ** 2) + 1e-28
         if "MARK" in query:
@@ -131,7 +146,13 @@ class Analyser:
             parts = (20 * np.log10(np.abs(gains)) + 0j).view(float)
         else:
             parts = self._tx_power_dbm + 20 * np.log10(np.abs(gains))
-        if not self._size:
+        if not self._float_bytes:
             return b",".join(b"%+.8E" % part for part in parts)
-        block = parts.astype(f"{self._order}f{self._size}").tobytes()
+        block = parts.astype(f"{self._byte_order}f{self._float_bytes}").tobytes()
         return b"#%d%d%b" % (len(str(len(block))), len(block), block)
+
+
+def _float_bytes_of(format_command: str) -> int:
+    if "ASC" in format_command:
+        return 0
+    return 8 if "64" in format_command else 4

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,85 +22,121 @@ from sim_hardware.world.radio import Radio
 from sim_hardware.world.room import CARRIER_HZ, Furnishing
 from sim_hardware.world.scenario import complex_normal
 
-FIRST_RNTI, STRANGER_RNTI, STRANGER_DBM = 0x4601, 0xBEEF, -35.0
+FIRST_RNTI = 0x4601  # of the first device, unless the config names one
+# A UE that is none of the devices. A gNB reports it too, if the config picks its UEs by `where`.
+STRANGER_RNTI = 0xBEEF
+STRANGER_DBM = -35.0
+# As in a lab whose phones reach their target with a few dB to spare, whatever the pattern.
 SPARE_DB = 3.0
 
 
 def played(radio: AnyRadio) -> str | None:
-    """Return what the emulator would be for this entry."""
+    """Return the name of the instrument that stands in for a [[radios]] entry, or None."""
     if not isinstance(radio, StreamRadio):
         return "analyser and VNA" if isinstance(radio, ScpiRadio) else None
     if radio.scheme in ("udp", "ws") and "ue_list" in (radio.field or ""):
         return "srsRAN gNB"
     if radio.scheme == "file" and "RSRP" in (radio.match or ""):
         return "OAI gNB"
-    if radio.scheme == "serial" and (ask := (radio.ask or "").lower()).startswith(
-        ("at+qrsrp", "scan")
-    ):
-        return "Quectel modem" if ask.startswith("at") else "tinySA and NanoVNA"
+    if radio.scheme == "serial":
+        ask = (radio.ask or "").lower()
+        if ask.startswith("at+qrsrp"):
+            return "Quectel modem"
+        if ask.startswith("scan"):
+            return "tinySA and NanoVNA"
     return None
+
+
+class _Station(NamedTuple):
+    """An emulated gNB: the first entry that reads it, and the level of each UE by its RNTI."""
+
+    entry: StreamRadio
+    levels: dict[int, stacks.Level]
+
+
+class _Attachment(NamedTuple):
+    """A device that is a UE of a gNB."""
+
+    station: _Station
+    level: stacks.Level
 
 
 @dataclass(frozen=True)
 class Played:
-    """`places` says what stands where. `attached` has each device of a gNB, with all of its UEs."""
+    """The instruments that are being emulated."""
 
-    places: list[str]
-    attached: dict[int, tuple[dict[int, stacks.Level], stacks.Level]]
+    places: list[str]  # for each, a sentence that says where it is
+    attached: dict[int, _Attachment]  # by the device's index
 
     def attach(self, device: int, rnti: int | None) -> None:
         """Have the gNB report a device under that RNTI, or with None not at all."""
         if device not in self.attached:
             raise BadInput(f"device {device} is no UE of an emulated gNB")
-        levels, level = self.attached[device]
-        for old in [key for key, own in levels.items() if own == level]:
-            del levels[old]
-        levels.update({} if rnti is None else {rnti: level})
+        station, level = self.attached[device]
+        for old_rnti, reported in list(station.levels.items()):
+            if reported == level:
+                del station.levels[old_rnti]
+        if rnti is not None:
+            station.levels[rnti] = level
 
 
 @contextlib.contextmanager
 def instruments(
     config: Config, radio: Radio, seed: int = 0, power_control: float = 0.0
 ) -> Iterator[Played]:
-    """Each has what antenna 1 has of its device."""
-    stations: dict[str, tuple[StreamRadio, dict[int, stacks.Level]]] = {}
-    attached: dict[int, tuple[dict[int, stacks.Level], stacks.Level]] = {}
-    # As in a lab whose phones reach their target with a few dB to spare, whatever the pattern.
+    """Serve an instrument for each [[radios]] entry. Entry k measures device k at antenna 1."""
+    stations: dict[str, _Station] = {}  # by their source, which entries may share
+    attached: dict[int, _Attachment] = {}
     target_db = float(radio.random_dbm().min()) - config.cell.noise_dbm - SPARE_DB
     uplink = stacks.Uplink(config.cell.noise_dbm, power_control, target_db)
     with contextlib.ExitStack() as stack:
         places = []
-        for index, own in enumerate(config.radios):
-            if not isinstance(own, ScpiRadio | StreamRadio) or (name := played(own)) is None:
+        for index, entry in enumerate(config.radios):
+            name = played(entry)
+            if name is None:
                 continue
             device = _Device(config, radio, index, seed + index)
-            places.append(f"{name} is at {own.resource if own.kind == 'scpi' else own.source}")
-            if isinstance(own, ScpiRadio):
-                analyser = _analyser(config, own, device, seed + index)
+            if isinstance(entry, ScpiRadio):
+                places.append(f"{name} is at {entry.resource}")
+                analyser = _analyser(config, entry, device, seed + index)
                 analyser.switch_on()
                 stack.callback(analyser.switch_off)
-            elif "gNB" in name:
-                rnti = own.where.get("rnti", FIRST_RNTI + index)
-                stranger = {STRANGER_RNTI: lambda _: STRANGER_DBM} if own.where else {}
-                levels = stations.setdefault(own.source, (own, stranger))[1]
-                levels[int(rnti, 16) if isinstance(rnti, str) else int(rnti)] = device.level
-                attached[index] = (levels, device.level)
+                continue
+            assert isinstance(entry, StreamRadio)
+            places.append(f"{name} is at {entry.source}")
+            if "gNB" in name:
+                station = stations.setdefault(entry.source, _new_station(entry))
+                station.levels[_rnti_of(entry, index)] = device.level
+                attached[index] = _Attachment(station, device.level)
+            elif "Quectel" in name:
+                modem = shells.quectel(device.level, entry.period_s)
+                stack.enter_context(shells.serving(entry.source, modem))
             else:
-                shell = (
-                    shells.quectel(device.level, own.period_s)
-                    if "Quectel" in name
-                    else shells.scanner(device.level, device.noisy_gains)
-                )
-                stack.enter_context(shells.serving(own.source, shell))
-        for own, levels in stations.values():
-            stack.enter_context(_station(own, levels, uplink))
+                scanner = shells.scanner(device.level, device.noisy_gains)
+                stack.enter_context(shells.serving(entry.source, scanner))
+        for station in stations.values():
+            stack.enter_context(_reporting(station.entry, station.levels, uplink))
         yield Played(list(dict.fromkeys(places)), attached)
 
 
+def _new_station(entry: StreamRadio) -> _Station:
+    if entry.where:
+        return _Station(entry, {STRANGER_RNTI: lambda _: STRANGER_DBM})
+    return _Station(entry, {})
+
+
+def _rnti_of(entry: StreamRadio, index: int) -> int:
+    rnti = entry.where.get("rnti", FIRST_RNTI + index)
+    return int(rnti, 16) if isinstance(rnti, str) else int(rnti)
+
+
 class _Device:
+    """One device as an instrument sees it, with that instrument's noise."""
+
     def __init__(self, config: Config, radio: Radio, index: int, seed: int) -> None:
-        own_dbm, self.gains = radio.devices[index].tx_power_dbm, radio.instrument(index)
-        self.tx_power_dbm = config.cell.tx_power_dbm if own_dbm is None else own_dbm
+        self.gains = radio.instrument(index)
+        device_dbm = radio.devices[index].tx_power_dbm
+        self.tx_power_dbm = config.cell.tx_power_dbm if device_dbm is None else device_dbm
         self._generator = np.random.default_rng(seed)
 
     def level(self, over_s: float) -> float:
@@ -111,11 +148,11 @@ class _Device:
         return gains * (1 + TRACE_NOISE * complex_normal(self._generator, gains.shape))
 
 
-def _analyser(config: Config, own: ScpiRadio, device: _Device, seed: int) -> Analyser:
-    found = re.fullmatch(r"(?i)TCPIP\d*::([^:]+)::(\d{1,5})::SOCKET", own.resource)
+def _analyser(config: Config, entry: ScpiRadio, device: _Device, seed: int) -> Analyser:
+    found = re.fullmatch(r"(?i)TCPIP\d*::([^:]+)::(\d{1,5})::SOCKET", entry.resource)
     if found is None or not is_loopback(found[1]):
         raise BadInput(
-            f"the emulator cannot stand in for {own.resource}. "
+            f"the emulator cannot stand in for {entry.resource}. "
             'Use loopback, as in resource = "TCPIP::127.0.0.1::5025::SOCKET"'
         )
     points = len(device.gains())
@@ -126,16 +163,17 @@ def _analyser(config: Config, own: ScpiRadio, device: _Device, seed: int) -> Ana
     )
 
 
-def _station(
-    own: StreamRadio, levels: dict[int, stacks.Level], uplink: stacks.Uplink
+def _reporting(
+    entry: StreamRadio, levels: dict[int, stacks.Level], uplink: stacks.Uplink
 ) -> contextlib.AbstractContextManager[None]:
-    if own.scheme == "file":
-        path = Path(own.source.removeprefix("file:"))
+    """Return the context in which a gNB sends its reports where the entry expects them."""
+    if entry.scheme == "file":
+        path = Path(entry.source.removeprefix("file:"))
         if path.exists() and path.stat().st_size and stacks.OAI_MARK not in path.read_bytes():
             raise BadInput(f"{path} is not the emulator's, and would be overwritten")
-        return stacks.oai(path, levels, own.period_s or 1.28)
-    address = split_host(own.source.split("/")[2])
+        return stacks.oai(path, levels, entry.period_s or 1.28)
+    address = split_host(entry.source.split("/")[2])
     if not is_loopback(address[0]):
-        raise BadInput(f"the emulator cannot stand in for {own.source}: use loopback")
-    station = stacks.srsran_udp if own.scheme == "udp" else stacks.srsran_websocket
-    return station(address, levels, own.period_s or 1.0, uplink)
+        raise BadInput(f"the emulator cannot stand in for {entry.source}: use loopback")
+    station = stacks.srsran_udp if entry.scheme == "udp" else stacks.srsran_websocket
+    return station(address, levels, entry.period_s or 1.0, uplink)

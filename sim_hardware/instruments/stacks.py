@@ -17,8 +17,10 @@ from irsd.errors import lacking
 # A device's mean dBm at its top power, over so many of the last seconds.
 Level = Callable[[float], float]
 
-FULL_SCALE_DBM = -20.0
-NO_KEY_EVERY, NO_LIST_EVERY, NO_MEASUREMENT_EVERY = 13, 29, 17  # reports
+FULL_SCALE_DBM = -20.0  # the power at which srsRAN reports an RSRP of 0 dB
+NO_KEY_EVERY = 13  # reports: one has UEs without their uplink's keys
+NO_LIST_EVERY = 29  # reports: one lists no UE
+NO_MEASUREMENT_EVERY = 17  # reports: one of OAI's has a mean of no measurements
 OAI_MARK = b"irsd-sim: 0.000 us\n"  # among its timers, so that a real log is never overwritten
 OAI_WRITES_EVERY = 1 / 1.28  # of the time that its mean is reset after
 
@@ -36,6 +38,7 @@ class Uplink:
     target_snr_db: float = 10.0
 
     def report(self, top_dbm: float) -> dict[str, float]:
+        """Return srsRAN's keys for a UE that would be received at `top_dbm` at its top power."""
         headroom_db = self.compensation * (top_dbm - self.noise_dbm - self.target_snr_db)
         dbm = top_dbm - max(headroom_db, 0)
         return {
@@ -54,9 +57,10 @@ def _reported_headroom(headroom_db: float) -> int:
 
 @contextlib.contextmanager
 def running(work: Callable[[threading.Event], None]) -> Iterator[None]:
-    """Run it on a thread for the length of the block. It must end once its event is set."""
+    """Run `work` on a thread for the length of the block. It must end once its event is set."""
     over = threading.Event()
-    (thread := threading.Thread(target=work, args=(over,), daemon=True)).start()
+    thread = threading.Thread(target=work, args=(over,), daemon=True)
+    thread.start()
     try:
         yield
     finally:
@@ -67,6 +71,8 @@ def running(work: Callable[[threading.Event], None]) -> Iterator[None]:
 def _every(
     period_s: float, action: Callable[[int], None]
 ) -> contextlib.AbstractContextManager[None]:
+    """Call `action` with 1, 2, 3 and so on, at each multiple of the period, during the block."""
+
     def run(over: threading.Event) -> None:
         for number in itertools.count(1):
             if over.wait(period_s - time.monotonic() % period_s):
@@ -91,14 +97,20 @@ def _ue_list(
 def srsran_udp(
     address: tuple[str, int], levels: Mapping[int, Level], period_s: float, uplink: Uplink
 ) -> Iterator[None]:
-    """A report is indented, and may be cut into several datagrams."""
+    """Send srsRAN's JSON reports to a UDP port.
+
+    A report is indented, and may be cut into several datagrams.
+    """
 
     def report(number: int) -> None:
         listed = [{"ue_container": ue} for ue in _ue_list(levels, period_s, uplink, number)]
         body = {"timestamp": time.time(), "cell_metrics": {"average_latency": 9}}
-        data = json.dumps(body | ({"ue_list": listed} if listed else {}), indent=2).encode()
-        cut = len(data) // 2 if number % 3 == 0 else 0
-        for part in filter(None, (data[:cut], data[cut:])):
+        if listed:
+            body["ue_list"] = listed
+        data = json.dumps(body, indent=2).encode()
+        half = len(data) // 2
+        datagrams = [data[:half], data[half:]] if number % 3 == 0 else [data]
+        for part in datagrams:
             with contextlib.suppress(OSError):
                 sender.sendto(part, address)
 
@@ -110,7 +122,10 @@ def srsran_udp(
 def srsran_websocket(
     address: tuple[str, int], levels: Mapping[int, Level], period_s: float, uplink: Uplink
 ) -> Iterator[None]:
-    """Only subscribers get reports, among those of other layers."""
+    """Serve srsRAN's JSON reports on a WebSocket.
+
+    Only subscribers get reports, among those of other layers.
+    """
     try:
         from websockets.exceptions import ConnectionClosed
         from websockets.sync.server import ServerConnection, serve
@@ -124,12 +139,15 @@ def srsran_websocket(
                 is_known = "metrics_subscribe" in str(message)
                 reply = {"cmd": "metrics_subscribe"} if is_known else {"error": "unknown command"}
                 peer.send(json.dumps(reply | {"timestamp": time.time()}))
-                subscribers.update([peer] * is_known)
+                if is_known:
+                    subscribers.add(peer)
         subscribers.discard(peer)
 
     def report(number: int) -> None:
         listed = _ue_list(levels, period_s, uplink, number)
-        cell = {"cell_metrics": {"average_latency": 9}} | ({"ue_list": listed} if listed else {})
+        cell: dict[str, object] = {"cell_metrics": {"average_latency": 9}}
+        if listed:
+            cell["ue_list"] = listed
         for body in ({"du": {"du_high": {"mac": {"dl": [{"pci": 1}]}}}}, {"cells": [cell]}):
             for peer in list(subscribers):
                 with contextlib.suppress(ConnectionClosed):
@@ -144,20 +162,27 @@ def srsran_websocket(
 
 @contextlib.contextmanager
 def oai(path: Path, levels: Mapping[int, Level], period_s: float) -> Iterator[None]:
-    """The file is empty for a moment at each rewrite, and ends in an old report."""
+    """Rewrite OpenAirInterface's file of MAC statistics again and again.
+
+    The file is empty for a moment at each rewrite, and ends in an old report.
+    """
 
     def lines(number: int, rnti: int, level: Level) -> str:
         covered_s = time.monotonic() % period_s or period_s
-        count = int(1 + 15 * covered_s / period_s) * bool(number % NO_MEASUREMENT_EVERY)
-        mean = f", average RSRP {round(level(covered_s)) if count else 0} ({count} meas)"
-        mean = mean if count or number % 2 else ""  # newer versions leave it out
+        if number % NO_MEASUREMENT_EVERY:
+            count = int(1 + 15 * covered_s / period_s)
+            mean = f", average RSRP {round(level(covered_s))} ({count} meas)"
+        elif number % 2:
+            mean = ", average RSRP 0 (0 meas)"
+        else:
+            mean = ""  # newer versions leave it out
         return (
             f"UE RNTI {rnti:04x} CU-UE-ID 1 in-sync PH 28 dB PCMAX 24 dBm{mean}\n"
             f"UE {rnti:04x}: dlsch_rounds {997 * number}/12/1/0, dlsch_errors 0, BLER 0.01000\n"
         )
 
     def rewrite(number: int) -> None:
-        text = "".join(lines(number, *each) for each in list(levels.items()))
+        text = "".join(lines(number, rnti, level) for rnti, level in list(levels.items()))
         file.seek(0)
         file.truncate()
         time.sleep(period_s / 50)

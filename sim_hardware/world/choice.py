@@ -15,16 +15,20 @@ from sim_hardware.world.fading import Fading, Replay, Taps, World
 from sim_hardware.world.room import Furnishing
 from sim_hardware.world.scenario import Scenario
 
-TRACE_POINTS = 33
+TRACE_POINTS = 33  # subcarriers of a channel that an analyser takes traces of
 
 
 def has_traces(config: Config) -> bool:
     """Tell whether an analyser is asked for a trace, which needs a wideband channel."""
-    return any(r.kind == "scpi" and r.reply not in ("dbm", "watts") for r in config.radios)
+    return any(
+        radio.kind == "scpi" and radio.reply not in ("dbm", "watts") for radio in config.radios
+    )
 
 
 @dataclass(frozen=True)
 class Choice:
+    """The sizes of a channel for a config's panels. Each method builds one kind of world."""
+
     config: Config
     devices: int
     antennas: int
@@ -36,12 +40,15 @@ class Choice:
         check_shapes({"h_d": sizes, "cascade": (*sizes, self.config.elements)}, wideband=True)
 
     def of_file(self, path: Path, arrays: Sequence[str]) -> World:
-        world, elements = Replay.of_file(path, arrays), self.config.elements
+        """Return a world that replays the channels of a file."""
+        world = Replay.of_file(path, arrays)
+        elements = self.config.elements
         if world.at(0).elements != elements:
             raise BadInput(f"{path} has N={world.at(0).elements}, but the panels have {elements}")
         return world
 
     def fading(self, coherence_s: float, rician_k: float, taps: int) -> World:
+        """Return the paper's cell with fading. If it is wideband, each link has `taps` delays."""
         scenario = Scenario.sized(self.devices, self.antennas, self.config.elements)
         if self.subcarriers is None:
             return Fading(scenario, self.seed, coherence_s, rician_k)
@@ -49,9 +56,12 @@ class Choice:
         return Taps(drawn, self.subcarriers)
 
     def room(self, speed_m_per_s: float = 0.0, furnishing: Furnishing = Furnishing()) -> room.Room:
-        """A walker stays 3 m away. A panel with no pitch has half a wavelength."""
-        generator, cell = np.random.default_rng([self.seed, 1]), self.config.cell
-        carrier_hz = cell.carrier_hz or room.CARRIER_HZ
+        """Return a room with the devices at random places.
+
+        A walker stays 3 m away. A panel with no pitch has half a wavelength.
+        """
+        generator = np.random.default_rng([self.seed, 1])
+        carrier_hz = self.config.cell.carrier_hz or room.CARRIER_HZ
         places = [
             room.draw_device(generator, 3.0 if speed_m_per_s else None) for _ in range(self.devices)
         ]

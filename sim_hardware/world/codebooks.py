@@ -16,11 +16,9 @@ def beam_grid(
     """
     down, across = np.indices((panel.rows, panel.cols)).reshape(2, -1) * 1.0
     aspect = (panel.pitch_m[0] / panel.pitch_m[1]) ** 2 if panel.pitch_m else 1.0
-    bend, states, names = (
-        curvature * (aspect * (down - down.mean()) ** 2 + (across - across.mean()) ** 2),
-        [],
-        [],
-    )
+    bend = curvature * (aspect * (down - down.mean()) ** 2 + (across - across.mean()) ** 2)
+    states = []
+    names = []
     for row, col in np.ndindex(*slopes):
         phases = 2 * np.pi * ((row / slopes[0] - 0.5) * down + (col / slopes[1] - 0.5) * across)
         states.append(codebook.nearest(np.exp(-1j * (phases + bend + 0.1))))

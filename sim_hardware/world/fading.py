@@ -13,12 +13,14 @@ from irsd.files.channels.sources import Source
 from irsd.model.values import Complexes
 from sim_hardware.world.scenario import Scenario, complex_normal
 
-PATHS = 8
+PATHS = 8  # scattered paths in each entry of a link
 # Clarke's model: the coherence time is 0.423 over the largest Doppler shift.
 COHERENCE_CYCLES = 0.423
 
 
 class World(Protocol):
+    """The true channel, as it changes in time."""
+
     def at(self, time_s: float) -> Channel:
         """Return the true channel at that time."""
 
@@ -27,9 +29,10 @@ class World(Protocol):
 
 
 class Fading:
-    """Each entry is a sum of Doppler-shifted paths, plus a fixed line of sight if Rician.
+    """A narrowband channel that fades by Clarke's model.
 
-    `rician_k` is the power ratio of the two, on the links to and from the surface.
+    Each entry is a sum of Doppler-shifted paths, plus a fixed line of sight if Rician. `rician_k`
+    is the power ratio of the two, on the links to and from the surface.
     """
 
     def __init__(
@@ -56,8 +59,8 @@ class Fading:
     def at(self, time_s: float) -> Channel:
         return self._still or Channel.from_arrays(
             {
-                name: fixed + (paths * np.exp(1j * time_s * speeds)).sum(axis=-1)
-                for name, (fixed, paths, speeds) in self._links.items()
+                name: fixed + (paths * np.exp(1j * time_s * doppler_rad_per_s)).sum(axis=-1)
+                for name, (fixed, paths, doppler_rad_per_s) in self._links.items()
             }
         )
 
@@ -104,7 +107,10 @@ class Replay:
 
     @classmethod
     def of_file(cls, path: Path, arrays: Sequence[str]) -> "Replay":
-        return cls([each.channel for each in Source(path, arrays).estimates(Cell(), Device())])
+        """Return a replay of the channels that a file holds."""
+        return cls(
+            [estimate.channel for estimate in Source(path, arrays).estimates(Cell(), Device())]
+        )
 
     def at(self, time_s: float) -> Channel:
         return self._channels[self._index % len(self._channels)]

@@ -12,36 +12,37 @@ from irsd.model.latency import received_dbm
 from irsd.model.values import Complexes, Floats
 from sim_hardware.world.scenario import Wander, complex_normal
 
-POWER_NOISE_DB = 0.3
+POWER_NOISE_DB = 0.3  # the standard deviation of a good meter's readings
 MAX_SLOPE_RAD = 0.5  # of a packet's own delay, from one subcarrier to the next
-GAIN_WANDER_S = 5.0
+GAIN_WANDER_S = 5.0  # after about this long, a receiver's gain has drifted
 
 
 @dataclass(frozen=True)
 class Flaws:
-    """`floor_db` and `ceiling_db` are over what a random pattern reflects.
+    """How a meter's readings differ from the truth.
 
-    `keeps` is the share that a running average keeps of its last value. A meter with `period_s`
-    repeats its last report until the next is due, and one with `reading_s` makes its caller wait.
     Noise, floor, ceiling and rounding are those of powers: H has the cell's noise.
     """
 
     noise_db: float = POWER_NOISE_DB
-    step_db: float = 1.0
-    floor_db: float | None = None
-    ceiling_db: float | None = None
-    late_readings: int = 0
-    late_s: float = 0.0
-    keeps: float = 0.0
-    averages_watts: bool = False
-    averages_noise: bool = False
-    wander_db: float = 0.0
-    period_s: float = 0.0
-    reading_s: float = 0.0
+    step_db: float = 1.0  # readings are rounded to this
+    floor_db: float | None = None  # its noise floor, over what a random pattern reflects
+    ceiling_db: float | None = None  # where it clips, over the same
+    late_readings: int = 0  # it reports what it measured so many readings ago
+    late_s: float = 0.0  # or so long ago
+    keeps: float = 0.0  # the share of its last value that a running average keeps
+    averages_watts: bool = False  # rather than dB
+    averages_noise: bool = False  # else the noise is added after the average
+    wander_db: float = 0.0  # the RMS drift of its gain
+    period_s: float = 0.0  # it repeats its last report until the next is due
+    reading_s: float = 0.0  # it makes its caller wait so long
 
 
 class EmulatedMeter:
-    """`random_dbm` [K] is what a random pattern reflects."""
+    """Turns the true channel into readings with these flaws: powers [K], or H.
+
+    `random_dbm` [K] is what a random pattern reflects.
+    """
 
     def __init__(
         self,
@@ -52,15 +53,22 @@ class EmulatedMeter:
         random_dbm: Floats | float = 0.0,
         pilots: float = 1,
     ) -> None:
-        self.flaws, self._mode, self._cell, self._random_dbm = flaws, mode, cell, random_dbm
-        self._generator, self._pilots = generator, pilots
+        self.flaws = flaws
+        self._mode = mode
+        self._cell = cell
+        self._random_dbm = random_dbm
+        self._generator = generator
+        self._pilots = pilots
         self._wander = Wander(generator, GAIN_WANDER_S) if flaws.wander_db else None
         self._waiting: deque[Complexes | Floats] = deque()
         self._average: Complexes | Floats | None = None
         self._report: tuple[float, Complexes | Floats] | None = None
 
     def read(self, now_s: float, truth: Callable[[float], Complexes]) -> Complexes | Floats:
-        """`truth` gives H [M, K] or [F, M, K] at a time, under the pattern that was on then."""
+        """Return the reading at a time.
+
+        `truth` gives H [M, K] or [F, M, K] at a time, under the pattern that was on then.
+        """
         flaws = self.flaws
         if flaws.period_s:
             now_s = now_s // flaws.period_s * flaws.period_s
@@ -100,7 +108,10 @@ class EmulatedMeter:
         return np.round(power_dbm / flaws.step_db) * flaws.step_db
 
     def _matrix(self, combined: Complexes) -> Complexes:
-        """Packets cannot be averaged, so only their level is."""
+        """Return a noisy H. Unless it is coherent, each device's has a random phase and delay.
+
+        Such packets cannot be averaged, so only their level is.
+        """
         generator = self._generator
         noise = complex_normal(generator, combined.shape) / snr_scale(self._cell)
         reading: Complexes = combined + noise / self._pilots**0.5

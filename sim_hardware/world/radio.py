@@ -13,24 +13,28 @@ from irsd.model.cell import Tasks, snr_scale
 from irsd.model.latency import allocate, device_latency, received_dbm
 from irsd.model.link import achieved_nats, rates_of
 from irsd.model.values import Complexes, Floats, Ints
-from irsd.wire.header import Json
+from irsd.wire.messages import DecisionMessage
 from sim_hardware.boards.surface import EmulatedSurface
 from sim_hardware.world.fading import World
 from sim_hardware.world.meter import EmulatedMeter, Flaws
 from sim_hardware.world.scenario import complex_normal
 from sim_hardware.world.truth import random_dbm
 
-SAMPLES = 6  # of a mean over time
-STILL_FOR_S = 0.02  # that `true_dbm` takes the channel to be
+SAMPLES = 6  # moments that stand for a span of time, in a mean over it
+STILL_FOR_S = 0.02  # `true_dbm` takes the channel to be constant for this long
 
 
 class Gains(Protocol):
+    """Returns a device's complex gains [F] now, or their RMS over the last `over_s`."""
+
     def __call__(self, over_s: float = 0.0) -> Complexes: ...
 
 
 @dataclass(frozen=True)
 class Measurement:
-    decision: Json
+    """A decision, and the weighted latency on the true channel with and without the surface."""
+
+    decision: DecisionMessage
     latency_s: float
     no_irs_latency_s: float
 
@@ -52,7 +56,10 @@ def achieved_latency_s(
 
 
 class Radio:
-    """`error_db` is the power of the estimation error, over that of the channel."""
+    """The access point's receiver: it sees a world through what the emulated boards reflect.
+
+    `error_db` is the power of the estimation error, over that of the channel.
+    """
 
     def __init__(
         self,
@@ -64,7 +71,8 @@ class Radio:
         pilots: int = 16,
     ) -> None:
         self.devices = devices
-        self._world, self._surface = world, surface
+        self._world = world
+        self._surface = surface
         self._cell = surface.config.defaults.cell
         self._tasks = Tasks.of(devices, world.at(0).devices)
         self._generator = np.random.default_rng(seed)
@@ -103,11 +111,10 @@ class Radio:
             time.sleep(flaws.reading_s)
             now_s = self.now_s()
             values = meter.read(now_s, lambda time_s: self._combined(time_s, over_s)[..., :1, :])
-            gains = np.array(
-                (values if is_vector else self._combined(now_s))[..., 0, device], ndmin=1
-            )
             if is_vector:
-                return gains + 0j
+                return np.array(values[..., 0, device], ndmin=1) + 0j
+            # The true gains, scaled to the power that the meter read.
+            gains = np.array(self._combined(now_s)[..., 0, device], ndmin=1)
             size = 10 ** ((values[device].real - self._cell.tx_power_dbm) / 20)
             return np.asarray(gains * size / (np.mean(np.abs(gains) ** 2) ** 0.5 + 1e-300))
 
@@ -118,13 +125,11 @@ class Radio:
 
     def true_dbm(self) -> Floats:
         """Return each device's power [K] now. It is quick enough to ask in every slot."""
-        states, moment = self._surface.states(), self.now_s() // STILL_FOR_S
-        if self._truth is None or self._truth[0] != (moment, states.tobytes()):
+        states = self._surface.states()
+        key = (self.now_s() // STILL_FOR_S, states.tobytes())
+        if self._truth is None or self._truth[0] != key:
             combined = self.channel().combined(self._surface.reflection_of(states))
-            self._truth = (
-                (moment, states.tobytes()),
-                received_dbm(combined, self._cell, self._tasks),
-            )
+            self._truth = (key, received_dbm(combined, self._cell, self._tasks))
         return self._truth[1]
 
     def random_dbm(self) -> Floats:
@@ -132,24 +137,33 @@ class Radio:
         return random_dbm(self._world.at(0), self._cell)
 
     def _combined(self, time_s: float, over_s: float = 0.0) -> Complexes:
-        """Over a span of time, the sizes are the RMS under all the patterns that were on."""
-        channel, surface = self._world.at(max(time_s, 0)), self._surface
-        moments = self._began + time_s - np.linspace(0, over_s, SAMPLES if over_s else 1)
-        each = [channel.combined(surface.reflection_of(surface.states(at))) for at in moments]
-        return np.asarray(np.mean(np.abs(each) ** 2, axis=0) ** 0.5 + 0j) if over_s else each[0]
+        """Return H at a time, under the pattern that was on then.
 
-    def measure(self, decision: Json, estimated_h_d: Complexes | None = None) -> Measurement:
-        channel, tasks, cell = self.channel(), self._tasks, self._cell
+        With `over_s`, return its RMS size under the patterns of so many seconds before.
+        """
+        channel = self._world.at(max(time_s, 0))
+        surface = self._surface
+        moments = self._began + time_s - np.linspace(0, over_s, SAMPLES if over_s else 1)
+        samples = [channel.combined(surface.reflection_of(surface.states(at))) for at in moments]
+        if not over_s:
+            return samples[0]
+        return np.asarray(np.mean(np.abs(samples) ** 2, axis=0) ** 0.5 + 0j)
+
+    def measure(
+        self, decision: DecisionMessage, estimated_h_d: Complexes | None = None
+    ) -> Measurement:
+        """Return what a decision achieves now. Give `estimated_h_d` if it was for an estimate."""
+        channel = self.channel()
+        tasks = self._tasks
+        cell = self._cell
         combined = self._combined(self.now_s())
         if estimated_h_d is None:
             # After sounding a radio has H itself, and derives its own detector from that.
             latencies = (allocate(h, tasks, cell).latency_s for h in (combined, channel.h_d))
             return Measurement(decision, *latencies)
         detector = np.array(decision["detector"]["re"]) + 1j * np.array(decision["detector"]["im"])
-        offload_bits, edge_hz = (
-            np.array([device[key] for device in decision["devices"]])
-            for key in ("offload_bits", "edge_hz")
-        )
+        offload_bits = np.array([device["offload_bits"] for device in decision["devices"]])
+        edge_hz = np.array([device["edge_hz"] for device in decision["devices"]])
         bare = allocate(estimated_h_d, tasks, cell)
         return Measurement(
             decision,
@@ -160,17 +174,23 @@ class Radio:
         )
 
     def now_s(self) -> float:
+        """Return the world's time: the seconds since this radio was made."""
         return time.monotonic() - self._began
 
     def channel(self) -> Channel:
+        """Return the true channel now."""
         return self._world.at(self.now_s())
 
     def _with_error(self, channel: Channel) -> Channel:
+        """Add Gaussian estimation error, in proportion to each device's RMS gain."""
         if self._error_db is None:
             return channel
         noisy = {}
-        for name, array, devices in (("h_d", channel.h_d, -1), ("cascade", channel.cascade, -2)):
-            others = tuple(axis for axis in range(-array.ndim, 0) if axis != devices)
+        for name, array, device_axis in (
+            ("h_d", channel.h_d, -1),
+            ("cascade", channel.cascade, -2),
+        ):
+            others = tuple(axis for axis in range(-array.ndim, 0) if axis != device_axis)
             size = np.sqrt(np.mean(np.abs(array) ** 2, axis=others, keepdims=True))
             error = complex_normal(self._generator, array.shape) * 10 ** (self._error_db / 20)
             noisy[name] = array + size * error

@@ -7,6 +7,7 @@ import numpy as np
 from irsd import Channel, Device
 from irsd.model.values import Complexes, Floats
 
+# The paper's places in the plane, and its path loss at the reference distance.
 ACCESS_POINT_M = np.array([0.0, 0.0])
 SURFACE_M = np.array([300.0, 0.0])
 LOSS_AT_ONE_METRE_DB = 30.0
@@ -27,10 +28,11 @@ def path_gain(distance_m: Floats, exponent: float) -> Floats:
 
 @dataclass(frozen=True)
 class Scenario:
-    """Devices stand 10 m off the line from the access point to the surface.
+    """The sizes and the geometry of a cell, from which channels and tasks are drawn.
 
-    `distances_m` is how far along it: one value for all, or one a device. With
-    `spread_m`, each is drawn from the disc of that radius around its place.
+    Devices stand 10 m off the line from the access point to the surface. `distances_m` is how far
+    along it: one value for all, or one a device. With `spread_m`, each is drawn from the disc of
+    that radius around its place.
     """
 
     devices: int = 5
@@ -43,7 +45,7 @@ class Scenario:
 
     @classmethod
     def sized(cls, devices: int, antennas: int, elements: int) -> "Scenario":
-        """One or two devices stand at (280, 10) m; more are spread 10 m around it."""
+        """Return a cell with one or two devices at (280, 10) m, or more within 10 m of there."""
         return cls(devices, antennas, elements, spread_m=10.0 if devices > 2 else 0.0)
 
     def mean_gains(self, generator: np.random.Generator) -> dict[str, Floats]:
@@ -70,6 +72,7 @@ class Scenario:
         )
 
     def draw_devices(self, generator: np.random.Generator) -> list[Device]:
+        """Draw each device's task and processor speed."""
         return [
             Device(
                 task_bits=int(generator.integers(250_000, 350_001)),
@@ -81,7 +84,7 @@ class Scenario:
         ]
 
     def draw(self, *seed: int) -> tuple[Channel, list[Device]]:
-        """Draw the tasks first, so that a sweep over a size keeps them."""
+        """Draw a channel and devices. The devices come first, so a sweep over a size keeps them."""
         generator = np.random.default_rng(seed)
         devices = self.draw_devices(generator)
         return self.draw_channel(generator), devices
@@ -95,7 +98,9 @@ class Wander:
         self._starts = np.exp(2j * np.pi * generator.random(paths)) / paths**0.5
 
     def at(self, time_s: float) -> complex:
+        """Return the value at a time."""
         return complex(self._starts @ np.exp(1j * self._rates * time_s))
 
     def real_at(self, time_s: float) -> float:
+        """Return its real part, scaled to an RMS of 1."""
         return float(2**0.5 * self.at(time_s).real)

@@ -20,14 +20,17 @@ from sim_hardware.world.radio import Radio
 
 @dataclass(frozen=True)
 class Table:
-    """`power_dbm` [P, C] is of each pattern in each scene, such as at each angle of a turntable."""
+    """The measured power of each stored pattern in each scene, such as a turntable's angles.
+
+    `power_dbm` is [P, C], for P patterns and C scenes.
+    """
 
     stored: StoredPatterns
     power_dbm: Floats
 
     @classmethod
     def of_file(cls, path: Path, stored: StoredPatterns | None = None) -> "Table":
-        """A file with no `states` is of the `stored` patterns, in their order."""
+        """Read a table. A file with no `states` is of the `stored` patterns, in their order."""
         with open_arrays(path) as arrays:
             if "power_dbm" not in arrays or ("states" not in arrays and stored is None):
                 raise BadInput(
@@ -61,16 +64,17 @@ class Table:
         return lambda time_s: order[(first + int(max(time_s, 0) / step_s)) % len(order)]
 
     def read(self, states: Ints, scene: int) -> float:
-        """Return NaN for a pattern that was never measured."""
+        """Return a pattern's power in dBm, or NaN if it was never measured."""
         place = self.stored.place(states)
         return np.nan if place is None else float(self.power_dbm[place, scene])
 
     def loss_db(self, states: Ints, scene: int) -> float:
+        """Return how much weaker a pattern is than the scene's best."""
         return float(np.nanmax(self.power_dbm[:, scene]) - self.read(states, scene))
 
 
 class TableRadio(Radio):
-    """It reads the table under what the boards have latched, in the scene that a time gives.
+    """A radio that looks up what the boards have latched, in the scene that a time gives.
 
     The table has a real meter's noise already, so only a bench other than the ideal adds flaws.
     """
@@ -82,11 +86,15 @@ class TableRadio(Radio):
         scene_at: Callable[[float], int],
         seed: int = 0,
     ) -> None:
-        config, self._table, self._scene_at = surface.config, table, scene_at
-        if (width := table.stored.states.shape[1]) != config.elements:
+        self._table = table
+        self._scene_at = scene_at
+        config = surface.config
+        width = table.stored.states.shape[1]
+        if width != config.elements:
             raise BadInput(f"the table has {width} elements, but the panels have {config.elements}")
         if config.sounding is None or config.sounding.mode != "power":
             raise BadInput('a table has powers, so it needs mode = "power" in [sounding]')
+        # A radio needs a world. This one only sets the level that the meter's flaws refer to.
         usual = amplitudes(np.nanmedian(table.power_dbm).reshape(1, 1), config.defaults.cell)
         world = Replay([Channel(usual, np.full((1, 1, width), usual / width**0.5))])
         super().__init__(world, surface, [config.defaults.device], seed)

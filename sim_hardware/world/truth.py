@@ -9,7 +9,8 @@ from irsd.model.codebook import state_table
 from irsd.model.latency import received_dbm
 from irsd.model.values import Complexes, Floats, Ints
 
-BEAMS = np.exp(2j * np.pi * np.arange(32) / 32)
+# The common phases at which a beam is tried. Each rounds to the board's states in another way.
+COMMON_PHASES = np.exp(2j * np.pi * np.arange(32) / 32)
 
 
 def best_gain(channel: Channel, codebook: Codebook, reflect: Callable[[Ints], Complexes]) -> float:
@@ -25,7 +26,7 @@ def best_gain(channel: Channel, codebook: Codebook, reflect: Callable[[Ints], Co
 
 def ideal_beams(cascade: Complexes, codebook: Codebook) -> Ints:
     """Return the states [32, N] that line a cascade [N] up, at each of so many common phases."""
-    turned = state_table(codebook) * (BEAMS[:, None] * cascade)[..., None]
+    turned = state_table(codebook) * (COMMON_PHASES[:, None] * cascade)[..., None]
     return np.asarray(turned.real.argmax(axis=-1))
 
 
