@@ -21,9 +21,9 @@ MARGIN = 1.02
 # A frame gains nothing by being sooner than this share of its deadline. So the surface is not
 # turned for each frame while all are on time anyway.
 SAFE_SHARE_OF_DEADLINE = 0.8
-# A frame that is on the air for fewer round trips than this gains nothing by turns, whatever
-# the rates seem to be. Each turn would leave the link idle for a round trip, and move the surface.
-SHORT_FRAME_ROUND_TRIPS = 2
+# Frames up to this size get no turns, whatever the rates seem to be. At LTE's 9 Mbit/s, one is on
+# the air for two round trips, and each turn leaves the link idle for one.
+SMALL_FRAME_BYTES = 2**16
 
 
 class Auto:
@@ -55,14 +55,14 @@ class Auto:
         served = len({request.device for request in requests})
         if served == 1:
             return 0.0  # it has its own beam anyway, and need not ask
+        if all(map(_is_small_frame, requests)):
+            return 0.0
         own_rates = []
         common_rates = []
         for request in requests:
             alone, common = self.rates.of(request.device, served, request.rate_bps / 8, now)
             own_rates.append(alone)
             common_rates.append(common)
-        if all(map(_is_short_frame, requests, own_rates)):
-            return 0.0
 
         in_turns = _costs_s(requests, replay_in_turns(requests, own_rates))
         together = _costs_s(requests, replay_together(requests, common_rates))
@@ -76,10 +76,9 @@ class Auto:
         return math.exp(log_gain)
 
 
-def _is_short_frame(request: LinkRequest, rate: float) -> bool:
-    airtime_s = request.size / request.items / rate
+def _is_small_frame(request: LinkRequest) -> bool:
     has_deadline = request.deadline < math.inf
-    return has_deadline and airtime_s < SHORT_FRAME_ROUND_TRIPS * request.round_trip_s
+    return has_deadline and request.size / request.items <= SMALL_FRAME_BYTES
 
 
 def _places_by_size(requests: list[LinkRequest]) -> list[list[int]]:

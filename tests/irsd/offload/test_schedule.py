@@ -162,7 +162,7 @@ def test_auto_takes_turns_only_where_they_pay(devices, size, apart_s, deadline_s
 
 
 @pytest.mark.parametrize(("deadline_s", "is_open"), [(0.2, True), (math.inf, False)])
-def test_short_frames_get_no_turns_though_the_common_rate_was_measured_low(deadline_s, is_open):
+def test_small_frames_get_no_turns_though_the_common_rate_was_measured_low(deadline_s, is_open):
     auto = Schedule("auto")
     for device in "abc":
         auto._auto.rates.add(device, True, int(RATE), 1.0, 0.0)
