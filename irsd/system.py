@@ -67,7 +67,8 @@ def _boot_time() -> float:
 # Seconds that never run backwards, and that go on while the machine is suspended where the system
 # has such a clock. Linux's usual one stands still then.
 _BOOT_CLOCK: int = getattr(time, "CLOCK_BOOTTIME", -1)
-clock: Callable[[], float] = time.perf_counter if _BOOT_CLOCK < 0 else _boot_time
+_HAS_BOOT_CLOCK = _BOOT_CLOCK >= 0 and hasattr(time, "clock_gettime")
+clock: Callable[[], float] = _boot_time if _HAS_BOOT_CLOCK else time.perf_counter
 
 
 def usable_cores() -> int:

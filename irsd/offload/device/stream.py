@@ -210,10 +210,10 @@ class Stream(Job):
                 continue
             item = frame.item
             on_device_at = math.inf
-            if self._may_compute(frame, outlook):
+            if self._may_compute(frame, outlook, now):
                 on_device_at = device_free_at + self.speeds.device.seconds(1, len(item.payload))
             on_edge_at = math.inf
-            if self._may_send(frame, outlook):
+            if self._may_send(frame, outlook, now):
                 edge_s = outlook.finish_s(len(plan.for_edge) + 1, planned_size + len(item.payload))
                 on_edge_at = now + SENDING_COSTS_S + edge_s
 
@@ -230,39 +230,42 @@ class Stream(Job):
                 plan.for_edge.append(frame)
                 planned_size += len(item.payload)
 
-    def _may_compute(self, frame: Frame, outlook: Outlook) -> bool:
+    def _may_compute(self, frame: Frame, outlook: Outlook, now: float) -> bool:
         if not self.has_function or frame.item.device_began_at is not None:
             return False
-        if self._fixed_side(frame, outlook) and not frame.item.edge_failures:
+        if self._fixed_side(frame, outlook, now) and not frame.item.edge_failures:
             return not (outlook.is_usable or outlook.is_awaited)
         return True
 
-    def _may_send(self, frame: Frame, outlook: Outlook) -> bool:
+    def _may_send(self, frame: Frame, outlook: Outlook, now: float) -> bool:
         if not outlook.is_usable or frame.item.edge_due_at is not None:
             return False
         if frame.item.edge_failures and self.has_function:
             return False
-        is_for_edge = self._fixed_side(frame, outlook)
+        is_for_edge = self._fixed_side(frame, outlook, now)
         if is_for_edge is None:
             return not outlook.is_failing
         return is_for_edge
 
-    def _fixed_side(self, frame: Frame, outlook: Outlook) -> bool | None:
+    def _fixed_side(self, frame: Frame, outlook: Outlook, now: float) -> bool | None:
         """Return `is_for_edge`, which does not hold a frame to a server that is failing."""
-        if outlook.is_failing and self._may_fall_back(frame):
+        if outlook.is_failing and self._may_fall_back(frame, now):
             return None
         return frame.is_for_edge
 
-    def _may_fall_back(self, frame: Frame) -> bool:
-        """With no deadline, a frame of the server's share can wait for a stall to pass."""
-        return bool(frame.is_for_edge) and self.has_function and self.deadline_s is not None
+    def _may_fall_back(self, frame: Frame, now: float) -> bool:
+        """A frame of the server's share waits out a stall for half the time that it can spare."""
+        if not (frame.is_for_edge and self.has_function):
+            return False
+        local_s = self.speeds.device.seconds(1, len(frame.item.payload))
+        return now > (frame.taken_at + frame.deadline_at - local_s) / 2
 
     def _needs_side(self, frame: Frame, now: float) -> bool:
         """Tell whether a frame is with no side, or only with one that is overdue."""
         item = frame.item
         if frame.where is not None:
             return False
-        if frame.is_for_edge is not None and not self._may_fall_back(frame):
+        if frame.is_for_edge is not None and not self._may_fall_back(frame, now):
             return item.device_due_at is None and item.edge_due_at is None
         if item.device_due_at is not None and now <= item.device_due_at:
             return False

@@ -27,7 +27,7 @@ REPEATS = 5  # of a timing, of which the median counts
 CSI_SNR_DB = 20.0  # of a packet under a random pattern
 
 
-class _Null(NamedTuple):
+class Null(NamedTuple):
     """How well one device is served while another is suppressed."""
 
     served_loss_db: float  # under its best pattern
@@ -119,7 +119,7 @@ def _csi_gain_kept(link: Channel, seed: int) -> float:
     return float((found_mw - no_irs_mw) / (best_mw - no_irs_mw))
 
 
-def _null(seed: Sequence[int]) -> _Null:
+def null_db(seed: Sequence[int]) -> Null:
     channel = draw_room(seed, devices=2).at(0)
     devices = [Device(), Device(suppress=True)]
     stand = Stand(lambda _: channel, seed[-1], cell=Cell(), devices=devices, objective="power")
@@ -127,7 +127,7 @@ def _null(seed: Sequence[int]) -> _Null:
     random_patterns = np.random.default_rng(0).integers(2, size=(200, channel.elements))
     random_mw = np.mean([10 ** (stand.gains_db(states)[1] / 10) for states in random_patterns])
     depth_db = 10 * np.log10(random_mw) - stand.gains_db(found)[1]
-    return _Null(stand.loss_db(found), float(depth_db))
+    return Null(stand.loss_db(found), float(depth_db))
 
 
 def gap_to_exhaustive(objective: str, suppress: bool, seed: int) -> float:
