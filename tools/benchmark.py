@@ -36,7 +36,7 @@ POLL_S = 0.2
 # So much of the end of a failed job's standard error is shown.
 ERROR_CHARACTERS = 2000
 # The README shows the first rows of the summary.
-HEADLINE_ROWS = 5
+HEADLINE_ROWS = 6
 
 
 # Running the jobs
@@ -214,6 +214,8 @@ def summary(tables):
         time_ms, percent = map(float, re.findall(r"[\d.]+", cell))
         return f"{time_ms:.1f} ms, and {percent:.1f}% above"
 
+    cameras = row("frames", cameras="free", way="irsd", surface="auto")
+    bare = row("frames", cameras="free", way="bare ZeroMQ", surface="random")
     steered = row("saving", surface="steered")
     unsteered = row("saving", surface="random")
     saving = unsteered["steering saves (95% interval)"].split()[0]
@@ -227,6 +229,11 @@ def summary(tables):
 
     # What was measured, irsd's figure, and the figure for comparison.
     lines = [
+        (
+            "Three cameras at 7 frames a second: the frames that meet a deadline of 200 ms",
+            f"**{cameras['on time']}**",
+            f"{bare['on time']} for bare ZeroMQ if nobody steers the surface",
+        ),
         (
             "Three devices offload real tasks: the mean time of a task",
             f"{steered['mean_latency_s']:.2f} s, which is **{saving} sooner**",
