@@ -4,7 +4,7 @@ import multiprocessing
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
-from multiprocessing.synchronize import Event
+from multiprocessing.connection import Connection
 from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
@@ -62,17 +62,16 @@ def in_another_process(
     So an emulated board or browser does not compete with the timed code for the interpreter.
     """
     context = multiprocessing.get_context("spawn")
-    ready = context.Event()
-    done = context.Event()
-    process = context.Process(
-        target=_keep_open, args=(manager, arguments, ready, done), daemon=True
-    )
-    process.start()
+    # Not an Event: setting one blocks for ever, if a process was killed while it waited for it.
+    ours, theirs = context.Pipe()
+    process = context.Process(target=_keep_open, args=(manager, arguments, theirs), daemon=True)
+    with theirs:
+        process.start()
     try:
-        ready.wait(START_S)
+        ours.poll(START_S)
         yield
     finally:
-        done.set()
+        ours.close()
         process.join()
     if process.exitcode:
         raise OSError(f"{manager.__name__} failed in its process")
@@ -81,9 +80,8 @@ def in_another_process(
 def _keep_open(
     manager: Callable[..., AbstractContextManager[None]],
     arguments: tuple[object, ...],
-    ready: Event,
-    done: Event,
+    parent: Connection,
 ) -> None:
     with manager(*arguments):
-        ready.set()
-        done.wait()
+        parent.send_bytes(b"ready")
+        parent.poll(None)  # until the parent closes its end

@@ -1,5 +1,7 @@
+import contextlib
 import csv
 import json
+import multiprocessing
 from types import SimpleNamespace
 
 import numpy as np
@@ -12,6 +14,7 @@ from sim_hardware.studies.bench.loop import time_loop
 from sim_hardware.studies.bench.peers import SmoothLatency
 from sim_hardware.studies.bench.stand import Stand, draw_room
 from sim_hardware.studies.paper.sweeps import SWEEPS, sweep_figure
+from sim_hardware.studies.parallel import in_another_process
 from sim_hardware.world.scenario import Scenario, complex_normal
 from tests.support import reference
 from tests.support.machine import sim_cli
@@ -126,3 +129,14 @@ def test_the_soak_takes_no_large_fit_for_a_leak():
     mebibytes = [218, 218, 219, 219, 219, 219, 389, 321, 321, 321]
     samples = [{"resident_bytes": size << 20, "descriptors": 0, "threads": 0} for size in mebibytes]
     assert soak.is_flat(samples, soak.MAX_PROBING_GROWTH_BYTES)
+
+
+def test_a_block_ends_though_its_other_process_was_killed():
+    before = set(multiprocessing.active_children())
+    block = in_another_process(contextlib.nullcontext)
+    block.__enter__()
+    [child] = set(multiprocessing.active_children()) - before
+    child.kill()
+    child.join()
+    with pytest.raises(OSError, match="failed in its process"):
+        block.__exit__(None, None, None)

@@ -78,7 +78,7 @@ def objectives(
     if file_links:
         yield _csi_row("file", file_links[:count], pool)
 
-    nulls = pool.map("nulls", _null, [((seed, 9, draw),) for draw in range(count)])
+    nulls = pool.map("nulls", null_db, [((seed, 9, draw),) for draw in range(count)])
     losses_db = [null.served_loss_db for null in nulls]
     depths_db = [null.depth_db for null in nulls]
     yield _row("a null: the served under its best (dB)", losses_db, worst=max(losses_db))

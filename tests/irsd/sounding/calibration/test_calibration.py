@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from sim_hardware.studies.bench.flawed_benches import stand_on
 
 from irsd.model.layout import Bearing, Placement, WireLayout, positions_m
 from irsd.sounding.calibration.survey import survey
 from irsd.sounding.calibration.wiring import Scene, best_wirings
 from irsd.sounding.probing import drive
+from sim_hardware.studies.bench.flawed_benches import stand_on
 from sim_hardware.world import room
 from sim_hardware.world.benches import Bench
 from sim_hardware.world.meter import Flaws

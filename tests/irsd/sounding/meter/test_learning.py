@@ -4,12 +4,12 @@ import itertools
 
 import numpy as np
 import pytest
-from sim_hardware.studies.bench.flawed_benches import sounded, stand_on
 
 from irsd import Device
 from irsd.sounding.meter.model import Meter
 from irsd.sounding.probing import Observation, drive
 from irsd.sounding.sweep import measure
+from sim_hardware.studies.bench.flawed_benches import sounded, stand_on
 from sim_hardware.studies.bench.stand import QUIET, Stand, draw_room
 from sim_hardware.world.benches import BENCHES, Bench, draw_bench
 from sim_hardware.world.meter import Flaws
