@@ -18,7 +18,7 @@ def shape(text):
     return " ".join(NUMBER.sub("#", text).split())
 
 
-def follow(name, tmp_path):
+def follow(name, tmp_path, edit=lambda page: page):
     """Return the folder in which the tutorial has run."""
     (folder := tmp_path / "empty").mkdir()
     path, log = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}", tmp_path / "log"
@@ -45,7 +45,7 @@ def follow(name, tmp_path):
 
         try:
             page, since = (ROOT / f"docs/tutorials/{name}.md").read_text("utf-8"), 0
-            for file, language, text in BLOCK.findall(page):
+            for file, language, text in BLOCK.findall(edit(page)):
                 if file:
                     (folder / file).write_text(text)
                 elif language == "sh":

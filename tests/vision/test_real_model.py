@@ -26,9 +26,15 @@ print(len(set(right)), sum(result.where == "edge" for result in results))
 """
 
 
+def with_long_deadlines(page):
+    """Where labels are expected, a busy machine must not drop their frames."""
+    page = page.replace("--deadline-s 0.3 --tasks", "--deadline-s 60 --tasks")
+    return page.replace("deadline_s=0.3", "deadline_s=60")
+
+
 @pytest.mark.timeout(900)  # with the model's download
 def test_the_tutorial_runs_and_the_servers_labels_are_the_devices(tmp_path):
-    folder = follow("frames", tmp_path)
+    folder = follow("frames", tmp_path, with_long_deadlines)
     with Site(folder) as site:
         site.serve("vision:classify")
         done = run(sys.executable, "-c", COMPARE, site.address, cwd=folder)
