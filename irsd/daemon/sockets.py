@@ -11,7 +11,7 @@ from irsd.config.network import SocketsSection
 from irsd.daemon.peers import PeerWatch, WatchedSocket
 from irsd.wire.arrays import MAX_FRAME_BYTES
 from irsd.wire.header import Frame
-from irsd.wire.listening import Gate, bind, serving_socket
+from irsd.wire.listening import bind, serving_context, serving_socket
 from irsd.wire.messages import Announcement
 from irsd.wire.outbound import MARK, PROBE, encode_message
 from irsd.wire.wakeup import WakeUp
@@ -48,19 +48,15 @@ class Sockets:
         self._redialled_for: float | None = None
         with contextlib.ExitStack() as stack:
             self._wakeup = stack.enter_context(contextlib.closing(WakeUp()))
-            context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
-            stack.callback(context.destroy, linger=100)
-            secret_key = None
-            if (keys := config.load_keys()) is not None:
-                secret_key, allowed = keys
-                stack.callback(Gate(context, allowed).stop)
+            context, secret_key = serving_context(stack, config.load_keys())
             self._make_sockets(context, secret_key)
 
             sender_type = "PUB" if config.estimates_type == "sub" else "PUSH"
             self._senders = WatchedSocket("estimates", self._estimates, sender_type)
             subscribers = WatchedSocket("decisions", self._decisions, "SUB")
             operators = WatchedSocket("control", self._control, "REQ")
-            watch = PeerWatch([self._senders, subscribers, operators], bool(keys), count_dropped)
+            has_keys = secret_key is not None
+            watch = PeerWatch([self._senders, subscribers, operators], has_keys, count_dropped)
             stack.callback(watch.close)
 
             bind(self._estimates, "estimates", config.estimates, config.estimates_connect)

@@ -3,6 +3,7 @@
 import errno
 import socket
 import threading
+from contextlib import ExitStack
 from pathlib import Path
 
 import zmq
@@ -55,6 +56,22 @@ class Gate(threading.Thread):
             status = b"400"
             user_id = b""
         self._socket.send_multipart([version, request_id, status, b"", user_id, b""])
+
+
+def serving_context(
+    stack: ExitStack, keys: tuple[bytes, set[bytes]] | None
+) -> tuple[zmq.Context[zmq.Socket[bytes]], bytes | None]:
+    """Return a context that ends with the stack, and the secret key for its sockets.
+
+    `keys` holds that secret key, and the keys of the clients that may come in.
+    """
+    context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
+    stack.callback(context.destroy, linger=100)
+    if keys is None:
+        return context, None
+    secret_key, allowed = keys
+    stack.callback(Gate(context, allowed).stop)
+    return context, secret_key
 
 
 def serving_socket(

@@ -12,7 +12,7 @@ from irsd.config.network import EdgeSection
 from irsd.offload.limits import MAX_FRAME_BYTES
 from irsd.throttle import Throttle
 from irsd.wire import handshakes
-from irsd.wire.listening import Gate, bind, serving_socket
+from irsd.wire.listening import bind, serving_context, serving_socket
 
 log = logging.getLogger(__name__)
 
@@ -34,12 +34,7 @@ class Listener:
         self._has_keys = section.secret_key is not None
         self._turned_away = Throttle(log, "devices that were turned away", burst=5, window_s=60)
         with contextlib.ExitStack() as stack:
-            context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
-            stack.callback(context.destroy, linger=100)
-            secret_key = None
-            if (keys := section.load_keys()) is not None:
-                secret_key, allowed = keys
-                stack.callback(Gate(context, allowed).stop)
+            context, secret_key = serving_context(stack, section.load_keys())
             self._socket = serving_socket(
                 context, zmq.ROUTER, section.listen, MAX_FRAME_BYTES, secret_key
             )
