@@ -48,7 +48,8 @@ class EmulatedBench:
     readings. Its own ports and sockets are never opened: `config_path` is the copy that runs.
     `bench` names a worse one, such as "late" or "office". The radio is read directly, unless the
     config's own [[radios]] are to be played as `instruments`. The UEs of an emulated gNB then back
-    off by `power_control` dB for each dB that their path gains.
+    off by `power_control` dB for each dB that their path gains. The uplink's
+    `rate_adaptation` is "srsran", or the slower "oai".
     """
 
     def __init__(
@@ -59,6 +60,7 @@ class EmulatedBench:
         *,
         instruments: bool = False,
         power_control: float = 0.0,
+        rate_adaptation: str = "srsran",
     ) -> None:
         self._given = config
         self._seed = integer("seed", seed, 0, 2**63)
@@ -66,6 +68,7 @@ class EmulatedBench:
         self._bench = find_bench(bench, seed) if isinstance(bench, str) else bench
         self._speed_m_per_s = 0.0
         self._power_control = number("power_control", power_control, 0, 1)
+        self._rate_adaptation = rate_adaptation
         self._played: Played | None = None
 
     def __enter__(self) -> Self:
@@ -136,7 +139,7 @@ class EmulatedBench:
 
         assert self._config.sounding is not None
         try:
-            return read_all(self._rack, self._config.sounding.mode, len(states))
+            return read_all(self._rack, self._config.sounding.mode, states)
         except NoReading as error:
             log.warning("%s", error)
             return np.full(len(self._rack), math.nan)
@@ -214,7 +217,8 @@ class EmulatedBench:
     @cached_property
     def _uplink(self) -> Uplink:
         listen = free_addresses(len(self._radio.devices), own_loopback())
-        return self._cleanup.enter_context(offloading.uplink_of(self._config, self._radio, listen))
+        uplink = offloading.uplink_of(self._config, self._radio, listen, self._rate_adaptation)
+        return self._cleanup.enter_context(uplink)
 
     def attach(self, device: int, rnti: int | None) -> None:
         """Have an emulated gNB report a device under another RNTI, or with None not at all."""

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import math
 import signal
+import time
 from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
@@ -41,6 +42,11 @@ class Mode(StrEnum):
     COHERENT = "coherent"
     UNSYNCHRONIZED = "unsynchronized"
     POWER = "power"
+
+
+class RateAdaptation(StrEnum):
+    SRSRAN = "srsran"
+    OAI = "oai"
 
 
 class Scene(StrEnum):
@@ -246,6 +252,33 @@ def run(
         float,
         typer.Option(min=0, help="Freeze that uplink for so long after each --fault-every-s."),
     ] = 0.0,
+    rate_adaptation: Annotated[
+        RateAdaptation,
+        typer.Option(
+            help="How that uplink's rate follows the SNR: within 80 ms, or as slowly as OAI's."
+        ),
+    ] = RateAdaptation.SRSRAN,
+    trace: Annotated[
+        Path | None,
+        typer.Option(help="Take that uplink's top speed from this trace, in Mahimahi's format."),
+    ] = None,
+    iq: Annotated[
+        bool,
+        typer.Option("--iq", help="Relay IQ samples between a real base station and its phones."),
+    ] = False,
+    iq_port: Annotated[
+        int,
+        typer.Option(
+            min=1, max=65_000, help="The base station's tx_port. The others follow from it."
+        ),
+    ] = 2000,
+    iq_rate_hz: Annotated[
+        float, typer.Option(min=1e3, max=1e9, help="The stack's base_srate, in samples a second.")
+    ] = 5.76e6,
+    iq_downlink_db: Annotated[
+        float,
+        typer.Option(min=-60, max=60, help="How much the downlink's SNR is above the uplink's."),
+    ] = 10.0,
     rate_hz: Annotated[float, typer.Option(min=0.001, help="Estimates a second.")] = 20.0,
     fault: Annotated[
         list[str] | None, typer.Option(help="A fault to inject again and again, or all.")
@@ -264,10 +297,11 @@ def run(
     from sim_hardware.boards.surface import EmulatedSurface
     from sim_hardware.instruments.serving import played
     from sim_hardware.mischief import injecting
-    from sim_hardware.serve import serve_instruments, serve_radio, serving_uplink
+    from sim_hardware.serve import serve_instruments, serve_radio, serving_iq, serving_uplink
     from sim_hardware.turntable import turntable
     from sim_hardware.world.benches import find_bench
     from sim_hardware.world.choice import TRACE_POINTS, Choice, has_traces
+    from sim_hardware.world.mahimahi import DeliveryTrace
     from sim_hardware.world.radio import Radio
     from sim_hardware.world.room import Room
     from sim_hardware.world.table import Table, TableRadio
@@ -283,6 +317,11 @@ def run(
         raise BadInput(f"--table takes --column 1 to {replayed.scenes}, and no room or channel")
     if (uplink and table) or (outage_s and not uplink):
         raise BadInput("--outage-s needs --uplink, and that needs a channel, not a --table")
+    if not uplink and (trace or rate_adaptation is not RateAdaptation.SRSRAN):
+        raise BadInput("--trace and --rate-adaptation need --uplink")
+    if iq and (uplink or table or subcarriers):
+        raise BadInput("--iq takes no --uplink, --table or --subcarriers: the stack is the link")
+    deliveries = None if trace is None else DeliveryTrace.of_file(trace)
     if coherence_s is None:
         coherence_s = 2.0 if loaded.sounding is None else math.inf
     chosen_bench = find_bench(bench or "ideal", seed)
@@ -293,7 +332,7 @@ def run(
         room = True
     sounds_an_uplink = uplink and loaded.sounding is not None
     has_instruments = any(map(played, loaded.radios))
-    if channel is None and (sounds_an_uplink or has_instruments):
+    if channel is None and (sounds_an_uplink or has_instruments or iq):
         room = True
     devices = len(loaded.radios) or devices or len(loaded.devices) or (1 if room else 3)
     if has_traces(loaded):
@@ -320,9 +359,19 @@ def run(
         if replayed is not None:
             emulated = TableRadio(replayed, surface, replayed.to_and_fro(column - 1, step_s), seed)
         if uplink:
-            stack.enter_context(serving_uplink(emulated, loaded, fault_every_s, outage_s, say))
+            stack.enter_context(
+                serving_uplink(
+                    emulated, loaded, fault_every_s, outage_s, rate_adaptation, deliveries, say
+                )
+            )
+        if iq:
+            stack.enter_context(
+                serving_iq(emulated, iq_port, iq_rate_hz, iq_downlink_db, seed, say)
+            )
         if is_the_radio:
             serve_radio(emulated, loaded, rate_hz, seconds, say)
+        elif iq:  # the stack makes its own reports
+            time.sleep(min(seconds, 1e9))  # sleep refuses infinity
         else:
             serve_instruments(emulated, loaded, seed, power_control, seconds, say, warns=radio)
 

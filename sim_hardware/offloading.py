@@ -11,10 +11,14 @@ from pathlib import Path
 
 from irsd.config import Config
 from irsd.errors import BadInput
+from irsd.model.values import quoted
 from irsd.wire.addresses import for_connect, is_local, split_host
 from sim_hardware.daemon_process import START_S, TETHERED, stop_process
+from sim_hardware.world.adaptation import ADAPTATIONS
+from sim_hardware.world.link import CellularLink
+from sim_hardware.world.mahimahi import DeliveryTrace
 from sim_hardware.world.radio import Radio
-from sim_hardware.world.uplink import Uplink, table_bps
+from sim_hardware.world.uplink import Uplink
 
 
 def edge_address(config: Config) -> str:
@@ -25,15 +29,19 @@ def edge_address(config: Config) -> str:
     return address.removeprefix("tcp://")
 
 
-def uplink_of(config: Config, radio: Radio, listen: Sequence[str]) -> Uplink:
+def uplink_of(
+    config: Config,
+    radio: Radio,
+    listen: Sequence[str],
+    adaptation: str = "srsran",
+    trace: DeliveryTrace | None = None,
+) -> Uplink:
     """Return an uplink to the config's edge server, whose speeds follow the true powers."""
+    if adaptation not in ADAPTATIONS:
+        raise BadInput(f"rate adaptation {quoted(adaptation)} is not {' or '.join(ADAPTATIONS)}")
     cell = config.defaults.cell
-    return Uplink(
-        listen,
-        edge_address(config),
-        lambda: table_bps(radio.true_dbm() - cell.noise_dbm, cell.bandwidth_hz),
-        cell.round_trip_s,
-    )
+    link = CellularLink(radio.true_snr_db, cell, ADAPTATIONS[adaptation], trace)
+    return Uplink(listen, edge_address(config), link, cell.round_trip_s)
 
 
 def is_listening(address: str) -> bool:

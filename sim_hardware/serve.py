@@ -10,7 +10,10 @@ from irsd.config import Config
 from irsd.model.values import printable
 from irsd.wire.addresses import split_host
 from sim_hardware.instruments.serving import instruments, played
+from sim_hardware.iq.air import Air
+from sim_hardware.iq.relay import relaying
 from sim_hardware.offloading import edge_address, uplink_of
+from sim_hardware.world.mahimahi import DeliveryTrace
 from sim_hardware.world.radio import Measurement, Radio
 
 REPORT_EVERY_S = 1.0  # between two lines on the terminal
@@ -71,7 +74,13 @@ def serve_instruments(
 
 @contextlib.contextmanager
 def serving_uplink(
-    radio: Radio, config: Config, up_s: float, outage_s: float, report: Callable[[str], None]
+    radio: Radio,
+    config: Config,
+    up_s: float,
+    outage_s: float,
+    adaptation: str,
+    trace: DeliveryTrace | None,
+    report: Callable[[str], None],
 ) -> Iterator[None]:
     """Serve each device's uplink, on the ports that follow the edge server's.
 
@@ -79,11 +88,25 @@ def serving_uplink(
     """
     host, port = split_host(edge_address(config))
     listen = [f"{host}:{port + number}" for number in range(1, len(radio.devices) + 1)]
-    with uplink_of(config, radio, listen) as uplink:
+    with uplink_of(config, radio, listen, adaptation, trace) as uplink:
         uplink.is_frozen = lambda: radio.now_s() % (up_s + outage_s) > up_s
         for device, address in zip(radio.devices, uplink.addresses, strict=True):
             report(printable(f"{device.id}: an emulated uplink is at {address}"))
         yield
+
+
+def serving_iq(
+    radio: Radio,
+    first_port: int,
+    rate_hz: float,
+    downlink_db: float,
+    seed: int,
+    report: Callable[[str], None],
+) -> contextlib.AbstractContextManager[None]:
+    """Return the context in which a real stack's samples pass through the radio's world."""
+    air = Air(radio.true_gains, downlink_db, seed)
+    names = [device.id or "" for device in radio.devices]
+    return relaying(air, names, first_port, rate_hz, report)
 
 
 def _estimates(

@@ -37,8 +37,15 @@ NETWORK_SCHEMES = ("udp", "tcp", "ws")
 VECTOR_MODES = ("coherent", "unsynchronized", "power")
 # Finds the count of received frames in the output of `iw link` or of `iw station`.
 IW_FRAMES = r"RX: \d+ bytes \((\d+) packets\)|rx packets:\s*(\d+)"
+# Stacks' names for a phone's RNTI. irsd calls each of them `rnti`.
+RNTI_KEYS = ("rnti", "ue_rnti", "crnti", "c_rnti")
 # SNR or SINR: before "_db", at a field's end, or as the last word before a pattern's group.
 _NAMES_AN_SNR = re.compile(r"si?nr(_db|\W*$|[^a-z(]*\((?!\?:))", re.IGNORECASE)
+
+
+def plain_key(key: str) -> str:
+    """Return the name by which irsd knows a key of a report."""
+    return "rnti" if key.lower() in RNTI_KEYS else key
 
 
 def _has_group(pattern: str) -> str:
@@ -290,17 +297,18 @@ class StreamRadio(_Radio):
             raise BadInput("match needs a group with no name around the number")
         if self.headroom is not None and (self.field is None or self.reply != "dbm"):
             raise BadInput("headroom names a field beside the level, so it needs field")
-        if self.follow_new_rnti and ("rnti" not in self.where or self.ask is not None):
+        has_rnti = "rnti" in map(plain_key, self.where)
+        if self.follow_new_rnti and (not has_rnti or self.ask is not None):
             raise BadInput("follow_new_rnti needs where = { rnti = 0x… }, and no ask")
         self._check_where()
         return self
 
     def _check_where(self) -> None:
-        keys_in_text = {"rnti", *re.compile(self.match or "").groupindex}
+        keys_in_text = {"rnti", *map(plain_key, re.compile(self.match or "").groupindex)}
         for key, value in self.where.items():
             if not isinstance(value, str | int | float):
                 raise BadInput(f"where: {quoted(key)} must be a number or a text")
-            if self.match is not None and key not in keys_in_text:
+            if self.match is not None and plain_key(key) not in keys_in_text:
                 raise BadInput(f"where needs a group of that name in match: (?P<{key}>…)")
 
     @property
@@ -321,7 +329,7 @@ class StreamRadio(_Radio):
         unnamed = [group for group in range(1, pattern.groups + 1) if group not in named.values()]
         if unnamed:
             return unnamed
-        labels = {"hz", "rnti", *self.where}
+        labels = {"hz", *RNTI_KEYS, *self.where}
         return [group for name, group in named.items() if name not in labels]
 
     @property

@@ -15,6 +15,8 @@ from irsd.errors import BadInput
 from irsd.files.common.saving import check_destination
 from irsd.model.cell import Cell, Device
 from irsd.model.channel import LIMITS, check_shapes
+from irsd.model.values import number
+from irsd.solvers.keeping import USUAL_KEEP_SNR_DB
 from irsd.solvers.solve import DEFAULT_SOLVER, MAX_EFFORT, STORED, check_serves, check_solver_name
 from irsd.sounding.plan import MAX_READINGS, Mode
 from irsd.wire.arrays import ArraySpec, decode_specs, subcarriers_of
@@ -92,6 +94,16 @@ class SolverSection(Section):
     effort: int = Field(default=0, ge=0, le=MAX_EFFORT)
     seed: int = Field(default=0, ge=0, lt=2**63)
     patterns: FilePath | None = None
+    keep_snr_db: float | Literal[False] | None = None
+
+    @field_validator("keep_snr_db", mode="plain")
+    @classmethod
+    def _decibels_or_off(cls, value: object) -> float | Literal[False] | None:
+        if value is None or value is False:
+            return value
+        if value is True:
+            raise BadInput("give an SNR in dB, such as 3, or false for none")
+        return number("it", value, -100, 100)
 
     @field_validator("name")
     @classmethod
@@ -102,6 +114,12 @@ class SolverSection(Section):
     def _check(self) -> Self:
         check_serves(self.name, self.objective)
         return self
+
+    def floor_db(self, cell: Cell) -> float | None:
+        """Return the SNR that waiting devices keep in a cell, or None if they keep none."""
+        if self.keep_snr_db is None:
+            return USUAL_KEEP_SNR_DB if cell.is_scheduled else None
+        return None if self.keep_snr_db is False else self.keep_snr_db
 
     @property
     def wanted(self) -> str:

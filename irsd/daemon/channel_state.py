@@ -4,9 +4,13 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self, TypeAlias
 
+import numpy as np
+
+from irsd.config import Config
 from irsd.errors import BadInput
 from irsd.model.channel import Channel
 from irsd.model.values import Floats, Ints
+from irsd.solvers.keeping import Floor
 from irsd.solvers.solve import Decision
 from irsd.wire.devices import Defaults
 from irsd.wire.inbound import Estimate
@@ -40,6 +44,15 @@ class ChannelState:
         decision = solve(present, None)
         assert decision.states is not None
         return Choice(decision.states, decision)
+
+    def kept(self, states: Ints, present: Estimate, floor: Floor, config: Config) -> Ints:
+        """Return a pattern near the chosen one, under which waiting devices keep the floor."""
+        if config.stored is None:
+            return floor.kept(states, present.channel, present.devices, present.cell)
+        options = np.vstack([states, config.stored.states]).astype(np.int64)
+        for element, state in (floor.fixed or {}).items():
+            options[:, element] = state
+        return floor.kept_among(options, present.channel, present.devices, present.cell)
 
     def view_of(self, states: Ints) -> PatternView:
         return PatternView(self.estimate.channel, None)

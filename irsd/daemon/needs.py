@@ -35,6 +35,7 @@ class NeedsMet:
     def __init__(self) -> None:
         self._by_decision: Needs | None = None
         self._by_pattern: Needs | None = None
+        self._cuts_device_off = False  # the pattern does, though it is for the present needs
 
     @property
     def has_chosen_pattern(self) -> bool:
@@ -43,8 +44,9 @@ class NeedsMet:
     def decision_published(self, needs: Needs) -> None:
         self._by_decision = needs
 
-    def pattern_chosen(self, needs: Needs) -> None:
+    def pattern_chosen(self, needs: Needs, cuts_device_off: bool = False) -> None:
         self._by_pattern = needs
+        self._cuts_device_off = cuts_device_off
 
     def cause_to_decide(self, needs: Needs, may_move: bool) -> Cause | None:
         """Return what has changed, if a new decision is due. A held surface may not move."""
@@ -54,7 +56,7 @@ class NeedsMet:
             case Lag.PATTERN_BEHIND:
                 return _what_changed(self._by_pattern, needs)
             case Lag.CURRENT:
-                return None
+                return "demand" if may_move and self._cuts_device_off else None
 
     def _lag(self, needs: Needs, may_move: bool) -> Lag:
         if self._by_decision != needs:

@@ -14,16 +14,19 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
+import numpy as np
+
 from irsd.daemon.channel_state import ChannelState
 from irsd.daemon.demand import Demand
 from irsd.daemon.inbox import Arrival
 from irsd.daemon.needs import Cause, Needs, NeedsMet
 from irsd.daemon.refusals import Declined
 from irsd.daemon.telemetry.diagnostics import Diagnostics
-from irsd.model.cell import Device, Tasks
+from irsd.model.cell import Cell, Device, Tasks
 from irsd.model.latency import Allocation, allocate, received_dbm
 from irsd.model.stored import StoredLabel
 from irsd.model.values import Floats, Ints
+from irsd.solvers.keeping import Floor
 from irsd.solvers.solve import Decision, solve
 from irsd.surface.surface import Snapshot
 from irsd.wire.header import encode, extend
@@ -194,7 +197,9 @@ class Steering:
         self._publish(draft, snapshot, attempt)
         self._channel_state = state
         if chosen_for is not None:
-            self._needs_met.pattern_chosen(chosen_for)
+            # A round judges a pattern by the devices with a task alone.
+            kept = self._kept(state, present, snapshot.states)
+            self._needs_met.pattern_chosen(chosen_for, not np.array_equal(kept, snapshot.states))
         elif not self._needs_met.has_chosen_pattern:  # no round has succeeded
             self._needs_met.pattern_chosen(self.needs)
 
@@ -228,6 +233,17 @@ class Steering:
             daemon.metrics.solver_runs.labels("error").inc()
             raise Declined("internal", f"the solver failed: {error!r}") from error
         return decision
+
+    def floor(self, devices: Sequence[Device], cell: Cell) -> Floor | None:
+        """Return the SNR that those of these devices keep which wait, if any wait and keep one."""
+        config = self._daemon.config
+        snr_db = config.solver.floor_db(cell)
+        if snr_db is None or all(device.task_bits for device in devices):
+            return None
+        if config.solver.objective == "power" and any(device.suppress for device in devices):
+            return None  # any switch would fill the null
+        surface = self._daemon.surface
+        return Floor(snr_db, config.codebook, fixed=surface.fixed(surface.snapshot()))
 
     # The steps of a decision
 
@@ -286,14 +302,16 @@ class Steering:
         daemon = self._daemon
         for _ in range(MOST_SOLVES):
             started = time.monotonic()
-            states, attempt.decision = state.choose(present, self.solve)
+            chosen, attempt.decision = state.choose(present, self.solve)
+            states = self._kept(state, present, chosen)
+            allocation = attempt.decision if np.array_equal(states, chosen) else None
             solved = time.monotonic()
             if is_new_estimate:
                 daemon.watchdog.heard()  # only now, since a refused estimate changes nothing
             daemon.intent.aimed(states)
             daemon.surface.aim(daemon.intent.pattern)
             try:
-                draft = self._describe(state, present, states, attempt.decision)
+                draft = self._describe(state, present, states, allocation)
             finally:
                 snapshot = daemon.surface.settle()
             attempt.timing_s["solve"] += solved - started
@@ -306,6 +324,25 @@ class Steering:
             if not any(snapshot.up):
                 break
         return None, snapshot
+
+    def _kept(self, state: ChannelState, present: Estimate, states: Ints) -> Ints:
+        """Return a pattern near that one, which cuts off no device that waits or is missing.
+
+        A phone that has dropped can attach again only if the pattern lets it.
+        """
+        if self._missing and state.estimate.given is not None and state.estimate.given.missing:
+            state = self._channel_state or state  # which has the channels of the missing too
+            present = self._with_present_needs(state.estimate)
+            assert present.given is not None
+            devices = [
+                replace(device, task_bits=0.0) if place in self._missing else device
+                for place, device in zip(present.given.heard, present.devices, strict=True)
+            ]
+            present = replace(present, devices=devices)
+        floor = self.floor(present.devices, present.cell)
+        if floor is None:
+            return states
+        return state.kept(states, present, floor, self._daemon.config)
 
     def _describe(
         self,

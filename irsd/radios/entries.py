@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
+from irsd.config.radios import plain_key
 from irsd.radios.instrument import as_number
 
 # These keys name a device.
@@ -44,6 +45,32 @@ class Entry(NamedTuple):
         return labels
 
 
+def ways_to_choose(entries: Sequence[Entry]) -> list[str]:
+    """Return a line `where = …` for each entry, by a key that tells them all apart, if any does.
+
+    A key with a device's kind of name goes first, then one that holds text, then a whole number.
+    """
+
+    def rank(key: str) -> int | None:
+        values = [entry.keys.get(key) for entry in entries]
+        is_the_level = any(
+            value is entry.values[0] for value, entry in zip(values, entries, strict=True)
+        )
+        if key == "hz" or is_the_level or None in values or len(set(values)) < len(values):
+            return None
+        if _POSSIBLE_DEVICE_KEY.fullmatch(key):
+            return 0
+        if all(isinstance(value, str) for value in values):
+            return 1
+        return 2 if all(isinstance(value, int) for value in values) else None
+
+    ranks = {key: found for key in entries[0].keys if (found := rank(key)) is not None}
+    if not ranks:
+        return []
+    key = min(ranks, key=ranks.__getitem__)
+    return [f"where = {{ {spell_where({key: entry.keys[key]})} }}" for entry in entries[:8]]
+
+
 def split_field(field: str) -> list[str]:
     """Return the steps of a path: `a[].b[2]` has "a", "[]", "b" and "[2]"."""
     return re.findall(r"\[\d*\]|[^.\[\]]+", field)
@@ -59,7 +86,7 @@ def entries_in_json(
     keys = outer_keys
     if isinstance(node, dict):
         plain = {key: value for key, value in node.items() if not isinstance(value, dict | list)}
-        keys = {**outer_keys, **plain}
+        keys = {**outer_keys, **{plain_key(key): value for key, value in plain.items()}}
     device = spell_where({key: value for key, value in keys.items() if key.lower() in DEVICE_KEYS})
 
     if not path:
@@ -107,7 +134,7 @@ def entries_in_text(
             continue
         for name, group in pattern.groupindex.items():
             if group not in value_groups:
-                keys[name] = match[group]
+                keys[plain_key(name)] = match[group]
         device = spell_where({key: value for key, value in keys.items() if key != "hz"})
 
         has_left = "out-of-sync" in line  # OAI goes on listing it, with its last level
@@ -143,6 +170,8 @@ def is_same_value(key: str, reported: object, wanted: object) -> bool:
     if key == "rnti" and isinstance(reported, str) and isinstance(wanted, int):
         digits = reported.lower().removeprefix("0x").lstrip("0")
         return digits in (f"{wanted:x}", str(wanted))
+    if key == "rnti" and isinstance(wanted, str) and wanted.lower().startswith("0x"):
+        return rnti_of(reported) == rnti_of(wanted)
     if str(reported).lower() == str(wanted).lower():
         return True
     return not isinstance(wanted, str) and as_number(reported) == as_number(wanted)

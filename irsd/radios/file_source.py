@@ -39,6 +39,7 @@ class File(Source[Chunk]):
         self._fresh_bytes = MAX_REPORT_BYTES  # how far the last rewrite surely went
         self._writer_truncates = False
         self._writer_ends_lines = False
+        self._writer_appends = False  # at its last change
         self._last_stamp = self._stamp()
         self._looked_at = time.monotonic()
         self._read_change()  # passes over what it holds at first
@@ -89,7 +90,11 @@ class File(Source[Chunk]):
             self._writer_truncates = True
         if data.endswith(b"\n"):
             self._writer_ends_lines = True
+        is_repeat = size == self._size and data == self._tail
         self._size = size
+        if is_repeat and self._writer_appends:
+            return Chunk(0, b"")  # a log that was touched
+        self._writer_appends = has_grown
         if has_grown:
             self._tail = (self._tail + data)[-MAX_REPORT_BYTES:]
             return Chunk(0, data)
@@ -100,7 +105,7 @@ class File(Source[Chunk]):
         elif self._tail != data:
             self._fresh_bytes = _end_of_difference(self._tail, data)
         self._tail = data
-        return Chunk(0, data, ends_line=not self._writer_ends_lines, fresh_bytes=self._fresh_bytes)
+        return Chunk(0, data, not self._writer_ends_lines, self._fresh_bytes, is_repeat)
 
 
 def _end_of_difference(old: bytes, new: bytes) -> int:

@@ -22,6 +22,10 @@ class Report(NamedTuple):
 
     at: float  # it came no earlier, by `time.monotonic`
     items: list[object]
+    is_repeat: bool = False  # as in `Chunk`
+    # The documents that came after it in the same delivery. A writer that buffers has held this one
+    # back while it made those, so it is older than `at` by as many periods.
+    held_for: int = 0
 
 
 class Lines:
@@ -64,6 +68,11 @@ class Documents:
         """Forget a document that has begun."""
         self._pending = ""
         self._utf8 = codecs.getincrementaldecoder("utf-8")("replace")
+
+    @property
+    def has_begun_another(self) -> bool:
+        """Whether the last chunk ended in the middle of a document."""
+        return bool(self._pending)
 
     def feed(self, chunk: Chunk) -> list[object]:
         """Return the documents that this chunk completes, and any other text as strings."""
@@ -120,10 +129,17 @@ class Framed(Source[Report]):
         for chunk in self._source.receive():
             if chunk.is_whole_file:
                 self._framer.clear()
-                reports.append(Report(chunk.at, self._framer.feed(chunk)))
+                reports.append(Report(chunk.at, self._framer.feed(chunk), chunk.is_repeat))
             else:
-                reports += [Report(chunk.at, [item]) for item in self._framer.feed(chunk)]
+                reports += self._one_report_each(chunk)
         return reports
+
+    def _one_report_each(self, chunk: Chunk) -> list[Report]:
+        items = self._framer.feed(chunk)
+        if isinstance(self._framer, Lines):  # one period's report may have several
+            return [Report(chunk.at, [item]) for item in items]
+        later = len(items) - 1 + self._framer.has_begun_another
+        return [Report(chunk.at, [item], held_for=later - n) for n, item in enumerate(items)]
 
     def send(self, text: str) -> None:
         self._source.send(text)

@@ -49,6 +49,7 @@ class Measurement(NamedTuple):
     power_dbm: float | None = None
     gains: Complexes | Floats | None = None  # [F]
     frequencies_hz: Floats | None = None  # [F]
+    missed_reports: int = 0  # that came meanwhile, and had no value for the device
 
 
 class Instrument(ABC):
@@ -64,6 +65,9 @@ class Instrument(ABC):
     @abstractmethod
     def read(self) -> Measurement:
         """Return a measurement that began after this call, or raise NoReading."""
+
+    def note_pattern(self, pattern: int) -> None:  # noqa: B027
+        """Take a number for the pattern that the next reading is under."""
 
     @abstractmethod
     def close(self) -> None:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from irsd.config.radios import StreamRadio
+from irsd.config.radios import StreamRadio, plain_key
 from irsd.model.values import Floats
 from irsd.radios.entries import (
     Entry,
@@ -18,6 +18,7 @@ from irsd.radios.entries import (
     is_same_value,
     spell_where,
     split_field,
+    ways_to_choose,
 )
 from irsd.radios.instrument import (
     MAX_DB,
@@ -45,15 +46,52 @@ MOST_MEASUREMENTS = 256
 MOST_RISES = 6
 
 
+# A headroom is a constant if it stays the same over so many readings, whose levels span so much.
+# A phone with power to spare would have cancelled that change of level.
+CONSTANT_AFTER_READINGS = 8
+CONSTANT_OVER_DB = 6.0
+# Fewer values with no frequencies are more likely those of several devices than a trace.
+LEAST_TRACE_POINTS = 16
+
+
 class NoValue(Exception):
     """This report has no reading, but the next may."""
+
+
+class _HeadroomCheck:
+    """Refuses a headroom that has never changed. srsUE, for one, always reports 30 dB."""
+
+    def __init__(self) -> None:
+        self._first_db: float | None = None
+        self._has_changed = False
+        self._readings = 0
+        self._lowest_db = math.inf
+        self._highest_db = -math.inf
+
+    def check(self, key: str, headroom_db: float, level_db: float) -> None:
+        if self._first_db is None:
+            self._first_db = headroom_db
+        self._has_changed |= headroom_db != self._first_db
+        if self._has_changed or headroom_db <= 0:  # which adds nothing
+            return
+        self._readings += 1
+        self._lowest_db = min(self._lowest_db, level_db)
+        self._highest_db = max(self._highest_db, level_db)
+        span_db = self._highest_db - self._lowest_db
+        if self._readings >= CONSTANT_AFTER_READINGS and span_db >= CONSTANT_OVER_DB:
+            raise NothingFits(
+                f"the headroom {excerpt(key)} never changes: it has stayed at {headroom_db:g} dB "
+                f"while the level moved by {span_db:.0f} dB. So this phone does not control its "
+                "power, and every reading would be too high by that much. Take headroom out"
+            )
 
 
 class Picker:
     """Applies one radio's `field` or `match`, its `where`, and its `reply` to reports."""
 
     def __init__(self, config: StreamRadio) -> None:
-        self.where = dict(config.where)  # its RNTI changes if the device attaches anew
+        # Its RNTI changes if the device attaches anew.
+        self.where = {plain_key(key): value for key, value in config.where.items()}
 
         self._config = config
         self._pattern = None if config.match is None else re.compile(config.match)
@@ -62,6 +100,7 @@ class Picker:
         self._last_count = 0  # of measurements in OAI's mean
         self._rises = 0  # of that count, since it last fell
         self._has_warned_of_headroom = False
+        self._headrooms = _HeadroomCheck()
 
     def entries(self, items: Sequence[object]) -> list[Entry]:
         """Return the entries of all devices in a report's lines or JSON documents."""
@@ -116,10 +155,7 @@ class Picker:
         """
         reply = self._config.reply
         if reply == "dbm" and len(entries) > 1:
-            raise NothingFits(
-                f"{len(entries)} values fit at once. Choose one with where, or for their mean",
-                'reply = "dbm-trace"',
-            )
+            raise _several_values(entries)
         if reply == "trace":
             parts = _numbers_in(entries)
             gains = parts[:, 0] + 1j * parts[:, 1]
@@ -130,7 +166,7 @@ class Picker:
         is_dbm = self._config.level_unit == "dbm"
         if reply == "dbm":
             level = as_dbm(str(levels[0])) if is_dbm else float(levels[0])
-            return Measurement(level + self._headroom_db(entries[0]))
+            return Measurement(level + self._headroom_db(entries[0], level))
 
         frequencies_hz = self._frequencies_hz(entries)
         if is_dbm and (levels >= 0).all():
@@ -150,7 +186,7 @@ class Picker:
             )
         return frequencies_hz
 
-    def _headroom_db(self, entry: Entry) -> float:
+    def _headroom_db(self, entry: Entry, level_db: float) -> float:
         """Return how far power control holds the device under its top power.
 
         A reported headroom below 0 says that it is at the top.
@@ -160,6 +196,7 @@ class Picker:
             return 0.0
         headroom_db = as_number(entry.keys.get(key))
         if abs(headroom_db) <= MAX_DB:
+            self._headrooms.check(key, headroom_db, level_db)
             return max(headroom_db, 0.0)
         if not self._has_warned_of_headroom:
             self._has_warned_of_headroom = True
@@ -182,6 +219,8 @@ class Picker:
             explanation = f"{cause}. It said {excerpt_with_numbers(item)}"
             expects_json = bool(self._path)
             return f"{explanation}, which is no JSON" if expects_json else explanation
+        if any(entry.values[0] is not None for entry in entries):  # so `field` is right
+            return cause
 
         fields = list(dict.fromkeys(field_paths(item)))
         listed = ", ".join(fields[:MAX_LISTED_FIELDS])
@@ -207,6 +246,23 @@ class Picker:
         if self._config.field is not None:
             return f"none has {self._config.field}"
         return "its device is out of sync" if wanted else "match fits no line"
+
+
+def _several_values(entries: Sequence[Entry]) -> NothingFits:
+    """Return the error for several levels in one report. It advises a mean only for a trace."""
+    cause = f"{len(entries)} values fit at once"
+    has_frequencies = all("hz" in entry.keys for entry in entries)
+    if has_frequencies or len(entries) >= LEAST_TRACE_POINTS:
+        return NothingFits(
+            f"{cause}. Choose one with where. If they are one device's trace, for their mean",
+            'reply = "dbm-trace"',
+        )
+    if ways := ways_to_choose(entries):
+        return NothingFits(f"{cause}, as if of several devices. To choose one", *ways)
+    return NothingFits(
+        f"{cause}, and nothing beside them says whose each is. Choose one by its place, as with "
+        "[0] for [] in field, or make match fit one alone"
+    )
 
 
 def _numbers_in(entries: Sequence[Entry], columns: int = 2) -> Floats:

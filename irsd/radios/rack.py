@@ -13,7 +13,7 @@ from irsd.config import radios as kinds
 from irsd.config.loading import RadioSide
 from irsd.model.channel import LIMITS, MAX_ENTRIES
 from irsd.model.trace import Trace, Traced
-from irsd.model.values import Complexes, Floats, printable
+from irsd.model.values import Complexes, Floats, Ints, printable
 from irsd.radios.command import Program
 from irsd.radios.instrument import (
     SANE_DBM,
@@ -61,6 +61,7 @@ class Receiver:
         self.config = config
         self.name = name_of(number, config)
         self.missing: Missing | None = None  # how its device went missing, until it is back
+        self.missed_reports = 0  # in the last reading, as in `Measurement`
 
         self._instrument = _make_instrument(config, {} if shared is None else shared)
         self._tx_power_dbm = tx_power_dbm
@@ -83,7 +84,7 @@ class Receiver:
 
         The gains g are scaled so that power_dbm = tx_power_dbm + 10 log10(mean |g|²).
         """
-        power_dbm, gains, frequencies_hz = self._measure()
+        power_dbm, gains, frequencies_hz, self.missed_reports = self._measure()
         implied_dbm = 0.0 if gains is None else mean_power_db(gains) + self._tx_power_dbm
         if power_dbm is None:
             power_dbm = implied_dbm
@@ -95,8 +96,9 @@ class Receiver:
             gains = gains * 10 ** ((power_dbm - implied_dbm) / 20)
         return Level(power_dbm, gains, frequencies_hz)
 
-    def read_or_miss(self) -> Level | Missing:
-        """Do as `read`, but return the error if a base station lacks the device."""
+    def read_or_miss(self, states: Ints) -> Level | Missing:
+        """Do as `read` under a pattern, but return the error if a base station lacks the device."""
+        self._instrument.note_pattern(hash(tuple(states.tolist())))
         try:
             level = self.read()
         except Missing as error:
@@ -192,17 +194,17 @@ def receivers(config: Config | RadioSide) -> list[Receiver]:
     return rack
 
 
-def read_all(rack: Sequence[Receiver], mode: str, elements: int) -> Floats | Traced:
-    """Read all K devices, for a sounding `mode` and a surface of so many elements.
+def read_all(rack: Sequence[Receiver], mode: str, states: Ints) -> Floats | Traced:
+    """Read all K devices, for a sounding `mode`, under the pattern [N] that is on.
 
     The mode "power" gives powers in dBm [K], and the others give H [F, 1, K]. Any gains come
-    along as a trace. A missing device's power is masked, as long as another is heard.
+    along as a trace. A missing device's power is masked.
     """
-    results = _read_each(rack)
+    results = _read_each(rack, states)
     levels = [result for result in results if isinstance(result, Level)]
     missing = [result for result in results if isinstance(result, Missing)]
     if missing:
-        if not levels or mode != "power":
+        if mode != "power":
             raise missing[0]
         masked_dbm: Floats = np.ma.masked_invalid(
             [result.power_dbm if isinstance(result, Level) else np.nan for result in results]
@@ -220,21 +222,21 @@ def read_all(rack: Sequence[Receiver], mode: str, elements: int) -> Floats | Tra
     if not have_same_subcarriers:
         raise NoReading(f"the radios differ in their subcarriers: {subcarriers}")
     # The daemon fits a channel of F × K × N entries.
-    most_subcarriers = max(min(LIMITS["F"], MAX_ENTRIES // (len(rack) * elements)), 1)
+    most_subcarriers = max(min(LIMITS["F"], MAX_ENTRIES // (len(rack) * len(states))), 1)
     trace = _trace_of(levels, most_subcarriers)
     return Traced(trace.gains, trace)
 
 
-def _read_each(rack: Sequence[Receiver]) -> list[Level | Missing]:
+def _read_each(rack: Sequence[Receiver], states: Ints) -> list[Level | Missing]:
     """Read those that only listen all at once, and the others one after another."""
     with ThreadPoolExecutor(len(rack)) as pool:
         begun = {
-            receiver: pool.submit(receiver.read_or_miss)
+            receiver: pool.submit(receiver.read_or_miss, states)
             for receiver in rack[1:]  # this thread reads the first
             if receiver.config.is_passive
         }
         return [
-            begun[receiver].result() if receiver in begun else receiver.read_or_miss()
+            begun[receiver].result() if receiver in begun else receiver.read_or_miss(states)
             for receiver in rack
         ]
 

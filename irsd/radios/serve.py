@@ -7,6 +7,8 @@ import time
 from collections.abc import Sequence
 from typing import NoReturn
 
+import numpy as np
+
 from irsd.client import Client
 from irsd.config.loading import RadioSide
 from irsd.config.radios import check_radios, patience_s
@@ -47,13 +49,13 @@ def serve(config: RadioSide, rack: Sequence[Receiver], client: Client) -> NoRetu
 
 
 def _check_ready(config: RadioSide, rack: Sequence[Receiver], client: Client) -> str:
-    """Return the daemon's sounding mode, once the instruments have given a reading for it."""
+    """Return the daemon's sounding mode, once the instruments work, even if they hear no phone."""
     status = client.status()
     if status["sounding"] is None:
         raise BadInput("the daemon has no [sounding] in its config, so it sends no probes")
     mode = status["sounding"]["mode"]
     check_radios(config.radios, mode, len(config.devices))
-    read_all(rack, mode, len(status["states"]))
+    read_all(rack, mode, np.array(status["states"]))
     return mode
 
 
@@ -109,20 +111,28 @@ class _RackReader:
     def measure(self, states: Ints) -> Floats | Traced:
         began = time.monotonic()
         try:
-            reading = read_all(self._rack, self._mode, len(states))
+            reading = read_all(self._rack, self._mode, states)
         except NoReading as error:  # one slip is not worth leaving for
             self._warnings.warn(f"{error}. Trying again")
-            return read_all(self._rack, self._mode, len(states))
+            return read_all(self._rack, self._mode, states)
 
         missing = {receiver.missing for receiver in self._rack if receiver.missing is not None}
         newly_missing = missing - self._missing
         self._missing = missing
         for absence in newly_missing:
-            self._warnings.warn(f"{absence}. The others are served meanwhile")
+            self._warnings.warn(str(absence))
 
         # The reading in which a device goes missing has waited for it, so that one is slow anyway.
         took_s = time.monotonic() - began
-        if took_s > self._daemon_waits_s and not newly_missing:
+        if took_s <= self._daemon_waits_s or newly_missing:
+            return reading
+        silent = max(self._rack, key=lambda receiver: receiver.missed_reports)
+        if silent.missed_reports > 1:
+            self._warnings.warn(
+                f"{silent.name}: {silent.missed_reports} reports in a row had no level for the "
+                "phone. It was too weak under that pattern, or it sends too seldom"
+            )
+        else:
             self._warnings.warn(
                 f"a reading took {took_s:.1f} s: raise timeout_s in [sounding] above that"
             )

@@ -13,13 +13,13 @@ from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
 from irsd.config.radios import StreamRadio
-from irsd.radios.entries import Entry
+from irsd.radios.entries import Entry, spell_where
 from irsd.radios.file_source import File
 from irsd.radios.framing import Documents, Framed, Lines, Report
 from irsd.radios.instrument import Measurement, Missing, NoReading, NothingFits
 from irsd.radios.listening import Listener, ListeningInstrument, Source, Watch
 from irsd.radios.picker import NoValue, Picker
-from irsd.radios.roster import Attachment, TurnDetector
+from irsd.radios.roster import TURN_REPORTS, Attachment, TurnDetector, has_jumped, rivals_by_level
 from irsd.radios.sources import Chunk, SerialPort, Socket, WebSocket
 from irsd_drivers import Line
 
@@ -30,6 +30,8 @@ GREETING_S = 0.1
 # A report may have been on its way for this share of a period. A half costs no time in a round,
 # where each probe follows a report, and the next but one is used.
 TRANSIT_SHARE = 0.5
+# Reports that name no device are looked through for several devices no more often than this.
+LOOK_FOR_RIVALS_EVERY_S = 30.0
 
 
 class _SharedSource(NamedTuple):
@@ -105,6 +107,7 @@ class _Stream(ListeningInstrument[Report]):
         self._config = config
         self._picker = Picker(config)
         self._turns = TurnDetector()
+        self._has_read = False
         self._patience_s = config.timeout_s + 2 * config.wait_s
         self._begin_reading()
 
@@ -114,6 +117,7 @@ class _Stream(ListeningInstrument[Report]):
             measurement = self._measure(watch)
         if measurement is None:
             raise self._why_no_reading()
+        self._has_read = True
         return measurement
 
     def _begin_reading(self) -> None:
@@ -129,9 +133,10 @@ class _Stream(ListeningInstrument[Report]):
         wanted = self._picker.wanted(entries)
         self._keep_evidence(report, entries, has_wanted=bool(wanted))
 
-        # A gNB's log goes on listing a UE that has left. In JSON, one with no value is only silent.
+        # A base station goes on listing a UE that has left. Before the first reading from JSON, one
+        # with no value may as well be a second device that is silent.
         attached = wanted
-        if self._config.field is None:
+        if self._config.field is None or self._has_read:
             attached = [entry for entry in wanted if self._picker.has_value(entry)]
         if not attached:
             self._check_one_device([])
@@ -197,53 +202,112 @@ class Reporting(_Stream):
     ) -> None:
         super().__init__(config, listener)
         self._attachment = Attachment(self._picker, config.follow_new_rnti, siblings)
-        self._was_heard = False  # whether the device had a value, in this reading
+        self._looks_for_rivals_at = 0.0
+
+    def note_pattern(self, pattern: int) -> None:
+        self._attachment.pattern = pattern
+
+    def _begin_reading(self) -> None:
+        super()._begin_reading()
+        self._heard: list[Entry] = []  # the device's entry in each report that has a value for it
+        self._device_reports = 0
+        self._missed_reports = 0  # in a row, up to the last one
+        self._newcomers: list[Entry] = []  # in the last report that lacked the device
 
     def _measure(self, watch: Watch[Report]) -> Measurement | None:
-        self._was_heard = False
-        # A report that comes from then on covers only time under the new pattern.
+        # A report that is made from then on covers only time under the new pattern.
         clean_at = watch.since + self._config.period_s * (1 + TRANSIT_SHARE)
         all_reports = 0
-        device_reports = 0
         while reports := watch.next():
             all_reports += len(reports)
             newest = None
             for report in reports:
-                entries = self._picker.entries(report.items)
-                self._follow_new_rnti(entries)
-                wanted = self._take(report, entries)
-                if not wanted:
-                    continue
-                device_reports += 1
-                self._picker.check_mean_is_reset(wanted[0])
-                # The first may have been under way, whatever `period_s` says.
-                if device_reports > 1 and report.at >= clean_at:
-                    with contextlib.suppress(NoValue):
-                        newest = self._picker.measurement(wanted)
-                if any(map(self._picker.has_value, wanted)):
-                    self._was_heard = True
-                    self._attachment.mark_heard(entries)
+                is_clean = report.at - report.held_for * self._config.period_s >= clean_at
+                newest = self._read_report(report, is_clean) or newest
             if newest is not None:
+                self._refuse_unnamed_rivals(watch)
                 return newest
             # A device that is known to be missing keeps the others waiting no longer than it must.
-            if self._attachment.is_missing and all_reports > 1 and reports[-1].at >= clean_at:
+            if self._attachment.is_missing and all_reports > 1 and is_clean:
                 break
         return None
 
-    def _follow_new_rnti(self, entries: list[Entry]) -> None:
-        """If a report has only other devices, see whether ours is among them under a new RNTI."""
-        if not entries or any(map(self._picker.has_value, self._picker.wanted(entries))):
+    def _read_report(self, report: Report, is_clean: bool) -> Measurement | None:
+        """Return the device's measurement in a report, if it has one that counts."""
+        entries = self._picker.entries(report.items)
+        if report.is_repeat and self._is_a_log(entries):
+            return None  # it was only touched
+        if entries and not self._attachment.is_in(entries):
+            self._newcomers = self._attachment.newcomers(entries)
+            if self._attachment.take_over_new_rnti(entries, is_clean, report.at):
+                self._devices.clear()
+
+        wanted = self._take(report, entries)
+        if wanted:
+            self._device_reports += 1
+            self._picker.check_mean_is_reset(wanted[0])
+        if not any(map(self._picker.has_value, wanted)):
+            # In text, other lines may come between the device's.
+            self._missed_reports += bool(entries) or self._config.field is not None
+            return None
+        missed_reports, self._missed_reports = self._missed_reports, 0
+        self._heard.append(wanted[0])
+        self._attachment.mark_heard(entries, report.at)
+
+        # The first may have been under way, whatever `period_s` says.
+        if self._device_reports == 1 or not is_clean:
+            return None
+        try:
+            measurement = self._picker.measurement(wanted)
+        except NoValue:
+            return None
+        self._attachment.remember(wanted[0])
+        return measurement._replace(missed_reports=missed_reports)
+
+    def _is_a_log(self, entries: list[Entry]) -> bool:
+        """Tell whether a whole file has several levels, where one report has one."""
+        return self._config.reply == "dbm" and len(self._picker.wanted(entries)) > 1
+
+    def _refuse_unnamed_rivals(self, watch: Watch[Report]) -> None:
+        """If the level has jumped, hear a few more reports, to see whether devices take turns.
+
+        That is for JSON whose key for a device, if it has one, is not among those that irsd knows.
+        """
+        config = self._config
+        is_unnamed = config.field is not None and not config.where and config.reply == "dbm"
+        if not is_unnamed or "rnti" in self._heard[-1].keys:
             return
-        if self._attachment.take_over_new_rnti(entries):
-            self._devices.clear()
+        if watch.since < self._looks_for_rivals_at or not has_jumped(self._heard):
+            return
+        under_pattern = self._heard[-1:]
+        ends_at = time.monotonic() + TURN_REPORTS * max(config.period_s, QUIET_S)
+        while len(under_pattern) < TURN_REPORTS and (reports := watch.next(until=ends_at)):
+            for report in reports:
+                under_pattern += filter(self._picker.has_value, self._picker.entries(report.items))
+        self._check_one_device(rivals_by_level(under_pattern[:TURN_REPORTS]))
+        self._looks_for_rivals_at = watch.since + LOOK_FOR_RIVALS_EVERY_S
+
+    def _explain(self, evidence: _Evidence) -> str:
+        if self._heard and self._missed_reports > 1:
+            return "the reports go on, but no longer have a level for the device"
+        return super()._explain(evidence)
 
     def _unusable_error(self, waited: str, explanation: str) -> NothingFits:
-        if self._was_heard:
+        if self._heard and self._missed_reports <= 1:
             return super()._unusable_error(waited, explanation)
         if self._attachment.is_missing:  # so the whole time was not waited
-            return Missing(f"no reading: {explanation}")
+            waited = "no reading"
         self._attachment.is_missing = True
-        return Missing(f"{waited}: {explanation}")
+        cause = f"{waited}: {explanation}"
+        if not self._has_read:
+            return Missing(cause)
+        cause = f"its device is too weak under this pattern, has dropped, or sends nothing: {cause}"
+        if self._newcomers and not self._config.follow_new_rnti and "rnti" in self._picker.where:
+            newcomer = spell_where({"rnti": self._newcomers[0].keys["rnti"]})
+            return Missing(
+                f"{cause}. It may be back as {newcomer}. To follow it", "follow_new_rnti = true"
+            )
+        return Missing(cause)
 
 
 class Answering(_Stream):

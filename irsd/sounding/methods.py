@@ -6,7 +6,8 @@ from irsd.model.codebook import Codebook
 from irsd.model.values import Ints
 from irsd.sounding.meter.model import Meter
 from irsd.sounding.plan import Plan
-from irsd.sounding.probing import Answer, Chooser, Probe, Probing
+from irsd.sounding.probing import Answer, Chooser, FloorOf, Probe, Probing
+from irsd.sounding.rounds.attachment import keeping_attached
 from irsd.sounding.rounds.outcome import Outcome
 from irsd.sounding.rounds.round import Round
 from irsd.sounding.rounds.verdict import NoDevice
@@ -32,18 +33,30 @@ def round_for(plan: Plan) -> type[Round]:
 
 
 def new_tracker(
-    plan: Plan, codebook: Codebook, choose: Chooser, seed: int, objective: str
+    plan: Plan,
+    codebook: Codebook,
+    choose: Chooser,
+    seed: int,
+    objective: str,
+    floor_of: FloorOf = lambda *_: None,
 ) -> Tracker:
     """Return a tracker for a plan, which knows no device yet."""
     patterns: Patterns
     if plan.stored is None:
-        patterns = FreePatterns(plan, codebook, choose, seed, objective)
+        patterns = FreePatterns(plan, codebook, choose, seed, objective, floor_of)
     else:
         patterns = AmongStored(plan, codebook, seed, objective)
     return Tracker(patterns, plan.resting, plan.mode, objective)
 
 
 def sound(
+    current: Round, tracker: Tracker | None, served: Ints, known: Meter | None
+) -> Probing[Outcome | Caught]:
+    """Run a round, which waits for any device that falls silent. `served` is the pattern before."""
+    return keeping_attached(_round_or_tracker(current, tracker, served, known), current, served)
+
+
+def _round_or_tracker(
     current: Round, tracker: Tracker | None, served: Ints, known: Meter | None
 ) -> Probing[Outcome | Caught]:
     """Run a round. No fit holds on a device that moves, so the tracker then takes over.

@@ -19,6 +19,7 @@ from irsd.model.channel import Channel
 from irsd.model.latency import received_dbm
 from irsd.model.trace import Trace
 from irsd.model.values import Bools, Complexes, Floats, Ints
+from irsd.solvers.keeping import Floor
 
 T = TypeVar("T")
 
@@ -84,6 +85,14 @@ class Probe(NamedTuple):
     wants_trace: bool = False
 
 
+class Silence(NamedTuple):
+    """The radio's word that it does not hear some devices."""
+
+    devices: frozenset[int]  # their places in a reading
+    count: int  # of all devices in a reading
+    time_s: float
+
+
 class Answer(NamedTuple):
     """The reply to a Probe."""
 
@@ -91,6 +100,7 @@ class Answer(NamedTuple):
     # So many readings before this one have proved unsound. A board's reset, for one, shows only at
     # the next exchange.
     retracts: int = 0
+    silence: Silence | None = None  # if that is why the reading was lost
 
 
 class Work(NamedTuple):
@@ -106,9 +116,18 @@ class Work(NamedTuple):
 Probing: TypeAlias = Generator[Probe | Work, Any, T]
 # Returns the best pattern for a fitted channel, and for the devices and cell of a reading.
 Chooser: TypeAlias = Callable[[Channel, Observation], Ints]
+# Returns the SNR that those of the devices keep which wait, if they keep any.
+FloorOf: TypeAlias = Callable[[Sequence[Device], Cell], Floor | None]
 
 
-def drive(probing: Probing[T], measure: Callable[[Probe], Observation | None]) -> T:
+def answer_with(result: Observation | Silence | None, retracts: int = 0) -> Answer:
+    """Return the answer to a probe that had this result."""
+    if isinstance(result, Silence):
+        return Answer(None, retracts, result)
+    return Answer(result, retracts)
+
+
+def drive(probing: Probing[T], measure: Callable[[Probe], Observation | Silence | None]) -> T:
     """Run a probing to its end with no daemon, and return its result."""
     reply: object = None
     while True:
@@ -120,6 +139,6 @@ def drive(probing: Probing[T], measure: Callable[[Probe], Observation | None]) -
         if isinstance(request, Work):
             reply = request.run()
         elif request.listen:
-            reply = Answer(measure(request))
+            reply = answer_with(measure(request))
         else:
             reply = Answer(None)

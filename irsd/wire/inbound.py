@@ -253,13 +253,11 @@ def _powers(header: Json, given: Given) -> tuple[Floats, Given, float]:
     given = given._replace(size=count, missing=missing)
 
     heard_dbm = [listed[place] for place in given.heard]
-    if not heard_dbm:
-        raise NoValue("every device is missing")
     if any(map(_is_no_value, heard_dbm)):
         raise NoValue("power_dbm holds NaN or infinity")
     powers_dbm = np.full(count, math.nan)
     powers_dbm[given.heard] = [number("power_dbm", power, -300, 300) for power in heard_dbm]
-    return powers_dbm, given, max(heard_dbm)
+    return powers_dbm, given, max(heard_dbm, default=-300.0)
 
 
 def _is_no_value(power: object) -> bool:

@@ -1,9 +1,12 @@
 """Which instrument each of a config's [[radios]] expects, and serving them all."""
 
 import contextlib
+import itertools
 import re
+import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,11 +21,13 @@ from irsd.wire.addresses import is_loopback, split_host
 from sim_hardware.instruments import shells, stacks
 from sim_hardware.instruments.analyser import TRACE_NOISE, Analyser
 from sim_hardware.world.meter import POWER_NOISE_DB
+from sim_hardware.world.phone import PHONE_STEP_S, Attachment, Phone
 from sim_hardware.world.radio import Radio
 from sim_hardware.world.room import CARRIER_HZ, Furnishing
 from sim_hardware.world.scenario import complex_normal
 
 FIRST_RNTI = 0x4601  # of the first device, unless the config names one
+FIRST_NEW_RNTI = 0x5001  # of a UE that attaches again
 # A UE that is none of the devices. A gNB reports it too, if the config picks its UEs by `where`.
 STRANGER_RNTI = 0xBEEF
 STRANGER_DBM = -35.0
@@ -34,6 +39,8 @@ def played(radio: AnyRadio) -> str | None:
     """Return the name of the instrument that stands in for a [[radios]] entry, or None."""
     if not isinstance(radio, StreamRadio):
         return "analyser and VNA" if isinstance(radio, ScpiRadio) else None
+    if radio.scheme == "file" and (radio.field or "").endswith("ue_container.ul_snr"):
+        return "srsRAN eNB"
     if radio.scheme in ("udp", "ws") and "ue_list" in (radio.field or ""):
         return "srsRAN gNB"
     if radio.scheme == "file" and "RSRP" in (radio.match or ""):
@@ -104,7 +111,7 @@ def instruments(
                 continue
             assert isinstance(entry, StreamRadio)
             places.append(f"{name} is at {entry.source}")
-            if "gNB" in name:
+            if name.endswith(("gNB", "eNB")):
                 station = stations.setdefault(entry.source, _new_station(entry))
                 station.levels[_rnti_of(entry, index)] = device.level
                 attached[index] = _Attachment(station, device.level)
@@ -116,7 +123,24 @@ def instruments(
                 stack.enter_context(shells.serving(entry.source, scanner))
         for station in stations.values():
             stack.enter_context(_reporting(station.entry, station.levels, uplink))
-        yield Played(list(dict.fromkeys(places)), attached)
+        stood_in = Played(list(dict.fromkeys(places)), attached)
+        if attached:
+            stack.enter_context(stacks.running(partial(_drop_weak_phones, stood_in, radio, seed)))
+        yield stood_in
+
+
+def _drop_weak_phones(stood_in: Played, radio: Radio, seed: int, over: threading.Event) -> None:
+    """Take each UE off its gNB's reports while it has dropped, and back under a new RNTI."""
+    phones = {device: Phone(seed + device) for device in stood_in.attached}
+    new_rntis = itertools.count(FIRST_NEW_RNTI)
+    while not over.wait(PHONE_STEP_S):
+        snr_db = radio.true_snr_db()
+        for device, phone in phones.items():
+            before = phone.state
+            phone.live(PHONE_STEP_S, snr_db[device])
+            if phone.state is not before:
+                has_dropped = phone.state is Attachment.DROPPED
+                stood_in.attach(device, None if has_dropped else next(new_rntis))
 
 
 def _new_station(entry: StreamRadio) -> _Station:
@@ -169,8 +193,10 @@ def _reporting(
     """Return the context in which a gNB sends its reports where the entry expects them."""
     if entry.scheme == "file":
         path = Path(entry.source.removeprefix("file:"))
-        if path.exists() and path.stat().st_size and stacks.OAI_MARK not in path.read_bytes():
+        if path.exists() and path.stat().st_size and stacks.MARK not in path.read_bytes():
             raise BadInput(f"{path} is not the emulator's, and would be overwritten")
+        if entry.field is not None:
+            return stacks.srsenb(path, levels, entry.period_s or 1.0, uplink)
         return stacks.oai(path, levels, entry.period_s or 1.28)
     address = split_host(entry.source.split("/")[2])
     if not is_loopback(address[0]):

@@ -21,7 +21,12 @@ FULL_SCALE_DBM = -20.0  # the power at which srsRAN reports an RSRP of 0 dB
 NO_KEY_EVERY = 13  # reports: one has UEs without their uplink's keys
 NO_LIST_EVERY = 29  # reports: one lists no UE
 NO_MEASUREMENT_EVERY = 17  # reports: one of OAI's has a mean of no measurements
-OAI_MARK = b"irsd-sim: 0.000 us\n"  # among its timers, so that a real log is never overwritten
+MARK = b"irsd-sim"  # in each file that is written here, so that a real log is never overwritten
+OAI_MARK = MARK + b": 0.000 us\n"  # among its timers
+ENB_BUFFER_BYTES = 4096  # srsRAN 4G writes its report only in pieces of this size
+ENB_UE_BYTES = 1100  # of each UE's part of a report
+ENB_FLOOR = 1.2  # its estimate of an SNR is too high by this, as a ratio of powers
+ENB_MOST_BYTES = 2**24  # of the file, which then starts anew
 OAI_WRITES_EVERY = 1 / 1.28  # of the time that its mean is reset after
 
 
@@ -158,6 +163,39 @@ def srsran_websocket(
         yield
         for peer in list(subscribers):
             peer.close()
+
+
+@contextlib.contextmanager
+def srsenb(
+    path: Path, levels: Mapping[int, Level], period_s: float, uplink: Uplink
+) -> Iterator[None]:
+    """Append srsRAN 4G's JSON reports to a file. They come late, and cut at any place."""
+    unwritten = bytearray()
+
+    def ue_entry(rnti: int, level: Level) -> dict[str, object]:
+        snr = 10 ** ((level(period_s) - uplink.noise_dbm) / 10)
+        ul_snr = 10 * math.log10(snr + ENB_FLOOR)
+        return {"ue_rnti": rnti, "ul_snr": ul_snr, "ul_phr": 30.0, "rest": " " * ENB_UE_BYTES}
+
+    def report(_: int) -> None:
+        listed = [{"ue_container": ue_entry(*each)} for each in list(levels.items())]
+        body = {
+            "type": "metrics",
+            "by": MARK.decode(),
+            "timestamp": time.time(),
+            "cell_list": [{"cell_container": {"pci": 1, "ue_list": listed}}],
+        }
+        unwritten.extend(json.dumps(body, indent=2).encode() + b"\n")
+        if file.tell() > ENB_MOST_BYTES:
+            file.seek(0)
+            file.truncate()
+        size = len(unwritten) - len(unwritten) % ENB_BUFFER_BYTES
+        if size:
+            file.write(unwritten[:size])
+            del unwritten[:size]
+
+    with path.open("wb", buffering=0) as file, _every(period_s, report):
+        yield
 
 
 @contextlib.contextmanager

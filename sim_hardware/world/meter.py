@@ -27,6 +27,9 @@ class Flaws:
     noise_db: float = POWER_NOISE_DB
     step_db: float = 1.0  # readings are rounded to this
     floor_db: float | None = None  # its noise floor, over what a random pattern reflects
+    hears_noise: bool = (
+        False  # it reads the signal plus the cell's noise, as an SNR's estimate does
+    )
     ceiling_db: float | None = None  # where it clips, over the same
     late_readings: int = 0  # it reports what it measured so many readings ago
     late_s: float = 0.0  # or so long ago
@@ -98,6 +101,8 @@ class EmulatedMeter:
         if flaws.floor_db is not None:
             floor_dbm = self._random_dbm + flaws.floor_db
             power_dbm = 10 * np.log10(10 ** (power_dbm / 10) + 10 ** (floor_dbm / 10))
+        if flaws.hears_noise:
+            power_dbm = 10 * np.log10(10 ** (power_dbm / 10) + 10 ** (self._cell.noise_dbm / 10))
         noise_db = flaws.noise_db * self._generator.standard_normal(len(power_dbm))
         if flaws.averages_noise:
             power_dbm = self._averaged_dbm(power_dbm + noise_db)

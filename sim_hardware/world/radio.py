@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -28,6 +28,12 @@ class Gains(Protocol):
     """Returns a device's complex gains [F] now, or their RMS over the last `over_s`."""
 
     def __call__(self, over_s: float = 0.0) -> Complexes: ...
+
+
+class _Truth(NamedTuple):
+    key: object  # the moment and the pattern that it holds for
+    power_dbm: Floats
+    gains: Complexes
 
 
 @dataclass(frozen=True)
@@ -77,7 +83,7 @@ class Radio:
         self._tasks = Tasks.of(devices, world.at(0).devices)
         self._generator = np.random.default_rng(seed)
         self._error_db = error_db
-        self._truth: tuple[object, Floats] | None = None
+        self._truth: _Truth | None = None
         self._began = time.monotonic()
         sounding = surface.config.sounding
         self._mode = "power" if sounding is None else sounding.mode
@@ -125,12 +131,27 @@ class Radio:
 
     def true_dbm(self) -> Floats:
         """Return each device's power [K] now. It is quick enough to ask in every slot."""
-        states = self._surface.states()
-        key = (self.now_s() // STILL_FOR_S, states.tobytes())
-        if self._truth is None or self._truth[0] != key:
-            combined = self.channel().combined(self._surface.reflection_of(states))
-            self._truth = (key, received_dbm(combined, self._cell, self._tasks))
-        return self._truth[1]
+        return self._truth_now().power_dbm
+
+    def true_snr_db(self) -> Floats:
+        """Return each device's SNR [K] now."""
+        return self.true_dbm() - self._cell.noise_dbm
+
+    def true_gains(self) -> Complexes:
+        """Return the gains [K] now, whose powers are the SNRs, with their phases at antenna 1."""
+        return self._truth_now().gains
+
+    def _truth_now(self) -> _Truth:
+        key = (self.now_s() // STILL_FOR_S, [board.words for board in self._surface.boards])
+        truth = self._truth  # read once, since several threads ask
+        if truth is None or truth.key != key:
+            combined = self.channel().combined(self._surface.reflection())
+            power_dbm = received_dbm(combined, self._cell, self._tasks)
+            phases = np.angle(combined.reshape(-1, len(self.devices))[0])
+            gains = 10 ** ((power_dbm - self._cell.noise_dbm) / 20) * np.exp(1j * phases)
+            truth = _Truth(key, power_dbm, gains)
+            self._truth = truth
+        return truth
 
     def random_dbm(self) -> Floats:
         """Return the power [K] that a random pattern reflects."""

@@ -24,6 +24,9 @@ class Shipped(StrEnum):
     SRSRAN = "srsran"
     SRSRAN_WEBSOCKET = "srsran-websocket"
     OAI = "oai"
+    SRSENB = "srsenb"
+    SRSUE = "srsue"
+    LTE = "lte"
     QUECTEL = "quectel"
     TINYSA = "tinysa"
     NANOVNA = "nanovna"
@@ -44,6 +47,7 @@ SHIPPED_FILES = {
     Shipped.RADIO_UNIT: "systemd/irsd-radio.service",
     Shipped.EDGE_UNIT: "systemd/irsd-edge.service",
     Shipped.OFFLOAD: "configs/offload.toml",
+    Shipped.LTE: "configs/lte/irsd.toml",
     Shipped.VISION: "examples/vision.py",
     Shipped.WEB_UNIT: "systemd/irsd-web.service",
     Shipped.UNIT: "systemd/irsd.service",

@@ -116,7 +116,7 @@ class Rounds:
         probes = self.current.log.asked
         seconds_left = None
         if probes >= LEAST_PROBES_FOR_A_PACE:
-            probe_s = (time.monotonic() - self._began_at) / probes
+            probe_s = (time.monotonic() - self._began_at - self.current.waited_s) / probes
             seconds_left = probe_s * max(self.current.readings - probes, 0)
         return Progress(probes, self.current.readings, seconds_left)
 

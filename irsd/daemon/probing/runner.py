@@ -15,7 +15,16 @@ import numpy as np
 from irsd.background import in_background
 from irsd.model.channel import MAX_ENTRIES
 from irsd.model.values import Ints
-from irsd.sounding.probing import Answer, Observation, Probe, Probing, ProbingFailed, Work
+from irsd.sounding.probing import (
+    Answer,
+    Observation,
+    Probe,
+    Probing,
+    ProbingFailed,
+    Silence,
+    Work,
+    answer_with,
+)
 from irsd.wire import messages
 from irsd.wire.inbound import Given, Reading
 
@@ -44,6 +53,7 @@ class _Run:
     asked_at: float = 0.0
     deadline: float = 0.0
     answer: Reading | None = None
+    silence: Silence | None = None  # that came in its place
     unanswered: int = 0  # probes in a row
 
     states_on: Ints | None = None
@@ -110,6 +120,12 @@ class ProbeRunner:
         if probe is None:
             self.missed += 1
         elif probe == self._run.awaited_probe:
+            self._run.deadline = 0.0
+
+    def take_silence(self, silence: Silence) -> None:
+        """Wait no longer for a probe's reading, and tell the probing who is not heard."""
+        if self._run.awaited_probe is not None and self._run.answer is None:
+            self._run.silence = silence
             self._run.deadline = 0.0
 
     def offer(self, reading: Reading, received: float) -> bool:
@@ -187,16 +203,16 @@ class ProbeRunner:
         seen = None
         if probe.listen:
             seen = yield from self._observe(probe)
-        answer = Answer(seen, run.unsound_readings)
+        answer = answer_with(seen, run.unsound_readings)
         run.unsound_readings = 0
-        run.was_last_probe_read = seen is not None
+        run.was_last_probe_read = answer.seen is not None
         return answer
 
-    def _observe(self, probe: Probe) -> Steps[Observation | None]:
+    def _observe(self, probe: Probe) -> Steps[Observation | Silence | None]:
         yield from _pause(max(self._settle_s, probe.pause_s))
         reading = yield from self._ask(probe.states)
         if reading is None:
-            return None
+            return self._run.silence
         asked_at = self._run.asked_at
         settled_s = asked_at - self._run.on_since
         trace = reading.trace if probe.wants_trace else None
@@ -227,6 +243,7 @@ class ProbeRunner:
         number = next(self._probe_numbers)
         run.awaited_probe = number
         run.answer = None
+        run.silence = None
         run.asked_at = time.monotonic()
         run.deadline = run.asked_at + self._patience_s
         message: messages.Probe = {
@@ -251,12 +268,18 @@ class ProbeRunner:
             if run.answer.probe is None:
                 run.unnumbered_answers += 1
             return run.answer
+        if run.silence is not None:
+            run.unanswered = 0
+            return None
 
         run.unanswered += 1
         self.missed += 1
         if run.unanswered < MAX_UNANSWERED:
             return None
         self._radio_numbers_readings = False
+        sounder = self._daemon.sounder
+        if sounder is not None and sounder.roll.hears_nobody:
+            raise ProbingFailed(sounder.roll.absence())
         if run.shape is None and not self._daemon.sockets.has_probe_listener():
             raise ProbingFailed(
                 f"no radio is connected: {MAX_UNANSWERED} probes in a row got no reading. "

@@ -12,6 +12,7 @@ from irsd.daemon.channel_state import ChannelState, Choice, PatternView, Solve
 from irsd.model.cell import Device
 from irsd.model.channel import Channel
 from irsd.model.values import Bools, Ints
+from irsd.solvers.keeping import Floor, kindest, roles
 from irsd.sounding.meter.record import Entry
 from irsd.sounding.probing import Observation
 from irsd.sounding.rounds.comparison import costs
@@ -54,6 +55,21 @@ class SoundedChannel(ChannelState):
         if len(targets) == 1 and not targets[0].is_suppressed:
             return self._choose_for_one(present, solve)
         return self._choose_for_several(present, solve)
+
+    def kept(self, states: Ints, present: Estimate, floor: Floor, config: Config) -> Ints:
+        options = [option for option, _ in self.measured]
+        snr_db = np.array([seen.power_dbm for _, seen in self.measured]) - present.cell.noise_dbm
+        places = [n for n, option in enumerate(options) if np.array_equal(option, states)]
+        if not self._is_fitted:
+            if not places:
+                return states
+            return options[kindest(snr_db, places[0], present.devices, floor.snr_db)]
+
+        _, is_waiting = roles(present.devices)
+        if places and (snr_db[places[0], is_waiting] >= floor.snr_db).all():
+            return states
+        floor = replace(floor, is_fitted=True, groups=self._groups)
+        return floor.kept(states, present.channel, present.devices, present.cell)
 
     def view_of(self, states: Ints) -> PatternView:
         channel = self.estimate.channel

@@ -27,7 +27,8 @@ from irsd.daemon.probing.tracking import Tracking
 from irsd.daemon.refusals import Declined
 from irsd.errors import BadInput
 from irsd.model.values import Floats
-from irsd.sounding.probing import Observation, ProbingFailed
+from irsd.sounding.probing import Observation, ProbingFailed, Silence
+from irsd.sounding.rounds.attachment import StaysSilent
 from irsd.throttle import Throttle
 from irsd.wire.inbound import Estimate, Reading
 from irsd.wire.messages import RefusalCode, SoundingStatus, TrackingStatus
@@ -85,6 +86,8 @@ class Sounder:
         """Why the radio cannot serve a round, if it has ever been asked to."""
         if not self._schedule.has_radio():
             return "none is connected" if self._rounds.last else None
+        if self.roll.hears_nobody:
+            return "it is connected, but hears no device"
         if self._runner.missed >= MISSED_READINGS:
             return "it is connected, but gives no usable reading: check the instrument"
         return None
@@ -180,6 +183,9 @@ class Sounder:
             needed = "power_dbm" if self._plan.mode == "power" else "the array H"
             raise reading.refusal(f"mode {self._plan.mode!r} needs {needed}")
         self.roll.call(reading)
+        if self._pass_on_silence(reading, received):
+            daemon.metrics.readings.labels("ignored").inc()
+            return
 
         # A fit keeps the devices and the needs that it began with.
         needs = daemon.steering.needs
@@ -211,6 +217,18 @@ class Sounder:
             daemon.watchdog.heard(was_asked=not is_plain)
             self._runner.heard_radio()
         daemon.metrics.readings.labels(outcome).inc()
+
+    def _pass_on_silence(self, reading: Reading, received: float) -> bool:
+        """Return whether a reading lacks a device that a round needs, or has none at all."""
+        missing = reading.given.missing
+        if self._activity is self._rounds and missing - self._left_out:
+            taking_part = [n for n in range(reading.given.size) if n not in self._left_out]
+            silent = frozenset(k for k, place in enumerate(taking_part) if place in missing)
+            self._runner.take_silence(Silence(silent, len(taking_part), received))
+            return True
+        if self.roll.hears_nobody:
+            self._runner.take_no_value(reading.probe)
+        return self.roll.hears_nobody
 
     def take_no_value(self, probe: int | None) -> None:
         """Take the radio's word that it has measured nothing for a probe."""
@@ -261,6 +279,8 @@ class Sounder:
             self._wake_at = time.monotonic() + wait_s
         except StopIteration:
             self._stop()
+        except StaysSilent as error:
+            self._go_on_without_silent(error)
         except ProbingFailed as error:
             self.abort(str(error))
         except Declined as error:  # the solver has failed
@@ -289,23 +309,27 @@ class Sounder:
         self._start_over()
 
     def _follow_roll(self) -> None:
-        """A fit needs the same devices throughout, and one that was left out needs a round.
-
-        A round starts again only for a device that leaves, so it ends however they come and go.
-        """
+        """A fit needs the same devices throughout, and one that was left out needs a round."""
         missing = self.roll.missing
         has_one_left = bool(missing - self._left_out)
         is_one_back = bool(self._left_out - missing)
-        if isinstance(self._activity, ClientActivity):
+        if isinstance(self._activity, ClientActivity | Rounds):
             return
-        if self._activity is self._rounds:
-            if has_one_left:
-                self._end_probing()
-                self._begin(self._rounds)
-        elif is_one_back or (has_one_left and self._tracking is not None):
+        if is_one_back or (has_one_left and self._tracking is not None):
             self.abort("a device has come or gone")
             self._left_out = missing
             self._start_over()
+
+    def _go_on_without_silent(self, error: StaysSilent) -> None:
+        """Start the round again for those who are heard. If none is, leave them a way back."""
+        if not self.roll.hears_nobody:
+            self._end_probing()
+            self._begin(self._rounds)
+            return
+        if error.best is not None:
+            self._daemon.intent.served(error.best)
+            self._daemon.validity.withdraw("no device is heard")
+        self.abort(self.roll.absence())
 
     def _start_over(self) -> None:
         if self._tracking is not None:

@@ -158,6 +158,7 @@ class Tracking:
             FitSolver(self._daemon),
             config.solver.seed,
             config.solver.objective,
+            lambda devices, cell: self._daemon.steering.floor(devices, cell),
         )
 
     def _take_surface(self) -> None:

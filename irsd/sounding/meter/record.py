@@ -34,6 +34,7 @@ class Record:
     def __init__(self) -> None:
         self.merges = True
         self.raw: list[tuple[Ints, Observation | None]] = []
+        self.silenced: list[Ints] = []  # the patterns of the probes that found a device silent
         self._patterns: dict[bytes, Ints] = {}
         self._meter = Meter()
         self._merged: dict[tuple[int, ...], Entry] = {}
@@ -56,6 +57,8 @@ class Record:
         heard = (index for index in reversed(range(len(self.raw))) if self.raw[index][1])
         for index in itertools.islice(heard, answer.retracts):
             self.raw[index] = (self.raw[index][0], None)
+        if answer.silence is not None:
+            self.silenced.append(states)
         if probe.listen:
             self.raw.append((states, answer.seen))
         return bool(answer.retracts)

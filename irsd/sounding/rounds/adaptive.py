@@ -10,6 +10,7 @@ from enum import Enum, auto
 
 import numpy as np
 
+from irsd.model.cell import snr_scale
 from irsd.model.values import Complexes, Ints
 from irsd.sounding.aperture import Aperture
 from irsd.sounding.meter.record import Entry
@@ -32,6 +33,9 @@ BLUR_RAD = 1.0
 MAX_CORRECTIONS = 8
 # Probing stops once the fit's pattern is expected to be within this of the best.
 GOOD_ENOUGH_DB = 0.1
+# The amplitude of the beam that a phone keeps while others are searched for, over that of their
+# probe. It leaves the phone about 11 dB under its own beam, and costs the others 0.4 dB.
+KEPT_ARM = 0.3
 
 
 class NextStep(Enum):
@@ -93,6 +97,9 @@ class AdaptiveProber:
             askers = self._estimators
             batch = max(FIT_BATCH, count // 4)
         cascades = [estimator.probe_targets(batch, generator) for estimator in askers]
+        if entries[-1][1].cell.is_scheduled:  # where a weak probe can drop a phone
+            found = [each.beam() for each in self._estimators if each not in askers]
+            cascades[0] = cascades[0] + KEPT_ARM * len(askers) ** 0.5 * np.sum(found, axis=0)
         tried = {states.tobytes() for states, _ in entries}
         return [self._new_pattern(cascade, tried) for cascade in np.sum(cascades, axis=0)]
 
@@ -180,7 +187,8 @@ class AdaptiveProber:
         readings = by_device(seen.values, seen.cell)
         if not self._estimators:
             # Estimators are immutable, so the devices can start from the same one.
-            blank = DeviceEstimator(self._plan.mode, self._aperture, len(readings))
+            noise_power = snr_scale(seen.cell) ** -2
+            blank = DeviceEstimator(self._plan.mode, self._aperture, len(readings), noise_power)
             self._estimators = [blank] * len(readings)
         group_states = states[self._plan.leaders]
         self._estimators = [

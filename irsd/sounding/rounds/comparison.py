@@ -64,7 +64,7 @@ class Measured:
 class Compared(NamedTuple):
     """Both patterns as measured, and whether the new one has won."""
 
-    old: Measured
+    old: Measured | None  # None if it cuts a device off
     new: Measured
     improved: bool
 
@@ -126,6 +126,7 @@ class Comparison:
         blocks: list[range] = []
         for pass_number in range(MAX_PASSES):
             room = (self.readings - log.asked) // 2  # for each pattern
+            silences = len(log.record.silenced)
             order = (new, old) if pass_number % 2 == 0 else (old, new)
             for states in order:
                 block = yield from self._read_block(states, room)
@@ -134,7 +135,13 @@ class Comparison:
             meter = self._affordable_meter(room)
             before = self._measured(old, blocks, meter, predict_dbm)
             after = self._measured(new, blocks, meter, predict_dbm)
-            is_last = pass_number == MAX_PASSES - 1 or self.readings - log.asked < self.needed
+            silenced = log.record.silenced[silences:]
+            if before is None and after is not None and sum(p is old for p in silenced) > 1:
+                return Compared(None, after, True)
+
+            # A phone may have dropped for the pattern before, so such a pass is worth another.
+            is_spent = self.readings - log.asked < self.needed and not silenced
+            is_last = pass_number == MAX_PASSES - 1 or is_spent
             if before is not None and after is not None:
                 improved = self._is_improved(before, after, meter)
                 if improved is not None or is_last:

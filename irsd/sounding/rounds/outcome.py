@@ -19,7 +19,8 @@ class Outcome:
 
     fit: Fit | None  # None among stored patterns
     channel: Channel  # by element, where the fit's is by group
-    old: Measured | None  # None among stored patterns, if the old pattern is not one of them
+    # None if the old pattern cuts a device off, or is not among the stored ones.
+    old: Measured | None
     new: Measured
     improved: bool  # whether the new pattern has won
     meter: Meter

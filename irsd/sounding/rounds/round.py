@@ -81,6 +81,7 @@ class Round:
         self.readings = plan.readings  # the budget, which a warm start lowers
         self.fit: Fit | None = None
         self.fit_s = 0.0  # the time spent computing
+        self.waited_s = 0.0  # and waiting for devices that had fallen silent
         self.is_fresh = fresh
         self.warm_start: warm.WarmStart | None = None  # for the next round
 
@@ -134,6 +135,14 @@ class Round:
         if self._found_no_waves:
             signs.add("no waves")
         return signs
+
+    def random_pattern(self, number: int) -> Ints:
+        """Return a pattern that the round may probe. Each number gives another."""
+        generator = np.random.default_rng([self._seed, 2, number])
+        stored = self._plan.stored
+        if stored is not None:
+            return stored.pattern(int(generator.integers(len(stored.states))))
+        return self._plan.spread(self._aperture.random_states(generator))
 
     def run(self) -> Probing[Outcome]:
         """Try a warm start if there is one, and else run the whole round.
@@ -354,7 +363,7 @@ class Round:
         old, new, improved = yield from self._comparison.run(self._before, best, predict_dbm)
         if not fit.explains:
             # Few readings leave little to hold out, so a clear gain also vouches for a fit.
-            is_clear = new.is_far_above(old)
+            is_clear = old is not None and new.is_far_above(old)
             if not is_clear:
                 is_clear = yield from self._stands_out(new, entries)
             if not is_clear or verdict.is_saturated(new, entries, self._noise_db):

@@ -33,6 +33,9 @@ ALIGNMENTS = 3  # of each packet's phase and delay; tuned
 FLOOR_AFTER = (6, 9, 12, 16, 20, 26, 34, 44, 60, 90)
 FLOOR_QUANTILE = 0.1  # of the amplitudes: a meter's floor is just under the weakest readings
 FLOOR_SHARE = 0.9  # of that quantile's power
+# A base station's SNR is that of signal plus noise. It is taken to be such a one if the weakest
+# readings stop between these multiples of the noise. srsRAN 4G's stop at 1.2.
+NEAR_NOISE = (0.8, 2.0)
 SAME_FLOOR = 0.03  # a smaller change of its power is not worth searching again
 
 # These two are tuned on rounds of noise alone.
@@ -61,18 +64,22 @@ class DeviceEstimator:
     """One device's readings [T, F, M] so far, with the `search` and the `fit` made of them.
 
     Both are of one combination of outputs. `patience` is the count of readings after which the
-    caller should fit, even if the search is not sure.
+    caller should fit, even if the search is not sure. `noise_power` is the cell's noise, as the
+    square of a reading.
 
     It never changes: `after` and `refitted` return another.
     """
 
-    def __init__(self, mode: Mode, aperture: Aperture, devices: int = 1) -> None:
+    def __init__(
+        self, mode: Mode, aperture: Aperture, devices: int = 1, noise_power: float = 0.0
+    ) -> None:
         self.aperture = aperture
         self.search = BeamSearch(aperture)
         self.fit: Multipath | None = None
         self.patience: float = READINGS_A_SEARCH * search_scale(aperture.size) * devices**0.5
 
         self._mode = mode
+        self._noise_power = noise_power
         self._noise_db = USUAL_NOISE_DB
         self._floor = 0.0  # a power: the meter's, or with several outputs `orthogonal_power`
         self._states: tuple[Ints, ...] = ()
@@ -160,7 +167,10 @@ class DeviceEstimator:
         return later
 
     def _meter_floor(self) -> float:
-        """Return the power of the meter's noise floor, or 0 if the search sees none."""
+        """Return the power of the meter's noise floor, or 0 if there seems to be none."""
+        second_lowest = float(np.sort(np.abs(self._readings), axis=None)[:2].max()) ** 2
+        if NEAR_NOISE[0] * self._noise_power < second_lowest < NEAR_NOISE[1] * self._noise_power:
+            return FLOOR_SHARE * second_lowest
         if not self.search.has_floor():
             return 0.0
         return FLOOR_SHARE * float(np.quantile(np.abs(self._readings), FLOOR_QUANTILE)) ** 2
@@ -179,6 +189,12 @@ class DeviceEstimator:
         else:
             targets = self.fit.probe_targets(count, generator)
         return np.asarray(targets / (np.linalg.norm(targets, axis=1, keepdims=True) + 1e-30))
+
+    def beam(self) -> Complexes:
+        """Return the fit's own beam, as a cascade [G] of norm 1 to quantize."""
+        assert self.fit is not None
+        target = self.fit.best_target()
+        return np.asarray(target / (np.linalg.norm(target) + 1e-30))
 
     def result(self) -> DeviceFit:
         """Return the fit of all outputs, judged by how well readings were forecast."""

@@ -102,7 +102,7 @@ class Multipath:
         The coupling under the best pattern counts as direct, so they are exact there.
         """
         aperture = self.aperture
-        coupled = self.coupling @ aperture.unlike(aperture.quantize(self._best_target()))
+        coupled = self.coupling @ aperture.unlike(aperture.quantize(self.best_target()))
         direct = self.direct + coupled @ self.cascade
         return aperture.to_reflections(self.gain * direct, self.gain * self.cascade)
 
@@ -259,7 +259,7 @@ class Multipath:
         """Return cascades [count, G] to quantize: samples of what is uncertain, and some beam."""
         samples = self.posterior_samples(count, generator)
         samples /= np.linalg.norm(samples, axis=1, keepdims=True) + 1e-30
-        beam = self._best_target()
+        beam = self.best_target()
         beam_norm = np.linalg.norm(beam) + 1e-30
         relative_direct = abs(self.direct[0]) * self.aperture.size**0.5 / beam_norm
         beam_share = BEAM_SHARE * np.clip(1 - relative_direct / STRONG_DIRECT, 0.2, 1)
@@ -269,7 +269,7 @@ class Multipath:
     def expected_loss_db(self, generator: np.random.Generator) -> float:
         """Return how far the best pattern by this fit is likely to be from the true best."""
         aperture = self.aperture
-        beam = self._best_target()
+        beam = self.best_target()
         truths = beam + self.posterior_samples(LOSS_SAMPLES, generator)
 
         def mean_amplitude(target: Complexes) -> float:
@@ -280,7 +280,8 @@ class Multipath:
         possible = mean_amplitude(truths)
         return float(20 * np.log10(max(possible, 1e-30) / max(achieved, 1e-30)))
 
-    def _best_target(self) -> Complexes:
+    def best_target(self) -> Complexes:
+        """Return the cascade [G] that is quantized to the best pattern."""
         return self.aperture.best_target(self.direct[0], self.cascade[:, 0], COMMON_PHASES)
 
     def _smooth_shapes(self) -> tuple[Complexes, Floats]:

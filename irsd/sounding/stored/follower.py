@@ -87,6 +87,10 @@ class AmongStored:
         yield from ()  # a probing that needs no probe
         return followers[0].aim(time_s, None)
 
+    def kept(self, followers: Sequence[object], states: Ints, seen: Observation) -> Ints:
+        """Return the pattern itself, since nothing predicts an idle device under another beam."""
+        return states
+
     def shares(self, followers: Sequence[object], states: Ints) -> Floats:
         """Return that the one target has the whole beam."""
         return np.ones(1)

@@ -118,6 +118,9 @@ class Patterns(Protocol):
     def best(self, followers: Sequence[Any], seen: Observation, time_s: float) -> Probing[Ints]:
         """Return the pattern [N] that serves the targets best at that time."""
 
+    def kept(self, followers: Sequence[Any], states: Ints, seen: Observation) -> Ints:
+        """Return a pattern near that one, which cuts no idle target off."""
+
     def shares(self, followers: Sequence[Any], states: Ints) -> Floats:
         """Return how much of each target's beam a pattern has, as a ratio of amplitudes."""
 

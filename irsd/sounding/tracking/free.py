@@ -19,7 +19,7 @@ from irsd.model.values import Bools, Complexes, Floats, Ints
 from irsd.sounding.aperture import Aperture, Beam
 from irsd.sounding.meter.model import USUAL_NOISE_DB
 from irsd.sounding.plan import Plan
-from irsd.sounding.probing import Chooser, Observation, Probing, Work
+from irsd.sounding.probing import Chooser, FloorOf, Observation, Probing, Work
 from irsd.sounding.readings import align, by_device, decibels
 from irsd.sounding.result import DeviceFit, as_channel
 from irsd.sounding.rounds.comparison import Measured
@@ -51,13 +51,20 @@ class FreePatterns:
     """Steers with any pattern. Each device is a target."""
 
     def __init__(
-        self, plan: Plan, codebook: Codebook, choose: Chooser, seed: int, objective: str
+        self,
+        plan: Plan,
+        codebook: Codebook,
+        choose: Chooser,
+        seed: int,
+        objective: str,
+        floor_of: FloorOf,
     ) -> None:
         self.plan = plan
         self.aperture = Aperture(plan, codebook)
         self.generator = np.random.default_rng(seed)
         self._choose = choose
         self._objective = objective
+        self._floor_of = floor_of
 
     def roles(self, seen: Observation) -> tuple[Bools, Bools]:
         """Return which devices are served, and which are idle. The rest are suppressed."""
@@ -112,6 +119,17 @@ class FreePatterns:
         channel = self.channel(followers, self.plan.resting, seen)
         states: Ints = yield Work(partial(self._choose, channel, seen))
         return states
+
+    def kept(
+        self, followers: Sequence["BeamFollower | None"], states: Ints, seen: Observation
+    ) -> Ints:
+        """Return a pattern near that one, under which the idle devices keep their floor."""
+        floor = self._floor_of(seen.devices, seen.cell)
+        if floor is None:
+            return states
+        groups = None if self.plan.group == (1, 1) else self.plan.groups
+        floor = replace(floor, is_fitted=True, groups=groups)
+        return floor.kept(states, self.channel(followers, states, seen), seen.devices, seen.cell)
 
     def shares(self, followers: Sequence["BeamFollower | None"], states: Ints) -> Floats:
         """Return how much of each device's beam a pattern has, or 1 if the beam is unknown."""

@@ -235,6 +235,7 @@ class Tracker:
         if now.is_resting or now.seen is None:
             return
         best = yield from self._patterns.best(now.followers, now.seen, time_s)
+        best = self._patterns.kept(now.followers, best, now.seen)
         now = self._with_shares(replace(now, best=best))
         self.now = now
         if not all(track.is_still for track in now.watched):
@@ -292,6 +293,8 @@ class Tracker:
             requests[target] = now.tracks[target].request(time_s, dither, now.seen)
             shares = np.append(shares, IDLE_SHARE)
         states = self._patterns.mix([request.wish for request in requests.values()], shares)
+        if all(requests[target].purpose is Purpose.BEAM for target in now.served):
+            states = self._patterns.kept(now.followers, states, now.seen)
         return states, {target: request.purpose for target, request in requests.items()}
 
     def _read(self, run: _Run, states: Ints, purposes: Purposes) -> Probing[Shown | None]:

@@ -139,6 +139,29 @@ def policies(run: Run) -> Tables:
     yield "policies", policies(run.draws(8), run.seed)
 
 
+def cellular(run: Run) -> Tables:
+    """Compare the emulated uplink with a real stack's latencies, and try a slow rate adaptation."""
+    from sim_hardware.studies.bench.offload.cellular import against_real_stack, slow_adaptation
+
+    yield "against a real stack", against_real_stack(run.draws(12))
+    yield "slow adaptation", slow_adaptation(run.draws(6))
+
+
+def phones(run: Run) -> Tables:
+    """Run rounds in which phones drop, and turns in which they wait."""
+    from sim_hardware.studies.bench.phones import rounds, turns
+
+    yield "dropping phones", rounds(run.draws(50), run.seed, run.pool)
+    yield "waiting phones", turns(run.draws(30), run.seed, run.pool)
+
+
+def relay(run: Run) -> Tables:
+    """Measure what the IQ relay costs."""
+    from sim_hardware.studies.bench.relay import cost
+
+    yield "relay", cost(run.draws(5))
+
+
 def overhead(run: Run) -> Tables:
     """Measure what offloading itself costs."""
     from sim_hardware.studies.bench.offload.overhead import overheads

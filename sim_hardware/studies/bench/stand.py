@@ -5,6 +5,7 @@ machine.
 """
 
 import contextlib
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -17,10 +18,11 @@ from irsd.model.latency import received_dbm
 from irsd.model.layout import Placement, positions_m
 from irsd.model.stored import StoredPatterns
 from irsd.model.values import Complexes, Floats, Ints
+from irsd.solvers.keeping import Floor
 from irsd.sounding.meter.model import Meter
 from irsd.sounding.methods import Caught, meter_to_keep, new_tracker, round_for, sound
 from irsd.sounding.plan import Mode, Plan, make_plan, stored_plan
-from irsd.sounding.probing import Observation, Probe, ProbingFailed, drive
+from irsd.sounding.probing import Observation, Probe, ProbingFailed, Silence, drive
 from irsd.sounding.rounds.outcome import Outcome
 from irsd.sounding.rounds.round import Round
 from irsd.sounding.tracking.tracker import Report
@@ -29,6 +31,7 @@ from sim_hardware.world import room
 from sim_hardware.world.benches import BENCHES, Bench
 from sim_hardware.world.coupling import coupled
 from sim_hardware.world.meter import EmulatedMeter
+from sim_hardware.world.phone import PHONE_STEP_S, Attachment, Phone
 from sim_hardware.world.scenario import complex_normal
 from sim_hardware.world.truth import best_gain, random_dbm
 
@@ -40,6 +43,8 @@ QUIET = Cell(noise_dbm=-160)
 NOISE_UNDER_DB = 35.0
 # One reading of that noise averages so many samples.
 NOISE_SAMPLES = 8
+# How long a `stream` radio waits for a phone's level, with reports every 50 ms.
+RADIO_PATIENCE_S = 2.2
 
 
 def draw_room(
@@ -94,6 +99,8 @@ class Stand:
     codebook: Codebook = ONE_BIT
     bench: Bench = BENCHES["ideal"]  # the flaws of the meter and the board
     stored: StoredPatterns | None = None  # if the board can show only these
+    keep_snr_db: float | None = None  # as in the config
+    phones: Sequence[Phone] = ()  # one for each device, if they can drop
 
     # What changes as it runs.
     now_s: float = 0.0
@@ -110,6 +117,7 @@ class Stand:
         # The pattern that the last round or the tracker chose.
         self.served: Ints = np.zeros(self.panel.rows * self.panel.cols, np.int64)
         self._generator = np.random.default_rng(self.seed)
+        self._missing: frozenset[int] = frozenset()  # the phones that the radio has said so of
         self._pushes: list[_Push] = []
         self._before_pushes: Ints = self.served
         self._best: _BestGain | None = None  # kept, since it is slow to find
@@ -118,7 +126,7 @@ class Stand:
             self.bench.meter, self.mode, self.cell, self._generator, level_dbm
         )
         self.tracker = new_tracker(
-            self.plan(64), self.codebook, self.choose, self.seed, self.objective
+            self.plan(64), self.codebook, self.choose, self.seed, self.objective, self._floor
         )
 
     # The truth
@@ -190,6 +198,29 @@ class Stand:
         settled_s = max(began_s - self._pushes[-1].latched_s, 0.0)
         return Observation(values, self.devices, self.cell, began_s, settled_s)
 
+    def measure_or_miss(self, probe: Probe) -> Observation | Silence:
+        """Do as `measure`, through a base station that reports only the phones that are attached."""
+        began_s = self.now_s
+        seen = self.measure(probe)
+        if not self.phones:
+            return seen
+        snr_db = self.gains_db(probe.states) - self.cell.noise_dbm
+        silent = self._silent_after(self.now_s - began_s, snr_db)
+        if silent - self._missing:  # a radio waits for a phone before it calls it missing
+            self.now_s += RADIO_PATIENCE_S
+            silent |= self._silent_after(RADIO_PATIENCE_S, snr_db)
+        self._missing = silent
+        return Silence(silent, len(self.phones), self.now_s) if silent else seen
+
+    def _silent_after(self, seconds: float, snr_db: Floats) -> frozenset[int]:
+        """Let the phones live that long, and return those that have then dropped."""
+        steps = math.ceil(seconds / PHONE_STEP_S)
+        for phone, its_snr_db in zip(self.phones, snr_db, strict=True):
+            for _ in range(steps):
+                phone.live(seconds / steps, its_snr_db)
+        states = [phone.state for phone in self.phones]
+        return frozenset(k for k, state in enumerate(states) if state is Attachment.DROPPED)
+
     def _channel_at_the_radio(self, time_s: float) -> Complexes:
         """Return the combined channel at a time, which for a late meter lies in the past."""
         channel = self.world(max(time_s, 0))
@@ -250,6 +281,11 @@ class Stand:
         assert states is not None
         return states
 
+    def _floor(self, devices: Sequence[Device], cell: Cell) -> Floor | None:
+        if self.keep_snr_db is None:
+            return None
+        return Floor(self.keep_snr_db, self.codebook, is_fitted=True)
+
     def sound(self, readings: int, fresh: bool = False, calibrated: Meter | None = None) -> Ints:
         """Run a round as the daemon does, and return its pattern, or the old one if it fails."""
         seed = self.seed + len(self.shown)
@@ -269,7 +305,7 @@ class Stand:
         self.round = current
         tracker = self.tracker if self.tracks else None
         try:
-            ended = drive(sound(current, tracker, self.served, self.meter), self.measure)
+            ended = drive(sound(current, tracker, self.served, self.meter), self.measure_or_miss)
         except ProbingFailed as failure:
             self.failure = failure
             self.meter = meter_to_keep(self.meter, current, True)
@@ -292,6 +328,9 @@ class Stand:
         channel = self.reports[-1].channel if self.reports else self.outcome.channel
         self.devices = devices
         self.served = self.choose(channel, Observation(np.empty(0), devices, self.cell))
+        floor = self._floor(devices, self.cell)
+        if floor is not None:
+            self.served = floor.kept(self.served, channel, devices, self.cell)
         combined = channel.combined(self.codebook.reflection(self.served))
         expected = Observation(received_dbm(combined, self.cell), devices, self.cell)
         self.tracker.redirect(self.served, expected)

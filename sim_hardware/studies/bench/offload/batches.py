@@ -66,7 +66,7 @@ def _items(count: int, size: int) -> list[bytes]:
     return workload.drawn_items(count, size, 0)
 
 
-def _steady_tasks(
+def steady_tasks(
     fleet: testbed.Fleet, job: testbed.Job, devices: int, skipped: int, counted: int
 ) -> list[Json]:
     """Have so many devices start tasks together, and return those after the first few."""
@@ -115,7 +115,7 @@ def _room(seed: int) -> dict[tuple[int, str], Floats]:
             skipped, counted = (LEARNING_TASKS, TASKS) if share is None else (1, 1)
             with testbed.serving(bench, detect, policy):
                 job = partial(run_task, shares=shares)
-                tasks = _steady_tasks(fleet, job, devices, skipped, counted)
+                tasks = steady_tasks(fleet, job, devices, skipped, counted)
             best_s = ideal_s(rates_bps[:devices], ITEM_S * workload.ITEMS)
             rows = []
             for task in tasks:
@@ -154,7 +154,7 @@ def policies(tasks: int, seed: int, device_counts: Sequence[int] = DEVICE_COUNTS
             means_s = {}
             for policy in ("turns", "together", "auto"):
                 with testbed.serving(bench, detect, policy):
-                    done = _steady_tasks(fleet, job, devices, 3 if count < 60 else 2, counted)
+                    done = steady_tasks(fleet, job, devices, 3 if count < 60 else 2, counted)
                 means_s[f"{policy}_s"] = float(np.mean([task["latency_s"] for task in done]))
             better_s = min(means_s["turns_s"], means_s["together_s"])
             ratio = {"auto over the better": means_s["auto_s"] / better_s}
@@ -170,9 +170,9 @@ def few_items(tasks: int, seed: int) -> Iterator[Json]:
     ):
         for (size, item_s), count in itertools.product(FEW_ITEMS, (1, 2, 4)):
             job = partial(run_task, count=count, size=size, item_s=item_s)
-            on_edge = _steady_tasks(fleet, partial(job, shares=[1.0]), 1, 2, tasks)
+            on_edge = steady_tasks(fleet, partial(job, shares=[1.0]), 1, 2, tasks)
             edge_s = float(np.median([task["latency_s"] for task in on_edge]))
-            latencies_s = [task["latency_s"] for task in _steady_tasks(fleet, job, 1, 2, tasks)]
+            latencies_s = [task["latency_s"] for task in steady_tasks(fleet, job, 1, 2, tasks)]
             quicker_s = min(edge_s, count * item_s)
             yield {
                 "items": count,

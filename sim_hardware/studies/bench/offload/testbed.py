@@ -7,22 +7,25 @@ from collections.abc import Callable, Iterator, Sequence
 from multiprocessing.connection import Connection
 from typing import Any, Self
 
+import numpy as np
+
 from irsd import Offloader
 from irsd.config import load_config
 from irsd.model.values import Floats
 from sim_hardware import offloading
 from sim_hardware.bench import EmulatedBench
 from sim_hardware.studies.bench.offload.model import fallible, name_of
-from sim_hardware.world.uplink import table_bps
+from sim_hardware.world.link import table_bps
 
-# As measured on srsRAN 4G: an own beam gives 18 dB and 9 Mbit/s, and a round trip takes 28 ms.
+# As measured on srsRAN 4G: an own beam gives 18 dB and the top rate of 9.3 Mbit/s, and a round trip
+# takes 28 ms. At this bandwidth, the emulator's table of rates follows the stack's goodput.
 CELL = """
 [cell]
 carrier_hz = 5.5e9
 access = "scheduled"
-bandwidth_hz = 2.7e6
-efficiency = 0.6
-max_bits_per_hz = 4.76
+bandwidth_hz = 2.8e6
+efficiency = 0.55
+max_bits_per_hz = 3.33
 round_trip_s = 0.028
 noise_dbm = -85
 
@@ -45,9 +48,9 @@ def config_text(devices: int, sounding: str = "") -> str:
 
 
 @contextlib.contextmanager
-def steered_bench(devices: int, seed: int) -> Iterator[EmulatedBench]:
+def steered_bench(devices: int, seed: int, adaptation: str = "srsran") -> Iterator[EmulatedBench]:
     """Yield a bench whose daemon has found its devices."""
-    with EmulatedBench(config_text(devices), seed=seed) as bench:
+    with EmulatedBench(config_text(devices), seed=seed, rate_adaptation=adaptation) as bench:
         bench.client.sound(wait=True)
         bench.client.resume()
         yield bench
@@ -56,7 +59,7 @@ def steered_bench(devices: int, seed: int) -> Iterator[EmulatedBench]:
 def rates_bps(bench: EmulatedBench, power_dbm: Floats) -> Floats:
     """Return what the bench's uplink carries at those powers."""
     cell = load_config(bench.config_path).defaults.cell
-    return table_bps(power_dbm - cell.noise_dbm, cell.bandwidth_hz)
+    return np.array([table_bps(dbm - cell.noise_dbm, cell) for dbm in power_dbm])
 
 
 def serving(
