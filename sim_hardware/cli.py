@@ -254,9 +254,7 @@ def run(
     ] = 0.0,
     rate_adaptation: Annotated[
         RateAdaptation,
-        typer.Option(
-            help="How that uplink's rate follows the SNR: within 80 ms, or as slowly as OAI's."
-        ),
+        typer.Option(help="How quickly that uplink's rate follows the SNR. oai takes a second."),
     ] = RateAdaptation.SRSRAN,
     trace: Annotated[
         Path | None,
@@ -268,9 +266,7 @@ def run(
     ] = False,
     iq_port: Annotated[
         int,
-        typer.Option(
-            min=1, max=65_000, help="The base station's tx_port. The others follow from it."
-        ),
+        typer.Option(min=1, max=65_000, help="The base station's tx_port. The rest follow."),
     ] = 2000,
     iq_rate_hz: Annotated[
         float, typer.Option(min=1e3, max=1e9, help="The stack's base_srate, in samples a second.")

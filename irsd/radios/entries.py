@@ -53,9 +53,7 @@ def ways_to_choose(entries: Sequence[Entry]) -> list[str]:
 
     def rank(key: str) -> int | None:
         values = [entry.keys.get(key) for entry in entries]
-        is_the_level = any(
-            value is entry.values[0] for value, entry in zip(values, entries, strict=True)
-        )
+        is_the_level = values == [entry.values[0] for entry in entries]
         if key == "hz" or is_the_level or None in values or len(set(values)) < len(values):
             return None
         if _POSSIBLE_DEVICE_KEY.fullmatch(key):

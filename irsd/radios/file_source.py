@@ -90,7 +90,7 @@ class File(Source[Chunk]):
             self._writer_truncates = True
         if data.endswith(b"\n"):
             self._writer_ends_lines = True
-        is_repeat = size == self._size and data == self._tail
+        is_repeat = data == self._tail and not has_grown
         self._size = size
         if is_repeat and self._writer_appends:
             return Chunk(0, b"")  # a log that was touched

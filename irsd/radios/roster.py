@@ -19,6 +19,9 @@ log = logging.getLogger(__name__)
 # An RNTI that was taken over may be one that the base station is about to reject. So for this long,
 # others that appear beside it are not put down as strangers.
 PROBATION_S = 5.0
+# Nor are they until the device has had a value in so many reports in a row. Now and then, srsRAN 4G
+# reports noise as a value for a phone that has left.
+STEADY_REPORTS = 4
 # A phone is known by its level if that is within this of what it had under the same pattern, and
 # as much further from what any other missing phone had. On srsRAN 4G, levels repeat within 1 dB.
 SAME_LEVEL_DB = 3.0
@@ -56,13 +59,16 @@ class Attachment:
         self._siblings = siblings
         self._strangers: set[_Identity] | None = None  # all that were there when it was last heard
         self._took_over_at = -math.inf
+        self._heard_in_a_row = 0
         self._levels_db: dict[int, float] = {}  # by pattern, the oldest first
         siblings.append(self)
 
     def mark_heard(self, entries: Collection[Entry], now: float) -> None:
         """Note that a report with these entries has a value for the device."""
         self.is_missing = False
-        if now > self._took_over_at + PROBATION_S:
+        self._heard_in_a_row += 1
+        is_steady = self._heard_in_a_row >= STEADY_REPORTS or self._strangers is None
+        if is_steady and now > self._took_over_at + PROBATION_S:
             self._strangers = _identities(entries)
 
     def remember(self, entry: Entry) -> None:
@@ -94,6 +100,7 @@ class Attachment:
         Call it for a report that lacks the device. That `is_clean` if it is all of the pattern
         that is on. With several new RNTIs, or several missing devices, only the level tells.
         """
+        self._heard_in_a_row = 0
         candidates = self.newcomers(entries)
         if not (self.is_missing and self._follows_new_rnti):
             return False

@@ -26,9 +26,7 @@ class Chunk(NamedTuple):
     data: bytes
     ends_line: bool = False  # even with no line end, as a datagram does
     fresh_bytes: int | None = None  # of a rewritten file: only so many at its start are surely new
-    is_repeat: bool = (
-        False  # of a rewritten file: it is the same as before, so perhaps only touched
-    )
+    is_repeat: bool = False  # a rewritten file is as it was, so it was perhaps only touched
 
     @property
     def is_whole_file(self) -> bool:

@@ -68,10 +68,10 @@ class Floor:
         amplitudes = np.linalg.norm(direct + cascade @ self.codebook.reflection(states), axis=0)
         random_amplitudes = np.linalg.norm(cascade, axis=(0, 2))
         floor = 10 ** (self.snr_db / 20)
-        is_in_reach = amplitudes + MOST_LIFT * random_amplitudes > floor * 10 ** (-HOPELESS_DB / 20)
-        floors = (is_waiting & is_in_reach) * (
-            floor + self.is_fitted * FIT_MARGIN * random_amplitudes
-        )
+        reaches = amplitudes + MOST_LIFT * random_amplitudes
+        is_in_reach = reaches > floor * 10 ** (-HOPELESS_DB / 20)
+        margins = FIT_MARGIN * random_amplitudes if self.is_fitted else 0.0
+        floors = np.where(is_waiting & is_in_reach, floor + margins, 0.0)
         limits = is_served * amplitudes * 10 ** (-MOST_COST_DB / 20)
         goal = _Goal(direct, cascade, floors, limits)
 
@@ -136,9 +136,9 @@ class Floor:
         changes: Floats = (along[:, :, None] * steps).real
         if self.groups is None:
             return changes
-        sums = np.zeros((len(changes), self.groups.max() + 2, changes.shape[2]))
-        np.add.at(sums, (slice(None), self.groups), changes)
-        return sums[:, :-1]  # the last had the label -1
+        sums = np.zeros((self.groups.max() + 2, len(changes), changes.shape[2]))
+        np.add.at(sums, self.groups, changes.swapaxes(0, 1))
+        return sums[:-1].swapaxes(0, 1)  # the last had the label -1
 
     def _switched(self, states: Ints, groups: Ints, new_states: Ints) -> Ints:
         labels = np.arange(len(states)) if self.groups is None else self.groups

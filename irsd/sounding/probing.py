@@ -89,7 +89,7 @@ class Silence(NamedTuple):
     """The radio's word that it does not hear some devices."""
 
     devices: frozenset[int]  # their places in a reading
-    count: int  # of all devices in a reading
+    size: int  # K, which counts all devices in a reading
     time_s: float
 
 

@@ -46,7 +46,7 @@ class Air:
         self._gains = self._gains_now()
 
     def uplink(self, sent: Mapping[int, Samples], count: int) -> Samples:
-        """Return `count` samples at the base station. `sent` has as many for each phone that runs."""
+        """Return `count` samples at the base station. `sent` has as many of each phone's."""
         received = self._some_noise(count)
         for phone, samples in sent.items():
             received = received + np.complex64(self._uplink_scale * self._gains[phone]) * samples

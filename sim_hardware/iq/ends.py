@@ -136,7 +136,8 @@ class End:
     def answer(self) -> None:
         """Send the program what it is owed, if it has asked."""
         if self.owed.count and self._take_request():
-            self._transmitter.send(self.owed.take(min(self.owed.count, MOST_SAMPLES_AT_ONCE)))
+            samples = self.owed.take(min(self.owed.count, MOST_SAMPLES_AT_ONCE))
+            self._transmitter.send(samples.data)
 
     def _take_request(self) -> bool:
         try:

@@ -1,4 +1,4 @@
-"""Stand-ins for srsRAN's programs, which speak its ZeroMQ radio. They serve tests and benchmarks."""
+"""Stand-ins for srsRAN's programs, which speak its ZeroMQ radio. For tests and benchmarks."""
 
 from collections.abc import Callable, Sequence
 from typing import Self
@@ -43,7 +43,7 @@ class Peer:
         size = self._received + count + self._ahead - self._sent
         if size > 0:
             self._transmitter.recv()
-            self._transmitter.send(self._make(self._sent, size))
+            self._transmitter.send(self._make(self._sent, size).data)
             self._sent += size
 
     def receive(self, count: int) -> Samples:

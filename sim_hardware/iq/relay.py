@@ -109,7 +109,7 @@ class Relay:
         self._lead = 0  # the samples by which the downlink is ahead of the uplink
 
     def run(self, over: threading.Event) -> None:
-        """While the cell is on time, wake once for each block. To wake for each message costs more."""
+        """While the cell is on time, wake once for each block. That costs the least."""
         while not over.is_set():
             began = time.monotonic()
             self._step()

@@ -33,12 +33,12 @@ class Quick(Adaptation):
     The constants are fitted to srsRAN 4G's goodput after steps of the SNR.
     """
 
-    RISES_IN_S = 0.025  # time constants
+    RISES_IN_S = 0.014  # time constants
     FALLS_IN_S = 0.08
     LOSSY_UNDER_DB = -3.0  # where even the lowest rate loses half of its blocks
-    MOST_OFFSET_DB = 7.0
+    MOST_OFFSET_DB = 7.5
     OFFSET_GROWS_DB_PER_S = 8.0
-    OFFSET_FADES_DB_PER_S = 1.5
+    OFFSET_FADES_DB_PER_S = 1.0
 
     def __init__(self, snr_db: float) -> None:
         super().__init__(snr_db)

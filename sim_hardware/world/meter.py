@@ -27,10 +27,8 @@ class Flaws:
     noise_db: float = POWER_NOISE_DB
     step_db: float = 1.0  # readings are rounded to this
     floor_db: float | None = None  # its noise floor, over what a random pattern reflects
-    hears_noise: bool = (
-        False  # it reads the signal plus the cell's noise, as an SNR's estimate does
-    )
     ceiling_db: float | None = None  # where it clips, over the same
+    hears_noise: bool = False  # it reads the signal plus the cell's noise, as a base station does
     late_readings: int = 0  # it reports what it measured so many readings ago
     late_s: float = 0.0  # or so long ago
     keeps: float = 0.0  # the share of its last value that a running average keeps

@@ -20,6 +20,9 @@ from sim_hardware.world.link import Link
 SLOT_S = 0.001  # the thread's longest wait while bytes are under way
 IDLE_S = 0.05  # and while none are
 BUFFER_BYTES = 2**18  # of a modem, or of the base station
+# A phone whose buffer was empty waits for its next chance to ask for the uplink. On srsRAN 4G that
+# comes every 20 ms, in a mean round trip of 28 ms.
+REQUEST_PERIOD_SHARE = 20 / 28
 
 
 @dataclass(eq=False)
@@ -31,6 +34,7 @@ class _Stream:
     sink: socket.socket
     waiting: bytearray = field(default_factory=bytearray)  # has not been on the air yet
     under_way: deque[tuple[float, bytes]] = field(default_factory=deque)  # with its time of arrival
+    starts_at: float = 0.0  # before that, none of `waiting` can be on the air
     credit: float = 0.0  # the fraction of a byte that the last slot left over
 
     def transmit(self, bits: float, arrives_at: float) -> None:
@@ -75,8 +79,9 @@ class Uplink:
         self._listen = listen
         self._server = split_host(server)
         self._link = link
-        # The wait for the next slot is part of the round trip.
-        self._one_way_s = max(round_trip_s / 2 - SLOT_S, 0.0)
+        self._request_period_s = REQUEST_PERIOD_SHARE * round_trip_s
+        # The mean waits for a chance to ask, and for the next slot, are part of the round trip.
+        self._one_way_s = max((round_trip_s - self._request_period_s / 2) / 2 - SLOT_S, 0.0)
         self._is_over = False
         self._connections: list[_Connection] = []
 
@@ -101,7 +106,11 @@ class Uplink:
     def _run(self) -> None:
         now = time.monotonic()
         while not self._is_over:
-            sending = [each.up for each in self._connections if each.up.waiting]
+            sending = [
+                each.up
+                for each in self._connections
+                if each.up.waiting and now >= each.up.starts_at
+            ]
             receiving = [each.down for each in self._connections if each.down.waiting]
             is_busy = any(connection.has_bytes() for connection in self._connections)
             self._take(SLOT_S if is_busy else IDLE_S)
@@ -134,9 +143,19 @@ class Uplink:
             data = b""
             with contextlib.suppress(OSError):
                 data = ready.recv(BUFFER_BYTES)
+            if stream is connection.up and not stream.waiting:
+                stream.starts_at = self._next_chance_to_ask(stream.device)
             stream.waiting += data
             if not data:
                 connection.has_ended = True
+
+    def _next_chance_to_ask(self, device: int) -> float:
+        """Return its time. The devices' chances are spread evenly over the period."""
+        now = time.monotonic()
+        period_s = self._request_period_s
+        if not period_s:
+            return now
+        return now + (period_s * device / len(self._ports) - now) % period_s
 
     def _accept(self, port: socket.socket) -> None:
         device_socket = port.accept()[0]

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from irsd import Cell
 from sim_hardware import EmulatedBench
 from sim_hardware.studies.bench.offload.model import checksum, name_of
-from sim_hardware.world.uplink import table_bps
+from sim_hardware.world.link import table_bps
 from tests.support.machine import wait_until
 
 # A narrow uplink, so that a task's time is spent on the air and not on a processor.
@@ -45,7 +46,7 @@ def random_patterns(bench, count):
 
 def air_time_s(bench):
     """Return the least time in which the uplink carries a task, under the pattern that is on."""
-    return TASK_BITS / table_bps(bench.true_power_dbm() - NOISE_DBM, BANDWIDTH_HZ)[0]
+    return TASK_BITS / table_bps(bench.true_power_dbm()[0] - NOISE_DBM, Cell(BANDWIDTH_HZ))
 
 
 def run_task_s(offloader):

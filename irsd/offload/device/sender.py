@@ -26,9 +26,9 @@ from irsd.offload.messages import (
 
 # An item that has begun may go this far past the window, so that a frame leaves in one piece.
 BURST_BYTES = 2**16
-# Beyond its round trip, a Ping may wait this long for a busy server before the link counts as
-# stalled.
-PING_GRACE_S = 0.05
+# Beyond its round trip, a Ping may wait this long before the link counts as stalled. When the
+# surface turns away from a phone, srsRAN 4G carries nothing of it for 100 to 200 ms.
+PING_GRACE_S = 0.15
 
 
 @dataclass(eq=False, slots=True)

@@ -15,9 +15,10 @@ WARM_UP_ITEMS = 6
 # Sizes must spread by this share of their mean before they show how time grows with size.
 LEAST_SIZE_SPREAD = 0.1
 
-# The window is the rate times (WINDOW_GAIN round trips + WINDOW_S). That covers a thread that
-# wakes late. A larger one would tie up items that the device could do sooner itself.
-WINDOW_GAIN = 1.2
+# The window is the rate times (WINDOW_GAIN round trips + WINDOW_S). A phone whose buffer runs dry
+# must ask for the uplink anew, which can double a round trip: on srsRAN 4G, a gain of 1.2 left up
+# to half of the link idle. A larger one would tie up items that the device could do sooner itself.
+WINDOW_GAIN = 2.0
 WINDOW_S = 0.012
 LEAST_WINDOW_BYTES = 16_000
 

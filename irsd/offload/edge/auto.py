@@ -2,7 +2,8 @@
 
 It replays the recent requests twice, as fluids: once in turns, and once all together. A turn costs
 a round trip, and has the rate of the device's own beam. Together nobody waits, but all share the
-lower rate of a common pattern.
+lower rate of a common pattern. Both rates are measured, since a base station that is slow to raise
+a phone's rate can make the own beam's the lower one.
 """
 
 import math
@@ -57,6 +58,8 @@ class Auto:
             return 0.0  # it has its own beam anyway, and need not ask
         if all(map(_is_small_frame, requests)):
             return 0.0
+        if self._has_tried_only_turns(requests, now):
+            return 0.0
         own_rates = []
         common_rates = []
         for request in requests:
@@ -74,6 +77,13 @@ class Auto:
             ratio = sum(together[i] for i in places) / sum(in_turns[i] for i in places)
             log_gain += len(places) / len(requests) * math.log(ratio)
         return math.exp(log_gain)
+
+    def _has_tried_only_turns(self, requests: list[LinkRequest], now: float) -> bool:
+        """Tell whether the other way is due for a trial, since its rates are only guessed."""
+        devices = {request.device for request in requests}
+        in_turns = [self.rates.is_measured(device, True, now) for device in devices]
+        together = [self.rates.is_measured(device, False, now) for device in devices]
+        return all(in_turns) and not any(together)
 
 
 def _is_small_frame(request: LinkRequest) -> bool:

@@ -1,4 +1,4 @@
-"""Measures each device's rate as its bytes arrive: under its own beam, and under a common pattern.
+"""Measures each device's rate as its bytes arrive: in its turns, and while several send at once.
 
 A rate here is in bytes for each second of airtime. Devices that send at once are taken to share
 the time equally, so each is charged its part of that.
@@ -8,9 +8,10 @@ import math
 from dataclasses import dataclass
 
 # Until it is measured, a pattern for n devices is taken to carry n^(-1/3) of an own beam's rate.
-# That is 0.69 for three. On srsRAN 4G, the 4 dB that each of three loses leave 0.70.
+# That is what a link that is shared in time gives. It flatters turns, so that they get tried.
 COMMON_PATTERN_EXPONENT = -1 / 3
-MEAN_OVER_S = 0.5  # of airtime
+# Of airtime. It spans a whole turn, since a base station may take a second to raise the rate.
+MEAN_OVER_S = 2.0
 LEAST_AIRTIME_S = 0.03
 # An older rate is forgotten, so that a way of sharing which once did badly is tried again.
 EXPIRES_S = 60.0
@@ -48,6 +49,9 @@ class Rates:
         if alone is None:
             alone = guess if common is None else common / factor
         return alone, alone * factor if common is None else common
+
+    def is_measured(self, device: str, is_alone: bool, now: float) -> bool:
+        return self._measured(device, is_alone, now) is not None
 
     def _measured(self, device: str, is_alone: bool, now: float) -> float | None:
         mean = self._means.get((device, is_alone), _Mean())

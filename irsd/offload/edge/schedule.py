@@ -71,14 +71,16 @@ class Schedule:
     def _measure_rates(self, sender: LinkRequest, size: int, now: float) -> None:
         """Charge the time since the last chunk to those who were on the air."""
         if self.is_open:
+            if len(self._served) <= 1:
+                return  # it has its own beam, but none of a turn's slow start
             on_air = [each for each in self._requests if not each.is_silent]
         else:
             # Before its first chunk, a turn is waiting for the round trip.
             on_air = [sender] if sender is self._turns.sender and sender.arrived else []
         for request in on_air:
             span_s = now - max(self._last_chunk_at, request.asked_at)
-            if 0 < span_s < LONGEST_GAP_S:
-                is_alone = len(self._served) <= 1
+            if 0 <= span_s < LONGEST_GAP_S:
+                is_alone = not self.is_open
                 its_size = size if request is sender else 0
                 self._auto.rates.add(request.device, is_alone, its_size, span_s / len(on_air), now)
 

@@ -68,7 +68,7 @@ def _wait_for_return(first: Silence, current: Round, served: Ints) -> Probing[No
         if heard_since_s is None:
             is_overdue = now_s > min(silence.time_s + WAIT_S, first.time_s + LONGEST_WAIT_S)
             # A device that was not there to begin with keeps no others waiting.
-            if is_overdue or (not entries and len(silence.devices) < silence.count):
+            if is_overdue or (not entries and len(silence.devices) < silence.size):
                 raise StaysSilent(_best_pattern(min(silence.devices), entries) if entries else None)
             turn = int((now_s - silence.time_s) / TURN_S)
             states = _pattern_to_wait_under(silence, turn, current, served)
@@ -88,7 +88,7 @@ def _wait_for_return(first: Silence, current: Round, served: Ints) -> Probing[No
 
 
 def _pattern_to_wait_under(silence: Silence, turn: int, current: Round, served: Ints) -> Ints:
-    """Return the best pattern of each silent device in turn, and then others if those may be poor."""
+    """Return each silent device's best pattern in turn, and then others if those may be poor."""
     entries = current.log.entries
     silent = sorted(silence.devices)
     if turn >= len(silent) and len(entries) < ENOUGH_ENTRIES:
@@ -101,5 +101,5 @@ def _best_pattern(device: int, entries: Sequence[Entry]) -> Ints:
     power_dbm = np.array([seen.power_dbm for _, seen in entries])  # [T, K]
     is_good = power_dbm[:, device] >= power_dbm[:, device].max() - AS_GOOD_DB
     best = np.where(is_good, power_dbm.min(axis=1), -np.inf).argmax()
-    states, _ = entries[best]
+    states, _ = entries[int(best)]
     return states

@@ -226,10 +226,10 @@ class StoredRound(Round):
             self._stored.pattern(rival_place), self._stored.pattern(ranked[0]), expected_dbm
         )
         improved = has_won or not old_is_rival
-        winner = best if improved else rival
+        winner = best if improved or rival is None else rival
 
         others = self.log.entries_so_far
-        is_clear = len(others) <= 3 or best.is_far_above(rival)
+        is_clear = len(others) <= 3 or rival is None or best.is_far_above(rival)
         if not is_clear and not (yield from self._stands_out(winner, others)):
             spread_db = np.std(list(levels_dbm.values()), axis=0).max()
             raise NoDevice(

@@ -199,7 +199,7 @@ class Stand:
         return Observation(values, self.devices, self.cell, began_s, settled_s)
 
     def measure_or_miss(self, probe: Probe) -> Observation | Silence:
-        """Do as `measure`, through a base station that reports only the phones that are attached."""
+        """Do as `measure`, through a base station that reports only attached phones."""
         began_s = self.now_s
         seen = self.measure(probe)
         if not self.phones:

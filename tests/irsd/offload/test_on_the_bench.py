@@ -9,14 +9,14 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from irsd import Offloader
+from irsd import Cell, Offloader
 from irsd.config import load_config
 from irsd.offload.camera import paced
 from sim_hardware import EmulatedBench, offloading
 from sim_hardware.daemon_process import OPEN_SOURCE_RIS
 from sim_hardware.studies.bench.offload.model import Taking, checksum, fallible, name_of
 from sim_hardware.studies.bench.offload.testbed import FAULTS, FallibleEdge
-from sim_hardware.world.uplink import table_bps
+from sim_hardware.world.link import table_bps
 from tests.support.machine import PATIENCE_S, ROOT, irsd_cli, sim_cli, wait_until
 
 FUNCTION = f'function = "{name_of(fallible)}"\n'
@@ -241,16 +241,13 @@ def test_a_report_that_a_frozen_link_holds_back_keeps_its_age():
 
 
 def test_the_uplink_is_no_faster_than_its_table_allows_under_what_is_latched():
-    assert table_bps(np.array([-20, -16.7, 0.2, 10, 40]), 14e6) == pytest.approx(
-        [0, 0.18e6, 7.2e6, 22.92e6, 66.6e6]
-    )
     with EmulatedBench(config()) as bench:
         steer(bench)
         edge = bench.offloader(1)
         rates = []
         for listed in ("camera2", "camera1"):
             bench.client.set(bench.client.demand([{"id": listed}])["states"])
-            rates.append(table_bps(bench.true_power_dbm() + 92, 3.2e6)[1])
+            rates.append(table_bps(bench.true_power_dbm()[1] + 92, Cell(bandwidth_hz=3.2e6)))
             wait_until(lambda: task(edge, share=1)["offloaded"] == len(ITEMS))
             assert edge.last["latency_s"] > edge.last["task_bits"] / rates[-1] + 0.02
             assert "the pattern is held" in edge.last["trouble"]

@@ -192,3 +192,26 @@ def test_in_the_replay_each_turn_costs_a_round_trip():
     requests = [LinkRequest(name, 200_000, 0, math.inf, 1, 1, round_trip_s=0.02) for name in "ab"]
     first, second = replay_in_turns(requests, [RATE, RATE / 2])
     assert (first, second - first) == (pytest.approx(0.12, abs=0.01), pytest.approx(0.22))
+
+
+@pytest.mark.parametrize(("turn_rate", "is_open"), [(RATE, False), (RATE / 2, True)])
+def test_auto_tries_both_ways_and_keeps_to_the_one_whose_rates_pay(turn_rate, is_open):
+    """A base station that raises the rate slowly gives a turn less than all get together."""
+    auto = Schedule("auto")
+    ways = []
+    for task in range(6):
+        now = 5.0 * task
+        left = [ask(auto, device, 1_000_000, now, None) for device in "abc"]
+        step(auto, now)
+        ways.append(auto.is_open)
+        while left:
+            now += 0.01
+            step(auto, now)
+            senders = list(left) if auto.is_open else auto.served
+            for request in senders:
+                rate = 0.95 * RATE / len(senders) if auto.is_open else turn_rate
+                auto.chunk_arrived(request, round(0.01 * rate), now)
+                if request.arrived >= request.size:
+                    auto.remove(request)
+                    left.remove(request)
+    assert ways == [False, True, *[is_open] * 4]

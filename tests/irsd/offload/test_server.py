@@ -3,8 +3,8 @@
 import random
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
-import numpy as np
 import pytest
 
 from irsd.config.loading import load_edge_side
@@ -13,6 +13,7 @@ from irsd.offload.messages import Chunk, Failed, Hello, Ping, Refused, Request, 
 from sim_hardware.daemon_process import free_addresses
 from sim_hardware.studies.bench.offload.faults import resident_bytes
 from sim_hardware.studies.bench.offload.model import Taking
+from sim_hardware.world.link import Slot
 from sim_hardware.world.uplink import Uplink
 from tests.support.edge_functions import backwards
 from tests.support.edge_site import FUNCTIONS, NO_DAEMON
@@ -96,8 +97,8 @@ def test_an_exception_here_is_the_callers_and_the_next_task_is_whole(site):
 def test_a_large_result_arrives_over_a_slow_downlink(site):
     site.serve("large")
     listen = free_addresses(1, site.host)
-    uplink = Uplink(listen, site.address.removeprefix("tcp://"), lambda: np.array([9e6]), 0.028)
-    uplink.downlink_bps = 5e6
+    link = SimpleNamespace(carry=lambda seconds, *_: Slot({0: 9e6 * seconds}, {0: 5e6 * seconds}))
+    uplink = Uplink(listen, site.address.removeprefix("tcp://"), link, 0.028)
     edge = site.device(address=site.enter_context(uplink).addresses[0])
     assert edge.map(None, [b"x2000000"], remote=f"{FUNCTIONS}:large") == [b"x" * 2_000_000]
     assert edge.last["latency_s"] > 8 * 2e6 / 5e6

@@ -1,6 +1,7 @@
 """UEs that control their power, and that come and go."""
 
 import contextlib
+import itertools
 import json
 import re
 import subprocess
@@ -10,7 +11,6 @@ import pytest
 
 import irsd
 from irsd.config import load_config
-from irsd.radios.instrument import NoReading
 from irsd.radios.rack import read_all, receivers
 from sim_hardware import EmulatedBench
 from sim_hardware.bench_config import BOARD
@@ -70,11 +70,15 @@ def test_only_the_one_new_rnti_is_taken_over_and_only_on_request(tmp_path):
         stack.enter_context(stacks.srsran_udp((host, int(port)), levels, 0.02, stacks.Uplink(0)))
         rack = [stack.enter_context(contextlib.closing(radio)) for radio in receivers(config)]
 
+        numbers = itertools.count()
+
         def after(gone, *new):
             for rnti in gone:
                 del levels[rnti]
             levels.update({rnti: level_of(rnti) for rnti in new})
-            return [(read_all(rack, "power", 256) + 114).tolist() for _ in range(4)][-1]
+            # Each reading is under a new pattern, so no phone is known by its level.
+            patterns = [np.array([next(numbers)]) for _ in range(4)]
+            return [(read_all(rack, "power", states) + 114).tolist() for states in patterns][-1]
 
         assert after([]) == [1, 2, 3]
         assert after([0x4601]) == [None, 2, 3]  # the stranger was there before
@@ -82,8 +86,8 @@ def test_only_the_one_new_rnti_is_taken_over_and_only_on_request(tmp_path):
         assert after([0x4612]) == [17, 2, 3]
         assert after([0x4603], 0x4613) == [17, 2, None]
         assert after([0x4611, 0x4602], 0x4614, 0x4603) == [None, None, 3]
-        with pytest.raises(NoReading, match="rnti = 0x4611 } is none of: rnti = 0x4609"):
-            after([0x4603])
+        assert after([0x4603]) == [None, None, None]
+        assert "rnti = 0x4611 } is none of: rnti = 0x4609" in str(rack[0].missing)
 
 
 @pytest.mark.parametrize("track", ["false", "true"])

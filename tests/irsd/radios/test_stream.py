@@ -29,7 +29,7 @@ from tests.support.machine import ROOT, irsd_cli, wait_until
 from tests.support.radios import advised, receiver, refusal_with_ways, repeating
 from tests.support.rig import panel
 
-ENTRIES = ["srsran", "srsran-websocket", "oai", "quectel", "tinysa", "nanovna"]
+ENTRIES = ["srsran", "srsenb", "srsran-websocket", "oai", "quectel", "tinysa", "nanovna"]
 FIXED = stacks.Uplink(noise_dbm=0)
 
 
@@ -327,7 +327,7 @@ def test_two_devices_share_one_gnb(tmp_path):
     (tmp_path / "c.toml").write_text(panel() + entry + entry.replace("0x4601", "0x4602"))
     rack = receivers(load_config(tmp_path / "c.toml"))
     with stacks.srsran_udp(at, {0x4601: lambda _: 11, 0x4602: lambda _: 22}, 0.02, FIXED):
-        assert read_all(rack, "power", 256).tolist() == [11, 22]
+        assert read_all(rack, "power", np.zeros(256, int)).tolist() == [11, 22]
     for radio in rack:
         radio.close()
 
@@ -360,7 +360,7 @@ def test_check_says_what_a_level_is_and_how_long_a_round_takes(tmp_path):
 
 
 def test_a_levels_unit_follows_from_its_name():
-    units = {name: StreamRadio(kind="stream", **shipped(name)).level_unit for name in ENTRIES[1:]}
+    units = {name: StreamRadio(kind="stream", **shipped(name)).level_unit for name in ENTRIES[2:]}
     assert list(units.values()) == ["snr", "dbm", "dbm", "dbm", "dbm"]
     assert StreamRadio(kind="stream", source="t", field="a.pusch_rsrp_db").level_unit == "dbfs"
 
