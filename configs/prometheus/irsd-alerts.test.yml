@@ -110,7 +110,7 @@ tests:
         alertname: IrsdDeviceMissing
         exp_alerts:
           - exp_labels: {severity: warning, instance: bad, device: ue2}
-            exp_annotations: {summary: "The radio hears other devices, but not ue2"}
+            exp_annotations: {summary: "The radio works, but does not hear ue2"}
 
   - interval: 30s
     input_series:

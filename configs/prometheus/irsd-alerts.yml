@@ -62,7 +62,7 @@ groups:
         for: 2m
         labels: {severity: warning}
         annotations:
-          summary: "The radio hears other devices, but not {{ $labels.device }}"
+          summary: "The radio works, but does not hear {{ $labels.device }}"
 
       - alert: IrsdSlowTasks
         expr: rate(irsd_task_overrun_seconds_total[5m]) > 0.5 * rate(irsd_task_predicted_seconds_total[5m])

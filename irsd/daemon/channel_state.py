@@ -10,7 +10,7 @@ from irsd.config import Config
 from irsd.errors import BadInput
 from irsd.model.channel import Channel
 from irsd.model.values import Floats, Ints
-from irsd.solvers.keeping import Floor
+from irsd.solvers.keeping import SnrFloor
 from irsd.solvers.solve import Decision
 from irsd.wire.devices import Defaults
 from irsd.wire.inbound import Estimate
@@ -45,7 +45,7 @@ class ChannelState:
         assert decision.states is not None
         return Choice(decision.states, decision)
 
-    def kept(self, states: Ints, present: Estimate, floor: Floor, config: Config) -> Ints:
+    def kept(self, states: Ints, present: Estimate, floor: SnrFloor, config: Config) -> Ints:
         """Return a pattern near the chosen one, under which waiting devices keep the floor."""
         if config.stored is None:
             return floor.kept(states, present.channel, present.devices, present.cell)

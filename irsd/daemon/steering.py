@@ -26,7 +26,7 @@ from irsd.model.cell import Cell, Device, Tasks
 from irsd.model.latency import Allocation, allocate, received_dbm
 from irsd.model.stored import StoredLabel
 from irsd.model.values import Floats, Ints
-from irsd.solvers.keeping import Floor
+from irsd.solvers.keeping import SnrFloor
 from irsd.solvers.solve import Decision, solve
 from irsd.surface.surface import Snapshot
 from irsd.wire.header import encode, extend
@@ -234,7 +234,7 @@ class Steering:
             raise Declined("internal", f"the solver failed: {error!r}") from error
         return decision
 
-    def floor(self, devices: Sequence[Device], cell: Cell) -> Floor | None:
+    def floor(self, devices: Sequence[Device], cell: Cell) -> SnrFloor | None:
         """Return the SNR that those of these devices keep which wait, if any wait and keep one."""
         config = self._daemon.config
         snr_db = config.solver.floor_db(cell)
@@ -243,7 +243,7 @@ class Steering:
         if config.solver.objective == "power" and any(device.suppress for device in devices):
             return None  # any switch would fill the null
         surface = self._daemon.surface
-        return Floor(snr_db, config.codebook, fixed=surface.fixed(surface.snapshot()))
+        return SnrFloor(snr_db, config.codebook, fixed=surface.fixed(surface.snapshot()))
 
     # The steps of a decision
 

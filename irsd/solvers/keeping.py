@@ -50,7 +50,7 @@ class _Goal(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Floor:
+class SnrFloor:
     """The SNR that waiting devices keep. `is_fitted` if the channel is a fit to readings."""
 
     snr_db: float

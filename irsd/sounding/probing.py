@@ -19,7 +19,7 @@ from irsd.model.channel import Channel
 from irsd.model.latency import received_dbm
 from irsd.model.trace import Trace
 from irsd.model.values import Bools, Complexes, Floats, Ints
-from irsd.solvers.keeping import Floor
+from irsd.solvers.keeping import SnrFloor
 
 T = TypeVar("T")
 
@@ -117,7 +117,7 @@ Probing: TypeAlias = Generator[Probe | Work, Any, T]
 # Returns the best pattern for a fitted channel, and for the devices and cell of a reading.
 Chooser: TypeAlias = Callable[[Channel, Observation], Ints]
 # Returns the SNR that those of the devices keep which wait, if they keep any.
-FloorOf: TypeAlias = Callable[[Sequence[Device], Cell], Floor | None]
+FloorOf: TypeAlias = Callable[[Sequence[Device], Cell], SnrFloor | None]
 
 
 def answer_with(result: Observation | Silence | None, retracts: int = 0) -> Answer:

@@ -12,7 +12,7 @@ from irsd.daemon.channel_state import ChannelState, Choice, PatternView, Solve
 from irsd.model.cell import Device
 from irsd.model.channel import Channel
 from irsd.model.values import Bools, Ints
-from irsd.solvers.keeping import Floor, kindest, roles
+from irsd.solvers.keeping import SnrFloor, kindest, roles
 from irsd.sounding.meter.record import Entry
 from irsd.sounding.probing import Observation
 from irsd.sounding.rounds.comparison import costs
@@ -56,7 +56,7 @@ class SoundedChannel(ChannelState):
             return self._choose_for_one(present, solve)
         return self._choose_for_several(present, solve)
 
-    def kept(self, states: Ints, present: Estimate, floor: Floor, config: Config) -> Ints:
+    def kept(self, states: Ints, present: Estimate, floor: SnrFloor, config: Config) -> Ints:
         options = [option for option, _ in self.measured]
         snr_db = np.array([seen.power_dbm for _, seen in self.measured]) - present.cell.noise_dbm
         places = [n for n, option in enumerate(options) if np.array_equal(option, states)]

@@ -18,7 +18,7 @@ from irsd.model.latency import received_dbm
 from irsd.model.layout import Placement, positions_m
 from irsd.model.stored import StoredPatterns
 from irsd.model.values import Complexes, Floats, Ints
-from irsd.solvers.keeping import Floor
+from irsd.solvers.keeping import SnrFloor
 from irsd.sounding.meter.model import Meter
 from irsd.sounding.methods import Caught, meter_to_keep, new_tracker, round_for, sound
 from irsd.sounding.plan import Mode, Plan, make_plan, stored_plan
@@ -281,10 +281,10 @@ class Stand:
         assert states is not None
         return states
 
-    def _floor(self, devices: Sequence[Device], cell: Cell) -> Floor | None:
+    def _floor(self, devices: Sequence[Device], cell: Cell) -> SnrFloor | None:
         if self.keep_snr_db is None:
             return None
-        return Floor(self.keep_snr_db, self.codebook, is_fitted=True)
+        return SnrFloor(self.keep_snr_db, self.codebook, is_fitted=True)
 
     def sound(self, readings: int, fresh: bool = False, calibrated: Meter | None = None) -> Ints:
         """Run a round as the daemon does, and return its pattern, or the old one if it fails."""

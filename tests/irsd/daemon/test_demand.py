@@ -16,12 +16,13 @@ LINK = (
     '[cell]\naccess = "scheduled"\nefficiency = 0.6\nmax_bits_per_hz = 5.55\nround_trip_s = 0.02\n'
 )
 DEVICES = '[[devices]]\nid = "a"\n[[devices]]\nid = "b"\nlocal_hz = 2e8\n[[devices]]\nid = "c"\n'
+BEST_BEAM = "[solver]\nkeep_snr_db = false\n"
 ONLY_B = [{"id": "b", "task_bits": 2e6}]
 
 
 @pytest.fixture
 def bench(rig):
-    bench = rig(LINK + DEVICES + panel() + '[recording]\npath = "run.irsd"\n')
+    bench = rig(LINK + BEST_BEAM + DEVICES + panel() + '[recording]\npath = "run.irsd"\n')
     bench.channel = bench.draw(3, 1)[0]
     return bench
 

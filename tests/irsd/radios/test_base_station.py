@@ -87,7 +87,7 @@ def test_only_the_one_new_rnti_is_taken_over_and_only_on_request(tmp_path):
         assert after([0x4603], 0x4613) == [17, 2, None]
         assert after([0x4611, 0x4602], 0x4614, 0x4603) == [None, None, 3]
         assert after([0x4603]) == [None, None, None]
-        assert "rnti = 0x4611 } is none of: rnti = 0x4609" in str(rack[0].missing)
+        assert re.search("rnti = 0x4611 } is none of: .*rnti = 0x4609", str(rack[0].missing))
 
 
 @pytest.mark.parametrize("track", ["false", "true"])

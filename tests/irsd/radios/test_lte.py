@@ -20,9 +20,9 @@ from irsd.radios.file_source import File
 from irsd.radios.framing import Documents, Framed, Report
 from irsd.radios.instrument import Missing, NoReading
 from irsd.radios.picker import Picker
+from irsd.radios.reporting import Reporting
 from irsd.radios.roster import PROBATION_S, Attachment
 from irsd.radios.sources import Chunk
-from irsd.radios.stream import Reporting
 from sim_hardware.daemon_process import free_addresses, own_loopback
 from tests.support.machine import irsd_cli, outside_data, wait_until
 from tests.support.radios import advised, receiver, refusal_with_ways, repeating

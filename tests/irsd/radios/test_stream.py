@@ -20,8 +20,8 @@ from irsd.radios.file_source import File
 from irsd.radios.framing import Documents, Report
 from irsd.radios.instrument import NoReading
 from irsd.radios.rack import read_all, receivers
+from irsd.radios.reporting import Reporting
 from irsd.radios.sources import Chunk
-from irsd.radios.stream import Reporting
 from sim_hardware import EmulatedBench
 from sim_hardware.daemon_process import free_addresses, own_loopback
 from sim_hardware.instruments import shells, stacks
@@ -222,7 +222,7 @@ def test_no_report_that_may_span_a_change_is_used(periods, used):
     """Reports come so many periods after the probe, on a scripted clock."""
     config = StreamRadio(kind="stream", source="udp://127.0.0.1:1", field="dbm", period_s=1.0)
     batches = ([Report(at, [{"dbm": -50 - n}])] for n, at in enumerate(periods))
-    watch = SimpleNamespace(since=0.0, next=lambda: next(batches, []))
+    watch = SimpleNamespace(since=0.0, next=lambda **_: next(batches, []))
     listener = SimpleNamespace(watch=lambda _: contextlib.nullcontext(watch))
     assert Reporting(config, listener, []).read().power_dbm == -50 - used
 

@@ -5,7 +5,7 @@ import pytest
 
 import irsd
 from irsd import Cell, Channel, Codebook, Device
-from irsd.solvers.keeping import Floor, kindest
+from irsd.solvers.keeping import SnrFloor, kindest
 from sim_hardware.studies.bench.phones import turns_in_a_room
 from sim_hardware.studies.bench.stand import draw_room
 
@@ -34,7 +34,7 @@ def test_waiting_devices_are_lifted_and_the_served_one_never_loses_a_decibel(cou
     for seed in range(20):
         channel = draw_room((7, seed), devices=count).at(0)
         states, devices = beam_for_first(channel, codebook)
-        kept = Floor(3, codebook).kept(states, channel, devices, CELL)
+        kept = SnrFloor(3, codebook).kept(states, channel, devices, CELL)
         before.append(snr_db(channel, states, codebook))
         after.append(snr_db(channel, kept, codebook))
     costs_db = np.subtract(before, after)[:, 0]
@@ -48,12 +48,12 @@ def test_a_device_is_left_alone_if_it_is_suppressed_or_out_of_reach_or_has_enoug
     channel = draw_room((7, 0), devices=2).at(0)
     states, devices = beam_for_first(channel)
     level_db = snr_db(channel, states)[1]
-    assert Floor(level_db + 3, ONE_BIT).kept(states, channel, devices, CELL) is not states
+    assert SnrFloor(level_db + 3, ONE_BIT).kept(states, channel, devices, CELL) is not states
 
-    assert Floor(level_db - 1, ONE_BIT).kept(states, channel, devices, CELL) is states
-    assert Floor(level_db + 50, ONE_BIT).kept(states, channel, devices, CELL) is states
+    assert SnrFloor(level_db - 1, ONE_BIT).kept(states, channel, devices, CELL) is states
+    assert SnrFloor(level_db + 50, ONE_BIT).kept(states, channel, devices, CELL) is states
     suppressed = [SERVED, Device(task_bits=0, suppress=True)]
-    assert Floor(level_db + 3, ONE_BIT).kept(states, channel, suppressed, CELL) is states
+    assert SnrFloor(level_db + 3, ONE_BIT).kept(states, channel, suppressed, CELL) is states
 
 
 def test_groups_stay_whole_and_fixed_elements_stay_on_a_wideband_channel():
@@ -66,7 +66,9 @@ def test_groups_stay_whole_and_fixed_elements_stay_on_a_wideband_channel():
     fixed = dict.fromkeys(range(100, 140), 1)
     states, devices = beam_for_first(channel, groups=np.arange(256) // 2, fixed=fixed)
     floor_db = snr_db(channel, states)[1] + 2
-    kept = Floor(floor_db, ONE_BIT, groups=groups, fixed=fixed).kept(states, channel, devices, CELL)
+    kept = SnrFloor(floor_db, ONE_BIT, groups=groups, fixed=fixed).kept(
+        states, channel, devices, CELL
+    )
     assert snr_db(channel, kept)[1] > floor_db - 0.5
     assert (kept[::2] == kept[1::2]).all()
     assert (kept[:20] == states[:20]).all() and (kept[100:140] == 1).all()
