@@ -107,7 +107,7 @@ class Reporting(StreamInstrument):
         That is for JSON whose key for a device, if it has one, is not among those that irsd knows.
         """
         config = self._config
-        is_unnamed = config.field is not None and not config.where and config.reply == "dbm"
+        is_unnamed = config.field is not None and config.reply == "dbm"
         if not is_unnamed or "rnti" in self._heard[-1].keys:
             return
         if watch.since < self._looks_for_rivals_at or not has_jumped(self._heard):
@@ -116,7 +116,8 @@ class Reporting(StreamInstrument):
         ends_at = time.monotonic() + TURN_REPORTS * max(config.period_s, LEAST_PERIOD_S)
         while len(under_pattern) < TURN_REPORTS and (reports := watch.next(until=ends_at)):
             for report in reports:
-                under_pattern += filter(self._picker.has_value, self._picker.entries(report.items))
+                wanted = self._picker.wanted(self._picker.entries(report.items))
+                under_pattern += filter(self._picker.has_value, wanted)
         self._check_one_device(rivals_by_level(under_pattern[:TURN_REPORTS]))
         self._looks_for_rivals_at = watch.since + LOOK_FOR_RIVALS_EVERY_S
 

@@ -26,6 +26,8 @@ STEADY_REPORTS = 4
 # as much further from what any other missing phone had. On srsRAN 4G, levels repeat within 1 dB.
 SAME_LEVEL_DB = 3.0
 REMEMBERED_PATTERNS = 4096
+# A phone that had been away for this long when another went is taken to be switched off.
+SWITCHED_OFF_S = 30.0
 
 # So many changes of a source's labels are remembered.
 RECENT_CHANGES = 8
@@ -59,6 +61,7 @@ class Attachment:
         self._siblings = siblings
         self._strangers: set[_Identity] | None = None  # all that were there when it was last heard
         self._took_over_at = -math.inf
+        self._heard_at = -math.inf
         self._heard_in_a_row = 0
         self._levels_db: dict[int, float] = {}  # by pattern, the oldest first
         siblings.append(self)
@@ -66,6 +69,7 @@ class Attachment:
     def mark_heard(self, entries: Collection[Entry], now: float) -> None:
         """Note that a report with these entries has a value for the device."""
         self.is_missing = False
+        self._heard_at = now
         self._heard_in_a_row += 1
         is_steady = self._heard_in_a_row >= STEADY_REPORTS or self._strangers is None
         if is_steady and now > self._took_over_at + PROBATION_S:
@@ -104,11 +108,7 @@ class Attachment:
         candidates = self.newcomers(entries)
         if not (self.is_missing and self._follows_new_rnti):
             return False
-        rivals = [
-            sibling
-            for sibling in self._siblings
-            if sibling is not self and sibling._follows_new_rnti and not sibling.is_in(entries)
-        ]
+        rivals = [sibling for sibling in self._siblings if self._has_rival(sibling, entries)]
         if rivals or len(candidates) > 1:
             candidates = [each for each in candidates if is_clean and self._reads_as(each, rivals)]
         if len(candidates) != 1:
@@ -126,6 +126,12 @@ class Attachment:
         return any(
             self._picker.is_wanted(each) and self._picker.has_value(each) for each in entries
         )
+
+    def _has_rival(self, sibling: "Attachment", entries: Collection[Entry]) -> bool:
+        """Tell whether a new RNTI in this report might as well be the sibling's."""
+        if sibling is self or not sibling._follows_new_rnti or sibling.is_in(entries):
+            return False
+        return sibling._heard_at >= self._heard_at - SWITCHED_OFF_S
 
     def _reads_as(self, entry: Entry, rivals: Sequence["Attachment"]) -> bool:
         """Tell whether an entry has this device's level under the pattern, and no rival's."""

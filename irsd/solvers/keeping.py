@@ -65,14 +65,19 @@ class SnrFloor:
         if not (is_served.any() and is_waiting.any()):
             return states
         direct, cascade = _in_roots_of_snr(channel, devices, cell)
-        amplitudes = np.linalg.norm(direct + cascade @ self.codebook.reflection(states), axis=0)
+        fields = direct + cascade @ self.codebook.reflection(states)
+        amplitudes = np.linalg.norm(fields, axis=0) + 1e-30
         random_amplitudes = np.linalg.norm(cascade, axis=(0, 2))
         floor = 10 ** (self.snr_db / 20)
         reaches = amplitudes + MOST_LIFT * random_amplitudes
         is_in_reach = reaches > floor * 10 ** (-HOPELESS_DB / 20)
         margins = FIT_MARGIN * random_amplitudes if self.is_fitted else 0.0
         floors = np.where(is_waiting & is_in_reach, floor + margins, 0.0)
-        limits = is_served * amplitudes * 10 ** (-MOST_COST_DB / 20)
+        best_amplitudes = amplitudes
+        if is_served.sum() == 1:  # the pattern may have paid for a floor already
+            changes = self._changes(states, cascade, fields / amplitudes)
+            best_amplitudes = amplitudes + changes.max(axis=2).sum(axis=1)
+        limits = is_served * np.minimum(best_amplitudes * 10 ** (-MOST_COST_DB / 20), amplitudes)
         goal = _Goal(direct, cascade, floors, limits)
 
         best = states

@@ -5,7 +5,7 @@ import itertools
 import re
 import threading
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -75,8 +75,14 @@ class Played:
     places: list[str]  # for each, a sentence that says where it is
     attached: dict[int, _Attachment]  # by the device's index
 
+    by_hand: set[int] = field(default_factory=set)  # the devices that no longer drop by themselves
+
     def attach(self, device: int, rnti: int | None) -> None:
-        """Have the gNB report a device under that RNTI, or with None not at all."""
+        """Have the gNB report a device under that RNTI, or with None not at all, from now on."""
+        self.by_hand.add(device)
+        self.report_as(device, rnti)
+
+    def report_as(self, device: int, rnti: int | None) -> None:
         if device not in self.attached:
             raise BadInput(f"device {device} is no UE of an emulated gNB")
         station, level = self.attached[device]
@@ -138,9 +144,9 @@ def _drop_weak_phones(stood_in: Played, radio: Radio, seed: int, over: threading
         for device, phone in phones.items():
             before = phone.state
             phone.live(PHONE_STEP_S, snr_db[device])
-            if phone.state is not before:
+            if phone.state is not before and device not in stood_in.by_hand:
                 has_dropped = phone.state is Attachment.DROPPED
-                stood_in.attach(device, None if has_dropped else next(new_rntis))
+                stood_in.report_as(device, None if has_dropped else next(new_rntis))
 
 
 def _new_station(entry: StreamRadio) -> _Station:

@@ -23,6 +23,8 @@ from sim_hardware.world.choice import Choice
 from tests.support.machine import ROOT, background, irsd_cli, sim_cli, wait_until
 from tests.support.rig import panel
 
+pytestmark = pytest.mark.xdist_group("the relay's ports")
+
 SUBFRAME = 5760
 NOISE_DBM = -85
 CELL = f'[cell]\ncarrier_hz = 5.5e9\nnoise_dbm = {NOISE_DBM}\naccess = "scheduled"\n'

@@ -278,9 +278,10 @@ class ProbeRunner:
             return None
         self._radio_numbers_readings = False
         sounder = self._daemon.sounder
-        if sounder is not None and sounder.roll.hears_nobody:
+        has_listener = self._daemon.sockets.has_probe_listener()
+        if has_listener and sounder is not None and sounder.roll.hears_nobody:
             raise ProbingFailed(sounder.roll.absence())
-        if run.shape is None and not self._daemon.sockets.has_probe_listener():
+        if run.shape is None and not has_listener:
             raise ProbingFailed(
                 f"no radio is connected: {MAX_UNANSWERED} probes in a row got no reading. "
                 "Start `irsd radio`, or a program of your own that answers probes"

@@ -184,6 +184,8 @@ class Sounder:
             raise reading.refusal(f"mode {self._plan.mode!r} needs {needed}")
         self.roll.call(reading)
         if self._pass_on_silence(reading, received):
+            if self._tracking is None:  # for a tracker, to hear nobody is silence
+                daemon.watchdog.heard(was_asked=reading.probe is not None)
             daemon.metrics.readings.labels("ignored").inc()
             return
 

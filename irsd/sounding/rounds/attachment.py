@@ -4,6 +4,8 @@ A probe may put a phone in a null. After some tenths of a second there, the phon
 It attaches again only if the pattern then lets it.
 """
 
+import itertools
+import math
 from collections.abc import Sequence
 from typing import TypeVar
 
@@ -61,39 +63,53 @@ def keeping_attached(probing: Probing[T], current: Round, served: Ints) -> Probi
 def _wait_for_return(first: Silence, current: Round, served: Ints) -> Probing[None]:
     """Serve the silent devices until all are back, or raise StaysSilent."""
     entries = current.log.entries
-    silence = first  # the first one that had the devices which are silent now
-    now_s = first.time_s
-    heard_since_s: float | None = None
-    while heard_since_s is None or now_s < heard_since_s + BACK_FOR_S:
-        if heard_since_s is None:
-            is_overdue = now_s > min(silence.time_s + WAIT_S, first.time_s + LONGEST_WAIT_S)
-            # A device that was not there to begin with keeps no others waiting.
-            if is_overdue or (not entries and len(silence.devices) < silence.size):
-                raise StaysSilent(_best_pattern(min(silence.devices), entries) if entries else None)
-            turn = int((now_s - silence.time_s) / TURN_S)
-            states = _pattern_to_wait_under(silence, turn, current, served)
+    # A device that was not there to begin with keeps no others waiting.
+    if not entries and len(first.devices) < first.size:
+        raise StaysSilent(None)
 
+    silent = first.devices
+    served_at_s: dict[int, float] = {}  # when each silent device last got its turn
+    now_s = first.time_s
+    gives_up_at_s = now_s + WAIT_S
+    for turn in itertools.count():
+        device = min(silent, key=lambda each: served_at_s.get(each, -math.inf))
+        best = _best_pattern(device, entries) if entries else None
+        if now_s > gives_up_at_s:
+            raise StaysSilent(best)
+        states = served if best is None else best
+        if device in served_at_s and len(entries) < ENOUGH_ENTRIES:
+            states = current.random_pattern(turn)
+        served_at_s[device] = now_s
+
+        silence = yield from _serve_turn(device, states, now_s, current)
+        if silence is None:
+            return
+        now_s = silence.time_s
+        if not entries and len(silence.devices) < silence.size:
+            raise StaysSilent(None)
+        if silence.devices != silent:
+            gives_up_at_s = min(now_s + WAIT_S, first.time_s + LONGEST_WAIT_S)
+        silent = silence.devices
+
+
+def _serve_turn(device: int, states: Ints, now_s: float, current: Round) -> Probing[Silence | None]:
+    """Hold a pattern until a device is back or its turn is over. Return who is then silent."""
+    ends_at_s = now_s + TURN_S
+    back_at_s = math.inf  # when all will have been heard for long enough
+    while now_s < back_at_s:
         answer: Answer = yield Probe(states, pause_s=PAUSE_S)
         heard = answer.silence or answer.seen
         if heard is None:
             continue
         current.waited_s += heard.time_s - now_s
         now_s = heard.time_s
-        if answer.silence is not None:
-            heard_since_s = None
-            if answer.silence.devices != silence.devices:
-                silence = answer.silence
-        elif heard_since_s is None:
-            heard_since_s = now_s
-
-
-def _pattern_to_wait_under(silence: Silence, turn: int, current: Round, served: Ints) -> Ints:
-    """Return each silent device's best pattern in turn, and then others if those may be poor."""
-    entries = current.log.entries
-    silent = sorted(silence.devices)
-    if turn >= len(silent) and len(entries) < ENOUGH_ENTRIES:
-        return current.random_pattern(turn)
-    return _best_pattern(silent[turn % len(silent)], entries) if entries else served
+        if answer.silence is None:
+            back_at_s = min(back_at_s, now_s + BACK_FOR_S)
+        elif now_s > ends_at_s or device not in answer.silence.devices:
+            return answer.silence
+        else:
+            back_at_s = math.inf
+    return None
 
 
 def _best_pattern(device: int, entries: Sequence[Entry]) -> Ints:

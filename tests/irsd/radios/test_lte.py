@@ -258,3 +258,9 @@ def test_two_phones_that_have_dropped_are_told_apart_by_their_levels_or_not_at_a
     assert phones.after({0x48: 15}, pattern=3) == [0x46, 0x47]
     assert phones.after({0x48: 14.5}, pattern=2) == [0x46, 0x48]
     assert phones.after({0x48: 5, 0x49: 5}, pattern=3) == [0x49, 0x48]
+
+
+def test_a_phone_that_is_switched_off_keeps_no_other_from_being_followed():
+    phones = Phones()
+    phones.after({0x46: 9})
+    assert phones.after({0x48: 3}, pattern=2) == [0x48, 0x47]

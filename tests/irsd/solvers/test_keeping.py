@@ -44,6 +44,15 @@ def test_waiting_devices_are_lifted_and_the_served_one_never_loses_a_decibel(cou
     assert np.min(after) > (2.5 if count == 3 else 1.5)
 
 
+def test_a_pattern_that_has_paid_for_a_floor_does_not_pay_again():
+    channel = draw_room((7, 0), devices=3).at(0)
+    beam, devices = beam_for_first(channel)
+    states = beam
+    for _ in range(3):
+        states = SnrFloor(12, ONE_BIT).kept(states, channel, devices, CELL)
+    assert 0.4 < snr_db(channel, beam)[0] - snr_db(channel, states)[0] < 0.7
+
+
 def test_a_device_is_left_alone_if_it_is_suppressed_or_out_of_reach_or_has_enough():
     channel = draw_room((7, 0), devices=2).at(0)
     states, devices = beam_for_first(channel)
