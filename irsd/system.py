@@ -124,6 +124,32 @@ def start_program(
     )
 
 
+def interrupt_program(process: subprocess.Popen[bytes]) -> None:
+    """Ask a program to end. Where there are groups, all that it has started is asked too."""
+    with contextlib.suppress(ProcessLookupError):
+        if hasattr(os, "killpg"):
+            os.killpg(process.pid, signal.SIGTERM)
+        else:
+            process.terminate()
+
+
+def stop_when_input_ends() -> None:
+    """Have this process get SIGTERM once its standard input ends, as when its parent has gone."""
+    # On Windows, a thread that waits on descriptor 0 itself would block the loading of libraries.
+    tether = os.dup(0)
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+
+    def watch() -> None:
+        while os.read(tether, 4096):
+            pass
+        if hasattr(signal, "pthread_kill"):  # which also wakes the main thread from a sleep
+            signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGTERM)
+        else:
+            signal.raise_signal(signal.SIGTERM)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
 def end_program(process: subprocess.Popen[bytes]) -> None:
     """Kill a program and wait for it. Where there are groups, all that it has started ends too."""
     with contextlib.suppress(ProcessLookupError):

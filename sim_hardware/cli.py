@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import math
-import signal
 import time
 from dataclasses import replace
 from enum import StrEnum
@@ -24,12 +23,12 @@ from irsd.cli.options import (
 from irsd.cli.program import (
     make_app,
     note,
-    run_app,
     say,
     say_json,
 )
 from irsd.errors import BadInput
 from sim_hardware.studies import cli as studies
+from sim_hardware.up import up
 
 BenchOption = Annotated[
     str | None, typer.Option(help="Emulate a flawed meter or room, such as office, late or drawn.")
@@ -53,6 +52,7 @@ class Scene(StrEnum):
     ESTIMATES = "estimates"
     WALK = "walk"
     OFFLOAD = "offload"
+    CAMERAS = "cameras"
 
 
 @app.command()
@@ -62,7 +62,9 @@ def demo(
     sounding: Annotated[Mode | None, typer.Option(help="Show one sounding round instead.")] = None,
     scene: Annotated[
         Scene,
-        typer.Option(help="Channel estimates, a walker who is followed by power, or real tasks."),
+        typer.Option(
+            help="Channel estimates, a walker who is followed by power, real tasks, or frames."
+        ),
     ] = Scene.ESTIMATES,
     bench: BenchOption = None,
     picture: Annotated[Path | None, typer.Option(help="Draw the scene in this .png file.")] = None,
@@ -70,10 +72,10 @@ def demo(
     as_json: JsonOption = False,
 ) -> None:
     """Run the daemon against an emulated Open Source RIS, and watch it."""
-    if scene is Scene.OFFLOAD:
+    if scene in (Scene.OFFLOAD, Scene.CAMERAS):
         if solver or sounding or bench:
-            raise BadInput("the scene offload takes no --solver, --sounding or --bench")
-        _offloading_demo(seconds, seed, picture, as_json)
+            raise BadInput(f"the scene {scene} takes no --solver, --sounding or --bench")
+        _offloading_demo(scene is Scene.CAMERAS, seconds, seed, picture, as_json)
     elif scene is Scene.WALK or picture is not None or bench is not None:
         _walking_demo(seconds, solver, bench, seed, picture, as_json)
     else:
@@ -131,18 +133,21 @@ def _steering_demo(
         )
 
 
-def _offloading_demo(seconds: float, seed: int, picture: Path | None, as_json: bool) -> None:
-    from irsd.cli.output import comparison
+def _offloading_demo(
+    has_cameras: bool, seconds: float, seed: int, picture: Path | None, as_json: bool
+) -> None:
+    from irsd.cli.output import comparison, comparison_plots
     from irsd.cli.output.live import LiveView
     from irsd.cli.output.plots import for_paper, new_figure
     from irsd.cli.output.progress import Progress
     from irsd.experiments.trials import results
-    from sim_hardware.offload_scene import run_offloading
+    from sim_hardware.offload_scene import BATCHES, CAMERAS, run_offloading
 
     if picture is not None:
         new_figure(picture, 1, 1)  # so that a bad name is refused before the measuring
+    who = "cameras offload 7 frames a second" if has_cameras else "devices offload real tasks"
     note(
-        "Three devices offload real tasks to an edge server. The surface, the room and the uplink "
+        f"Three {who} to an edge server. The surface, the room and the uplink "
         "are emulated,\nand so is the devices' slowness. First a round finds them by their powers."
     )
     with LiveView() as view, contextlib.ExitStack() as stack:
@@ -153,15 +158,25 @@ def _offloading_demo(seconds: float, seed: int, picture: Path | None, as_json: b
             seed,
             None if as_json else view,
             lambda text: progress().show(f"comparing: {text}"),
+            CAMERAS if has_cameras else BATCHES,
         )
     if picture is not None:
         with for_paper(picture, (4.2, 2.4)) as figure:
-            comparison.draw(figure, trials)
+            if has_cameras:
+                comparison_plots.draw_cdfs(figure, {"": trials})
+            else:
+                comparison.draw(figure, trials)
     found = results(trials)
     if as_json:
         say_json(comparison.as_json(found))
     else:
         say(f"\n{comparison.table(found)}\n")
+        if has_cameras:
+            steered, unsteered = (result.on_time.value for result in found if result.on_time)
+            say(
+                f"Frames on time: {steered:.0%} with the surface steered, and {unsteered:.0%} "
+                "with nobody steering it.\n"
+            )
 
 
 @app.command()
@@ -284,7 +299,10 @@ def run(
         bool, typer.Option(help="With --no-radio, only boards and instruments are emulated.")
     ] = True,
     seconds: Annotated[float, typer.Option(min=0, help="Stop after this long.")] = math.inf,
-    seed: SeedOption = 0,
+    seed: Annotated[
+        int | None,
+        typer.Option(min=0, help="The seed of all random choices. Default: the config's, or 0."),
+    ] = None,
 ) -> None:
     """Serve the emulated boards and radio for a daemon in another terminal."""
     from irsd.config import load_config
@@ -293,7 +311,8 @@ def run(
     from sim_hardware.boards.surface import EmulatedSurface
     from sim_hardware.instruments.serving import played
     from sim_hardware.mischief import injecting
-    from sim_hardware.serve import serve_instruments, serve_radio, serving_iq, serving_uplink
+    from sim_hardware.serve import READY, serve_instruments, serve_radio, serving_iq, serving_uplink
+    from sim_hardware.settings import emulator_section
     from sim_hardware.turntable import turntable
     from sim_hardware.world.benches import find_bench
     from sim_hardware.world.choice import TRACE_POINTS, Choice, has_traces
@@ -303,6 +322,9 @@ def run(
     from sim_hardware.world.table import Table, TableRadio
 
     loaded = load_config(one_config(file, config))
+    section = emulator_section(loaded)
+    seed = section.seed if seed is None else seed
+    bench = bench or section.bench
     is_the_radio = radio and not loaded.radios
     sockets = loaded.sockets
     binds_pull = sockets.estimates_type == "pull" and not sockets.estimates_connect
@@ -324,7 +346,7 @@ def run(
     furnishing = chosen_bench.room
     if direct is not None:
         furnishing = replace(furnishing, direct=direct)
-    if bench is not None or speed > 0:
+    if bench is not None or speed > 0 or section.places or section.speeds:
         room = True
     sounds_an_uplink = uplink and loaded.sounding is not None
     has_instruments = any(map(played, loaded.radios))
@@ -367,6 +389,7 @@ def run(
         if is_the_radio:
             serve_radio(emulated, loaded, rate_hz, seconds, say)
         elif iq:  # the stack makes its own reports
+            say(READY)
             time.sleep(min(seconds, 1e9))  # sleep refuses infinity
         else:
             serve_instruments(emulated, loaded, seed, power_control, seconds, say, warns=radio)
@@ -384,12 +407,5 @@ def turn(
     turntable.turn(one_config(file, config), deg)
 
 
-for study in (studies.paper, studies.bench, studies.soak, studies.chamber):
-    app.command()(study)
-
-
-def main() -> None:
-    """Run the `irsd-sim` program."""
-    # SIGTERM acts as Ctrl-C: links and child processes are cleaned up, and a stopped study fails.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    run_app(app, "irsd-sim")
+for command in (up, studies.paper, studies.bench, studies.soak, studies.chamber):
+    app.command()(command)

@@ -1,9 +1,10 @@
-"""The demo's first scene: three devices offload real tasks over the emulated uplink."""
+"""The demo's scenes in which three devices offload real work over the emulated uplink."""
 
 import contextlib
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,19 +14,31 @@ from irsd.cli.commands.write import Shipped, shipped_text
 from irsd.cli.output.live import LiveView
 from irsd.cli.output.status import sounding
 from irsd.cli.output.tasks import of_device
-from irsd.experiments.comparing import Comparison, baselines
+from irsd.experiments.baselines import baselines
+from irsd.experiments.comparing import Comparison
 from irsd.files.trials import Trial, TrialLog
 from irsd.wire.messages import Status
 from sim_hardware import offloading
 from sim_hardware.bench import EmulatedBench
 
 SHOW_EVERY_S = 0.1  # between two updates of the live view
-# These three keep the scene to about half a minute.
-ITEMS = 30  # in a task
-TASKS = 15  # under each pattern that is compared
-EVERY_S = 1.3  # between a device's tasks
 # `fast` would compile on a first run, and take a core from what is being timed.
 SOLVER = '[solver]\nname = "greedy"\n'
+
+
+class Work(NamedTuple):
+    """The options of each device's `irsd offload`, and the baselines."""
+
+    options: str
+    baselines: tuple[str, ...]
+    tasks: int  # under each condition
+
+
+BATCHES = Work("--items 30 --every-s 1.3", ("random", "zeros"), 15)
+# The link carries these frames under a steered surface, and a camera alone is too slow for them.
+CAMERAS = Work(
+    "--frames random --item-bytes 40000 --fps 7 --deadline-s 0.2 --slowdown 100", ("random",), 15
+)
 
 
 def run_offloading(
@@ -33,7 +46,7 @@ def run_offloading(
     seed: int,
     view: LiveView | None,
     show: Callable[[str], None],
-    tasks: int = TASKS,
+    work: Work = BATCHES,
 ) -> list[Trial]:
     """Find the devices, watch their tasks for so long, and then compare with fixed patterns."""
     with contextlib.ExitStack() as stack:
@@ -48,7 +61,7 @@ def run_offloading(
         _watch(client, view, sounding_round.done)
         sounding_round.result()
 
-        _start_devices(bench, stack)
+        _start_devices(bench, work, stack)
         until = time.monotonic() + seconds
         _watch(
             client, view, lambda: time.monotonic() > until, "the devices start their first tasks"
@@ -57,8 +70,8 @@ def run_offloading(
             view.close()
         generator = np.random.default_rng(seed)
         trials = stack.enter_context(contextlib.closing(TrialLog(path.with_name("tasks.csv"))))
-        against = baselines(client, ["random", "zeros"], None, generator)
-        Comparison(client, trials, show).run(against, tasks, generator)
+        against = baselines(client, work.baselines, None, generator)
+        Comparison(client, trials, show).run(against, work.tasks, generator)
         return trials.trials
 
 
@@ -68,12 +81,12 @@ def _sound_and_steer(config_path: Path) -> None:
         client.resume()
 
 
-def _start_devices(bench: EmulatedBench, stack: contextlib.ExitStack) -> None:
+def _start_devices(bench: EmulatedBench, work: Work, stack: contextlib.ExitStack) -> None:
     """Run `irsd offload` for each device, until the stack closes."""
     names = bench.client.status()["devices"]
     assert names is not None  # the shipped config lists them
     for name, address in zip(names, bench.uplink_addresses, strict=True):
-        flags = ("--device", name, "--tasks", 0, "--items", ITEMS, "--every-s", EVERY_S)
+        flags = ("--device", name, "--tasks", 0, *work.options.split())
         log = bench.config_path.with_name(f"{name}.log")
         stack.enter_context(offloading.program("offload", address, *flags, folder=Path(), log=log))
 

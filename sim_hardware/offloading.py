@@ -29,6 +29,12 @@ def edge_address(config: Config) -> str:
     return address.removeprefix("tcp://")
 
 
+def uplink_addresses(config: Config, devices: int) -> list[str]:
+    """Return each device's HOST:PORT under `irsd-sim run --uplink`. They follow the server's."""
+    host, port = split_host(edge_address(config))
+    return [f"{host}:{port + number}" for number in range(1, devices + 1)]
+
+
 def uplink_of(
     config: Config,
     radio: Radio,

@@ -8,14 +8,14 @@ from irsd import Client, Refused
 from irsd.cli.output import reports
 from irsd.config import Config
 from irsd.model.values import printable
-from irsd.wire.addresses import split_host
 from sim_hardware.instruments.serving import instruments, played
 from sim_hardware.iq.air import Air
 from sim_hardware.iq.relay import relaying
-from sim_hardware.offloading import edge_address, uplink_of
+from sim_hardware.offloading import uplink_addresses, uplink_of
 from sim_hardware.world.mahimahi import DeliveryTrace
 from sim_hardware.world.radio import Measurement, Radio
 
+READY = "ready: the emulator serves"
 REPORT_EVERY_S = 1.0  # between two lines on the terminal
 PLAIN_READING_EVERY_S = 0.2  # between rounds, so that the daemon sees drift
 
@@ -24,6 +24,7 @@ def serve_radio(
     radio: Radio, config: Config, rate_hz: float, seconds: float, report: Callable[[str], None]
 ) -> None:
     """Send estimates, or answer probes, for that long, and report what the decisions achieve."""
+    report(READY)
     deadline = time.monotonic() + seconds
     report_at = 0.0
     trouble: type[Exception] | None = None  # each kind is reported once
@@ -69,6 +70,7 @@ def serve_instruments(
                     f"warning: radio {number} ({entry.kind}) is not emulated. To rehearse with "
                     "the emulator's own radio, take [[radios]] out of the config"
                 )
+        report(READY)
         time.sleep(min(seconds, 1e9))  # sleep refuses infinity
 
 
@@ -86,8 +88,7 @@ def serving_uplink(
 
     It works for `up_s`, is frozen for `outage_s`, and so on.
     """
-    host, port = split_host(edge_address(config))
-    listen = [f"{host}:{port + number}" for number in range(1, len(radio.devices) + 1)]
+    listen = uplink_addresses(config, len(radio.devices))
     with uplink_of(config, radio, listen, adaptation, trace) as uplink:
         uplink.is_frozen = lambda: radio.now_s() % (up_s + outage_s) > up_s
         for device, address in zip(radio.devices, uplink.addresses, strict=True):

@@ -53,7 +53,7 @@ def install(extra: str = "") -> None:
 
 def demo() -> None:
     install()
-    run("-m", "sim_hardware", "demo", "--scene", "offload", "--seconds", 5)
+    run("-m", "sim_hardware", "demo", "--scene", "cameras", "--seconds", 3)
     run("-m", "sim_hardware", "demo", "--seconds", 5)
     run("-m", "sim_hardware", "demo", "--scene", "walk")
 

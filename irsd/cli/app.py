@@ -25,16 +25,17 @@ from irsd.cli.commands.solve import solve
 from irsd.cli.commands.sound import sound
 from irsd.cli.commands.status import status
 from irsd.cli.commands.sweep import sweep
+from irsd.cli.commands.up import up
 from irsd.cli.commands.watch import watch
 from irsd.cli.commands.web import web
 from irsd.cli.commands.write import write
-from irsd.cli.program import make_app, run_app
+from irsd.cli.program import make_app
 
 app = make_app("Steer an intelligent reflecting surface so that edge offloading finishes sooner.")
 
 # The commands under each heading of the help. Typer calls such a section a panel.
 PANELS: dict[str, tuple[Callable[..., None], ...]] = {
-    "Set up and run": (run, radio, check, calibrate, ports, write, keygen),
+    "Set up and run": (up, run, radio, check, calibrate, ports, write, keygen),
     "Operate": (status, watch, web, hold, resume, set_pattern, save, aim, sound),
     "Offload": (edge, offload, compare),
     "Files": (solve, send, fit),
@@ -44,8 +45,3 @@ for heading, commands in PANELS.items():
     for command in commands:
         name = "set" if command is set_pattern else command.__name__
         app.command(name, rich_help_panel=heading)(command)
-
-
-def main() -> None:
-    """Run the command that the command line names."""
-    run_app(app, "irsd")

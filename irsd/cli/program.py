@@ -20,6 +20,8 @@ FAILED = 1
 BAD_INPUT = 2
 # The exit status after Ctrl-C, as shells give it: 128 plus the number of SIGINT.
 INTERRUPTED = 130
+# With this variable set, a program stops when its standard input ends.
+TETHERED = "IRSD_TETHERED"
 
 # The real standard output, once `keep_stdout_for_irsd` has taken it from other code.
 _reserved_stdout: TextIO | None = None
@@ -56,11 +58,17 @@ def run_app(app: typer.Typer, name: str) -> None:
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     logging.basicConfig(format="%(message)s")
     logging.getLogger("irsd").setLevel(logging.INFO)
+    if os.environ.pop(TETHERED, None):
+        from irsd.system import stop_when_input_ends
+
+        stop_when_input_ends()
     try:
         app(prog_name=name)
     except (BadInput, OSError) as error:
         note(f"{name}: {error}")
         sys.exit(BAD_INPUT if isinstance(error, BadInput) else FAILED)
+    except KeyboardInterrupt:
+        sys.exit(INTERRUPTED)
 
 
 def say(text: str) -> None:

@@ -9,7 +9,15 @@ from irsd.errors import BadInput
 from irsd.model.values import quoted
 from irsd.wire.connection import Connection
 from irsd.wire.encoding import Devices, device_entry
-from irsd.wire.messages import DecisionMessage, Published, Status, TaskMessage, TaskReport, Waiting
+from irsd.wire.messages import (
+    DecisionMessage,
+    EdgeStatus,
+    Published,
+    Status,
+    TaskMessage,
+    TaskReport,
+    Waiting,
+)
 
 DEMAND_AGAIN_S = 0.05  # between tries, while a round or a sweep has the surface
 
@@ -93,6 +101,17 @@ class CommandClient(Connection):
             "energy_j": energy_j,
         }
         return self._command("task", **TaskReport.from_json(given).to_json())
+
+    def impose_share(self, share: float | None) -> Status:
+        """Have every device of `irsd edge` offload that share of its items, and return the status.
+
+        It holds for 5 s, so say it again meanwhile. `None` lets the devices choose again.
+        """
+        return self._command("share", share=share)
+
+    def announce_edge(self, server: EdgeStatus) -> Status:
+        """Tell the daemon what an edge server runs, and return the status."""
+        return self._command("edge", **server)
 
     def send_reports(self, reports: Sequence[TaskReport]) -> list[str]:
         """Report many tasks in one message. Return the reason for each that the daemon refused."""

@@ -23,11 +23,14 @@ S = TypeVar("S", bound=Section)
 
 # A message names at most this many mistakes.
 MAX_MISTAKES = 5
+# The keys that stand above every section.
+TOP_KEYS = ("version", "first_port")
 
 
 class _SocketsOnly(Section):
     """Takes all the sections of a whole config, and checks only those that it has fields for."""
 
+    first_port: int | None = None
     sockets: SocketsSection = SocketsSection()
 
     @classmethod
@@ -88,6 +91,16 @@ def load_sockets(path: Path | None) -> SocketsSection:
     return _load(path, _SocketsOnly).sockets
 
 
+def load_first_port(path: Path | None) -> int | None:
+    """Load `first_port` alone."""
+    return None if path is None else _load(path, _SocketsOnly).first_port
+
+
+def has_section(path: Path, name: str) -> bool:
+    """Tell whether a config that loads has that section, even an empty one."""
+    return name in tomllib.loads(read_text(path))
+
+
 def _load(
     path: Path, model: type[S], folder: Path | None = None, edge_flags: dict[str, Any] | None = None
 ) -> S:
@@ -104,8 +117,12 @@ def _load(
     try:
         return model.model_validate(table, context={"folder": folder or path.absolute().parent})
     except ValidationError as error:
-        mistakes = [_describe(mistake) for mistake in error.errors()[:MAX_MISTAKES]]
-        raise BadInput(f"{path}: {'; '.join(mistakes)}") from error
+        raise BadInput(f"{path}: {describe_mistakes(error)}") from error
+
+
+def describe_mistakes(error: ValidationError, within: tuple[str, ...] = ()) -> str:
+    """Word pydantic's errors about a config, or about the section that `within` names."""
+    return "; ".join(_describe(mistake, within) for mistake in error.errors()[:MAX_MISTAKES])
 
 
 def _with_its_line(error: Exception, text: str) -> str:
@@ -117,10 +134,10 @@ def _with_its_line(error: Exception, text: str) -> str:
     return f"{error}: {line[:100]!a}"
 
 
-def _describe(error: ErrorDetails) -> str:
+def _describe(error: ErrorDetails, within: tuple[str, ...]) -> str:
     """Word one of pydantic's errors, with its place as the file has it: `[[panels]] #2 rows`."""
-    steps = [f"#{step + 1}" if isinstance(step, int) else step for step in error["loc"]]
-    if steps and steps[0] != "version":
+    steps = [f"#{step + 1}" if isinstance(step, int) else step for step in (*within, *error["loc"])]
+    if steps and steps[0] not in TOP_KEYS:
         steps[0] = _heading(steps[0])
     place = " ".join(steps)
 
@@ -147,7 +164,7 @@ def _heading(section: str) -> str:
 
 
 def _places_that_take(key: str) -> list[str]:
-    if key == "version":
+    if key in TOP_KEYS:
         return ["the first lines, above every section"]
     if key == "options":  # a field of a panel, but no key
         return []

@@ -1,6 +1,6 @@
 """`[sockets]`, `[edge]` and `[metrics]`: closed to other machines unless the config opens them."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, ValidationInfo, model_validator
 
@@ -137,3 +137,32 @@ class MetricsSection(Section):
                 "allow_insecure = true",
             )
         return self
+
+
+# With `first_port`, each address that the config leaves out is so far after that.
+PORT_OFFSETS = {
+    ("sockets", "estimates"): 0,
+    ("sockets", "decisions"): 1,
+    ("sockets", "control"): 2,
+    ("metrics", "listen"): 3,
+    ("edge", "listen"): 10,  # the emulated uplinks follow it
+}
+PAGE_PORT_OFFSET = 4
+PORTS_OF_A_BENCH = 100
+
+
+def with_ports(table: dict[str, Any]) -> dict[str, Any]:
+    """Return a config's table with the addresses that its `first_port` stands for."""
+    if "first_port" not in table:
+        return table
+    first_port = table["first_port"]
+    highest = 2**16 - PORTS_OF_A_BENCH
+    if type(first_port) is not int or not 0 < first_port <= highest:
+        raise BadInput(f"first_port = {quoted(first_port)} is no whole number from 1 to {highest}")
+    filled = dict(table)
+    for (section, key), offset in PORT_OFFSETS.items():
+        scheme = "" if section == "metrics" else "tcp://"
+        keys = filled.get(section, {})
+        if isinstance(keys, dict):
+            filled[section] = {key: f"{scheme}127.0.0.1:{first_port + offset}", **keys}
+    return filled

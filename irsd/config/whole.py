@@ -11,7 +11,7 @@ from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
 
 from irsd.config import units
 from irsd.config.base import Section, folder_of
-from irsd.config.network import EdgeSection, MetricsSection, SocketsSection
+from irsd.config.network import EdgeSection, MetricsSection, SocketsSection, with_ports
 from irsd.config.panels import PanelConfig, by_connection
 from irsd.config.radios import RadioConfig, check_radios, patience_s
 from irsd.config.sections import (
@@ -54,6 +54,7 @@ class Config(Section):
     """
 
     version: int = FORMAT_VERSION
+    first_port: int | None = None
     cell: CellSection = CellSection()
     tasks: TasksSection = TasksSection()
     devices: list[DeviceSection] = Field(default_factory=list, max_length=LIMITS["K"])
@@ -67,6 +68,7 @@ class Config(Section):
     recording: RecordingSection | None = None
     sounding: SoundingSection | None = None
     radios: list[RadioConfig] = Field(default_factory=list, max_length=LIMITS["K"])
+    emulator: dict[str, Any] = Field(default_factory=dict)  # which `irsd-sim` checks
 
     _folder: Path = PrivateAttr(Path())
 
@@ -82,7 +84,7 @@ class Config(Section):
         for key in LISTED_SECTIONS:
             if isinstance(table.get(key), dict):
                 raise BadInput(f"write [[{key}]], with two brackets, even for one {key[:-1]}")
-        return super().prepare(table)
+        return super().prepare(with_ports(table))
 
     @model_validator(mode="after")
     def _check(self, info: ValidationInfo) -> Self:

@@ -69,6 +69,12 @@ class Control:
                 reply(daemon.tasks.take(command))
             case "tasks":
                 reply(daemon.tasks.take_many(command))
+            case "edge":
+                daemon.offloading.take_server(command)
+                reply(encode_message(status_of(daemon)))
+            case "share":
+                daemon.offloading.take_share(command)
+                reply(encode_message(status_of(daemon)))
             case "hold":
                 self._hold("hold", None)
             case "set":

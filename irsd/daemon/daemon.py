@@ -14,6 +14,7 @@ from irsd.config import Config, load_config
 from irsd.daemon.control import Control
 from irsd.daemon.inbox import Inbox
 from irsd.daemon.intent import Intent
+from irsd.daemon.offloading import Offloading
 from irsd.daemon.redirect import Redirect
 from irsd.daemon.refusals import Declined
 from irsd.daemon.reload import Reloader
@@ -81,6 +82,7 @@ class Daemon:
             self.validity = DecisionValidity(self)
             self.inbox = Inbox(self)
             self.steering = Steering(self)
+            self.offloading = Offloading()
             self.redirect = Redirect(self)
             self.tasks = TaskLog(self.sockets, self.metrics, self.recorder)
             self.control = Control(self)

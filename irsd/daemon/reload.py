@@ -69,7 +69,7 @@ class Reloader:
         taken = []
         left = []
         for name in Config.model_fields:
-            if getattr(running, name) == getattr(in_file, name):
+            if name == "emulator" or getattr(running, name) == getattr(in_file, name):
                 continue
             if name in RELOADED_SECTIONS:
                 taken.append(f"[{name}]")

@@ -407,6 +407,6 @@ class Steering:
         daemon.sockets.publish_encoded(DECISION, message)
         daemon.validity.decided(draft.figures, circumstances, snapshot.states)
         if daemon.recorder is not None:
-            daemon.recorder.record_decision(estimate, message, "tracking" in attempt.origin)
+            daemon.recorder.record_decision(estimate, message, attempt.origin)
         if attempt.decision is not None:
             self._diagnostics.observe(estimate, attempt.decision, daemon.config)

@@ -1,108 +1,26 @@
-"""Which tasks count for which condition of a comparison, and what they show. No I/O.
+"""What the tasks of a comparison show. No I/O.
 
-A *condition* is the steered surface or a baseline. A *block* is a stretch of time under one
-condition, and a *cycle* has a block of each. Tasks of one block share a pattern and hold each other
-up, so the statistics count cycles, not tasks.
+A *cycle* has one block of each condition, and a *cell* is one device's tasks in one block. Only the
+cells that every condition has are used, and each of them weighs the same. So a device that is
+missing under one condition, or has more frames under one, shifts no figure.
+
+Tasks of one block share a pattern and hold each other up, so intervals count cycles, not tasks.
 """
 
 import math
-from collections import deque
+from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from irsd.files.trials import STEERED, Trial
 from irsd.model.values import Floats
 
-# A task must begin this long after the change of pattern, since its report may be stamped late.
-GUARD_S = 0.02
-# A block waits for each device for so many of its usual periods: a task, and the pause before it.
-PATIENCE_PERIODS = 3
-# It waits at least this long.
-LEAST_PATIENCE_S = 3.0
-# The usual period takes the longest of so many recent tasks.
-RECENT_TASKS = 100
-# A device that has been silent for so many blocks is no longer waited for.
-GONE_AFTER_BLOCKS = 4
 # A mean is taken as at least this, since it is divided by.
-LEAST_MEAN_S = 1e-12
+LEAST_MEAN = 1e-12
 
-
-@dataclass
-class Block:
-    """A stretch of time under one condition. Its times are of the monotonic clock."""
-
-    cycle: int
-    condition: str
-    began: float
-    ended: float = math.inf
-    devices: set[str] = field(default_factory=set)  # that have a task which counts for it
-    is_spoilt: bool = False  # a board failed, or someone else changed the surface
-
-
-class _LastReport(NamedTuple):
-    """When a device's last task ended, and how many blocks had begun when that was heard."""
-
-    ended: float
-    blocks_begun: int
-
-
-class Blocks:
-    """The blocks so far. In each, only the first whole task of each device counts.
-
-    To take all the tasks that end in time would favour the short ones.
-    """
-
-    def __init__(self) -> None:
-        self.all: list[Block] = []
-        self._last_reports: dict[str, _LastReport] = {}
-        self._latencies_s: deque[float] = deque(maxlen=RECENT_TASKS)
-        # Each device's shortest pause between tasks. A longer one may hold a wait of ours.
-        self._pauses_s: dict[str, float] = {}
-
-    @property
-    def knows_devices(self) -> bool:
-        """Whether a device has reported twice. All of the same pace have then been heard."""
-        return bool(self._pauses_s)
-
-    @property
-    def patience_s(self) -> float:
-        """How long a block waits for a device that has stopped, or whose link is too poor."""
-        period_s = max(self._latencies_s, default=0.0) + max(self._pauses_s.values(), default=0.0)
-        return max(LEAST_PATIENCE_S, PATIENCE_PERIODS * period_s)
-
-    @property
-    def is_complete(self) -> bool:
-        """Whether the last block has a task of each device that is still there."""
-        oldest = len(self.all) - GONE_AFTER_BLOCKS
-        expected = {
-            device for device, last in self._last_reports.items() if last.blocks_begun >= oldest
-        }
-        return bool(expected) and expected <= self.all[-1].devices
-
-    def place(self, device: str, began: float, ended: float) -> Block | None:
-        """Return the block that a task counts for, if any. That block may have ended already."""
-        self._learn_pace(device, began, ended)
-        block = self._block_at(began)
-        if block is None or ended > block.ended or device in block.devices:
-            return None
-        block.devices.add(device)
-        return block
-
-    def _learn_pace(self, device: str, began: float, ended: float) -> None:
-        if device in self._last_reports:
-            pause_s = max(began - self._last_reports[device].ended, 0.0)
-            self._pauses_s[device] = min(self._pauses_s.get(device, pause_s), pause_s)
-        self._latencies_s.append(ended - began)
-        self._last_reports[device] = _LastReport(ended, len(self.all))
-
-    def _block_at(self, task_began: float) -> Block | None:
-        for block in reversed(self.all):
-            if block.began + GUARD_S <= task_began:
-                return block
-        return None
+Cell: TypeAlias = tuple[int, str]  # a cycle, and a device
 
 
 class Interval(NamedTuple):
@@ -119,72 +37,195 @@ class Result(NamedTuple):
     condition: str
     tasks: int
     mean_s: Interval
+    median_s: Interval
     p95_s: float
+    on_time: Interval | None  # a share, if the tasks have deadlines
+    energy_j: Interval | None  # the mean of a task, if that is reported
     saving: Interval | None  # the share of this mean that the steered surface takes off
 
 
-class _Mean(NamedTuple):
-    """A condition's mean latency, and what its interval needs."""
+class Gap(NamedTuple):
+    """A device that has no task under a condition, in some cycles."""
 
-    value_s: float
-    errors: Floats  # [cycles]: what each cycle adds to the relative error of the mean
-    cycles: int  # how many have a task of this condition
+    device: str
+    condition: str
+    cycles: int
+
+
+class Paired(NamedTuple):
+    """The tasks that are used, by their condition and cell, and why others are not."""
+
+    cells: dict[str, dict[Cell, list[Trial]]]  # the steered condition first, and the rest by name
+    cycles: int  # that have a block of each condition
+    gaps: list[Gap]
+
+
+def paired(trials: Sequence[Trial]) -> Paired:
+    """Return the cells that every condition has."""
+    found: dict[str, dict[Cell, list[Trial]]] = defaultdict(lambda: defaultdict(list))
+    for trial in trials:
+        found[trial.condition][trial.cycle, trial.device].append(trial)
+    conditions = sorted(found, key=lambda name: (name != STEERED, name))
+
+    every_cell = sorted({cell for cells in found.values() for cell in cells})
+    blocks = {(trial.cycle, trial.condition) for trial in trials}
+    whole_cycles = {
+        cycle for cycle, _ in blocks if all((cycle, name) in blocks for name in conditions)
+    }
+    gaps = Counter(
+        (device, name)
+        for cycle, device in every_cell
+        for name in conditions
+        if cycle in whole_cycles and (cycle, device) not in found[name]
+    )
+    shared = [cell for cell in every_cell if all(cell in found[name] for name in conditions)]
+    cells = {name: {cell: found[name][cell] for cell in shared} for name in conditions if shared}
+    return Paired(cells, len(whole_cycles), [Gap(*key, count) for key, count in gaps.items()])
 
 
 def results(trials: Sequence[Trial]) -> list[Result]:
     """Return the result of each condition: the steered one first, and then the rest by name."""
-    conditions = sorted(
-        {trial.condition for trial in trials}, key=lambda name: (name != STEERED, name)
-    )
-    all_cycles = {trial.cycle for trial in trials}
-    cycle_index = {cycle: index for index, cycle in enumerate(all_cycles)}
-
     found = []
     steered = None
-    for condition in conditions:
-        its_trials = [trial for trial in trials if trial.condition == condition]
-        latencies_s = np.array([trial.latency_s for trial in its_trials])
-        cycle_indices = [cycle_index[trial.cycle] for trial in its_trials]
-        mean = _mean(latencies_s, cycle_indices, len(all_cycles))
-
+    for condition, cells in paired(trials).cells.items():
+        latencies = {cell: [trial.latency_s for trial in each] for cell, each in cells.items()}
+        mean = _Mean.of(latencies)
         saving = None
         if condition == STEERED:
             steered = mean
         elif steered is not None:
             saving = _saving(steered, mean)
-        mean_s = _interval(mean.value_s, mean.errors, mean.cycles)
-        p95_s = float(np.percentile(latencies_s, 95))
-        found.append(Result(condition, len(its_trials), mean_s, p95_s, saving))
+        energies = _reported(cells, "energy_j")
+        verdicts = _reported(cells, "on_time")
+        result = Result(
+            condition,
+            tasks=sum(map(len, latencies.values())),
+            mean_s=mean.interval(),
+            median_s=_median(latencies),
+            p95_s=_quantile(latencies, 0.95),
+            on_time=_share(verdicts) if verdicts else None,
+            energy_j=_Mean.of(energies).interval() if energies else None,
+            saving=saving,
+        )
+        found.append(result)
     return found
 
 
-def _mean(latencies_s: Floats, cycle_indices: list[int], cycle_count: int) -> _Mean:
-    """A cycle's error is Σ (latency / mean − 1) over its tasks, divided by all tasks' number."""
-    mean_s = max(float(latencies_s.mean()), LEAST_MEAN_S)
-    sums = np.bincount(cycle_indices, latencies_s / mean_s - 1, cycle_count)
-    return _Mean(mean_s, sums / len(latencies_s), len(set(cycle_indices)))
+Values: TypeAlias = dict[Cell, list[float]]
+
+
+def _reported(cells: dict[Cell, list[Trial]], key: str) -> Values:
+    """Return a figure of each task that has it, in the cells that have any."""
+    found = {
+        cell: [float(value) for trial in trials if (value := getattr(trial, key)) is not None]
+        for cell, trials in cells.items()
+    }
+    return {cell: values for cell, values in found.items() if values}
+
+
+def weighted(values: Values) -> tuple[Floats, Floats]:
+    """Return all values in ascending order, and their weights, which sum to 1."""
+    flat = np.concatenate(list(values.values()))
+    weights = np.concatenate([np.full(len(each), 1 / len(each)) for each in values.values()])
+    order = np.argsort(flat)
+    return flat[order], weights[order] / len(values)
+
+
+def _quantile(values: Values, share: float) -> float:
+    ascending, weights = weighted(values)
+    return float(np.interp(share, np.cumsum(weights) - weights / 2, ascending))
+
+
+def _mean_and_errors(values: Values) -> tuple[float, Floats]:
+    """Return the mean of the cells' means, and how far each cycle is from it [cycles].
+
+    A cell is compared with its own device's mean, so that devices which differ add no error.
+    """
+    means = np.array([np.mean(each) for each in values.values()])
+    cycles = np.unique([cycle for cycle, _ in values], return_inverse=True)[1]
+    devices = np.unique([device for _, device in values], return_inverse=True)[1]
+    device_means = np.bincount(devices, means) / np.bincount(devices)
+    sums = np.bincount(cycles, means - device_means[devices])
+    return float(means.mean()), sums * len(sums) / len(means)
+
+
+def _student(cycles: int) -> float:
+    """Return the 97.5% point of Student's distribution, for the mean of so many cycles."""
+    from scipy.special import stdtrit
+
+    return float(stdtrit(cycles - 1, 0.975))
+
+
+class _Mean(NamedTuple):
+    """A mean, and each cycle's level [cycles] as the logarithm of its ratio to that."""
+
+    value: float
+    logs: Floats
+
+    @classmethod
+    def of(cls, values: Values) -> "_Mean":
+        mean, errors = _mean_and_errors(values)
+        mean = max(mean, LEAST_MEAN)
+        return cls(mean, np.log(np.maximum(1 + errors / mean, 0.01)))
+
+    def interval(self) -> Interval:
+        return _on_log_scale(self.value, self.logs, self.logs, np.zeros(len(self.logs)))
+
+
+def _on_log_scale(value: float, logs: Floats, above: Floats, below: Floats) -> Interval:
+    """Return Cox's interval for the mean of log-normal levels, or for the ratio of two such means.
+
+    With n cycles it is value · exp(± t · e), where e² = s² / n + (a⁴ + b⁴) / (n − 1). s² is the
+    variance of `logs`, and a² and b² those of the logarithms `above` and `below` the fraction. The
+    second term stands for a long tail, most of which a few cycles have not shown. It is twice
+    Cox's, with which five cycles of a log-deviation of 0.9 covered only 93.0% in simulation.
+    """
+    cycles = len(logs)
+    if cycles < 2:
+        return Interval(value, math.nan, math.nan)
+    tails = above.var(ddof=1) ** 2 + below.var(ddof=1) ** 2
+    error = math.sqrt(logs.var(ddof=1) / cycles + tails / (cycles - 1))
+    factor = math.exp(min(_student(cycles) * error, 50))
+    return Interval(value, value / factor, value * factor)
 
 
 def _saving(steered: _Mean, baseline: _Mean) -> Interval:
-    """Return 1 − steered / baseline. Errors are paired by cycle, so that a shared drift cancels."""
-    ratio = _interval(
-        steered.value_s / baseline.value_s,
-        steered.errors - baseline.errors,
-        min(baseline.cycles, steered.cycles),
-    )
-    return Interval(1 - ratio.value, 1 - ratio.high, 1 - ratio.low)
+    """Return 1 − steered / baseline. Cycles are paired, so that a shared drift cancels."""
+    ratio = steered.value / baseline.value
+    found = _on_log_scale(ratio, steered.logs - baseline.logs, steered.logs, baseline.logs)
+    return Interval(1 - found.value, 1 - found.high, 1 - found.low)
 
 
-def _interval(value: float, errors: Floats, cycles: int) -> Interval:
-    """Return Student's interval on the logarithm, since latencies lean to the long side.
+def _share(verdicts: Values) -> Interval:
+    """Return the share of ones, with Wilson's interval for as many as are in effect independent.
 
-    With n cycles it is value · exp(± t · s), where s² = n / (n − 1) · Σ errors², and t is the
-    97.5% point of Student's distribution with n − 1 degrees of freedom.
+    That number follows from how much cycles differ. If all tasks agree, it is that of the cells.
     """
-    from scipy.special import stdtrit
-
+    share, errors = _mean_and_errors(verdicts)
+    cycles = len(errors)
     if cycles < 2:
-        return Interval(value, math.nan, math.nan)
-    standard_error = math.sqrt(float(errors @ errors) * cycles / (cycles - 1))
-    factor = math.exp(stdtrit(cycles - 1, 0.975) * standard_error)
-    return Interval(value, value / factor, value * factor)
+        return Interval(share, math.nan, math.nan)
+    variance = float(errors.var(ddof=1)) / cycles
+    count = float(len(verdicts))
+    if variance > 1e-12:
+        count = min(share * (1 - share) / variance, sum(map(len, verdicts.values())))
+    spread = _student(cycles) ** 2 / count
+    half_width = math.sqrt(spread * share * (1 - share) + spread**2 / 4)
+    low, high = ((share + spread / 2 + sign * half_width) / (1 + spread) for sign in (-1, 1))
+    return Interval(share, min(max(low, 0.0), share), max(min(high, 1.0), share))
+
+
+def _median(values: Values) -> Interval:
+    """Return the median with Woodruff's interval: the quantiles at the ends of its share's."""
+    median = _quantile(values, 0.5)
+    below = {cell: [float(value < median) for value in each] for cell, each in values.items()}
+    _, errors = _mean_and_errors(below)
+    cycles = len(errors)
+    if cycles < 2:
+        return Interval(median, math.nan, math.nan)
+    # The variance of as many independent tasks is the least that is believed.
+    variance = max(float(errors.var(ddof=1)) / cycles, 0.25 / sum(map(len, values.values())))
+    half_width = _student(cycles) * math.sqrt(variance)
+    return Interval(
+        median, _quantile(values, 0.5 - half_width), _quantile(values, 0.5 + half_width)
+    )

@@ -185,6 +185,14 @@ class Access(_Message):
 
 
 @dataclass(frozen=True, slots=True)
+class Share(_Message):
+    """The part of its items to offload, as a baseline of `irsd compare` has it. None ends that."""
+
+    share: Annotated[float, Field(ge=0, le=1)] | None
+    type: Literal["share"] = "share"
+
+
+@dataclass(frozen=True, slots=True)
 class Grant(_Message):
     """A turn to send so many bytes. A `size` of 0 ends the turn after the present item."""
 
@@ -254,6 +262,7 @@ FromServer: TypeAlias = (
     | Unknown
     | Pong
     | Access
+    | Share
     | Grant
     | Ack
     | ResultChunk

@@ -59,7 +59,9 @@ TOPICS = (DECISION, REJECT, SUPERSEDED, MEASURED, TASK, WITHDRAWN)
 _SEND_MORE = int(zmq.SNDMORE)  # pyzmq's enum costs more than the call that it goes into
 
 Received: TypeAlias = Published | Probe
-CommandForStatus: TypeAlias = Literal["status", "hold", "resume", "set", "sound", "calibrate"]
+CommandForStatus: TypeAlias = Literal[
+    "edge", "share", "status", "hold", "resume", "set", "sound", "calibrate"
+]
 
 
 class Refused(BadInput):

@@ -395,6 +395,14 @@ class LinkStatus(TypedDict):
     round_trip_s: float
 
 
+class EdgeStatus(TypedDict):
+    """What the edge server runs."""
+
+    policy: str
+    functions: list[str]
+    workers: int
+
+
 class Status(Message):
     """The daemon's answer to `status`, and to most other commands."""
 
@@ -437,6 +445,8 @@ class Status(Message):
     missing: list[str]
     demand: list[Json] | None  # each device's keys, as the client gave them
     tasks: dict[str, DeviceTasks]
+    edge: EdgeStatus | None
+    imposed_share: float | None
 
 
 # What the daemon publishes, but for decisions and tasks, which it encodes beforehand.

@@ -10,6 +10,8 @@ from irsd.config import Config
 from irsd.errors import BadInput
 from irsd.model.channel import check_shapes
 from irsd.model.layout import LIGHT_M_PER_S, positions_m
+from irsd.wire.devices import configured_devices
+from sim_hardware.settings import emulator_section
 from sim_hardware.world import room
 from sim_hardware.world.fading import Fading, Replay, Taps, World
 from sim_hardware.world.room import Furnishing
@@ -56,7 +58,7 @@ class Choice:
         return Taps(drawn, self.subcarriers)
 
     def room(self, speed_m_per_s: float = 0.0, furnishing: Furnishing = Furnishing()) -> room.Room:
-        """Return a room with the devices at random places.
+        """Return a room with the devices where `[emulator]` has them, or else at random places.
 
         A walker stays 3 m away. A panel with no pitch has half a wavelength.
         """
@@ -72,5 +74,15 @@ class Choice:
             subcarriers=self.subcarriers,
         )
         positions = positions_m(self.config.placements, LIGHT_M_PER_S / carrier_hz / 2)
-        routes = [room.walking(place, speed_m_per_s) for place in places]
+        section = emulator_section(self.config)
+        ids = [device.id for device in configured_devices(self.devices, self.config.defaults)]
+        section.check_names(ids)
+        routes = []
+        for device_id, drawn in zip(ids, places, strict=True):
+            given = section.places.get(device_id or "")
+            speed = section.speeds.get(device_id or "", speed_m_per_s)
+            if given is not None and not speed:
+                routes.append(room.standing(np.array(given)))
+            else:
+                routes.append(room.walking(drawn if given is None else np.array(given), speed))
         return room.Room(positions, routes, self.seed, furnishing)

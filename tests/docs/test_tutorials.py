@@ -5,6 +5,7 @@ from tests.support.tutorial import follow
 
 MADE = {
     "tasks": ["tasks.csv", "tasks.pdf"],
+    "figures": ["cdf.pdf", "cameras.settings.json", "cameras.pdf"],
     "powers": ["beams.txt", "run.pdf", "readings.csv"],
     "estimates": [],
 }
@@ -16,6 +17,7 @@ def test_no_tutorial_is_left_out():
     assert pages == set(MADE) | in_tests_of_vision
 
 
+@pytest.mark.timeout(900)  # the figures take four minutes
 @pytest.mark.xdist_group("the default ports")
 @pytest.mark.parametrize("name", MADE)
 def test_a_tutorial_runs_as_it_is_printed(name, tmp_path):

@@ -104,9 +104,19 @@ def test_a_campaign_of_version_1_with_its_settings_and_traces(tmp_path):
         }
 
 
+def test_compare_2():
+    trials, skipped = read_trials(HERE / "compare-2.csv")
+    assert (len(trials), skipped) == (4, 0)
+    assert [trial.is_dropped for trial in trials] == [
+        trial.condition == "local" for trial in trials
+    ]
+    assert all(trial.on_time != trial.is_dropped and trial.energy_j > 0 for trial in trials)
+    assert {(trial.deadline_s, trial.labels) for trial in trials} == {(0.25, (("cameras", "3"),))}
+
+
 def test_compare_1_also_as_a_spreadsheet_saves_it(tmp_path):
     trials, skipped = read_trials(HERE / "compare-1.csv")
-    assert (len(trials), trials[0], skipped) == (12, (1, "zeros", 1.772090615999332), 0)
+    assert (len(trials), trials[0][:3], skipped) == (12, (1, "zeros", 1.772090615999332), 0)
     text = (HERE / "compare-1.csv").read_text().replace(",", ";").replace(".", ",")
     (path := tmp_path / "c.csv").write_text(text + "1798175199,1;2;zeros;camera1;1,", "utf-8-sig")
     assert read_trials(path) == (trials, 1)

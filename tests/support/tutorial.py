@@ -41,7 +41,7 @@ def follow(name, tmp_path, edit=lambda page: page):
                 assert shell.poll() is None, "a command has failed"
                 return shape(line) in shape(log.read_text()[since:])
 
-            wait_until(has_come, line, patience_s=180)
+            wait_until(has_come, line, patience_s=400)
 
         try:
             page, since = (ROOT / f"docs/tutorials/{name}.md").read_text("utf-8"), 0

@@ -1,6 +1,7 @@
-"""`irsd compare` times tasks under the steered surface and under fixed patterns."""
+"""`irsd compare` times tasks under the steered surface and under baselines."""
 
 import contextlib
+import secrets
 import signal
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -14,6 +15,8 @@ from irsd.cli.program import INTERRUPTED, note, say, say_json
 if TYPE_CHECKING:
     from irsd.experiments.comparing import Comparison
     from irsd.files.trials import TrialLog
+    from irsd.wire.header import Json
+    from irsd.wire.messages import Status
 
 
 def compare(
@@ -21,7 +24,10 @@ def compare(
     config: ConfigOption = None,
     against: Annotated[
         str,
-        typer.Option(help="A list of baselines: random, zeros, a file, or a name in --patterns."),
+        typer.Option(
+            help="A list of baselines: random, zeros, common, local, edge, a file of patterns, "
+            "or a name in --patterns."
+        ),
     ] = "random,zeros",
     tasks: Annotated[
         int,
@@ -37,26 +43,47 @@ def compare(
             min=0, help="The seed of the order and of the random patterns. Default: a new one."
         ),
     ] = None,
+    deadline_s: Annotated[
+        float | None,
+        typer.Option(help="The deadline of tasks that state none, for the share on time."),
+    ] = None,
+    label: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="KEY=VALUE", help="A column that names this run, for `irsd plot --x`."
+        ),
+    ] = None,
     key: KeyOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Measure how much sooner tasks finish with the steered surface than with fixed patterns."""
+    """Measure how much sooner tasks finish with the steered surface than under baselines."""
     import numpy as np
 
     from irsd import system
     from irsd.cli.output.progress import Progress
-    from irsd.experiments.comparing import Comparison, baselines
+    from irsd.experiments.baselines import baselines
+    from irsd.experiments.comparing import Comparison
     from irsd.files.common.saving import check_destination
-    from irsd.files.trials import TrialLog
+    from irsd.files.trials import TrialLog, parse_labels
+    from irsd.model.values import number
 
     check_destination(out, (".csv",))
+    labels = parse_labels(label or [])
+    if deadline_s is not None:
+        number("--deadline-s", deadline_s, 1e-9, 1e6)
+    if seed is None:
+        seed = secrets.randbelow(2**31)
     generator = np.random.default_rng(seed)
     system.on_ending_signals(signal.default_int_handler)  # so that no baseline is left on
     names = [name.strip() for name in against.split(",")]
-    with contextlib.closing(TrialLog(out)) as log, connect(config, key) as client:
+
+    def settings() -> "Json":
+        return _settings(client.status(), config, seed, labels)
+
+    with contextlib.closing(TrialLog(out, labels, settings)) as log, connect(config, key) as client:
         conditions = baselines(client, names, patterns, generator)
         progress = Progress()
-        comparison = Comparison(client, log, progress.show)
+        comparison = Comparison(client, log, progress.show, deadline_s)
         try:
             with progress:
                 comparison.run(conditions, tasks, generator)
@@ -64,6 +91,34 @@ def compare(
             raise typer.Exit(INTERRUPTED) from None
         finally:
             _print_results(comparison, log, out, as_json)
+
+
+def _settings(status: "Status", config: Path | None, seed: int, labels: dict[str, str]) -> "Json":
+    """Return what a reviewer needs to repeat the run."""
+    import os
+    import shlex
+    import sys
+    from datetime import UTC, datetime
+    from importlib.metadata import version
+
+    from irsd.cli.supervisor import STARTED_BY
+    from irsd.files.common.text import read_text
+
+    return {
+        "command": shlex.join(["irsd", *sys.argv[1:]]),
+        "started_by": os.environ.get(STARTED_BY),
+        "time": datetime.now(UTC).isoformat(timespec="seconds"),
+        "version": version("irsd"),
+        "daemon_version": status["version"],
+        "seed": seed,
+        "labels": labels,
+        "edge": status["edge"],
+        "solver": status["configured_solver"],
+        "objective": status["objective"],
+        "link": status["link"],
+        "devices": status["devices"],
+        "config": None if config is None else read_text(config),
+    }
 
 
 def _print_results(comparison: "Comparison", log: "TrialLog", out: Path, as_json: bool) -> None:
@@ -78,7 +133,5 @@ def _print_results(comparison: "Comparison", log: "TrialLog", out: Path, as_json
         else:
             say(output.table(found))
         note(f"{out} has these tasks, and `irsd plot {out}` draws them.")
-    if comparison.unsteered_tasks:
-        note(f"warning: the daemon failed to steer for {comparison.unsteered_tasks} tasks.")
-    if comparison.spoilt_blocks:
-        note(f"warning: {comparison.spoilt_blocks} blocks were disturbed, and are left out.")
+    for warning in (*output.gaps(log.trials), *comparison.warnings()):
+        note(f"warning: {warning}.")

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 BUILT_IN_SLOWDOWN = 15.0  # about a Raspberry Pi's core against a server's, at hashing
 USUAL_TASKS = 10
 USUAL_FPS = 10.0
+RANDOM_FRAMES = 32  # different ones, which are played round and round
 
 
 def offload(
@@ -52,7 +53,8 @@ def offload(
         str | None,
         typer.Option(
             metavar="PATTERN",
-            help="Be a camera, whose frames are the bytes of these files, as in 'pictures/*.jpg'.",
+            help="Be a camera, whose frames are the bytes of these files, as in 'pictures/*.jpg'. "
+            "With the word random, each is --item-bytes random bytes.",
         ),
     ] = None,
     fps: Annotated[
@@ -107,7 +109,11 @@ def offload(
         raise BadInput("--every-s is for tasks: a camera takes --fps")
     if items * item_bytes > MAX_TASK_BYTES:
         raise BadInput(f"such a task is past the limit of {MAX_TASK_BYTES >> 20} MiB")
-    camera = None if frames is None else _camera(frames, USUAL_FPS if fps is None else fps, tasks)
+    camera = (
+        None
+        if frames is None
+        else _camera(frames, USUAL_FPS if fps is None else fps, tasks, item_bytes, seed)
+    )
     powers = None if watts is None else _powers(watts)
     if as_json:
         keep_stdout_for_irsd()
@@ -145,13 +151,19 @@ def _numbers(count: int) -> Iterable[int]:
     return range(1, count + 1) if count else itertools.count(1)
 
 
-def _camera(pattern: str, fps: float, count: int | None) -> Iterable[bytes]:
+def _camera(pattern: str, fps: float, count: int | None, size: int, seed: int) -> Iterable[bytes]:
     from irsd.model.values import number
     from irsd.offload.camera import frame_files, paced
+    from irsd.offload.workload import drawn_items
 
-    files = frame_files(pattern)
-    numbers = _numbers(len(files) if count is None else count)
-    frames = (files[(each - 1) % len(files)].read_bytes() for each in numbers)
+    if pattern == "random" and not Path(pattern).exists():
+        drawn = drawn_items(RANDOM_FRAMES, size, seed)
+        numbers = _numbers(RANDOM_FRAMES if count is None else count)
+        frames = (drawn[each % RANDOM_FRAMES] for each in numbers)
+    else:
+        files = frame_files(pattern)
+        numbers = _numbers(len(files) if count is None else count)
+        frames = (files[(each - 1) % len(files)].read_bytes() for each in numbers)
     return paced(frames, number("--fps", fps, 1e-3, 1e6))
 
 

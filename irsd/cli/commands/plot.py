@@ -40,7 +40,13 @@ MOST_EVENTS = 20
 
 
 def plot(
-    file: Annotated[Path, typer.Argument(help="A daemon's recording, or a log.")],
+    files: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="FILE...",
+            help="A daemon's recording, a log, or several logs of `irsd compare`.",
+        ),
+    ],
     out: Annotated[
         Path | None, typer.Option(help="A .png, .pdf or .svg file. Default: a .pdf beside it.")
     ] = None,
@@ -48,9 +54,19 @@ def plot(
         str | None,
         typer.Option(
             metavar="COLUMN",
-            help="A log's column for the x axis; or pattern, or frequency_hz for its traces.",
+            help="A log's column for the x axis; or pattern, or frequency_hz for its traces. "
+            "For comparisons, the key of a --label.",
         ),
     ] = None,
+    y: Annotated[
+        str | None,
+        typer.Option(
+            help="What to draw of comparisons against --x: mean, median, on_time or energy."
+        ),
+    ] = None,
+    cdf: Annotated[
+        bool, typer.Option("--cdf", help="Draw the distributions of comparisons' latencies.")
+    ] = False,
     polar: Annotated[
         bool, typer.Option("--polar", help="Draw a polar plot, with --x as the angle.")
     ] = False,
@@ -91,22 +107,32 @@ def plot(
     from irsd.files.recordings.recording import is_recording
     from irsd.files.trials import is_trial_log
 
+    file = files[0]
     out = out or file.with_suffix(".pdf")
-    if out.resolve() == file.resolve():
+    if any(out.resolve() == each.resolve() for each in files):
         raise BadInput(f"--out {out} would overwrite what it draws")
-    drawing_flags = (x, polar, error_bars, against, xlim, ylim)
+    if len(files) > 1 or cdf or y:
+        for each in files:
+            if is_recording(each) or not is_trial_log(each):
+                raise BadInput(
+                    f"{each} is no log of `irsd compare`, as --cdf, --y and several files need"
+                )
+    drawing_flags = (polar, error_bars, against, xlim, ylim)
     reading_flags = (where, pattern, power, pattern_format, unit, codebook, frequency_hz)
     has_log_flags = any(drawing_flags) or any(reading_flags)
     has_recording_flags = any((panels, from_s, first, last)) or to_s < math.inf
 
     if is_recording(file):
-        if has_log_flags:
+        if has_log_flags or x:
             raise BadInput(f"{file} is a recording, which takes --panels, times and --size")
         _plot_recording(file, out, size, panels, (from_s, to_s), first, last)
     elif is_trial_log(file):
         if has_log_flags or has_recording_flags:
-            raise BadInput(f"{file} is a log of `irsd compare`, which takes only --out and --size")
-        _plot_comparison(file, out, size)
+            raise BadInput(
+                f"{file} is a log of `irsd compare`, which takes only --cdf, --x, --y, --out "
+                "and --size"
+            )
+        _plot_comparisons(files, out, size, cdf, x, y)
     else:
         from irsd.experiments.curves import read_curves
         from irsd.files.power_logs.choices import Choices
@@ -158,16 +184,35 @@ def _plot_recording(
         note(f"And {len(events) - MOST_EVENTS} more, which `irsd export --events` writes.")
 
 
-def _plot_comparison(file: Path, out: Path, size: str | None) -> None:
-    from irsd.cli.output.comparison import draw
+def _plot_comparisons(
+    files: list[Path], out: Path, size: str | None, cdf: bool, x: str | None, y: str | None
+) -> None:
+    from irsd.cli.output import comparison, comparison_plots
     from irsd.cli.output.plots import for_paper
+    from irsd.experiments.trials import paired
     from irsd.files.trials import read_trials
 
-    trials, skipped = read_trials(file)
+    if (cdf and x) or (y and not x) or (len(files) > 1 and not (cdf or x)):
+        raise BadInput("give either --cdf, or --x KEY with the key of a label and perhaps --y")
+    runs = {}
+    for file in files:
+        trials, skipped = read_trials(file)
+        if skipped:
+            note(f"{file}: {skipped} rows could not be read, and are left out.")
+        gaps = comparison.gaps(trials)
+        if not paired(trials).cells:
+            raise BadInput(f"{file}: {gaps[-1]}")
+        for gap in gaps:
+            note(f"warning: {file}: {gap}.")
+        runs[str(file)] = trials
+
     with for_paper(out, _inches(size or "column", USUAL_HEIGHT_INCHES)) as figure:
-        draw(figure, trials)
-    if skipped:
-        note(f"{skipped} rows could not be read, and are left out.")
+        if cdf:
+            comparison_plots.draw_cdfs(figure, runs)
+        elif x:
+            comparison_plots.draw_against_label(figure, runs, x, y or "mean")
+        else:
+            comparison.draw(figure, trials)
 
 
 def _plot_curves(

@@ -18,8 +18,12 @@ def web(
     config: ConfigOption = None,
     key: KeyOption = None,
     listen: Annotated[
-        str, typer.Option(metavar="HOST:PORT", help="Where to serve the page.")
-    ] = LISTEN,
+        str | None,
+        typer.Option(
+            metavar="HOST:PORT",
+            help=f"Where to serve the page. Default: {LISTEN}, or by the config's first_port.",
+        ),
+    ] = None,
     token_file: Annotated[
         Path | None, typer.Option(help="A file with the password that other machines must give.")
     ] = None,
@@ -38,12 +42,18 @@ def web(
     ] = "0,0",
 ) -> None:
     """Serve a live page and an HTTP API for the daemon."""
+    from irsd.config.loading import load_first_port
+    from irsd.config.network import PAGE_PORT_OFFSET
+
     try:
         from irsd.web.server import serve
     except ImportError as error:
         raise missing_extra("FastAPI and Uvicorn", "web") from error
 
     path = one_config(file, config) if file else config
+    if listen is None:
+        first_port = load_first_port(path)
+        listen = LISTEN if first_port is None else f"127.0.0.1:{first_port + PAGE_PORT_OFFSET}"
     serve(
         path,
         key,

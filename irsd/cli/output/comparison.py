@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from irsd.cli.output.plots import COLOURS, SHORT_LABEL, as_label
-from irsd.experiments.trials import Interval, Result, results
+from irsd.experiments.trials import Interval, Result, paired, results
 from irsd.files.trials import STEERED, Trial
+from irsd.model.values import quoted
 from irsd.wire.header import Json
 
 if TYPE_CHECKING:
@@ -22,20 +23,35 @@ DOT_SPREAD = 0.27
 
 def table(found: Sequence[Result]) -> str:
     """Return the results as a table, with a row for each condition."""
-    rows = [["surface", "tasks", "mean (ms)", "95th percentile", "steering saves (%)"]]
-    for result in found:
-        rows.append(
-            [
-                as_label(result.condition).strip(),
-                str(result.tasks),
-                _with_interval(result.mean_s, 1e3),
-                _rounded(1e3 * result.p95_s),
-                "" if result.saving is None else _with_interval(result.saving, 100),
-            ]
-        )
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    columns = {
+        "surface": [as_label(result.condition).strip() for result in found],
+        "tasks": [str(result.tasks) for result in found],
+        "mean (ms)": [_with_interval(result.mean_s, 1e3) for result in found],
+        "median (ms)": [_with_interval(result.median_s, 1e3) for result in found],
+        "95th percentile": [_rounded(1e3 * result.p95_s) for result in found],
+        "on time (%)": [_with_interval(result.on_time, 100) for result in found],
+        "energy (mJ)": [_with_interval(result.energy_j, 1e3) for result in found],
+        "steering saves (%)": [_with_interval(result.saving, 100) for result in found],
+    }
+    shown = [[heading, *cells] for heading, cells in columns.items() if any(cells)]
+    padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in shown]
+    lines = ["   ".join(row).rstrip() for row in zip(*padded, strict=True)]
     return "\n".join([*lines, "All latencies are measured. Brackets hold 95% intervals."])
+
+
+def gaps(trials: Sequence[Trial]) -> list[str]:
+    """Name each device that is missing under a condition."""
+    found = paired(trials)
+    lines = [
+        f"{quoted(gap.device)} has no task under {quoted(gap.condition)} in {gap.cycles} of "
+        f"{found.cycles} cycles. Those cycles of it are left out under every condition"
+        for gap in found.gaps
+    ]
+    if trials and not found.cells:
+        lines.append(
+            "no device has a task under every condition of one cycle, so there is no result"
+        )
+    return lines
 
 
 def as_json(found: Sequence[Result]) -> Json:
@@ -45,12 +61,22 @@ def as_json(found: Sequence[Result]) -> Json:
             "tasks": result.tasks,
             "mean_s": result.mean_s.value,
             "mean_interval_s": _ends(result.mean_s),
+            "median_s": result.median_s.value,
+            "median_interval_s": _ends(result.median_s),
             "p95_s": result.p95_s,
-            "saving": None if result.saving is None else result.saving.value,
+            "on_time": _value(result.on_time),
+            "on_time_interval": _ends(result.on_time),
+            "energy_j": _value(result.energy_j),
+            "energy_interval_j": _ends(result.energy_j),
+            "saving": _value(result.saving),
             "saving_interval": _ends(result.saving),
         }
         for result in found
     }
+
+
+def _value(interval: Interval | None) -> float | None:
+    return None if interval is None else interval.value
 
 
 def _ends(interval: Interval | None) -> list[float] | None:
@@ -63,13 +89,13 @@ def draw(figure: "Figure", trials: Sequence[Trial]) -> None:
     """Draw each task as a dot, over a bar for its condition's mean and that mean's interval."""
     axes = figure.subplots()
     found = results(trials)
+    cells = paired(trials).cells
     generator = np.random.default_rng(0)
     for x, result in enumerate(found):
         colour = COLOURS[0] if result.condition == STEERED else "0.45"
         mean_ms, low_ms, high_ms = 1e3 * np.array(result.mean_s)
-        latencies_ms = [
-            1e3 * trial.latency_s for trial in trials if trial.condition == result.condition
-        ]
+        used = cells[result.condition].values()
+        latencies_ms = [1e3 * trial.latency_s for cell in used for trial in cell]
         dots_x = x + generator.uniform(-DOT_SPREAD, DOT_SPREAD, len(latencies_ms))
         axes.bar(x, mean_ms, BAR_WIDTH, color=colour, alpha=0.25, linewidth=0)
         axes.plot(dots_x, latencies_ms, ".", color=colour, markersize=2.5, markeredgewidth=0)
@@ -90,8 +116,10 @@ def _tick_label(result: Result) -> str:
     return "\n".join(filter(None, lines))
 
 
-def _with_interval(interval: Interval, scale: float, unit: str = "") -> str:
+def _with_interval(interval: Interval | None, scale: float, unit: str = "") -> str:
     """Return the value times `scale`, as in "52% [48, 55]"."""
+    if interval is None:
+        return ""
     text = _rounded(scale * interval.value) + unit
     if not math.isnan(interval.low):
         text += f" [{_rounded(scale * interval.low)}, {_rounded(scale * interval.high)}]"

@@ -19,12 +19,13 @@ from irsd.model.values import Ints
 from irsd.wire.encoding import encode_estimate, encode_reading
 from irsd.wire.header import encode, extend
 from irsd.wire.inbound import Estimate, Reading
-from irsd.wire.messages import RecordingStatus
+from irsd.wire.messages import Origin, RecordingStatus
 from irsd_drivers import packing
 
 log = logging.getLogger(__name__)
 
-# Probing makes a hundred records a second. They are gathered, and compressed together once they
+# Probing makes a hundred records a second, and so do cameras that take turns.
+# They are gathered, and compressed together once they
 # are so old or so large.
 BATCH_S = 1.0
 BATCH_BYTES = 2**17
@@ -66,11 +67,15 @@ class Recorder:
         except (OSError, RecordingFull, RecordingDamaged) as error:
             self._stop(error)
 
-    def record_decision(self, estimate: Estimate, decision: bytes, is_tracked: bool) -> None:
-        """Store a decision after its estimate, which gets its tasks and cell to stand alone."""
+    def record_decision(self, estimate: Estimate, decision: bytes, origin: Origin) -> None:
+        """Store a decision after its estimate, which gets its tasks and cell to stand alone.
+
+        A demand's decision is on a channel that is stored already, and so comes alone.
+        """
         if self._writer is None:
             return
-        if is_tracked and time.monotonic() < self._channel_at:
+        is_tracked = "tracking" in origin and time.monotonic() < self._channel_at
+        if is_tracked or origin.get("cause") == "demand":
             self._gather([extend(decision, {"recorded_at": _now()})])
             return
         self._channel_at = time.monotonic() + CHANNEL_EVERY_S
@@ -105,7 +110,7 @@ class Recorder:
             self._write(record)  # complex gains do not compress
 
     def record_task(self, message: bytes) -> None:
-        self._write([extend(message, {"recorded_at": _now()})])
+        self._gather([extend(message, {"recorded_at": _now()})])
 
     def note_mode(self, mode: str, is_current: bool, tracker: str | None = None) -> None:
         """Store what the daemon is doing, if that has changed."""
@@ -117,7 +122,11 @@ class Recorder:
             self._gather(self._state_record("mode"))
 
     def note_event(self, event: str, cause: str) -> None:
-        self._write([encode("event", {"event": event, "cause": cause, "recorded_at": _now()})])
+        record = [encode("event", {"event": event, "cause": cause, "recorded_at": _now()})]
+        if event == "demand":
+            self._gather(record)
+        else:
+            self._write(record)
 
     def note_faults(self, faults: Mapping[str, str]) -> None:
         """Store an event for each part that has failed or recovered since the last call."""

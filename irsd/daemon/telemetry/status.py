@@ -68,6 +68,8 @@ def status_of(daemon: "Daemon") -> Status:
         "missing": [device_id for device_id, is_missing in roll.items() if is_missing],
         "demand": steering.demand.report(),
         "tasks": daemon.tasks.report(),
+        "edge": daemon.offloading.server,
+        "imposed_share": daemon.offloading.share,
     }
 
 

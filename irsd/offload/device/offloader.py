@@ -99,6 +99,9 @@ class Offloader:
         self._refuse_if_busy()
         with self._in_use, _quick_switches():
             checks = self._checks_of(function, remote)
+            imposed_share = self._engine.planner.sender.imposed_share
+            if imposed_share is not None:
+                share = imposed_share
             batch = Batch(payloads, checks.speeds, function is not None, share, began)
             results, outcome = run_batch(
                 self._engine, batch, checks, function, self._device, self._watts

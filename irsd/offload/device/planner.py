@@ -25,6 +25,7 @@ from irsd.offload.messages import (
     Noted,
     Pong,
     ResultChunk,
+    Share,
     Steering,
     Welcome,
 )
@@ -262,6 +263,8 @@ class Planner:
                     self._fault = None
             case Access():
                 sender.is_open = message.is_open
+            case Share():
+                sender.imposed_share = message.share
             case Steering():
                 self._steering = message
             case Noted():

@@ -57,6 +57,7 @@ class Sender:
         self.flow = Flow()
         self.transfers: dict[int, Transfer] = {}  # by number, until the server's last word on each
         self.is_open = False  # the device may send with no grant
+        self.imposed_share: float | None = None  # by the server, in place of the caller's
         self.progress_at = now  # of the last acknowledgement or answer
 
         self._numbers = itertools.count()

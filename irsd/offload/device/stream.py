@@ -50,6 +50,7 @@ class Stream(Job):
         super().__init__(speeds, has_function, share)
         self.deadline_s = deadline_s
         self.error: BaseException | None = None  # for the caller, after the last frame
+        self._callers_share = self.share
         self._count = 0
         self._is_ended = False
         self._was_last_dropped = False
@@ -68,6 +69,10 @@ class Stream(Job):
     @property
     def is_dropping(self) -> bool:
         return self._was_last_dropped or any(f.where is None for f in self._plan.hopeless)
+
+    def impose(self, share: float | None) -> None:
+        """Go by that share from the next frame on, or with None by the caller's again."""
+        self.share = share if share is not None and self.has_function else self._callers_share
 
     def add(self, payload: bytes, taken_at: float) -> None:
         """Take the next frame."""

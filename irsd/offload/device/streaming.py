@@ -141,6 +141,7 @@ class Streaming:
             taken_at = clock()
             payload = encode_item(index, item)
             with self._engine.lock:
+                self._stream.impose(self._engine.planner.sender.imposed_share)
                 self._stream.add(payload, taken_at)
             self._engine.wake()
 

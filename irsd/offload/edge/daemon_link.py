@@ -14,7 +14,7 @@ from irsd.model.values import quoted
 from irsd.offload.messages import Steering
 from irsd.throttle import Throttle
 from irsd.wire.header import Json
-from irsd.wire.messages import DecisionMessage, Status, TaskReport, Waiting
+from irsd.wire.messages import DecisionMessage, EdgeStatus, Status, TaskReport, Waiting
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +36,7 @@ class DaemonView:
     weights: Mapping[str, float] = field(default_factory=dict)
     objective: str | None = None
     edge_hz: float = 0.0
+    imposed_share: float | None = None
 
     def steering_of(self, device: str) -> Steering:
         """Return what a device is told of the surface."""
@@ -53,9 +54,10 @@ class DaemonLink:
     `wake` is called on this thread, after each change of the view.
     """
 
-    def __init__(self, client: Client, wake: Callable[[], None]) -> None:
+    def __init__(self, client: Client, server: EdgeStatus, wake: Callable[[], None]) -> None:
         self.view = DaemonView()
         self._client = client
+        self._server = server
         self._wake = wake
         self._changed = threading.Condition()
         self._wanted: list[Json] = []
@@ -125,11 +127,13 @@ class DaemonLink:
                     self._send_reports()
             except TimeoutError as error:
                 self._is_reached = False
-                self._publish(replace(self.view, trouble=str(error), served=frozenset()))
+                self._publish(
+                    replace(self.view, trouble=str(error), served=frozenset(), imposed_share=None)
+                )
 
     def _read_status(self) -> None:
         self._status_at = time.monotonic() + STATUS_EVERY_S
-        status = self._client.status()
+        status = self._client.announce_edge(self._server)
         self._is_reached = True
         view = replace(
             self.view,
@@ -139,6 +143,7 @@ class DaemonLink:
             weights=status["weights"],
             objective=status["objective"],
             edge_hz=status["link"]["edge_hz"],
+            imposed_share=status["imposed_share"],
         )
         has_mended = self.view.trouble is not None and _trouble_in(status) is None
         self._publish(view)

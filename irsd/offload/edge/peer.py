@@ -65,6 +65,7 @@ class Peer:
         # What it was last told.
         self.access: Access | None = None
         self.steering: Steering | None = None
+        self.imposed_share: float | None = None
 
         self.waiting: deque[Work] = deque()
         self._arriving: Work | None = None

@@ -28,6 +28,7 @@ from irsd.offload.edge.schedule import Schedule
 from irsd.offload.limits import MAX_DEVICES, MAX_QUEUED_BYTES
 from irsd.throttle import Throttle
 from irsd.wire import addresses
+from irsd.wire.messages import EdgeStatus
 from irsd.wire.wakeup import WakeUp
 
 log = logging.getLogger(__name__)
@@ -64,7 +65,12 @@ class Server:
         with contextlib.ExitStack() as stack:
             self._listener = stack.enter_context(contextlib.closing(Listener(config.edge)))
             self._wakeup = stack.enter_context(contextlib.closing(WakeUp()))
-            self._daemon = DaemonLink(client, self._wakeup.wake)
+            about: EdgeStatus = {
+                "policy": config.policy,
+                "functions": self._names,
+                "workers": self._workers,
+            }
+            self._daemon = DaemonLink(client, about, self._wakeup.wake)
             stack.callback(self._daemon.close)
             edge = config.edge
             self._pool = Pool(self._names, self._workers, edge.executor, edge.item_timeout_s)
@@ -317,7 +323,7 @@ class Server:
             self._daemon.demand(demand)
 
     def _announce(self, view: DaemonView) -> None:
-        """Tell each device of any change in its access to the link, or in the steering."""
+        """Tell each device of any change in its access to the link, its share, or the steering."""
         if self._announced == (view, self._schedule.is_open):
             return
         self._announced = (view, self._schedule.is_open)
@@ -326,6 +332,9 @@ class Server:
             if access != peer.access:
                 peer.access = access
                 self._send(peer, access)
+            if view.imposed_share != peer.imposed_share:
+                peer.imposed_share = view.imposed_share
+                self._send(peer, messages.Share(view.imposed_share))
             steering = view.steering_of(peer.device)
             if steering != peer.steering:
                 peer.steering = steering

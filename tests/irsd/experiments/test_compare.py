@@ -1,4 +1,4 @@
-"""`irsd compare`: its statistics against a known truth, and the command with a lab's own tasks."""
+"""The command `irsd compare`, with a lab's own tasks and with those of `irsd edge`."""
 
 import csv
 import json
@@ -6,68 +6,18 @@ import signal
 import subprocess
 import sys
 import time
+from collections import defaultdict
 
 import numpy as np
 import pytest
-from scipy import stats
 
 import irsd
-from irsd.experiments.trials import Block, Blocks, results
-from irsd.files.trials import Trial, read_trials
+from irsd.cli.commands.write import Shipped, shipped_text
+from irsd.files.trials import read_trials
+from irsd.offload.workload import BUILT_IN, Slowed, digest, drawn_items
 from sim_hardware import EmulatedBench
 from tests.support.machine import background, irsd_cli, wait_until
 from tests.support.radios import repeating
-
-DEVICES = np.array([0.6, 1.0, 1.4])
-
-
-def drawn(generator, cycles, factors):
-    """A drift is shared by a cycle, and a pattern's luck by a block. Both lean to the long side."""
-    trials = []
-    for cycle in range(cycles):
-        drift = generator.lognormal(-0.005, 0.1)
-        for name, (factor, luck) in factors.items():
-            level = factor * drift * generator.lognormal(-(luck**2) / 2, luck)
-            noise = generator.lognormal(-0.005, 0.1, 3)
-            trials += [Trial(cycle, name, latency_s) for latency_s in level * DEVICES * noise]
-    return trials
-
-
-@pytest.mark.parametrize("cycles", [5, 10, 30])
-def test_intervals_cover_the_truth_and_equal_conditions_show_no_saving(cycles):
-    generator, covered = np.random.default_rng(cycles), []
-    factors = {"steered": (1, 0.05), "random": (2, 0.35), "same": (1, 0.05)}
-    for _ in range(1000):
-        steered, random, same = results(drawn(generator, cycles, factors))
-        truths = [(steered.mean_s, 1), (random.mean_s, 2), (random.saving, 0.5), (same.saving, 0)]
-        covered.append([found.low < truth < found.high for found, truth in truths])
-    assert np.mean(covered, axis=0) == pytest.approx(0.95, abs=0.02)
-
-
-def test_with_one_task_a_block_the_interval_is_students():
-    values = np.array([1.01, 0.99, 1.02, 0.97, 1.0])
-    [found] = results([Trial(n, "steered", value) for n, value in enumerate(values)])
-    assert found.mean_s[1:] == pytest.approx(
-        stats.ttest_1samp(values, 0).confidence_interval(), 1e-3
-    )
-
-
-def test_only_a_devices_first_task_that_ran_wholly_in_a_block_counts():
-    blocks = Blocks()
-    blocks.all += [first := Block(1, "a", 10, 12), second := Block(1, "b", 12.1)]
-    tasks = [("x", 9.9, 11), ("x", 11, 11.5), ("x", 11.5, 11.9), ("y", 11.9, 12.2), ("x", 12.2, 13)]
-    assert [blocks.place(*task) for task in tasks] == [None, first, None, None, second]
-    assert not blocks.is_complete
-    assert blocks.place("z", 10.5, 11) is first  # its report was held up
-
-
-def test_waiting_for_a_device_that_a_baseline_blocks_makes_no_later_wait_longer():
-    blocks, now = Blocks(), 0.0
-    blocks.place("x", -1.5, -0.5)
-    for _ in range(5):
-        blocks.place("x", now, now + 1)
-        now += 1 + blocks.patience_s
-    assert blocks.patience_s == 4.5
 
 
 @pytest.fixture
@@ -93,7 +43,7 @@ def lab():
 def test_a_labs_own_tasks_are_sorted_by_the_pattern_that_they_ran_under(lab, tmp_path):
     out, saved = tmp_path / "c.csv", tmp_path / "beams.txt"
     irsd_cli("save", saved, "--name", "found", "-c", lab.config_path)
-    flags = ("-c", lab.config_path, "--out", out, "--tasks", 8, "--patterns", saved)
+    flags = ("-c", lab.config_path, "--out", out, "--tasks", 8, "--patterns", saved, "--seed", 1)
     done = irsd_cli("compare", *flags, "--against", "random, zeros,found,steered", "--json")
     found, rows = json.loads(done.stdout), list(csv.DictReader(out.open()))
     kinds = {"steered": 2, "steered again": 2, "found": 2, "random": 3, "zeros": 4}
@@ -114,6 +64,99 @@ def test_a_labs_own_tasks_are_sorted_by_the_pattern_that_they_ran_under(lab, tmp
     irsd_cli("plot", out, "--out", tmp_path / "c.svg")
     assert 'width="252pt"' in (picture := (tmp_path / "c.svg").read_text())
     assert "steering saves" in picture
+
+
+def compared(bench, out, *flags):
+    done = irsd_cli("compare", "-c", bench.config_path, "--out", out, "--json", *flags)
+    return json.loads(done.stdout), done.stderr
+
+
+def test_a_quick_device_that_is_silent_under_the_baseline_shows_no_saving(tmp_path):
+    with EmulatedBench() as bench, irsd.Client.from_config(bench.config_path) as client:
+        bench.client.sound(wait=True)
+
+        def work():
+            was_steered = bench.states.any()
+            time.sleep(0.05)
+            client.report_task("slow", 0.05)
+            if was_steered and bench.states.any():
+                client.report_task("quick", 0.01)
+
+        with repeating(work):
+            found, warnings = compared(bench, tmp_path / "c.csv", "--against=zeros", "--tasks=1")
+    assert found["zeros"]["saving"] == pytest.approx(0)
+    assert "'quick' has no task under 'zeros' in 5 of 5 cycles" in warnings
+    assert "'zeros' cut 'quick' off in 5 of 5 blocks" in warnings
+
+
+def test_the_time_that_a_device_needs_to_get_over_a_baseline_counts_against_no_block(tmp_path):
+    with EmulatedBench() as bench, irsd.Client.from_config(bench.config_path) as client:
+        bench.client.sound(wait=True)
+        hurt_until = 0
+
+        def work():
+            nonlocal hurt_until
+            if not bench.states.any():
+                hurt_until = time.monotonic() + 0.8
+            latency_s = 0.1 if time.monotonic() < hurt_until else 0.02
+            time.sleep(latency_s)
+            client.report_task("phone", latency_s)
+
+        with repeating(work):
+            # With this seed the steered surface comes first, so its usual latency is known.
+            flags = ("--against=zeros", "--tasks=1", "--seed=0", "--deadline-s=0.05")
+            found, _ = compared(bench, tmp_path / "c.csv", *flags)
+    assert found["zeros"]["saving"] == pytest.approx(0.8)
+    assert (found["steered"]["on_time"], found["zeros"]["on_time"]) == (1, 0)
+
+
+def test_a_round_during_a_block_spoils_it(lab, tmp_path):
+    out = tmp_path / "c.csv"
+    command = (sys.executable, "-m", "irsd", "compare", "-c", lab.config_path, "--out", out)
+    flags = ("--against=steered", "--tasks=10000")
+    with background(*command, *flags, stderr=subprocess.PIPE) as comparing:
+        wait_until(out.exists)
+        for _ in range(3):  # one might fall just between two blocks
+            lab.client.sound(wait=True)
+            rows = out.read_text().count("\n")
+            wait_until(lambda rows=rows: out.read_text().count("\n") > rows)
+        comparing.terminate()
+        assert "left out: a sounding round had the surface" in comparing.stderr.read()
+
+
+def test_the_baselines_local_and_edge_fix_the_share_and_the_settings_say_what_ran(tmp_path):
+    out = tmp_path / "c.csv"
+    with EmulatedBench(shipped_text(Shipped.OFFLOAD) + '[solver]\nname = "greedy"\n') as bench:
+        bench.client.sound(wait=True)
+        bench.client.resume()
+        offloader, items = bench.offloader(), drawn_items(6, 4000, seed=0)
+        with repeating(lambda: (offloader.map(Slowed(digest, 5), items), time.sleep(0.1))):
+            flags = ("--against=local,edge,common", "--tasks=1", "--seed=7", "--label=room=a,b")
+            compared(bench, out, *flags)
+        assert bench.client.status()["imposed_share"] is None
+        config = bench.config_path.read_text()
+
+    shares = defaultdict(list)
+    for row in csv.DictReader(out.open()):
+        shares[row["condition"]].append(float(row["offload_bits"]) / float(row["task_bits"]))
+        assert row["room"] == "a,b"
+    assert (np.median(shares["local"]), np.median(shares["edge"])) == (0, 1)
+    assert len(shares["common"]) >= 5
+    settings = json.loads(out.with_suffix(".settings.json").read_text())
+    assert settings["edge"] == {"policy": "auto", "functions": [BUILT_IN], "workers": 2}
+    assert (settings["seed"], settings["config"]) == (7, config)
+    assert "--against=local,edge,common" in settings["command"]
+
+
+def test_local_is_refused_where_no_edge_server_runs(lab, tmp_path):
+    flags = ("-c", lab.config_path, "--out", tmp_path / "c.csv", "--against", "local")
+    assert "`irsd edge`, and none runs" in irsd_cli("compare", *flags, status=1).stderr
+
+
+@pytest.mark.parametrize("label", ["devices", "=3", "two words=3", "Device=3"])
+def test_a_bad_label_is_refused(label, tmp_path):
+    done = irsd_cli("compare", "--out", tmp_path / "c.csv", f"--label={label}", status=2)
+    assert "--label" in done.stderr
 
 
 def test_a_comparison_never_overwrites_a_log(tmp_path):
