@@ -64,9 +64,7 @@ def up(
 
         if offload is not None:
             if (devices or 1) > len(names):
-                raise BadInput(
-                    f"{devices or 1} devices are to offload, but {len(names)} were found"
-                )
+                raise BadInput(f"{devices or 1} devices are to offload, but there are {len(names)}")
             addresses = uplink_addresses(bench.config, len(names))
             for name, address in list(zip(names, addresses, strict=True))[:devices]:
                 command = ["offload", f"tcp://{address}", "--device", name, "--tasks", 0]

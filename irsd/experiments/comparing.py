@@ -17,15 +17,17 @@ import numpy as np
 from irsd.client import Client
 from irsd.experiments.baselines import Baseline, Setting
 from irsd.experiments.blocks import Block, Blocks
-from irsd.experiments.trials import paired
+from irsd.experiments.trials import usable
 from irsd.files.trials import STEERED, TrialLog
 from irsd.model.values import quoted
 from irsd.wire.messages import Status, TaskMessage, TaskReport
 
 # With fewer cycles, a confidence interval says little.
 LEAST_CYCLES = 5
-# A comparison is given up once so many blocks of one condition in a row have had no task.
-MOST_EMPTY_BLOCKS = 4
+# A comparison is given up once so many cycles in a row have added nothing to its results.
+MOST_USELESS_CYCLES = 6
+# A block that is disturbed is run again, up to so many times in all.
+BLOCK_TRIES = 3
 # After a change, nothing counts for this long. A cellular link follows a pattern within 0.2 s, and
 # the edge server learns of a share within 0.25 s.
 SETTLE_S = 0.3
@@ -45,6 +47,7 @@ POLL_S = 0.05
 HINT_AFTER_S = 5
 
 NO_TASKS = "no tasks come in. Start `irsd edge` and `irsd offload`, or report your own"
+NO_PAIRS = "no device has a task under every condition, so there is nothing to compare"
 NO_SERVER = "this baseline works only on devices that offload through `irsd edge`, and none runs"
 
 
@@ -118,7 +121,7 @@ class Comparison:
         if self._unsteered_tasks:
             found.append(f"the daemon failed to steer for {self._unsteered_tasks} tasks")
         for cause, count in self._disturbances.items():
-            found.append(f"{count} blocks were disturbed, and their cycles are left out: {cause}")
+            found.append(f"{count} blocks were disturbed, and are left out: {cause}")
         return found
 
     # Before and after
@@ -158,29 +161,27 @@ class Comparison:
         self, conditions: dict[str, Baseline], tasks: int, generator: np.random.Generator
     ) -> None:
         cycle = 0
-        task_counts = Counter[str]()
-        empty_blocks = Counter[str]()  # in a row, for each condition
-        while True:
-            earlier_counts = task_counts
-            task_counts = Counter(trial.condition for trial in self._log.trials)
-            fewest = min(task_counts[name] for name in conditions)
-            if fewest >= tasks and paired(self._log.trials).cycles >= LEAST_CYCLES:
-                return
-
+        useless_cycles = 0  # in a row
+        fewest, cycles = 0, 0  # of what the results will use
+        while fewest < tasks or cycles < LEAST_CYCLES:
             cycle += 1
+            trouble = NO_PAIRS
             for name in map(str, generator.permutation(list(conditions))):
                 progress = f"cycle {cycle}, with {fewest} of {tasks} tasks each: {name}"
                 self._show(". ".join([progress, *self._slow_causes.values()]))
-                self._await_channel()
-                trouble = self._run_block(cycle, name, conditions[name]())
-                # A condition whose reports come only after its blocks is slow, but not stuck.
-                gained_tasks = task_counts[name] != earlier_counts[name]
-                if trouble and not gained_tasks:
-                    empty_blocks[name] += 1
-                else:
-                    empty_blocks[name] = 0
-                if empty_blocks[name] == MOST_EMPTY_BLOCKS:
-                    raise OSError(f"under {quoted(name)}: {trouble}")
+                for _ in range(BLOCK_TRIES):
+                    self._await_channel()
+                    cause = self._run_block(cycle, name, conditions[name]())
+                    if not self._blocks.all[-1].is_spoilt:
+                        break
+                if cause:
+                    trouble = f"under {quoted(name)}: {cause}"
+
+            earlier_cycles = cycles
+            fewest, cycles = usable(self._log.trials, conditions)
+            useless_cycles = 0 if cycles > earlier_cycles else useless_cycles + 1
+            if useless_cycles == MOST_USELESS_CYCLES:
+                raise OSError(trouble)
 
     def _run_block(self, cycle: int, condition: str, setting: Setting) -> str | None:
         """Keep a condition on for a task of each device. Return why none counts, if none does."""
@@ -200,6 +201,7 @@ class Comparison:
             self._disturbances[disturbance] += 1
         if setting.states is not None:
             self._note_cut_offs(block, before, after)
+        if setting.states is not None or setting.share is not None:
             self._recover()
         self._write_tasks()
         if disturbance:
@@ -236,7 +238,7 @@ class Comparison:
                 self._cut_offs[block.condition, device] += 1
 
     def _recover(self) -> None:
-        """Steer until every device is well again, so that no other block pays for a pattern."""
+        """Steer until every device is well again, so that no other block pays for a baseline."""
         self._apply(Setting())
         resumed_at = time.monotonic()
         unwell = set(self._blocks.expected)

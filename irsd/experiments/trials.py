@@ -9,7 +9,7 @@ Tasks of one block share a pattern and hold each other up, so intervals count cy
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -56,7 +56,7 @@ class Paired(NamedTuple):
     """The tasks that are used, by their condition and cell, and why others are not."""
 
     cells: dict[str, dict[Cell, list[Trial]]]  # the steered condition first, and the rest by name
-    cycles: int  # that have a block of each condition
+    cycles: int  # that have any task
     gaps: list[Gap]
 
 
@@ -68,19 +68,25 @@ def paired(trials: Sequence[Trial]) -> Paired:
     conditions = sorted(found, key=lambda name: (name != STEERED, name))
 
     every_cell = sorted({cell for cells in found.values() for cell in cells})
-    blocks = {(trial.cycle, trial.condition) for trial in trials}
-    whole_cycles = {
-        cycle for cycle, _ in blocks if all((cycle, name) in blocks for name in conditions)
-    }
     gaps = Counter(
         (device, name)
         for cycle, device in every_cell
         for name in conditions
-        if cycle in whole_cycles and (cycle, device) not in found[name]
+        if (cycle, device) not in found[name]
     )
     shared = [cell for cell in every_cell if all(cell in found[name] for name in conditions)]
     cells = {name: {cell: found[name][cell] for cell in shared} for name in conditions if shared}
-    return Paired(cells, len(whole_cycles), [Gap(*key, count) for key, count in gaps.items()])
+    cycles = len({cycle for cycle, _ in every_cell})
+    return Paired(cells, cycles, [Gap(*key, count) for key, count in gaps.items()])
+
+
+def usable(trials: Sequence[Trial], conditions: Iterable[str]) -> tuple[int, int]:
+    """Return the fewest tasks that the results of any of these conditions use, and their cycles."""
+    cells = paired(trials).cells
+    if cells.keys() != set(conditions):
+        return 0, 0
+    fewest = min(sum(map(len, its_cells.values())) for its_cells in cells.values())
+    return fewest, len({cycle for cycle, _ in cells[STEERED]})
 
 
 def results(trials: Sequence[Trial]) -> list[Result]:

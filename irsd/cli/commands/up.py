@@ -99,7 +99,7 @@ class Bench:
             supervisor.await_ready("edge")
 
     def await_devices(self, is_expected: bool) -> list[str]:
-        """Wait until the daemon has found its devices, say so, and return their ids.
+        """Wait until the daemon has found its devices, and say so. Return the ids of all of them.
 
         Unless that `is_expected` to happen by itself, a command of `--run` may be what brings it
         about, and so does not wait.
@@ -108,26 +108,28 @@ class Bench:
 
         if self._commands and not is_expected:
             return []
-        found: list[str] = []
+        is_heard: dict[str, bool] = {}
 
         def are_found() -> bool:
             with contextlib.suppress(TimeoutError):
                 status = client.status()
                 last = status["sounding"] and status["sounding"]["last"]
                 if status["devices"] and status["mode"] != "sounding":
-                    found.extend(
-                        name for name in status["devices"] if name not in status["missing"]
+                    is_heard.update(
+                        {name: name not in status["missing"] for name in status["devices"]}
                     )
                 elif self._commands and last and last["outcome"] == "failed" and not self._tracks:
                     raise OSError(
                         f"the devices were not found, so nothing is run: {last['reason']}"
                     )
-            return bool(found)
+            return any(is_heard.values())
 
         with Client.of_sockets(self.config.sockets, self._key, DAEMON_TIMEOUT_S) as client:
             self._supervisor.wait_until(are_found)
-        self._supervisor.say(f"found {', '.join(found)}")
-        return found
+        found = ", ".join(name for name in is_heard if is_heard[name])
+        missing = ", ".join(name for name in is_heard if not is_heard[name])
+        self._supervisor.say(f"found {found}, but not {missing}" if missing else f"found {found}")
+        return list(is_heard)
 
     @property
     def _tracks(self) -> bool:

@@ -80,7 +80,12 @@ def draw_against_label(figure: "Figure", runs: Runs, key: str, what: str) -> Non
 
     points: dict[str, list[tuple[float, Interval]]] = defaultdict(list)
     for value in sorted(places, key=places.__getitem__):
-        for result in results(by_value[value]):
+        found = results(by_value[value])
+        if not found:
+            raise BadInput(
+                f"the logs with {key}={value} have different baselines, so cannot be pooled"
+            )
+        for result in found:
             if (interval := getattr(result, field)) is not None:
                 points[result.condition].append((places[value], interval))
     if not points:

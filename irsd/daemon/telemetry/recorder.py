@@ -5,6 +5,7 @@ A failure ends the recording, and never the loop. docs/reference/files.md has th
 
 import dataclasses
 import logging
+import math
 import time
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeAlias
@@ -31,6 +32,8 @@ BATCH_S = 1.0
 BATCH_BYTES = 2**17
 # The tracker's channel is kept only so often. With both, a day of tracking fits in 1 GiB.
 CHANNEL_EVERY_S = 5.0
+# Demands bring no new channel. It is still stored now and then, since old records may be dropped.
+SAME_CHANNEL_EVERY_S = 60.0
 
 Record: TypeAlias = Sequence[bytes]  # the frames of one message
 
@@ -57,7 +60,7 @@ class Recorder:
         self._gathered: list[Record] = []
         self._gathered_bytes = 0
         self._flush_at = 0.0
-        self._channel_at = 0.0
+        self._channel_at = -math.inf  # when one was last stored
         self._alive_at = time.monotonic() + ALIVE_EVERY_S
 
         self._set_gauge(is_active=True)
@@ -70,15 +73,17 @@ class Recorder:
     def record_decision(self, estimate: Estimate, decision: bytes, origin: Origin) -> None:
         """Store a decision after its estimate, which gets its tasks and cell to stand alone.
 
-        A demand's decision is on a channel that is stored already, and so comes alone.
+        Those of the tracker and of demands are many, and so most of them come alone.
         """
         if self._writer is None:
             return
-        is_tracked = "tracking" in origin and time.monotonic() < self._channel_at
-        if is_tracked or origin.get("cause") == "demand":
+        age_s = time.monotonic() - self._channel_at
+        is_tracked = "tracking" in origin and age_s < CHANNEL_EVERY_S
+        is_demanded = origin.get("cause") == "demand" and age_s < SAME_CHANNEL_EVERY_S
+        if is_tracked or is_demanded:
             self._gather([extend(decision, {"recorded_at": _now()})])
             return
-        self._channel_at = time.monotonic() + CHANNEL_EVERY_S
+        self._channel_at = time.monotonic()
         frames = encode_estimate(
             estimate.seq,
             estimate.channel,

@@ -22,9 +22,9 @@ MARGIN = 1.02
 # A frame gains nothing by being sooner than this share of its deadline. So the surface is not
 # turned for each frame while all are on time anyway.
 SAFE_SHARE_OF_DEADLINE = 0.8
-# Frames up to this size get no turns, whatever the rates seem to be. At LTE's 9 Mbit/s, one is on
-# the air for two round trips, and each turn leaves the link idle for one.
-SMALL_FRAME_BYTES = 2**16
+# Frames and tasks up to this size get no turns, whatever the rates seem to be. At LTE's 9 Mbit/s,
+# one is on the air for two round trips, and each turn leaves the link idle for one.
+SMALL_BYTES = 2**16
 
 
 class Auto:
@@ -56,7 +56,7 @@ class Auto:
         served = len({request.device for request in requests})
         if served == 1:
             return 0.0  # it has its own beam anyway, and need not ask
-        if all(map(_is_small_frame, requests)):
+        if all(map(_is_small, requests)):
             return 0.0
         if self._has_tried_only_turns(requests, now):
             return 0.0
@@ -86,9 +86,10 @@ class Auto:
         return all(in_turns) and not any(together)
 
 
-def _is_small_frame(request: LinkRequest) -> bool:
-    has_deadline = request.deadline < math.inf
-    return has_deadline and request.size / request.items <= SMALL_FRAME_BYTES
+def _is_small(request: LinkRequest) -> bool:
+    """A stream's request may be for several frames, each of which is sent by itself."""
+    frames = request.items if request.deadline < math.inf else 1
+    return request.size / frames <= SMALL_BYTES
 
 
 def _places_by_size(requests: list[LinkRequest]) -> list[list[int]]:

@@ -125,7 +125,7 @@ class DaemonLink:
                     self._read_status()
                 else:
                     self._send_reports()
-            except TimeoutError as error:
+            except (TimeoutError, BadInput) as error:  # a daemon of another release may refuse
                 self._is_reached = False
                 self._publish(
                     replace(self.view, trouble=str(error), served=frozenset(), imposed_share=None)

@@ -33,4 +33,4 @@ def test_a_frame_with_a_turn_of_its_own_takes_a_few_hundred_bytes():
         wait_until(lambda: kinds()["task"] == 1 + FRAMES)
         assert kinds()["decision"] >= before["decision"] + FRAMES
         # The cap allows 590 bytes for each of 21 frames a second.
-        assert (path.stat().st_size - size) / FRAMES < 250
+        assert (path.stat().st_size - size) / FRAMES < 300  # 190, and 60 for a channel

@@ -7,6 +7,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from irsd.cli.output.comparison_plots import draw_against_label, draw_cdfs
+from irsd.errors import BadInput
 from irsd.files.trials import TrialLog, read_trials
 from irsd.wire.messages import TaskReport
 from tests.support.machine import irsd_cli
@@ -66,3 +67,12 @@ def test_a_figure_is_one_column_wide(logs, flags, tmp_path):
 )
 def test_what_cannot_be_drawn_is_refused(logs, flags, cause):
     assert cause in irsd_cli("plot", *logs, *flags, status=2).stderr
+
+
+def test_runs_with_different_baselines_are_not_pooled(logs):
+    trials = read_trials(logs[1])[0]
+    others = [
+        trial._replace(condition=trial.condition.replace("local", "edge")) for trial in trials
+    ]
+    with pytest.raises(BadInput, match="cameras=1 have different baselines"):
+        draw_against_label(Figure(), {"a": trials, "b": others}, "cameras", "mean")

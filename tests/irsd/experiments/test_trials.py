@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from irsd.experiments.trials import Gap, paired, results
+from irsd.experiments.trials import Gap, paired, results, usable
 from irsd.files.trials import Trial
 
 DEVICES = {"a": 0.6, "b": 1.0, "c": 1.4}  # each one's mean latency
@@ -79,3 +79,11 @@ def test_a_device_with_more_frames_under_one_condition_weighs_no_more():
     trials += [Trial(1, "zeros", 0.2, "quick", energy_j=1.0)]
     for result in results(trials):
         assert (result.mean_s.value, result.energy_j.value) == pytest.approx((0.6, 2.0))
+
+
+def test_a_cycle_in_which_a_baseline_cut_the_only_device_off_is_named_and_not_counted():
+    trials = [Trial(cycle, "steered", 1.0, "a") for cycle in range(5)]
+    assert usable(trials, ["steered", "random"]) == (0, 0)
+    trials += [Trial(cycle, "random", 2.0, "a") for cycle in (0, 0, 3)]
+    assert usable(trials, ["steered", "random"]) == (2, 2)
+    assert paired(trials)[1:] == (5, [Gap("a", "random", 3)])

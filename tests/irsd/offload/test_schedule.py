@@ -161,13 +161,17 @@ def test_auto_takes_turns_only_where_they_pay(devices, size, apart_s, deadline_s
     assert auto.is_open is is_open
 
 
-@pytest.mark.parametrize(("deadline_s", "is_open"), [(0.2, True), (math.inf, False)])
-def test_small_frames_get_no_turns_though_the_common_rate_was_measured_low(deadline_s, is_open):
+@pytest.mark.parametrize(
+    ("items", "deadline_s", "is_open"), [(4, 0.2, True), (1, math.inf, True), (4, math.inf, False)]
+)
+def test_small_sends_get_no_turns_though_the_common_rate_was_low(items, deadline_s, is_open):
     auto = Schedule("auto")
     for device in "abc":
         auto._auto.rates.add(device, True, int(RATE), 1.0, 0.0)
         auto._auto.rates.add(device, False, int(RATE / 10), 1.0, 0.0)
-        auto.remove(ask(auto, device, 25_000, 0.0, None, deadline_s=deadline_s, items=1))
+        auto.remove(
+            ask(auto, device, 25_000 * items, 0.0, None, deadline_s=deadline_s, items=items)
+        )
     step(auto, 0.0)
     assert auto.is_open is is_open
 
