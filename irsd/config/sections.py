@@ -15,8 +15,8 @@ from irsd.errors import BadInput
 from irsd.files.common.saving import check_destination
 from irsd.model.cell import Cell, Device
 from irsd.model.channel import LIMITS, check_shapes
+from irsd.model.keeping import USUAL_KEEP_SNR_DB
 from irsd.model.values import number
-from irsd.solvers.keeping import USUAL_KEEP_SNR_DB
 from irsd.solvers.solve import DEFAULT_SOLVER, MAX_EFFORT, STORED, check_serves, check_solver_name
 from irsd.sounding.plan import MAX_READINGS, Mode
 from irsd.wire.arrays import ArraySpec, decode_specs, subcarriers_of

@@ -9,8 +9,8 @@ import numpy as np
 from irsd.config import Config
 from irsd.errors import BadInput
 from irsd.model.channel import Channel
+from irsd.model.keeping import SnrFloor
 from irsd.model.values import Floats, Ints
-from irsd.solvers.keeping import SnrFloor
 from irsd.solvers.solve import Decision
 from irsd.wire.devices import Defaults
 from irsd.wire.inbound import Estimate

@@ -23,10 +23,10 @@ from irsd.daemon.needs import Cause, Needs, NeedsMet
 from irsd.daemon.refusals import Declined
 from irsd.daemon.telemetry.diagnostics import Diagnostics
 from irsd.model.cell import Cell, Device, Tasks
+from irsd.model.keeping import SnrFloor
 from irsd.model.latency import Allocation, allocate, received_dbm
 from irsd.model.stored import StoredLabel
 from irsd.model.values import Floats, Ints
-from irsd.solvers.keeping import SnrFloor
 from irsd.solvers.solve import Decision, solve
 from irsd.surface.surface import Snapshot
 from irsd.wire.header import encode, extend

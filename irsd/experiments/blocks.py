@@ -9,9 +9,11 @@ favour the short ones. A stream's frames come however long they take, so all of 
 """
 
 import math
-import statistics
+import operator
 from collections import deque
 from dataclasses import dataclass, field
+
+import numpy as np
 
 from irsd.wire.messages import TaskReport
 
@@ -25,9 +27,10 @@ LEAST_PATIENCE_S = 3.0
 RECENT_TASKS = 100
 # A device that has been silent for so many blocks is no longer waited for.
 GONE_AFTER_BLOCKS = 4
-# A device is well if a task takes at most this many times its median under the steered surface.
+# A device is well if a task takes at most so many times this quantile of its last steered ones.
 WELL_FACTOR = 1.25
-STEERED_TASKS = 30  # that this median is of
+WELL_QUANTILE = 0.9
+STEERED_TASKS = 30
 
 
 @dataclass
@@ -67,16 +70,12 @@ class Pace:
         self.began = began
         self.ended = ended
 
-    def is_well_since(self, moment: float) -> bool:
-        """Tell whether its last task began after then, and went about as it does when steered."""
-        if self.began < moment:
-            return False
+    @property
+    def well_s(self) -> float:
+        """The longest that a task may take if the device is as well as under steering."""
         if not self.steered_s:
-            return True
-        usual_s = statistics.median(self.steered_s)
-        if self.last.where == "dropped":
-            return usual_s >= self.last.counted_s
-        return self.last.counted_s <= WELL_FACTOR * usual_s + GUARD_S
+            return math.inf
+        return WELL_FACTOR * float(np.quantile(self.steered_s, WELL_QUANTILE)) + GUARD_S
 
 
 class Blocks:
@@ -114,6 +113,18 @@ class Blocks:
         """Whether the last block has a task of each device that is still there."""
         expected = self.expected.keys()
         return bool(expected) and expected <= self.all[-1].devices
+
+    def unwell_since(self, moment: float) -> list[str]:
+        """Return the devices that have not yet had a task of their usual length since then."""
+        paces = self.expected
+        if silent := [name for name, pace in paces.items() if pace.began < moment]:
+            return silent
+        # Devices that take turns may have changed places, so latencies are compared by rank.
+        latencies_s = sorted(pace.last.counted_s for pace in paces.values())
+        limits_s = sorted(pace.well_s for pace in paces.values())
+        if all(map(operator.le, latencies_s, limits_s)):
+            return []
+        return [name for name, pace in paces.items() if pace.last.counted_s > pace.well_s]
 
     def place(self, report: TaskReport, ended: float) -> Block | None:
         """Return the block that a task counts for, if any. That block may have ended already."""

@@ -241,17 +241,10 @@ class Comparison:
         """Steer until every device is well again, so that no other block pays for a baseline."""
         self._apply(Setting())
         resumed_at = time.monotonic()
-        unwell = set(self._blocks.expected)
-
-        def are_all_back() -> bool:
-            paces = self._blocks.paces
-            unwell.difference_update(
-                [each for each in unwell if paces[each].is_well_since(resumed_at)]
-            )
-            return not unwell
-
-        self._listen_until(are_all_back, max(RECOVERY_S, self._blocks.patience_s))
-        self._unrecovered.update(unwell)
+        blocks = self._blocks
+        patience_s = max(RECOVERY_S, blocks.patience_s)
+        self._listen_until(lambda: not blocks.unwell_since(resumed_at), patience_s)
+        self._unrecovered.update(blocks.unwell_since(resumed_at))
 
     def _write_tasks(self) -> None:
         for block, ended, report in self._unwritten:

@@ -16,10 +16,10 @@ import numpy as np
 
 from irsd.model.cell import Cell, Device, Tasks
 from irsd.model.channel import Channel
+from irsd.model.keeping import SnrFloor
 from irsd.model.latency import received_dbm
 from irsd.model.trace import Trace
 from irsd.model.values import Bools, Complexes, Floats, Ints
-from irsd.solvers.keeping import SnrFloor
 
 T = TypeVar("T")
 

@@ -11,8 +11,8 @@ from irsd.config import Config
 from irsd.daemon.channel_state import ChannelState, Choice, PatternView, Solve
 from irsd.model.cell import Device
 from irsd.model.channel import Channel
+from irsd.model.keeping import SnrFloor, kindest, roles
 from irsd.model.values import Bools, Ints
-from irsd.solvers.keeping import SnrFloor, kindest, roles
 from irsd.sounding.meter.record import Entry
 from irsd.sounding.probing import Observation
 from irsd.sounding.rounds.comparison import costs

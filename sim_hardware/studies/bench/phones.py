@@ -8,8 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from irsd import Cell, Device
+from irsd.model.keeping import USUAL_KEEP_SNR_DB
 from irsd.model.values import Floats, Ints
-from irsd.solvers.keeping import USUAL_KEEP_SNR_DB
 from irsd.wire.header import Json
 from sim_hardware.studies.bench.stand import Stand, draw_room
 from sim_hardware.studies.parallel import Workers

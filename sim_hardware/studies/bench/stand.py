@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from irsd import Cell, Channel, Codebook, Device, solve
+from irsd.model.keeping import SnrFloor
 from irsd.model.latency import received_dbm
 from irsd.model.layout import Placement, positions_m
 from irsd.model.stored import StoredPatterns
 from irsd.model.values import Complexes, Floats, Ints
-from irsd.solvers.keeping import SnrFloor
 from irsd.sounding.meter.model import Meter
 from irsd.sounding.methods import Caught, meter_to_keep, new_tracker, round_for, sound
 from irsd.sounding.plan import Mode, Plan, make_plan, stored_plan

@@ -42,3 +42,16 @@ def test_waiting_for_a_device_that_a_baseline_blocks_makes_no_later_wait_longer(
         place(blocks, "x", now, now + 1)
         now += 1 + blocks.patience_s
     assert blocks.patience_s == 4.5
+
+
+def test_devices_are_well_once_each_has_had_a_usual_task_though_they_have_changed_places():
+    blocks = Blocks()
+    for device, usual_s in (("x", 0.3), ("y", 0.6)):
+        place(blocks, device, 0, usual_s)
+        blocks.paces[device].steered_s.append(usual_s)
+    place(blocks, "x", 2, 2.6)
+    assert blocks.unwell_since(1) == ["y"]  # it has not been heard since
+    place(blocks, "y", 2, 2.6)
+    assert blocks.unwell_since(1) == ["x"]
+    place(blocks, "y", 3, 3.3)
+    assert blocks.unwell_since(1) == []

@@ -147,7 +147,7 @@ def test_frames_make_a_new_demand_only_when_a_camera_comes_or_goes():
         (3, 1e6, 0, math.inf, False),
         (3, 25_000, 0, math.inf, True),
         (3, 25_000, 0.05, math.inf, True),
-        (16, 60_000, 0, math.inf, False),
+        (16, 80_000, 0, math.inf, False),
         (16, 60_000, 0, 5.0, True),  # all are on time anyway
     ],
 )

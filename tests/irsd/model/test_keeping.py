@@ -5,7 +5,7 @@ import pytest
 
 import irsd
 from irsd import Cell, Channel, Codebook, Device
-from irsd.solvers.keeping import SnrFloor, kindest
+from irsd.model.keeping import SnrFloor, kindest
 from sim_hardware.studies.bench.phones import turns_in_a_room
 from sim_hardware.studies.bench.stand import draw_room
 
