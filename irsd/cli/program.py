@@ -58,11 +58,11 @@ def run_app(app: typer.Typer, name: str) -> None:
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     logging.basicConfig(format="%(message)s")
     logging.getLogger("irsd").setLevel(logging.INFO)
-    if os.environ.pop(TETHERED, None):
-        from irsd.system import stop_when_input_ends
-
-        stop_when_input_ends()
     try:
+        if os.environ.pop(TETHERED, None):
+            from irsd.system import stop_when_input_ends
+
+            stop_when_input_ends()
         app(prog_name=name)
     except (BadInput, OSError) as error:
         note(f"{name}: {error}")
