@@ -85,6 +85,7 @@ def test_every_command_runs_and_a_round_ends(tmp_path):
             irsd("send", "h.npz")
             irsd("calibrate", "--help")
         assert "Traceback" not in daemon.log()
+        assert "up       | found ue1" in irsd("up", "--run", "irsd write oai").stderr
     irsd("solve", "h.npz")
     irsd("fit", "log.csv", "--where", "angle=1")
     irsd("export", "run.irsd", "--out", "run.csv")

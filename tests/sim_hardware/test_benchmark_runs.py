@@ -15,7 +15,7 @@ from tests.support.machine import PATIENCE_S, ROOT, run, sim_cli, wait_until
 # `irsd-sim`, with a part that measures one row and then runs a given statement.
 SIM_WITH_A_BAD_PART = """
 import signal
-from sim_hardware import cli
+from sim_hardware.__main__ import main
 from sim_hardware.studies.bench import starting
 
 def starts(seed):
@@ -23,7 +23,7 @@ def starts(seed):
     {statement}
 
 starting.starts = starts
-cli.main()
+main()
 """
 # Stands in for `irsd-sim` under tools/benchmark.py. The part "empty" runs a given statement first.
 FAKE_SIM = """

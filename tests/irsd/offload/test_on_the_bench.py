@@ -11,6 +11,7 @@ import pytest
 
 from irsd import Cell, Offloader
 from irsd.config import load_config
+from irsd.files.recordings.history import read_history
 from irsd.offload.camera import paced
 from sim_hardware import EmulatedBench, offloading
 from sim_hardware.daemon_process import OPEN_SOURCE_RIS
@@ -44,8 +45,10 @@ def reported(bench, device):
     return bench.client.status()["tasks"].get(device, {"count": 0})
 
 
-def exported(bench, device):
+def exported(bench, device, count):
+    """Tasks are recorded in batches, so it waits until there are so many."""
     recording, out = (bench.config_path.with_name(name) for name in ("run.irsd", "t.csv"))
+    wait_until(lambda: sum(kind == "task" for kind, _ in read_history(recording)) >= count)
     irsd_cli("export", recording, "--tasks", "--out", out)
     irsd_cli("export", recording, "--tasks", "--out", out.with_suffix(".mat"))
     return [row for row in csv.DictReader(out.open()) if row["device"] == device]
@@ -88,7 +91,8 @@ def test_every_task_reaches_the_status_the_metrics_and_the_recording():
         assert total_s == pytest.approx(sum(latencies_s))
         for command in (["status"], ["watch", "--seconds", 0]):
             assert "camera2: " in irsd_cli(*command, "-c", bench.config_path).stdout
-        assert [float(row["latency_s"]) for row in exported(bench, "camera2")] == latencies_s
+        rows = exported(bench, "camera2", len(tasks))
+        assert [float(row["latency_s"]) for row in rows] == latencies_s
         picture = bench.config_path.with_name("t.svg")
         irsd_cli("plot", bench.config_path.with_name("run.irsd"), "--out", picture)
         assert "camera2: tasks, measured" in picture.read_text()
@@ -115,7 +119,7 @@ def test_every_frame_is_reported_with_its_deadline_and_where_it_ran():
             for name in ("deadlines", "on_time", "dropped", "energy_joules")
         }
         assert list(sums.values()) == pytest.approx([30, 20, 10, sum(r.energy_j for r in results)])
-        for row, result in zip(exported(bench, "camera1"), results, strict=True):
+        for row, result in zip(exported(bench, "camera1", 30), results, strict=True):
             assert (row["where"], row["on_time"]) == (result.where, str(int(result.on_time)))
             assert float(row["deadline_s"]) == (PATIENCE_S if result.on_time else 0.001)
             assert (float(row["send_s"]), float(row["energy_j"])) == (
