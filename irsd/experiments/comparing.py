@@ -39,6 +39,8 @@ RECOVERY_S = 10.0
 STARTING_S = 3.0
 # A device whose tasks take longer than this is named as the cause of a slow run.
 SLOW_TASK_S = 5.0
+# A stream counts as cut off if its next frame is overdue by this long when a block closes.
+CUT_OFF_S = 1.0
 # An imposed share lapses, so it is said again this often.
 RENEW_S = 1.0
 # The longest wait for a message, between two looks at the clock or the status.
@@ -224,16 +226,17 @@ class Comparison:
         while not blocks.is_complete and time.monotonic() < block.opens + blocks.patience_s:
             self._listen()
         if blocks.longest_frame_s is not None:
-            self._listen_until(lambda: False, block.opens + FRAMES_S - time.monotonic())
+            self._listen_for(block.opens + FRAMES_S - time.monotonic())
         block.closes = time.monotonic()
-        self._listen_until(lambda: False, blocks.longest_frame_s or 0.0)
+        self._listen_for(blocks.longest_frame_s or 0.0)
         block.ended = time.monotonic()
 
     def _note_cut_offs(self, block: Block, before: Status, after: Status) -> None:
         """Count the devices that the radio lost in a block, or whose reports stopped coming."""
         lost = set(after["missing"]) - set(before["missing"])
         for device, pace in self._blocks.expected.items():
-            has_stopped = pace.is_stream and pace.ended + (pace.pause_s or 0) < block.closes - 1.0
+            next_frame_at = pace.ended + (pace.pause_s or 0.0)
+            has_stopped = pace.is_stream and next_frame_at < block.closes - CUT_OFF_S
             if device not in block.devices or has_stopped or device in lost:
                 self._cut_offs[block.condition, device] += 1
 
@@ -259,6 +262,9 @@ class Comparison:
         self._unwritten.clear()
 
     # The devices' reports
+
+    def _listen_for(self, seconds: float) -> None:
+        self._listen_until(lambda: False, seconds)
 
     def _listen_until(self, is_done: Callable[[], bool], seconds: float) -> None:
         deadline = time.monotonic() + seconds

@@ -113,7 +113,8 @@ class Bench:
         def are_found() -> bool:
             with contextlib.suppress(TimeoutError):
                 status = client.status()
-                last = status["sounding"] and status["sounding"]["last"]
+                sounding = status["sounding"]
+                last = None if sounding is None else sounding["last"]
                 if status["devices"] and status["mode"] != "sounding":
                     is_heard.update(
                         {name: name not in status["missing"] for name in status["devices"]}

@@ -25,9 +25,8 @@ from irsd_drivers import packing
 
 log = logging.getLogger(__name__)
 
-# Probing makes a hundred records a second, and so do cameras that take turns.
-# They are gathered, and compressed together once they
-# are so old or so large.
+# Probing makes a hundred records a second, and so do cameras that take turns. They are gathered,
+# and compressed together once they are so old or so large.
 BATCH_S = 1.0
 BATCH_BYTES = 2**17
 # The tracker's channel is kept only so often. With both, a day of tracking fits in 1 GiB.
