@@ -10,7 +10,7 @@ from irsd.config import Config
 from irsd.errors import BadInput
 from irsd.model.channel import Channel
 from irsd.model.keeping import SnrFloor
-from irsd.model.values import Floats, Ints
+from irsd.model.values import Bools, Floats, Ints
 from irsd.solvers.solve import Decision
 from irsd.wire.devices import Defaults
 from irsd.wire.inbound import Estimate
@@ -56,6 +56,10 @@ class ChannelState:
 
     def view_of(self, states: Ints) -> PatternView:
         return PatternView(self.estimate.channel, None)
+
+    def knows_direct(self) -> Bools:
+        """Tell for each device [K] whether its power with no surface is known within 3 dB."""
+        return np.ones(self.estimate.channel.devices, bool)
 
     def device_ids(self, defaults: Defaults) -> list[str]:
         """Return the ids that a demand may name, those of missing devices too."""

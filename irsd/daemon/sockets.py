@@ -42,6 +42,7 @@ class Sockets:
 
     def __init__(self, config: SocketsSection, count_dropped: Callable[[str], None]) -> None:
         self._config = config
+        self.radios_come = 0  # how often a listener for probes has come, where there was none
         self._topics: set[bytes] = set()  # the marks and the probe listeners that are subscribed
         self._ready: dict[object, int] = {}  # by the last `wait`
         self._owes_reply = False
@@ -163,6 +164,8 @@ class Sockets:
         if change == _UNSUBSCRIBED:
             self._topics.discard(topic)
         elif change == _SUBSCRIBED and (is_mark or PROBE.encode().startswith(topic)):
+            if not is_mark and not self.has_probe_listener():
+                self.radios_come += 1
             self._topics.add(topic)
 
     def _redial_if_dropped(self) -> None:

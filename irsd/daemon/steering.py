@@ -376,7 +376,9 @@ class Steering:
         no_irs = allocate(channel.h_d, tasks, present.cell, objective)
 
         is_measured = was_just_read and measured_dbm is not None
-        figures = pattern_figures(present, states, allocation, no_irs, is_measured)
+        figures = pattern_figures(
+            present, states, allocation, no_irs, state.knows_direct(), is_measured
+        )
         estimate = present if channel is present.channel else replace(present, channel=channel)
         return Draft(estimate, allocation.power_dbm, figures, encode(DECISION, dict(figures)))
 

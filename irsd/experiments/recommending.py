@@ -145,7 +145,11 @@ def _fit_quality(logged: LoggedFit, codebook: Codebook, rows: FittedRows, cell: 
         keys["channel_error_db"] = error_db
         keys["floor_dbm"] = fit.floor_dbm(cell)
         keys["error_with_floor_db"] = with_floor_db
-        keys["no_irs_power_dbm"] = received_dbm(fit.channel.h_d, cell).tolist()
+        no_irs_dbm = received_dbm(fit.channel.h_d, cell).tolist()
+        keys["no_irs_power_dbm"] = [
+            power_dbm if is_known else None
+            for power_dbm, is_known in zip(no_irs_dbm, fit.direct_is_known, strict=True)
+        ]
     return keys
 
 

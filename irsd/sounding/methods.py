@@ -6,7 +6,7 @@ from irsd.model.codebook import Codebook
 from irsd.model.values import Ints
 from irsd.sounding.meter.model import Meter
 from irsd.sounding.plan import Plan
-from irsd.sounding.probing import Answer, Chooser, FloorOf, Probe, Probing
+from irsd.sounding.probing import Chooser, FloorOf, Probing
 from irsd.sounding.rounds.attachment import keeping_attached
 from irsd.sounding.rounds.outcome import Outcome
 from irsd.sounding.rounds.round import Round
@@ -17,12 +17,14 @@ from irsd.sounding.tracking.follower import Patterns
 from irsd.sounding.tracking.free import FreePatterns
 from irsd.sounding.tracking.tracker import Report, Tracker
 
+# A round that gives no fit does not vouch for more noise than this, which may be a walker's fading.
+QUIET_DB = 1.0
+
 
 class Caught(NamedTuple):
     """The end of a round that the tracker has taken over."""
 
     report: Report  # the tracker's last decision
-    meter: Meter  # through which the tracker reads
     # Why the round failed, if the tracker has found a device that it has not seen walk.
     failure: NoDevice | None = None
 
@@ -46,78 +48,67 @@ def new_tracker(
         patterns = FreePatterns(plan, codebook, choose, seed, objective, floor_of)
     else:
         patterns = AmongStored(plan, codebook, seed, objective)
-    return Tracker(patterns, plan.resting, plan.mode, objective)
+    return Tracker(patterns, plan.resting, objective)
+
+
+class _TakenOver(Exception):
+    """Ends a round, wherever it has got to, for the tracker."""
+
+    def __init__(self, caught: Caught) -> None:
+        self.caught = caught
 
 
 def sound(
-    current: Round, tracker: Tracker | None, served: Ints, known: Meter | None
+    current: Round, tracker: Tracker | None, served: Ints, known: Meter | None, is_fresh: bool
 ) -> Probing[Outcome | Caught]:
-    """Run a round, which waits for any device that falls silent. `served` is the pattern before."""
-    return keeping_attached(_round_or_tracker(current, tracker, served, known), current, served)
+    """Run a round, which waits for any device that falls silent. `served` is the pattern before.
 
-
-def _round_or_tracker(
-    current: Round, tracker: Tracker | None, served: Ints, known: Meter | None
-) -> Probing[Outcome | Caught]:
-    """Run a round. No fit holds on a device that moves, so the tracker then takes over.
-
-    The tracker tries at once if it follows a walker, at each new sign of motion in the round,
-    and when the round has failed. `known` is the meter from before the round.
+    No fit holds on a device that moves, so a tracker then takes over. It tries at once if it
+    follows a walker, unless the round `is_fresh`. It also tries if the meter does not pass, if the
+    round sees motion, and if it fails. `known` is the meter from before the round.
     """
     if tracker is None:
-        return (yield from current.run())
-    meter = known or Meter()
+        return keeping_attached(current.run(), current, served)
 
-    def hand_over(failure: NoDevice | None = None) -> Probing[Caught | None]:
-        """Let the tracker try. It takes a walker, or after a failure any device that it finds."""
+    def catch() -> Probing[Caught | None]:
         if current.has_nulls:  # which the tracker cannot make
             return None
-        report = yield from tracker.catch(served, meter)
-        if report is None:
-            return None
-        if tracker.walks:
-            return Caught(report, meter)
-        if failure is not None:
-            return Caught(report, meter, failure)
-        return None
+        meter = meter_after(current, known, has_failed=True)
+        report = yield from tracker.catch(served, meter or Meter())
+        return None if report is None else Caught(report)
 
-    if tracker.walks and not current.is_fresh:
-        caught = yield from hand_over()
-        if caught is not None:
-            return caught
+    def take_over(is_moving: bool) -> Probing[None]:
+        """End the round if the tracker finds a device that is known to move, or sees it walk."""
+        caught = yield from catch()
+        if caught is not None and (is_moving or tracker.walks):
+            raise _TakenOver(caught)
+        current.log.record.interrupt()
 
-    # Pass the round's requests on one by one, to look for signs of motion before each probe.
-    probing = current.run()
-    tried_signs: set[str] = set()
-    reply: object = None
-    while True:
+    def round_or_tracker() -> Probing[Outcome | Caught]:
+        current.let_tracker_try = take_over
         try:
-            request = probing.send(reply)
-        except StopIteration as finished:
-            outcome: Outcome = finished.value
-            return outcome
+            if tracker.walks and not is_fresh:
+                yield from take_over(is_moving=False)
+            return (yield from current.run())
+        except _TakenOver as taken:
+            return taken.caught
         except NoDevice as failure:
-            caught = yield from hand_over(failure)
+            caught = yield from catch()
             if caught is None:
                 raise
-            return caught
+            return caught if tracker.walks else caught._replace(failure=failure)
 
-        if isinstance(request, Probe) and current.signs_of_motion - tried_signs:
-            caught = yield from hand_over()
-            if caught is not None:
-                return caught
-            tried_signs |= current.signs_of_motion
-            # A late meter would still show the tracker's probes, so this reading counts as lost.
-            reply = Answer(None)
-        else:
-            reply = yield request
+    return keeping_attached(round_or_tracker(), current, served)
 
 
-def meter_to_keep(known: Meter | None, current: Round, has_failed: bool) -> Meter | None:
+def meter_after(current: Round, known: Meter | None, has_failed: bool) -> Meter | None:
     """Return the meter to go on with after a round: the round's, or the one `known` before it.
 
-    A round that failed may have taken a device's moves for a flaw of the meter.
+    A round that `has_failed` to give a fit vouches only for a flaw or for a quiet meter.
     """
-    if has_failed and (known is not None or current.log.is_guessing):
+    if not has_failed:
+        return current.meter
+    if current.learnt is None or not current.learnt.is_shown:
         return known
-    return current.meter
+    meter = current.learnt.meter
+    return meter if meter.is_flawed or meter.noise_db < QUIET_DB else known

@@ -3,18 +3,38 @@
 In shapes, G counts the groups, and M a device's outputs: its antennas times its subcarriers.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from irsd.model.cell import Cell
 from irsd.model.channel import Channel
-from irsd.model.values import Complexes, Floats, Ints
+from irsd.model.values import Bools, Complexes, Floats, Ints
 from irsd.sounding.readings import decibels
 
 # A fit that predicts this share of the held-out variation needs no test of significance.
 CLEARLY_EXPLAINED = 0.5
+
+# A direct path is known if its error is under this share of its amplitude, which is 3 dB.
+KNOWN_SHARE = 0.29
+
+
+class _ErrorShares(NamedTuple):
+    """The parts of the error in a fit's direct path, each as a share of an amplitude."""
+
+    random: float  # of what a random pattern reflects
+    mirror: float  # of what a uniform one does, which elements that are coupled mix into any
+    held_out: float  # of the error on held-out readings
+    floor: float  # of the meter's floor
+
+
+# Tuned on 220 rooms, so that 1 in 50 of the direct paths that count as known is 3 dB off.
+SPARSE_ERRORS = _ErrorShares(random=0.15, mirror=0.3, held_out=0.5, floor=0.4)
+# Random probes point at nothing, so they leave less doubt.
+DENSE_ERRORS = _ErrorShares(random=0.05, mirror=0.15, held_out=0.2, floor=0.4)
 
 
 @dataclass(frozen=True)
@@ -82,6 +102,12 @@ class Fit:
         """Whether it is more than noise, for any device."""
         return any(fit.significant for fit in self.devices)
 
+    @property
+    def direct_is_known(self) -> Bools:
+        """Whether the readings fix each device's [K] power with no surface within 3 dB."""
+        shares = SPARSE_ERRORS if self.kind == "waves" else DENSE_ERRORS
+        return np.array([_direct_is_known(fit, shares) for fit in self.devices])
+
     def floor_dbm(self, cell: Cell) -> float | None:
         """Return the meter's noise floor: the lowest that any device's fit found."""
         floors = [fit.floor for fit in self.devices if fit.floor]
@@ -93,6 +119,17 @@ class Fit:
     def shrinkage(self) -> list[float]:
         """Each device's ridge penalty."""
         return [fit.shrinkage for fit in self.devices]
+
+
+def _direct_is_known(fit: DeviceFit, shares: _ErrorShares) -> bool:
+    held_out_errors = np.linalg.norm(fit.predicted - fit.held_out, axis=1)
+    error = math.hypot(
+        shares.random * np.linalg.norm(fit.cascade),
+        shares.mirror * np.linalg.norm(fit.cascade.sum(axis=0)),
+        shares.held_out * np.sqrt(np.mean(held_out_errors**2)) if len(held_out_errors) else 0.0,
+        shares.floor * fit.floor,
+    )
+    return bool(error < KNOWN_SHARE * np.linalg.norm(fit.direct))
 
 
 def as_channel(devices: Sequence[tuple[Complexes, Complexes]], shape: tuple[int, ...]) -> Channel:

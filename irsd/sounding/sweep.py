@@ -1,16 +1,9 @@
-"""Takes readings of one pattern as the radio gives them, for a sweep or a calibration."""
-
-from typing import TypeAlias
+"""Takes readings of one pattern as the radio gives them, for a sweep."""
 
 from irsd.model.values import Ints
 from irsd.sounding.meter.model import Meter
-from irsd.sounding.probing import Answer, Observation, Probe, Probing, ProbingFailed
-
-# The readings that were taken while one pattern stayed on.
-Hold: TypeAlias = list[Observation]
-
-# How often a pattern is tried. A board's reset can spoil two readings in a row.
-ATTEMPTS = 3
+from irsd.sounding.meter.record import ATTEMPTS, Hold
+from irsd.sounding.probing import Answer, Probe, Probing
 
 
 def measure(states: Ints, meter: Meter, repeats: int, checks: bool = True) -> Probing[Hold]:
@@ -36,29 +29,3 @@ def measure(states: Ints, meter: Meter, repeats: int, checks: bool = True) -> Pr
         if len(taken) == repeats and not was_spoilt:
             return taken
     return []
-
-
-def hold(states: Ints, readings: int, pause_s: float = 0.0, seconds: float = 0.0) -> Probing[Hold]:
-    """Return so many readings in a row, and more until they span `seconds`.
-
-    The first comes after `pause_s`. Raises ProbingFailed if a board resets in every attempt.
-    """
-    for _ in range(ATTEMPTS):
-        taken = yield from _try_to_hold(states, readings, pause_s, seconds)
-        if taken is not None:
-            return taken
-    raise ProbingFailed("a board does not keep its pattern")
-
-
-def _try_to_hold(
-    states: Ints, readings: int, pause_s: float, seconds: float
-) -> Probing[Hold | None]:
-    """Return None as soon as one of the readings is retracted."""
-    taken: Hold = []
-    while len(taken) < readings or taken[-1].time_s < taken[0].time_s + seconds:
-        answer: Answer = yield Probe(states, pause_s=0.0 if taken else pause_s)
-        if answer.retracts and taken:
-            return None
-        if answer.seen is not None:
-            taken.append(answer.seen)
-    return taken

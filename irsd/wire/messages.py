@@ -42,7 +42,10 @@ class Message(TypedDict):
 
 
 class DeviceDecision(TypedDict):
-    """One device's part of a decision. Its `no_irs_` figures are predicted for no surface."""
+    """One device's part of a decision. Its `no_irs_` figures are predicted for no surface.
+
+    They are None where the readings do not fix the direct path within 3 dB.
+    """
 
     id: str
     task_bits: float
@@ -50,10 +53,10 @@ class DeviceDecision(TypedDict):
     edge_hz: float
     rate_bps: float
     latency_s: float
-    no_irs_offload_bits: float
-    no_irs_latency_s: float
+    no_irs_offload_bits: float | None
+    no_irs_latency_s: float | None
     power_dbm: float
-    no_irs_power_dbm: float
+    no_irs_power_dbm: float | None
 
 
 class SolverReport(TypedDict):
@@ -109,7 +112,7 @@ class Prediction(TypedDict):
 
     seq: int
     latency_s: float
-    no_irs_latency_s: float
+    no_irs_latency_s: float | None  # None if that of any device with a task is
     power_is_measured: bool
     devices: list[DeviceDecision]
 
@@ -351,6 +354,8 @@ class RoundReport(TypedDict):
     outcome: RoundOutcome
     reason: str | None
     probes: int
+    meter_readings: int  # those of the probes that the meter took beyond the budget
+    by_tracker: bool  # whether the tracker found the device, in place of a fit
     fit: FitReport | None
     measured_dbm: MeasuredPowers | None
 
@@ -363,6 +368,7 @@ class SoundingStatus(TypedDict):
     probes: int
     expected_readings: int | None
     seconds_left: float | None
+    is_learning_meter: bool  # that has not passed at once
     readings: int
     group: list[int]
     drift_db: float | None

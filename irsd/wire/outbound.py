@@ -3,11 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import Final
 
+import numpy as np
 from pydantic_core import to_json
 
 from irsd.model.cell import Device
 from irsd.model.latency import Allocation
-from irsd.model.values import Ints
+from irsd.model.values import Bools, Ints
 from irsd.wire.header import VERSION
 from irsd.wire.inbound import Estimate
 from irsd.wire.messages import ComplexArray, DeviceDecision, PatternFigures, SolverReport
@@ -41,15 +42,28 @@ def pattern_figures(
     states: Ints,
     allocation: Allocation,
     no_irs: Allocation,
-    power_is_measured: bool = False,
+    direct_is_known: Bools,
+    power_is_measured: bool,
 ) -> PatternFigures:
-    """Return the part of a decision that follows from its pattern."""
+    """Return the part of a decision that follows from its pattern.
+
+    A device's `no_irs` figures are given only if its direct path [K] is known.
+    """
+    devices = device_decisions(estimate.devices, allocation, no_irs)
+    no_irs_latency_s: float | None = no_irs.latency_s
+    for place in np.flatnonzero(~direct_is_known):
+        device = devices[place]
+        device["no_irs_offload_bits"] = None
+        device["no_irs_latency_s"] = None
+        device["no_irs_power_dbm"] = None
+        if device["task_bits"]:
+            no_irs_latency_s = None
     figures: PatternFigures = {
         "seq": estimate.seq,
         "states": states.tolist(),
         "latency_s": allocation.latency_s,
-        "no_irs_latency_s": no_irs.latency_s,
-        "devices": device_decisions(estimate.devices, allocation, no_irs),
+        "no_irs_latency_s": no_irs_latency_s,
+        "devices": devices,
         "power_is_measured": power_is_measured,
     }
     if estimate.wants_detector:

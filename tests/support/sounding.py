@@ -15,6 +15,21 @@ PITCH = (0.013, 0.020)
 BOARD = Placement(16, 16, PITCH)
 
 
+class Clock:
+    """The time of a radio that takes 10 ms for a reading."""
+
+    def __init__(self):
+        self._now_s, self._on, self._on_since_s = 0.0, None, 0.0
+
+    def after(self, probe):
+        """Return the time of a probe's reading, and for how long its pattern has been on."""
+        self._now_s += 0.01
+        if probe.states is not self._on:
+            self._on, self._on_since_s = probe.states, self._now_s
+        self._now_s += probe.pause_s
+        return self._now_s, self._now_s - self._on_since_s
+
+
 def loss_db(
     seed,
     mode="power",
@@ -38,11 +53,13 @@ def loss_db(
     def combined(states):
         return channel.combined(codebook.reflection(states))
 
+    clock = Clock()
+
     def measure(probe):
         values = probe_reading(mode, combined(probe.states), cell, 1, generator)
         if spoil is not None:
             values = spoil(values, generator, best_dbm)
-        return None if values is None else Observation(values, listed, cell)
+        return None if values is None else Observation(values, listed, cell, *clock.after(probe))
 
     best_dbm = received_dbm(combined(choose(channel, None)), cell)
     plan = make_plan(mode, readings, panels, (1, 1), dead)

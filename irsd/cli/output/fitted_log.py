@@ -110,10 +110,10 @@ def _best_powers(report: Json) -> list[str]:
     predicted = report["fit_best"]
     if predicted:
         margins = ", ".join(f"{margin:.1f}" for margin in predicted["uncertainty_db"][:MAX_POWERS])
-        lines.append(
-            f"predicted: {dbm(predicted['power_dbm'])} ± {margins} dB with the fit's pattern, "
-            f"{dbm(report['no_irs_power_dbm'])} with no IRS"
-        )
+        line = f"predicted: {dbm(predicted['power_dbm'])} ± {margins} dB with the fit's pattern"
+        if any(power_dbm is not None for power_dbm in report["no_irs_power_dbm"]):
+            line += f", {dbm(report['no_irs_power_dbm'])} with no IRS"
+        lines.append(line)
     return lines
 
 

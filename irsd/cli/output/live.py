@@ -12,7 +12,7 @@ from rich.panel import Panel
 from rich.table import Table
 from rich.text import Text
 
-from irsd.cli.output.reports import level, milliseconds
+from irsd.cli.output.reports import UNKNOWN, level, milliseconds
 from irsd.cli.output.status import (
     MAX_DEVICES,
     current_decision,
@@ -154,12 +154,14 @@ def _device_table(decision: DecisionSummary) -> Table:
     devices = decision["devices"]
     for device in devices[:MAX_DEVICES]:
         task_bits = device["task_bits"] or 1
+        no_irs_s = device["no_irs_latency_s"]
+        no_irs_bits = device["no_irs_offload_bits"]
         table.add_row(
             Text(printable(device["id"])[:MAX_ID_LENGTH]),
             f"{device['latency_s'] * 1e3:.1f}",
-            f"{device['no_irs_latency_s'] * 1e3:.1f}",
+            UNKNOWN if no_irs_s is None else f"{no_irs_s * 1e3:.1f}",
             f"{device['offload_bits'] / task_bits:.0%}",
-            f"{device['no_irs_offload_bits'] / task_bits:.0%}",
+            UNKNOWN if no_irs_bits is None else f"{no_irs_bits / task_bits:.0%}",
             level(device["power_dbm"]),
             level(device["no_irs_power_dbm"]),
         )

@@ -12,6 +12,8 @@ MAX_LISTED = 16
 MAX_POWERS = 8
 # A power at or under this means that there is no path at all.
 NO_PATH_DBM = -350.0
+# Stands for a figure that the readings do not fix.
+UNKNOWN = "?"
 # From this length on, a duration is given in minutes.
 MINUTES_FROM_S = 120
 
@@ -39,20 +41,24 @@ def duration(seconds: float) -> str:
     return f"{seconds / 60:.0f} minutes"
 
 
-def latencies(latency_s: float, no_irs_latency_s: float) -> str:
+def latencies(latency_s: float, no_irs_latency_s: float | None) -> str:
     """Return the latency with the surface and without it, and the change in percent."""
+    if no_irs_latency_s is None:
+        return f"{milliseconds(latency_s)} with the IRS"
     text = f"{milliseconds(latency_s)} with the IRS, {milliseconds(no_irs_latency_s)} without"
     if no_irs_latency_s:
         text += f" ({latency_s / no_irs_latency_s - 1:+.1%})"
     return text
 
 
-def level(power_dbm: float) -> str:
+def level(power_dbm: float | None) -> str:
     """Return one power, with no unit."""
+    if power_dbm is None:
+        return UNKNOWN
     return f"{power_dbm:.1f}" if power_dbm > NO_PATH_DBM else "-inf"
 
 
-def dbm(values: Sequence[float]) -> str:
+def dbm(values: Sequence[float | None]) -> str:
     """Return the first few powers, as in "-61.2, -70.4 dBm"."""
     text = ", ".join(map(level, values[:MAX_POWERS]))
     if len(values) > MAX_POWERS:
@@ -63,7 +69,10 @@ def dbm(values: Sequence[float]) -> str:
 def powers(devices: Sequence[DeviceDecision], is_measured: bool) -> str:
     """Return each device's power with the surface and without it, and say what is predicted."""
     with_irs = dbm([device["power_dbm"] for device in devices])
-    without = dbm([device["no_irs_power_dbm"] for device in devices])
+    no_irs_dbm = [device["no_irs_power_dbm"] for device in devices]
+    if all(power_dbm is None for power_dbm in no_irs_dbm):
+        return f"{with_irs} {'measured' if is_measured else 'predicted'} with the IRS"
+    without = dbm(no_irs_dbm)
     if is_measured:
         return f"{with_irs} measured with the IRS, {without} predicted without"
     return f"{with_irs} with the IRS, {without} without, both predicted"
@@ -80,18 +89,22 @@ class MeanLatency:
     def __init__(self) -> None:
         self._count = 0
         self._total_s = 0.0
-        self._no_irs_total_s = 0.0
+        self._no_irs_total_s: float | None = 0.0  # None once one is unknown
 
-    def add(self, latency_s: float, no_irs_latency_s: float) -> None:
+    def add(self, latency_s: float, no_irs_latency_s: float | None) -> None:
         """Count one decision."""
         self._count += 1
         self._total_s += latency_s
-        self._no_irs_total_s += no_irs_latency_s
+        if no_irs_latency_s is None or self._no_irs_total_s is None:
+            self._no_irs_total_s = None
+        else:
+            self._no_irs_total_s += no_irs_latency_s
 
     def __str__(self) -> str:
         if not self._count:
             return "no decisions"
-        means = latencies(self._total_s / self._count, self._no_irs_total_s / self._count)
+        no_irs_s = None if self._no_irs_total_s is None else self._no_irs_total_s / self._count
+        means = latencies(self._total_s / self._count, no_irs_s)
         return f"mean of {self._count}: {means}, as predicted"
 
 

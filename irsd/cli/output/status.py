@@ -172,6 +172,11 @@ def sounding(state: SoundingStatus) -> str:
 
 def round_progress(state: SoundingStatus) -> str:
     """Say how far the round that is under way has come."""
+    if state["is_learning_meter"]:
+        return (
+            f"round {state['round']}: learning a meter that is late, averages or shows little, "
+            f"{state['probes']} probes so far"
+        )
     probes = f"{state['probes']} of {state['expected_readings']} probes"
     text = f"round {state['round']}: {state['state']}, {probes}"
     if state["seconds_left"]:
@@ -181,7 +186,10 @@ def round_progress(state: SoundingStatus) -> str:
 
 def last_round(report: RoundReport) -> str:
     """Say how a round ended, what it measured, and how good its fit was."""
-    parts = [f"round {report['round']}: {report['outcome']}, after {report['probes']} probes"]
+    outcome = "answered by the tracker" if report["by_tracker"] else report["outcome"]
+    parts = [f"round {report['round']}: {outcome}, after {report['probes']} probes"]
+    if report["meter_readings"]:
+        parts.append(f"the meter needed {report['meter_readings']} of them, beyond `readings`")
     if report["reason"]:
         parts.append(report["reason"])
     measured = report["measured_dbm"]

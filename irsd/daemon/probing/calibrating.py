@@ -57,7 +57,7 @@ class Calibrating(ClientActivity):
         report = _report(found)
         if not found.response.moves:
             return report
-        self._schedule.learn_meter(found.meter, by_calibration=True)
+        self._schedule.learn_meter(found.meter)
         probe_s = found.probe_s + found.meter.delay_s
         report["round"] = {"readings": plan.readings, "probe_s": probe_s, "fit_s": found.fit_s}
         if self._fits_wiring:

@@ -13,11 +13,12 @@ from irsd.daemon.refusals import refusal
 from irsd.files.channels import save_channel
 from irsd.model.channel import Channel
 from irsd.model.values import Ints
-from irsd.sounding.methods import Caught, meter_to_keep, round_for, sound
+from irsd.sounding.methods import Caught, meter_after, round_for, sound
 from irsd.sounding.rounds.comparison import is_better
 from irsd.sounding.rounds.outcome import Outcome
 from irsd.sounding.rounds.round import Round
 from irsd.sounding.rounds.verdict import NoDevice, weak_fit_warning
+from irsd.sounding.rounds.warm_start import WarmStart
 from irsd.throttle import Throttle
 from irsd.wire.messages import (
     FitReport,
@@ -33,16 +34,17 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-FOLLOWED = "the device moves, so no fit was used: the tracker follows it"
+FOLLOWED = "the device moves, so the tracker has found it, and no fit was used"
 LEAST_PROBES_FOR_A_PACE = 3
 
 
 class Progress(NamedTuple):
-    """How far the present round has come. The last two are predictions."""
+    """How far the present round has come. The readings and seconds are predictions."""
 
     probes: int = 0
     expected_readings: int | None = None
     seconds_left: float | None = None
+    is_learning_meter: bool = False
 
 
 class Rounds:
@@ -68,9 +70,10 @@ class Rounds:
         self._tracking = tracking
         self._plan = config.sounding_plan
         self._save_path = config.sounding.save
-        self._earlier: Round | None = None
+        self._warm_start: WarmStart | None = None
         self._is_next_fresh = False
         self._began_at = 0.0
+        self._tracker_probes_before = 0  # the present round
 
     def start_next_afresh(self) -> None:
         """Have the next round ignore what the last one found."""
@@ -84,7 +87,7 @@ class Rounds:
         daemon.intent.probing_began("sounding", daemon.surface.present(), daemon.intent.held)
         before = daemon.surface.wiring.possible(daemon.intent.pattern)
         solver = FitSolver(daemon)  # one for each round, since a solve may outlive its round
-        calibrated = self._schedule.meter if self._schedule.is_calibrated else None
+        is_fresh = self._is_next_fresh
         self.current = round_for(self._plan)(
             self._plan,
             config.codebook,
@@ -92,15 +95,16 @@ class Rounds:
             solver,
             config.solver.seed + self.number,
             config.solver.objective,
-            self._earlier,
-            self._is_next_fresh,
-            calibrated,
+            self._schedule.trusted_meter,
+            None if is_fresh else self._warm_start,
         )
         self._began_at = time.monotonic()
         self._is_next_fresh = False
         if self._tracking is not None:
             self._tracking.round_began(self.number)
-        return self._run(self.current, before, solver, daemon.steering.needs)
+            if daemon.intent.held:  # the tracker has been paused, so its tracks are stale
+                self._tracking.forget()
+        return self._run(self.current, before, solver, daemon.steering.needs, is_fresh)
 
     def fail(self, reason: str, code: RefusalCode) -> None:
         self._learn_from_round(has_failed=True)
@@ -113,20 +117,25 @@ class Rounds:
     def progress(self) -> Progress:
         if self.current is None:
             return Progress()
-        probes = self.current.log.asked
+        current = self.current
+        probes = current.probes
+        if current.is_learning_meter:  # which takes as long as the meter needs
+            return Progress(probes, max(current.readings, probes), None, is_learning_meter=True)
+        readings_left = max(current.readings - current.log.asked, 0)
         seconds_left = None
         if probes >= LEAST_PROBES_FOR_A_PACE:
-            probe_s = (time.monotonic() - self._began_at - self.current.waited_s) / probes
-            seconds_left = probe_s * max(self.current.readings - probes, 0)
-        return Progress(probes, self.current.readings, seconds_left)
+            probe_s = (time.monotonic() - self._began_at - current.waited_s) / probes
+            seconds_left = readings_left * max(probe_s, current.log.meter.delay_s)
+        return Progress(probes, probes + readings_left, seconds_left)
 
-    def _run(self, current: Round, before: Ints, solver: FitSolver, needs: Needs) -> Steps[None]:
+    def _run(
+        self, current: Round, before: Ints, solver: FitSolver, needs: Needs, is_fresh: bool
+    ) -> Steps[None]:
         daemon = self._daemon
-        tracker = None
-        if self._tracking is not None and not daemon.intent.held:
-            tracker = self._tracking.tracker
+        tracker = None if self._tracking is None else self._tracking.tracker
+        self._tracker_probes_before = 0 if tracker is None else tracker.probes
         try:
-            probing = sound(current, tracker, before, self._schedule.meter)
+            probing = sound(current, tracker, before, self._schedule.meter, is_fresh)
             outcome = yield from self._runner.run(probing, self.number)
         except NoDevice as failure:
             if failure.better is not None:
@@ -137,7 +146,7 @@ class Rounds:
             self._hand_over_to_tracker(outcome, needs)
         else:
             measured = self._serve_winner(outcome, solver, needs)
-            self._judge(outcome, measured, current.log.asked)
+            self._judge(outcome, measured, current.probes)
 
     def _serve_winner(self, outcome: Outcome, solver: FitSolver, needs: Needs) -> MeasuredPowers:
         """Publish the better of the old pattern and the new, and return what each has measured."""
@@ -154,7 +163,12 @@ class Rounds:
         # Until the decision is out, the winner is only a probe, so a failure can still undo it.
         daemon.intent.probed(winner.states)
         sounded = SoundedChannel.of(
-            self.number, outcome.channel, outcome.measured, self._runner.last_given, daemon.config
+            self.number,
+            outcome.channel,
+            outcome.direct_is_known,
+            outcome.measured,
+            self._runner.last_given,
+            daemon.config,
         )
         origin: Origin = {"round": self.number, "measured_dbm": measured}
         daemon.steering.publish_measured(sounded, origin, needs, solver.last)
@@ -182,20 +196,20 @@ class Rounds:
             self._end("applied", None, measured)
 
     def _hand_over_to_tracker(self, caught: Caught, needs: Needs) -> None:
-        """End a round on a device that moves. Its readings teach nothing, so none are kept."""
+        """End a round on a device that moves. It leaves no fit."""
         assert self._tracking is not None
-        _, states, seen = caught.report
+        _, states, seen, _ = caught.report
         measured: MeasuredPowers = {"after": seen.power_dbm.tolist()}
-        self._schedule.learn_meter(caught.meter, self._schedule.is_calibrated)
+        self._learn_from_round(has_failed=True)
         self._schedule.round_succeeded(states, [seen])
         self._tracking.publish_for_round(caught.report, measured, needs)
         if caught.failure is None:
             log.info("sounding round %d: %s", self.number, FOLLOWED)
-            self._end("applied", FOLLOWED, measured)
+            self._end("applied", FOLLOWED, measured, by_tracker=True)
         else:
             reason = f"the tracker has found the device, and follows it, but {caught.failure}"
             self.failure_log.warn(f"sounding round {self.number}: {reason}")
-            self._end("unexplained", reason, measured)
+            self._end("unexplained", reason, measured, by_tracker=True)
 
     def _save_channel(self, channel: Channel) -> None:
         if self._save_path is None:
@@ -207,16 +221,20 @@ class Rounds:
 
     def _learn_from_round(self, has_failed: bool) -> None:
         """Keep the present round for the next to start from, and what it has shown of the meter."""
-        if self.current is None or not self.current.has_probed:
+        if self.current is None:
             return
-        self._earlier = self.current
+        self._warm_start = self.current.warm_start
         known = self._schedule.meter
-        meter = meter_to_keep(known, self.current, has_failed)
+        meter = meter_after(self.current, known, has_failed)
         if meter is not None and meter is not known:
             self._schedule.learn_meter(meter)
 
     def _end(
-        self, outcome: RoundOutcome, reason: str | None, measured: MeasuredPowers | None
+        self,
+        outcome: RoundOutcome,
+        reason: str | None,
+        measured: MeasuredPowers | None,
+        by_tracker: bool = False,
     ) -> None:
         ended = self.current
         self.current = None
@@ -231,10 +249,20 @@ class Rounds:
             "round": self.number,
             "outcome": outcome,
             "reason": reason,
-            "probes": 0 if ended is None else ended.log.asked,
+            "probes": self._probes(ended),
+            "meter_readings": 0 if ended is None else ended.log.extra_readings,
+            "by_tracker": by_tracker,
             "fit": fit,
             "measured_dbm": measured,
         }
+
+    def _probes(self, ended: Round | None) -> int:
+        """Return the readings that a round has taken, with those of the tracker's tries."""
+        if ended is None:
+            return 0
+        if self._tracking is None:
+            return ended.probes
+        return ended.probes + self._tracking.tracker.probes - self._tracker_probes_before
 
     def _fit_report(self, ended: Round) -> FitReport | None:
         fit = ended.fit

@@ -32,7 +32,8 @@ class RoundSchedule:
     def __init__(self, daemon: "Daemon", settings: SoundingSection) -> None:
         # What the last round, or a calibration, has learnt of the radio's lag and noise.
         self.meter: Meter | None = None
-        self.is_calibrated = False
+        self._doubts_meter = False  # after a failed round, or with a new radio
+        self._radios_seen = 0
 
         self._daemon = daemon
         self._settings = settings
@@ -70,9 +71,16 @@ class RoundSchedule:
             due_at = min(due_at, self._ended_at + RETRY_S)
         return has_radio and time.monotonic() >= due_at and all(self._daemon.surface.snapshot().up)
 
-    def learn_meter(self, meter: Meter, by_calibration: bool = False) -> None:
+    @property
+    def trusted_meter(self) -> Meter | None:
+        """The meter, or None if it is to be learnt before it is next used."""
+        has_new_radio = self._daemon.sockets.radios_come != self._radios_seen
+        return None if self._doubts_meter or has_new_radio else self.meter
+
+    def learn_meter(self, meter: Meter) -> None:
         self.meter = meter
-        self.is_calibrated = by_calibration
+        self._doubts_meter = False
+        self._radios_seen = self._daemon.sockets.radios_come
         report = meter.report()
         for key, name, meaning in METER_GAUGES:
             self._daemon.metrics.set_gauge(f"meter_{name}", meaning, report[key] or 0.0)
@@ -92,6 +100,7 @@ class RoundSchedule:
         """Set the time of the next round."""
         self._had_radio = self.has_radio()
         self._has_last_failed = has_failed
+        self._doubts_meter |= has_failed
         pause_s = self._settings.interval_s or math.inf
         if has_failed and self._should_retry():
             pause_s = min(pause_s, RETRY_S)

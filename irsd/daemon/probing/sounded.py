@@ -31,21 +31,28 @@ class _Target(NamedTuple):
 class SoundedChannel(ChannelState):
     """A channel that was fitted to readings. A measured pattern outranks what the fit predicts.
 
-    Among stored patterns nothing is fitted, and only the channel's direct path means anything.
+    Among stored patterns nothing is fitted, and the channel only reproduces what was measured.
     """
 
     measured: Sequence[Entry]  # patterns, each with its reading. The first is the winner
     config: Config
     judged_by: Observation  # the winner's reading, with the tasks and the cell that it won for
+    direct_is_known: Bools  # [K]
 
     @classmethod
     def of(
-        cls, number: int, channel: Channel, measured: Sequence[Entry], given: Given, config: Config
+        cls,
+        number: int,
+        channel: Channel,
+        direct_is_known: Bools,
+        measured: Sequence[Entry],
+        given: Given,
+        config: Config,
     ) -> Self:
         """Return the channel of the round with that number."""
         _, winning = measured[0]
         estimate = Estimate(number, channel, winning.devices, winning.cell, given=given)
-        return cls(estimate, measured, config, winning)
+        return cls(estimate, measured, config, winning, direct_is_known)
 
     def choose(self, present: Estimate, solve: Solve) -> Choice:
         targets = _targets(present.devices)
@@ -81,6 +88,9 @@ class SoundedChannel(ChannelState):
                 channel = as_measured(channel.h_d, seen, self.config.codebook.reflection(states))
         return PatternView(channel, None if seen is None else seen.power_dbm)
 
+    def knows_direct(self) -> Bools:
+        return self.direct_is_known
+
     def without(self, missing: Collection[int]) -> Self:
         given = self.estimate.given
         assert given is not None
@@ -93,7 +103,9 @@ class SoundedChannel(ChannelState):
             (states, replace(seen, values=seen.values[..., stays], devices=estimate.devices))
             for states, seen in self.measured
         ]
-        return replace(self, estimate=estimate, measured=measured)
+        return replace(
+            self, estimate=estimate, measured=measured, direct_is_known=self.direct_is_known[stays]
+        )
 
     def _does_winner_hold(self, present: Estimate, targets: list[_Target]) -> bool:
         """One device's best pattern is that for any task, and no fit is exact enough for a null."""

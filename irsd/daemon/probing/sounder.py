@@ -110,6 +110,7 @@ class Sounder:
             "probes": progress.probes,
             "expected_readings": progress.expected_readings,
             "seconds_left": progress.seconds_left,
+            "is_learning_meter": progress.is_learning_meter,
             "readings": self._plan.readings,
             "group": list(self._plan.group),
             "drift_db": self._schedule.drift_db,

@@ -15,7 +15,7 @@ from irsd.daemon.probing.schedule import RoundSchedule
 from irsd.daemon.refusals import refusal
 from irsd.model.trace import Trace
 from irsd.model.values import Floats, Ints
-from irsd.sounding.calibration.survey import CAUTIOUS_READINGS, CAUTIOUS_S, find_lag
+from irsd.sounding.calibration.survey import CAUTIOUS_READINGS, CAUTIOUS_S, learn_meter
 from irsd.sounding.meter.model import Meter
 from irsd.sounding.probing import ProbingFailed
 from irsd.sounding.sweep import measure
@@ -140,11 +140,11 @@ class Sweeping(ClientActivity):
         message["power_dbm"] = [by_place.get(place) for place in range(given.size)]
 
     def _meter(self, may_probe: bool) -> Steps[Meter]:
-        """With no round yet, the lag is measured, or waited out if the pattern must stay on."""
+        """A meter that is not known is learnt, or waited out if the pattern must stay on."""
         config = self._daemon.config
-        if self._schedule.meter is None and may_probe:
+        if self._schedule.trusted_meter is None and may_probe:
             assert config.sounding_plan is not None
-            finding = find_lag(config.sounding_plan, config.codebook, config.solver.seed)
+            finding = learn_meter(config.sounding_plan, config.codebook, config.solver.seed)
             found = yield from self._runner.run(finding, 0)
             self._schedule.learn_meter(found)
         if self._schedule.meter is not None:

@@ -120,7 +120,7 @@ class Tracking:
 
     def _publish(self, report: Report, origin: Origin, chosen_for: Needs | None) -> None:
         daemon = self._daemon
-        channel, states, seen = report
+        channel, states, seen, direct_is_known = report
         daemon.intent.served(states)
         self._schedule.watch_drift(seen)
         self._measured_dbm = seen.power_dbm.tolist()
@@ -133,7 +133,12 @@ class Tracking:
         }
         measured = [(states, seen), *self._other_stored_beams(states, seen)]
         sounded = SoundedChannel.of(
-            self._round_number, channel, measured, self._runner.last_given, daemon.config
+            self._round_number,
+            channel,
+            direct_is_known,
+            measured,
+            self._runner.last_given,
+            daemon.config,
         )
         daemon.steering.publish_measured(sounded, origin, chosen_for)
         daemon.validity.take_reading(states, seen.power_dbm, seen.time_s)

@@ -237,10 +237,12 @@ def _collect_decision(decision: DecisionSummary) -> Iterator[Metric]:
     )
 
 
-def _gauges(name: str, meaning: str, label: str, values: Mapping[str, float]) -> Metric:
+def _gauges(name: str, meaning: str, label: str, values: Mapping[str, float | None]) -> Metric:
+    """Return a gauge with a series for each value that is known."""
     family = GaugeMetricFamily(f"irsd_{name}", meaning, labels=[label])
     for label_value, value in values.items():
-        family.add_metric([label_value], value)
+        if value is not None:
+            family.add_metric([label_value], value)
     return family
 
 

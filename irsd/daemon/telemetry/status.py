@@ -94,10 +94,9 @@ def status_line(daemon: "Daemon") -> str:
     line = f"{daemon.intent.mode}, {sum(are_up)} of {len(are_up)} panels up"
     decision = daemon.validity.current
     if decision is not None:
-        line += (
-            f", predicted {decision['latency_s'] * 1e3:.1f} ms "
-            f"({decision['no_irs_latency_s'] * 1e3:.1f} ms with no IRS)"
-        )
+        line += f", predicted {decision['latency_s'] * 1e3:.1f} ms"
+        if decision["no_irs_latency_s"] is not None:
+            line += f" ({decision['no_irs_latency_s'] * 1e3:.1f} ms with no IRS)"
     return line
 
 

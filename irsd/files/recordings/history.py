@@ -103,11 +103,11 @@ def _mode(message: Json, recorded_at: float) -> Json:
 
 
 def _decision(message: DecisionMessage, recorded_at: float) -> Json:
-    """Return a decision's row. What a recording of an older version lacks is NaN."""
+    """Return a decision's row. What is null, or is lacking in an older recording, is NaN."""
     devices = message["devices"]
 
     def of_each_device(key: str) -> list[object]:
-        return [device.get(key, math.nan) for device in devices]
+        return [_or_nan(device.get(key)) for device in devices]
 
     return {
         "time_s": recorded_at,
@@ -115,7 +115,7 @@ def _decision(message: DecisionMessage, recorded_at: float) -> Json:
         "mode": _mode_of(message),
         "confirmed": int(message["confirmed"]),
         "latency_s": message["latency_s"],
-        "no_irs_latency_s": message["no_irs_latency_s"],
+        "no_irs_latency_s": _or_nan(message["no_irs_latency_s"]),
         "device": [device["id"] for device in devices],
         "measured_dbm": _measured_dbm(message) or [math.nan] * len(devices),
         "power_dbm": of_each_device("power_dbm"),
@@ -127,6 +127,10 @@ def _decision(message: DecisionMessage, recorded_at: float) -> Json:
         "edge_hz": of_each_device("edge_hz"),
         "states": np.array(message["states"], np.uint8),
     }
+
+
+def _or_nan(value: object) -> object:
+    return math.nan if value is None else value
 
 
 def _mode_of(decision: DecisionMessage) -> str:

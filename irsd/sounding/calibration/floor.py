@@ -10,12 +10,12 @@ import numpy as np
 
 from irsd.model.values import Complexes, Ints
 from irsd.sounding.aperture import Aperture
-from irsd.sounding.calibration.steps import levels_dbm
 from irsd.sounding.meter.model import Meter
+from irsd.sounding.meter.record import Record
+from irsd.sounding.meter.steps import levels_dbm
 from irsd.sounding.plan import Plan
 from irsd.sounding.probing import Probing
 from irsd.sounding.readings import amplitudes
-from irsd.sounding.sweep import hold
 
 DIRECTIONS = 5  # phases at which each step is tried
 STEP_SHARES = (0.6, 0.35)  # the steps' sizes, over the reading's amplitude
@@ -73,7 +73,7 @@ def find_floor(
 
     def measure(states: Ints) -> Probing[_Point]:
         count = meter.stale_readings + repeats
-        readings = yield from hold(plan.spread(states), count, meter.delay_s)
+        readings = yield from Record().hold(plan.spread(states), count, meter.delay_s)
         level_dbm = levels_dbm(readings[-repeats:]).mean(keepdims=True)
         amplitude = amplitudes(level_dbm, readings[-1].cell)
         return _Point(states, float(level_dbm[0]), float(amplitude[0]))

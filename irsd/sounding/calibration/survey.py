@@ -1,7 +1,7 @@
 """The measurements of a calibration, from start to end.
 
 `survey` finds a strong and a weak pattern by an ordinary round, and tests the meter with those.
-`find_lag` is a quick form of that. `fit_elements` measures each element, to find the wiring.
+`fit_elements` measures each element, to find the wiring.
 """
 
 import contextlib
@@ -18,30 +18,25 @@ from irsd.model.codebook import Codebook
 from irsd.model.values import Complexes, Ints
 from irsd.sounding.aperture import Aperture
 from irsd.sounding.calibration.floor import Floor, find_floor, shift_field
-from irsd.sounding.calibration.steps import Effort, Response, levels_dbm, step_response
 from irsd.sounding.dense.fit import fit_channel
 from irsd.sounding.meter.model import Meter
 from irsd.sounding.meter.record import Record
+from irsd.sounding.meter.steps import Response, Step, levels_dbm, step_response
 from irsd.sounding.methods import round_for
 from irsd.sounding.plan import Plan, make_plan, search_scale
 from irsd.sounding.probing import Observation, Probing, Work
 from irsd.sounding.result import DeviceFit
 from irsd.sounding.rounds.round import Round
 from irsd.sounding.rounds.verdict import NoDevice
-from irsd.sounding.sweep import hold
 
 READINGS = 256  # of the round, on the usual surface: enough on the office bench
 # The weak pattern is well under the strong one, but no null, which would be too restless.
 WEAK_SHARE = 0.2  # of the strong one's amplitude
 STEP_DB = 14.0  # the same in dB
+STEPS = 10  # that are read at once, for the step response
 RANDOM_PATTERNS = 7  # that are measured first
 CAUTIOUS_S = 0.6  # before the meter is known, a pattern is waited for so long
 CAUTIOUS_READINGS = 16  # and then read so often
-# A meter is prompt if patterns differ by so many times the scatter of one, which a memory of a
-# fifth would prevent.
-PROMPT_CONTRAST = 4.0
-LEAST_STEP_DB = 0.5  # between two patterns, for a step to show a lag
-HURRIED = Effort(long_s=0.7, long_readings=30, steps=6)  # of `find_lag`
 # For the wiring, a pattern is held until its reading is this good, with the average undone. Tuned.
 GOOD_ERROR_DB = 0.8
 LONGEST_HOLD = 8  # readings; tuned
@@ -89,15 +84,16 @@ def survey(
     choose = partial(_strongest, codebook)
     for _ in range(2):
         tell("looking for a strong pattern")
-        rounds.append(round_for(plan)(plan, codebook, plan.resting, choose, seed, calibrated=meter))
+        rounds.append(round_for(plan)(plan, codebook, plan.resting, choose, seed, meter=meter))
         patterns, fit = yield from _patterns_of_round(rounds[-1], plan, aperture)
         levels += yield from _settled_levels(patterns)
-        strong, weak = _choose_step(levels)
+        step = _choose_step(levels)
 
         tell("stepping between a strong pattern and a weak one")
-        response = yield from step_response(plan.mode, (strong, weak), Effort())
+        longest_lag_s = max(CAUTIOUS_S, 2 * rounds[-1].meter.delay_s)
+        response = yield from step_response(plan.mode, step, Record(), STEPS, longest_lag_s)
         meter = response.meter
-        round_found_strongest = bool(patterns) and strong is patterns[0]
+        round_found_strongest = bool(patterns) and step.strong is patterns[0]
         has_succeeded = round_found_strongest and response.moves
         if has_succeeded:
             break
@@ -134,7 +130,7 @@ def _patterns_of_round(
     return [plan.spread(strong), plan.spread(weak)], fit
 
 
-def _choose_step(levels: list[_Level]) -> tuple[Ints, Ints]:
+def _choose_step(levels: list[_Level]) -> Step:
     """Return the strongest pattern, and the other one that is nearest to `STEP_DB` under it."""
     strong = max(levels, key=lambda level: level.dbm)
 
@@ -142,36 +138,14 @@ def _choose_step(levels: list[_Level]) -> tuple[Ints, Ints]:
         penalty_db = 99 if level.states is strong.states else 0  # it serves only if it is alone
         return abs(strong.dbm - level.dbm - STEP_DB) + penalty_db
 
-    return strong.states, min(levels, key=miss_db).states
+    return Step(strong.states, min(levels, key=miss_db).states)
 
 
-def find_lag(plan: Plan, codebook: Codebook, seed: int) -> Probing[Meter]:
-    """Return a meter that is good enough to wait out, for measurements before any round.
-
-    Patterns that read the same after different ones show at once that there is no lag.
-    """
-    patterns = _random_patterns(plan, Aperture(plan, codebook), seed)
-    count = len(patterns)
-    order = [place * stride % count for stride in (1, 2, 3) for place in range(count)]
-    readings = []
-    for index in order:
-        readings += yield from hold(patterns[index], 1)
-
-    read_dbm = levels_dbm(readings)
-    means_dbm = np.bincount(order, read_dbm) / np.bincount(order)
-    squares = np.sum((read_dbm - means_dbm[order]) ** 2)
-    noise_db = float(np.sqrt(squares / (len(order) - len(means_dbm))))
-    reading_s = (readings[-1].time_s - readings[0].time_s) / len(readings)
-    prompt_meter = Meter(noise_db=noise_db, reading_s=reading_s)
-    if means_dbm.std() > PROMPT_CONTRAST * max(noise_db, 0.1):
-        return prompt_meter
-
-    levels = yield from _settled_levels(patterns)
-    levels.sort(key=lambda level: level.dbm)
-    if levels[-1].dbm - levels[0].dbm < LEAST_STEP_DB:
-        return prompt_meter
-    response = yield from step_response(plan.mode, (levels[-1].states, levels[0].states), HURRIED)
-    return response.meter
+def learn_meter(plan: Plan, codebook: Codebook, seed: int) -> Probing[Meter]:
+    """Learn the meter as a first round does, for measurements that come before any round."""
+    sounding = round_for(plan)(plan, codebook, plan.resting, partial(_strongest, codebook), seed)
+    yield from sounding.learn_meter()
+    return sounding.log.meter
 
 
 def _random_patterns(plan: Plan, aperture: Aperture, seed: int) -> list[Ints]:
@@ -186,7 +160,7 @@ def _settled_levels(patterns: list[Ints]) -> Probing[list[_Level]]:
     """Measure each pattern so slowly that an unknown meter's lag does not matter."""
     levels = []
     for states in patterns:
-        readings = yield from hold(states, CAUTIOUS_READINGS, CAUTIOUS_S)
+        readings = yield from Record().hold(states, CAUTIOUS_READINGS, CAUTIOUS_S)
         level_dbm = float(levels_dbm(readings[CAUTIOUS_READINGS // 2 :]).mean())
         levels.append(_Level(level_dbm, states))
     return levels
@@ -241,9 +215,8 @@ def fit_elements(
     record = Record()
     for done in range(plan.readings):
         tell(done, plan.readings)
-        states = record.known(plan.spread(aperture.random_states(generator)))
-        readings = yield from hold(states, repeats, meter.delay_s)
-        record.raw += [(states, reading) for reading in readings]
+        states = plan.spread(aperture.random_states(generator))
+        yield from record.hold(states, repeats, meter.delay_s)
     result: tuple[Complexes, float] = yield Work(
         partial(_fit_record, plan, aperture, record, meter)
     )

@@ -1,20 +1,31 @@
-"""A probing's raw readings, and what they show of each pattern through a given meter."""
+"""A probing's raw readings, and what they show of each pattern through a given meter.
+
+A reading's *place* is its index among the raw ones. A late meter shows, at one place, the pattern
+that was on at an earlier one.
+"""
 
 import itertools
-from collections.abc import Iterator
+import math
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from irsd.model.values import Ints
 from irsd.sounding.meter.model import Meter
-from irsd.sounding.probing import Answer, Observation, Probe, Probing
+from irsd.sounding.meter.outliers import without_spikes
+from irsd.sounding.probing import Answer, Observation, Probe, Probing, ProbingFailed
 
-Entry = tuple[Ints, Observation]
+# A pattern, with the mean of its readings.
+Entry: TypeAlias = tuple[Ints, Observation]
+# The readings that were taken while one pattern stayed on.
+Hold: TypeAlias = list[Observation]
 
-SAME_MEMORY = 0.04  # of a step: a smaller change is not worth fitting anew
-RECENT = 48  # readings, within which a scene changes little
+# How often a pattern is tried. A board's reset can spoil two readings in a row.
+ATTEMPTS = 3
+# A tracker's record is cut back once it has so many readings that it no longer needs.
+SPARE_READINGS = 48
 
 
 class Shown(NamedTuple):
@@ -26,124 +37,191 @@ class Shown(NamedTuple):
 
 
 class Record:
-    """All readings of a pattern make one entry. Equal patterns are one array here.
+    """Takes readings and keeps them. Equal patterns are one array here, so `is` compares them.
 
-    On a surface so small that a fit needs the same pattern in several rows, none `merges`.
+    On a surface so small that a fit needs the same pattern in several rows, it `merges` none.
     """
 
-    def __init__(self) -> None:
-        self.merges = True
-        self.raw: list[tuple[Ints, Observation | None]] = []
+    def __init__(self, merges: bool = True) -> None:
+        self.raw: list[tuple[Ints, Observation | None]] = []  # None for a reading that is lost
         self.silenced: list[Ints] = []  # the patterns of the probes that found a device silent
+        self._merges = merges
         self._patterns: dict[bytes, Ints] = {}
-        self._meter = Meter()
-        self._merged: dict[tuple[int, ...], Entry] = {}
+        # By the meter and the readings' places. So an entry stays the same object while it holds.
+        self._entries: dict[tuple[Meter, tuple[int, ...]], Entry] = {}
 
     @property
     def last(self) -> Observation | None:
+        """The last reading that was not lost."""
         return next((seen for _, seen in reversed(self.raw) if seen is not None), None)
 
     def known(self, states: Ints) -> Ints:
-        key = states.astype(np.int8).tobytes()
-        return self._patterns.setdefault(key, states) if self.merges else states
+        """Return the array that stands for that pattern here."""
+        if not self._merges:
+            return states
+        return self._patterns.setdefault(_key(states), states)
 
-    def take(self, probe: Probe, wait_s: float = 0.0) -> Probing[bool]:
-        """Read once the pattern has been on for `wait_s`. Return whether readings were unsound."""
-        states, (on, seen) = self.known(probe.states), self.raw[-1] if self.raw else (None, None)
-        waited_s = seen.settled_s if on is states and seen is not None else 0.0
-        answer: Answer = yield probe._replace(
-            states=states, pause_s=max(probe.pause_s, wait_s - waited_s)
-        )
-        heard = (index for index in reversed(range(len(self.raw))) if self.raw[index][1])
-        for index in itertools.islice(heard, answer.retracts):
-            self.raw[index] = (self.raw[index][0], None)
+    def take(self, probe: Probe, wait_s: float = 0.0) -> Probing[Answer]:
+        """Read once the pattern has been on for `wait_s`."""
+        states = self.known(probe.states)
+        pause_s = max(probe.pause_s, wait_s - self._settled_s(states))
+        answer: Answer = yield probe._replace(states=states, pause_s=pause_s)
+        newest_first = reversed(range(len(self.raw)))
+        heard = (place for place in newest_first if self.raw[place][1] is not None)
+        self.forget(itertools.islice(heard, answer.retracts))
         if answer.silence is not None:
             self.silenced.append(states)
         if probe.listen:
             self.raw.append((states, answer.seen))
-        return bool(answer.retracts)
+        return answer
+
+    def hold(
+        self, states: Ints, readings: int, wait_s: float = 0.0, seconds: float = 0.0
+    ) -> Probing[Hold]:
+        """Return so many sound readings in a row, and more until they span `seconds`.
+
+        The first comes after `wait_s`. Raises ProbingFailed if a board resets in every attempt.
+        """
+        taken: Hold = []
+        resets = 0
+        while len(taken) < readings or taken[-1].time_s < taken[0].time_s + seconds:
+            answer = yield from self.take(Probe(states), wait_s)
+            if answer.retracts and taken:
+                taken = []
+                resets += 1
+                if resets == ATTEMPTS:
+                    raise ProbingFailed("a board does not keep its pattern")
+            elif answer.seen is not None:
+                taken.append(answer.seen)
+        return taken
+
+    def forget(self, places: Iterable[int]) -> None:
+        """Count those readings as lost."""
+        for place in places:
+            states, _ = self.raw[place]
+            self.raw[place] = (states, None)
+
+    def interrupt(self) -> None:
+        """Note that other probes came between, which a late meter would still show."""
+        if self.raw:
+            self.raw.append((self.raw[-1][0], None))
+
+    def entries(self, meter: Meter, whole: bool = True) -> list[Entry]:
+        """Return each pattern with its mean reading. A `whole` one is owed no further reading."""
+        lag = meter.delay_readings
+        entries = [self._entry(meter, tuple(places)) for places in self._by_pattern(meter)]
+        if whole and lag and entries:
+            next_shown, _ = self.raw[-lag]
+            last_shown, _ = entries[-1]
+            if next_shown is last_shown:
+                entries.pop()
+        return entries
+
+    def repeat_scatter_db(self, meter: Meter) -> float:
+        """Return the standard deviation among undone readings of the same patterns, or 0."""
+        squares = 0.0
+        degrees_of_freedom = 0
+        for places in self._by_pattern(meter):
+            if len(places) > 1:
+                levels_dbm = [self._undone(meter, place).power_dbm.max() for place in places]
+                kept_dbm = without_spikes(np.array(levels_dbm))
+                squares += len(kept_dbm) * float(kept_dbm.var())
+                degrees_of_freedom += len(kept_dbm) - 1
+        return math.sqrt(squares / max(degrees_of_freedom, 1))
+
+    def shown(self, places: range, meter: Meter) -> list[Observation]:
+        """Return the undone readings at those places that show the pattern of the last."""
+        states, _ = self.raw[places[-1]]
+        return [
+            self._undone(meter, place)
+            for place in self._showing(meter, places[0])
+            if place in places and self.raw[place - meter.delay_readings][0] is states
+        ]
 
     def newest(self, meter: Meter) -> Shown | None:
-        """Return what the last reading shows, and forget those that no later one can need."""
-        if len(self.raw) > RECENT + (needed := meter.stale_readings + 2):
+        """Return what the last reading shows, and drop those that no later one can need."""
+        needed = meter.stale_readings + 2
+        if len(self.raw) > needed + SPARE_READINGS:
             self.raw = self.raw[-needed:]
-            self._patterns = {states.astype(np.int8).tobytes(): states for states, _ in self.raw}
-        if (index := next(self._showing(meter, len(self.raw) - 1), None)) is None:
+            self._patterns = {_key(states): states for states, _ in self.raw}
+        place = next(self._showing(meter, len(self.raw) - 1), None)
+        if place is None:
             return None
-        (states, asked), seen = self.raw[index - meter.delay_readings], self.raw[index][1]
-        assert asked is not None and seen is not None
-        recent, noise_db = self.raw[-meter.stale_readings - 1 :], meter.noise_db
-        if len(recent) <= meter.stale_readings or any(on is not states for on, _ in recent):
-            seen, noise_db = self.undone(meter, index), meter.error_db()
-        return Shown(states, replace(seen, time_s=asked.time_s), noise_db)
+        states, when_on = self.raw[place - meter.delay_readings]
+        _, seen = self.raw[place]
+        assert when_on is not None and seen is not None
 
-    def pace_s(self, is_held: bool) -> float:
-        """Return the time from one reading to the next: under one pattern, or with a change."""
-        gaps = [
+        # An average that has settled needs no undoing, which would only add noise.
+        recent = self.raw[-meter.stale_readings - 1 :]
+        noise_db = meter.noise_db
+        if len(recent) <= meter.stale_readings or any(on is not states for on, _ in recent):
+            seen = self._undone(meter, place)
+            noise_db = meter.error_db()
+        return Shown(states, replace(seen, time_s=when_on.time_s), noise_db)
+
+    def reading_s(self) -> float:
+        """Return the usual time from one reading of a held pattern to the next."""
+        gaps_s = [
             later.time_s - seen.time_s
             for (on, seen), (states, later) in itertools.pairwise(self.raw)
-            if (on is states) == is_held and seen and later
+            if on is states and seen and later
         ]
-        return float(np.median(gaps or [0]))
+        return float(np.median(gaps_s or [0]))
 
     def probe_s(self) -> float:
         """Return the time that a new pattern and its reading take, less any wait between them."""
-        gaps = [
+        gaps_s = [
             later.time_s - seen.time_s - later.settled_s
             for (on, seen), (states, later) in itertools.pairwise(self.raw)
             if on is not states and seen and later
         ]
-        return max(float(np.median(gaps or [0])), 0.0)
+        return max(float(np.median(gaps_s or [0])), 0.0)
 
-    def entries(self, meter: Meter, whole: bool = True) -> list[Entry]:
-        """An entry stays the same object while it holds. A `whole` one is owed no reading."""
-        old, late = self._meter, meter.delay_readings
-        is_near = abs(meter.memory - old.memory) <= SAME_MEMORY * (1 - meter.memory)
-        if not is_near or (late, meter.scale) != (old.delay_readings, old.scale):
-            self._meter, self._merged = meter, {}
-        meter = replace(self._meter, delay_s=meter.delay_s, noise_db=meter.noise_db)
-        groups: dict[int, list[int]] = {}
-        for index in self._showing(meter, 0):
-            groups.setdefault(id(self.raw[index - late][0]), []).append(index)
-        for key in map(tuple, groups.values()):
-            if key not in self._merged:
-                readings = [self.undone(meter, index) for index in key]
-                self._merged[key] = (self.raw[key[0] - late][0], meter.merged(readings))
-        entries = [self._merged[tuple(own)] for own in groups.values()]
-        awaited = self.raw[len(self.raw) - late :]
-        return (
-            entries[:-1]
-            if whole and entries and awaited and awaited[0][0] is entries[-1][0]
-            else entries
-        )
+    def _settled_s(self, states: Ints) -> float:
+        """Return for how long a pattern is known to have been on."""
+        if not self.raw:
+            return 0.0
+        on, seen = self.raw[-1]
+        return seen.settled_s if on is states and seen is not None else 0.0
 
-    def levels(self, meter: Meter) -> list[tuple[Ints, float]]:
-        """Return recent patterns, each with the mean dBm of its strongest device."""
-        found: dict[int, tuple[Ints, list[float]]] = {}
-        for index in self._showing(meter, len(self.raw) - RECENT):
-            states = self.raw[index - meter.delay_readings][0]
-            own = found.setdefault(id(states), (states, []))[1]
-            own.append(self.undone(meter, index).power_dbm.max())
-        return [(states, sum(own) / len(own)) for states, own in found.values()]
+    def _by_pattern(self, meter: Meter) -> list[list[int]]:
+        """Return the places of the readings that show each pattern."""
+        places_by_pattern: dict[int, list[int]] = {}
+        for place in self._showing(meter, 0):
+            states, _ = self.raw[place - meter.delay_readings]
+            places_by_pattern.setdefault(id(states), []).append(place)
+        return list(places_by_pattern.values())
 
-    def shown(self, places: range, meter: Meter) -> list[Observation]:
-        """Return the undone readings among those that show the pattern of the last."""
-        states, late = self.raw[places[-1]][0], meter.delay_readings
-        showing = (index for index in self._showing(meter, places[0]) if index in places)
-        return [self.undone(meter, i) for i in showing if self.raw[i - late][0] is states]
+    def _entry(self, meter: Meter, places: tuple[int, ...]) -> Entry:
+        if (meter, places) not in self._entries:
+            states, _ = self.raw[places[0] - meter.delay_readings]
+            mean = meter.merged([self._undone(meter, place) for place in places])
+            self._entries[meter, places] = (states, mean)
+        return self._entries[meter, places]
 
-    def undone(self, meter: Meter, index: int) -> Observation:
-        seen, before = self.raw[index][1], self.raw[index - bool(meter.memory)][1]
-        assert seen is not None and before is not None
+    def _undone(self, meter: Meter, place: int) -> Observation:
+        _, seen = self.raw[place]
+        assert seen is not None
+        if not meter.memory:
+            return seen
+        _, before = self.raw[place - 1]
+        assert before is not None
         return meter.undone(seen, before)
 
-    def is_whole(self, first: int, last: int) -> bool:
-        return first >= 0 and all(seen is not None for _, seen in self.raw[first : last + 1])
-
     def _showing(self, meter: Meter, first: int) -> Iterator[int]:
-        """Yield the places of the readings that are known to show one pattern."""
-        late, back = meter.delay_readings, max(meter.delay_readings, bool(meter.memory))
-        for index in range(max(first, back), len(self.raw)):
-            seen = self.raw[index - late][1]
-            if seen is not None and meter.has_settled(seen) and self.is_whole(index - back, index):
-                yield index
+        """Yield the places, from the `first` on, of the readings that are known to show a pattern.
+
+        That takes every reading since the pattern was on, and for an average the one before.
+        """
+        lag = meter.delay_readings
+        needed_before = max(lag, 1 if meter.memory else 0)
+        for place in range(max(first, needed_before), len(self.raw)):
+            _, when_on = self.raw[place - lag]
+            if when_on is None or not meter.has_settled(when_on):
+                continue
+            if all(seen is not None for _, seen in self.raw[place - needed_before : place + 1]):
+                yield place
+
+
+def _key(states: Ints) -> bytes:
+    return states.astype(np.int8).tobytes()

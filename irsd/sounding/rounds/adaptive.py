@@ -21,6 +21,8 @@ from irsd.sounding.sparse.device_estimator import FIT_BATCH, DeviceEstimator
 
 # The probes between two updates of a search. Fewer cost time, and gain nothing.
 SEARCH_BATCH = 2
+# Between two fits come this share as many probes as there are, since a fit takes ever longer.
+BATCH_SHARE = 0.125
 # A search takes at most this share of the readings. Tuned.
 SEARCH_SHARE = 0.85
 # A channel that shows no waves after the readings of so many searches has none.
@@ -29,7 +31,7 @@ SEARCHES_FOR_WAVES = 1.5
 READINGS_PER_GROUP = 1.5
 # The RMS of the random phases that make a repeated probe new. They leave about 0.6 of its beam.
 BLUR_RAD = 1.0
-# So many changed entries are corrected in place: as many as the meter's tests in one batch make.
+# So many changed entries are corrected in place. A pattern that is read again changes its entry.
 MAX_CORRECTIONS = 8
 # Probing stops once the fit's pattern is expected to be within this of the best.
 GOOD_ENOUGH_DB = 0.1
@@ -95,7 +97,7 @@ class AdaptiveProber:
             batch = SEARCH_BATCH
         else:
             askers = self._estimators
-            batch = max(FIT_BATCH, count // 4)
+            batch = max(FIT_BATCH, round(BATCH_SHARE * count))
         cascades = [estimator.probe_targets(batch, generator) for estimator in askers]
         if entries[-1][1].cell.is_scheduled:  # where a weak probe can drop a phone
             found = [each.beam() for each in self._estimators if each not in askers]

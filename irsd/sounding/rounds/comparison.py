@@ -112,7 +112,7 @@ class Comparison:
     @property
     def needed(self) -> int:
         """The readings that a round should keep back for one pass."""
-        meter = self.log.cautious
+        meter = self.log.meter
         per_pattern = meter.delay_readings + _settling_readings(meter) + self._block_length(meter)
         affordable = min(per_pattern, self.readings // 5)
         return 2 * max(affordable, self.checks)
@@ -120,6 +120,7 @@ class Comparison:
     def run(self, old: Ints, new: Ints, predict_dbm: Predictor | None = None) -> Probing[Compared]:
         """Measure both patterns. Raises ProbingFailed if one of them gets no usable reading."""
         log = self.log
+        meter = log.meter
         # The record tells patterns apart by identity.
         old = log.record.known(old)
         new = log.record.known(new)
@@ -132,7 +133,6 @@ class Comparison:
                 block = yield from self._read_block(states, room)
                 blocks.append(block)
 
-            meter = self._affordable_meter(room)
             before = self._measured(old, blocks, meter, predict_dbm)
             after = self._measured(new, blocks, meter, predict_dbm)
             silenced = log.record.silenced[silences:]
@@ -165,18 +165,13 @@ class Comparison:
 
     def _read_block(self, states: Ints, room: int) -> Probing[range]:
         """Hold a pattern for at most `room` readings. Return those after the meter has settled."""
-        meter = self._affordable_meter(room)
+        meter = self.log.meter
         usable = max(room - meter.delay_readings, 1)
         settling = _settling_readings(meter)
         # If room is short, settling gets no more than half of it.
         count = min(self._block_length(meter), max(usable - settling, (usable + 1) // 2))
-        places = yield from self.log.hold_for(states, min(settling + count, usable), meter)
+        places = yield from self.log.hold_for(states, min(settling + count, usable))
         return places[-count:]
-
-    def _affordable_meter(self, room: int) -> Meter:
-        """Return the meter with the longest plausible lag, if there is room to wait that out."""
-        cautious = self.log.cautious
-        return cautious if cautious.delay_readings < room else self.log.meter
 
     def _block_length(self, meter: Meter) -> int:
         """Return the readings of each pattern after which one that is 1 dB better would win."""
@@ -207,7 +202,7 @@ class Comparison:
         middle_dbm = levels_dbm[np.abs(levels_dbm - np.median(votes_dbm)).argmin()]
         gaps_db = np.abs(levels_dbm - middle_dbm) - 3 * meter.error_db()
         agreeing = [seen for seen, gap in zip(readings, gaps_db, strict=True) if gap < LEAP_DB]
-        return Measured(states, agreeing, _standard_error_db(meter, len(agreeing)))
+        return Measured(states, agreeing, self.log.reading_error_db() / math.sqrt(len(agreeing)))
 
 
 def _standard_error_db(meter: Meter, readings: int) -> float:

@@ -3,7 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from irsd.model.channel import Channel
+from irsd.model.values import Bools
 from irsd.sounding.meter.model import Meter
 from irsd.sounding.meter.record import Entry
 from irsd.sounding.result import Fit
@@ -44,6 +47,13 @@ class Outcome:
         for states, seen in [*entries, *self.others]:
             distinct.setdefault(states.tobytes(), (states, seen))
         return list(distinct.values())
+
+    @property
+    def direct_is_known(self) -> Bools:
+        """Whether the readings fix each device's [K] power with no surface."""
+        if self.fit is None or not self.fit_holds:
+            return np.zeros(self.channel.devices, bool)
+        return self.fit.direct_is_known
 
     @property
     def fit_holds(self) -> bool:

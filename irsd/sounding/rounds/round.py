@@ -1,6 +1,6 @@
 """One sounding round: probe, fit the channel, and let the radio judge the new pattern.
 
-    probing     patterns are put on and read
+    probing     patterns are put on and read. If the meter is unknown, it is learnt first
     fitting     a channel is fitted to the readings, and the solver chooses a pattern for it
     comparing   that pattern and the one from before the round are read in turn
 
@@ -26,14 +26,15 @@ from irsd.model.values import Complexes, Floats, Ints
 from irsd.sounding.aperture import Aperture
 from irsd.sounding.dense.fit import fit_channel
 from irsd.sounding.dense.probe_design import design_probes
+from irsd.sounding.meter.learning import Learner, Learnt, TrackerTry
 from irsd.sounding.meter.log import Log
 from irsd.sounding.meter.model import Meter
+from irsd.sounding.meter.motion import shows_motion
 from irsd.sounding.meter.outliers import leaps
-from irsd.sounding.meter.record import Entry
-from irsd.sounding.meter.settling import WAITS_S
+from irsd.sounding.meter.record import Entry, Record
 from irsd.sounding.plan import FEWEST_SPARSE_GROUPS, LEAST_SPARSE_READINGS, Plan
 from irsd.sounding.probing import Chooser, Probe, Probing, Work
-from irsd.sounding.result import Fit
+from irsd.sounding.result import DeviceFit, Fit
 from irsd.sounding.rounds import verdict
 from irsd.sounding.rounds import warm_start as warm
 from irsd.sounding.rounds.adaptive import AdaptiveProber, NextStep
@@ -45,10 +46,10 @@ T = TypeVar("T")
 
 # A spike is looked for among so many of the latest entries.
 LEAP_WINDOW = 16
-# After so many readings, a good meter is known to be one.
-STEADY_READINGS = 20
-# The probes that a search takes before it has any idea, so that they mostly miss the beam.
-FIRST_PROBES = 24
+# With a tracker, a round looks for motion after every so many readings, at the cost of one.
+LOOK_FOR_MOTION_EVERY = 32
+# A round of so many readings keeps some back to test a doubtful beam. A shorter one needs all.
+READINGS_FOR_A_BEAM_TEST = 96
 # How often a warm start's comparison reads each pattern, at least.
 WARM_CHECKS = 2
 # One probe of a warm start takes at most the round's budget of readings over this.
@@ -58,11 +59,10 @@ WARM_PROBE_DIVISOR = 8
 class Round:
     """One round on a surface that takes any pattern. `run` is its probing.
 
-    `before` is the pattern that serves, and `choose` solves for a pattern. The round takes over
-    what an `earlier` round knows of the meter and, unless it is `fresh`, of the channel. A
-    `calibrated` meter goes before the earlier round's.
+    `before` is the pattern that serves, and `choose` solves for a pattern. With no `meter`, the
+    round learns it. Otherwise it tries a warm `start`, if it is given one.
 
-    `StoredRound` overrides `_run_cold`, `_run_warm`, `_comparison` and `_readings_left`.
+    `StoredRound` overrides `_scout`, `_run_cold`, `_run_warm`, `_comparison` and `_readings_left`.
     """
 
     def __init__(
@@ -73,16 +73,16 @@ class Round:
         choose: Chooser,
         seed: int,
         objective: str = "latency",
-        earlier: "Round | None" = None,
-        fresh: bool = False,
-        calibrated: Meter | None = None,
+        meter: Meter | None = None,
+        start: warm.WarmStart | None = None,
     ) -> None:
         self.stage = "probing"
         self.readings = plan.readings  # the budget, which a warm start lowers
         self.fit: Fit | None = None
         self.fit_s = 0.0  # the time spent computing
         self.waited_s = 0.0  # and waiting for devices that had fallen silent
-        self.is_fresh = fresh
+        self.learnt: Learnt | None = None  # if this round has learnt the meter
+        self.let_tracker_try: TrackerTry | None = None  # if there is a tracker
         self.warm_start: warm.WarmStart | None = None  # for the next round
 
         self._plan = plan
@@ -91,50 +91,43 @@ class Round:
         self._choose = choose
         self._seed = seed
         self._objective = objective
-        self._start = None if earlier is None or fresh else earlier.warm_start
+        self._start = None if meter is None else start
+        self._knows_meter = meter is not None
         self._aperture = Aperture(plan, codebook)
-        self._found_no_waves = False
+        self._prober = AdaptiveProber(plan, self._aperture, seed)
+        self._learner: Learner | None = None
+        self._looked_for_motion_at = 0  # a count of readings
         self._is_small = self._aperture.size < FEWEST_SPARSE_GROUPS
         # Orthogonal probes are the best there are for a coherent fit that can afford them.
         prefers_dense = plan.mode == "coherent" or self._is_small
         self._starts_dense = prefers_dense and plan.allows_dense and plan.stored is None
-        self.log: Log = self._new_log(earlier, calibrated)
+        # A small surface has so few patterns that its fit needs the same one in several rows.
+        record = Record(merges=not self._is_small or plan.stored is not None)
+        self.log = Log(meter or Meter(), plan.readings, record)
+
+    @property
+    def probes(self) -> int:
+        """All its readings so far, with those that the meter took beyond the budget."""
+        return len(self.log.record.raw)
 
     @property
     def meter(self) -> Meter:
-        """All that the round has learnt of the meter."""
+        """The meter, with the floor that the fit has found if none was known."""
         last = self.log.record.last
-        floor_dbm = self.fit.floor_dbm(last.cell) if self.fit and last else None
-        reading_s = self.log.record.pace_s(is_held=True)
-        return replace(self.log.meter, floor_dbm=floor_dbm, reading_s=reading_s)
+        if self.log.meter.floor_dbm is not None or self.fit is None or last is None:
+            return self.log.meter
+        return replace(self.log.meter, floor_dbm=self.fit.floor_dbm(last.cell))
 
     @property
-    def has_probed(self) -> bool:
-        """Whether it has got past its probes, at least once."""
-        return self.fit is not None or self.stage != "probing"
+    def is_learning_meter(self) -> bool:
+        """Whether it is busy with a meter that has not passed at once."""
+        return self.learnt is None and self._learner is not None and self._learner.is_cautious
 
     @property
     def has_nulls(self) -> bool:
         """Whether the last reading names a device to suppress."""
         last = self.log.record.last
         return last is not None and bool(last.suppressed(self._objective).any())
-
-    @property
-    def signs_of_motion(self) -> set[str]:
-        """The signs, while it probes, that a device moves.
-
-        A poor meter or a rich channel gives the same signs.
-        """
-        signs: set[str] = set()
-        if self.stage != "probing":
-            return signs
-        if self.log.asked >= STEADY_READINGS and not self.log.is_steady:
-            signs.add("unsteady")
-        if self.log.meter.delay_s > WAITS_S[0] and not self.log.is_steady:
-            signs.add("long waits")
-        if self._found_no_waves:
-            signs.add("no waves")
-        return signs
 
     def random_pattern(self, number: int) -> Ints:
         """Return a pattern that the round may probe. Each number gives another."""
@@ -149,6 +142,8 @@ class Round:
 
         Raises ProbingFailed, or its subclass NoDevice if the readings show no beam.
         """
+        if not self._knows_meter:
+            yield from self.learn_meter()
         if self._start is not None and self._plan.readings >= 2 * warm.READINGS:
             outcome = yield from self._run_warm(self._start)
             if outcome is not None:
@@ -158,22 +153,49 @@ class Round:
             self.readings = self._plan.readings
         return (yield from self._run_cold())
 
-    def _new_log(self, earlier: "Round | None", calibrated: Meter | None) -> Log:
+    # The meter, and motion
+
+    def learn_meter(self) -> Probing[None]:
+        """Learn the meter. The readings of one that passes at once count toward the budget."""
+        log = self.log
         plan = self._plan
-        spare_for_tests = math.inf
+        self._learner = Learner(plan.mode, log.record, self._scout, self.let_tracker_try)
+        self.learnt = yield from self._learner.run()
+        log.meter = self.learnt.meter
+
+        counted = plan.readings // 2 if self.learnt.has_passed else 0
         if self._starts_dense:
-            spare_for_tests = plan.readings - 2 * plan.checks - plan.least_probes
+            counted = min(counted, plan.readings - 2 * plan.checks - plan.least_probes)
+        log.extra_readings = max(self.probes - counted, 0)
+        log.may_overrun = log.meter.is_flawed
 
-        meter_source = None
-        if calibrated is not None:
-            meter_source = Log.of_meter(plan.mode, calibrated)
-        elif earlier is not None and (earlier.warm_start or earlier.log.belief.knows_lag):
-            meter_source = earlier.log
+    def _scout(self, entries: list[Entry], noise_db: float) -> Probing[Sequence[Ints]]:
+        """Return the next patterns for the meter to be learnt with: those of a search."""
+        if self._starts_dense:
+            return [self.random_pattern(self.probes)]
+        choose_batch = partial(
+            self._prober.next_probes, entries, noise_db, self._plan.readings, may_stop=False
+        )
+        return (yield from self._timed(choose_batch))
 
-        log = Log(plan.mode, plan.readings, spare_for_tests, meter_source)
-        # A small surface has so few patterns that its fit needs the same one in several rows.
-        log.record.merges = not self._is_small or plan.stored is not None
-        return log
+    def _probe(self, states: Ints, most: int) -> Probing[None]:
+        """Measure a probe. With a tracker, now and then read an earlier one again."""
+        log = self.log
+        yield from log.probe(states, most)
+        is_due = log.asked >= self._looked_for_motion_at + LOOK_FOR_MOTION_EVERY
+        if self.let_tracker_try is None or not is_due:
+            return
+        self._looked_for_motion_at = log.asked
+        entries = log.entries
+        if len(entries) < 2 or self._readings_left() < 2 * (log.hold + log.meter.delay_readings):
+            return
+        older = entries[: len(entries) // 2]
+        states, earlier = max(older, key=lambda entry: entry[1].power_dbm.min())
+        for _ in range(2):  # since one reading may be wild
+            again = yield from log.read(states)
+            if again is None or not shows_motion([earlier, again], self._noise_db):
+                return
+        yield from self.let_tracker_try(True)
 
     # The budget
 
@@ -191,6 +213,8 @@ class Round:
     def _readings_left(self) -> int:
         """Return how many more readings the fit may have."""
         kept = self._comparison.needed
+        if self.readings >= READINGS_FOR_A_BEAM_TEST:
+            kept += verdict.least_readings(self.log)
         if self.has_nulls:
             kept += kept_for_nulls(self._plan)
         return self.readings - kept - self.log.meter.delay_readings - self.log.asked
@@ -246,16 +270,14 @@ class Round:
     def _probe_and_fit(self) -> Probing[Fit]:
         plan = self._plan
         log = self.log
-        prober = AdaptiveProber(plan, self._aperture, self._seed)
         is_dense = self._starts_dense
         if not is_dense:
-            is_dense = yield from self._probe_adaptively(prober)
-            self._found_no_waves = is_dense
+            is_dense = yield from self._probe_adaptively()
         if is_dense:
             yield from self._probe_densely()
         yield from log.flush()
         # The old pattern serves while the fit runs.
-        yield from log.take(Probe(self._before, listen=False))
+        yield from log.record.take(Probe(self._before, listen=False))
 
         entries = log.entries
         if len(entries) < plan.least_probes and not self._is_small:
@@ -266,15 +288,16 @@ class Round:
 
         self.stage = "fitting"
         if not is_dense:
-            return (yield from self._timed(partial(prober.fit, entries, self._noise_db)))
+            return (yield from self._timed(partial(self._prober.fit, entries, self._noise_db)))
         self.fit = yield from self._timed(partial(self._fit_densely, entries))
         if not self.fit.explains:
-            raise verdict.explains_nothing(self.fit, log, plan)
+            raise self._explains_nothing(self.fit)
         return self.fit
 
-    def _probe_adaptively(self, prober: AdaptiveProber) -> Probing[bool]:
+    def _probe_adaptively(self) -> Probing[bool]:
         """Probe for the sparse fit. Return whether the dense fit should take over."""
         log = self.log
+        prober = self._prober
         while self._readings_left() > 0:
             entries = log.entries
             step = prober.next_step(len(entries))
@@ -292,7 +315,7 @@ class Round:
                 break
             for states in batch:
                 if self._readings_left() > 0:
-                    yield from log.probe(states, self._readings_left())
+                    yield from self._probe(states, self._readings_left())
                     yield from self._repeat_leaps()
         return False
 
@@ -314,13 +337,6 @@ class Round:
         log = self.log
         aperture = self._aperture
 
-        # Tests of the meter come first, since the design's size depends on what they leave.
-        generator = np.random.default_rng([self._seed, 1])
-        while log.is_testing and self._readings_left() > plan.least_probes + 1:
-            yield from log.probe(
-                plan.spread(aperture.random_states(generator)), self._readings_left()
-            )
-
         # Patterns are held for long only if twice the least number of probes still fits.
         readings_per_probe = min(log.hold, max(self._readings_left() // (2 * plan.least_probes), 1))
         # The fit needs its least number of probes, even where that leaves a short comparison.
@@ -330,7 +346,7 @@ class Round:
             count += kept_for_nulls(plan)
         for states in design_probes(plan.mode, aperture.codebook, aperture.size, count, self._seed):
             if self._readings_left() > 0 or len(log.entries) <= plan.least_probes:
-                yield from log.probe(plan.spread(states), readings_per_probe)
+                yield from self._probe(plan.spread(states), readings_per_probe)
 
     def _fit_densely(self, entries: list[Entry]) -> Fit:
         group_states = np.array([states[self._plan.leaders] for states, _ in entries])
@@ -365,16 +381,34 @@ class Round:
             # Few readings leave little to hold out, so a clear gain also vouches for a fit.
             is_clear = old is not None and new.is_far_above(old)
             if not is_clear:
-                is_clear = yield from self._stands_out(new, entries)
+                rivals = [self._opposed(device) for device in fit.devices]
+                expected = [(states, predict_dbm(states)) for states in rivals]
+                is_clear = yield from self._stands_out(new, entries, expected)
             if not is_clear or verdict.is_saturated(new, entries, self._noise_db):
-                failure = verdict.explains_nothing(fit, log, plan)
+                failure = self._explains_nothing(fit)
                 if is_clear and improved:
                     failure.better = best  # the round fails, but this pattern may go on
                 raise failure
         return Outcome(fit, channel, old, new, improved, self.meter)
 
-    def _stands_out(self, winner: Measured, entries: Sequence[Entry]) -> Probing[bool]:
-        """Tell whether a pattern reads clearly above the probes, which may take more readings."""
+    def _explains_nothing(self, fit: Fit) -> verdict.NoDevice:
+        moves = self.learnt is not None and self.learnt.moves
+        is_tracked = self.let_tracker_try is not None
+        return verdict.explains_nothing(fit, self.log, self._plan, moves, is_tracked)
+
+    def _opposed(self, fit: DeviceFit) -> Ints:
+        """Return the pattern whose beam is out of phase with a device's direct path."""
+        direct, cascade = fit.strongest_output()
+        centred_direct, centred = self._aperture.to_centred(np.asarray(direct), cascade)
+        return self._plan.spread(self._aperture.quantize(-centred * centred_direct.conj()))
+
+    def _stands_out(
+        self,
+        winner: Measured,
+        entries: Sequence[Entry],
+        expected: Sequence[tuple[Ints, Floats]] = (),
+    ) -> Probing[bool]:
+        """Tell whether a pattern reads clearly above others, which may take more readings."""
         return verdict.stands_out(
-            winner, entries, self.log, self._objective, self._plan.readings, FIRST_PROBES
+            winner, entries, expected, self.log, self._objective, self._plan.readings
         )

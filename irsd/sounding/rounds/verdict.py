@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from irsd.model.values import Ints
+from irsd.model.values import Floats, Ints
 from irsd.sounding.meter.contrast import is_beam, needs_no_test
 from irsd.sounding.meter.log import Log
 from irsd.sounding.meter.record import Entry
@@ -16,6 +16,10 @@ from irsd.sounding.probing import Probing, ProbingFailed
 from irsd.sounding.result import Fit
 from irsd.sounding.rounds.comparison import Measured
 
+# The probes that a search takes before it has any idea, so that they mostly miss the beam.
+FIRST_PROBES = 24
+# A beam and its rival are each read at least so often, since one reading may be wild.
+LEAST_TURNS = 2
 # The level off the beam is this quantile of the probes. It is low, since some are near the beam.
 OFF_BEAM_QUANTILE = 0.3
 # Patterns truly differ once their levels scatter by so many times the noise.
@@ -45,41 +49,54 @@ class NoDevice(ProbingFailed):
     better: Ints | None = None
 
 
+def least_readings(log: Log) -> int:
+    """Return the readings that `stands_out` needs, if a pattern is far above its rival."""
+    return 2 * LEAST_TURNS * (log.hold + log.meter.delay_readings)
+
+
 def stands_out(
     winner: Measured,
     entries: Sequence[Entry],
+    expected: Sequence[tuple[Ints, Floats]],
     log: Log,
     objective: str,
     budget: int,
-    blind_probes: int,
 ) -> Probing[bool]:
     """Tell whether a pattern reads clearly above the probes, for some device.
 
-    If that is not plain, it is read in turn with the weakest probe, until a t-test decides or the
-    log has used its `budget`. The first `blind_probes` entries were aimed at nothing yet.
+    If that is not plain, it is read in turn with a rival, until that decides or the log has used
+    its `budget`. The rival is the weakest of the probes, and of some patterns whose powers are
+    `expected`: beside a strong direct path, only a beam that cancels it reads much lower.
     """
     probes = [(states, seen) for states, seen in entries if states is not winner.states]
     signs = np.where(winner.mean.suppressed(objective), -1, 1)  # a null stands out below
     probes_db = signs * np.array([seen.power_dbm for _, seen in probes])  # [T, K]
     off_beam_db = np.minimum(
         np.quantile(probes_db, OFF_BEAM_QUANTILE, axis=0),
-        np.quantile(probes_db[:blind_probes], OFF_BEAM_QUANTILE, axis=0),
+        np.quantile(probes_db[:FIRST_PROBES], OFF_BEAM_QUANTILE, axis=0),
     )
     rises_db = signs * winner.power_dbm - off_beam_db
     device = rises_db.argmax()
     if needs_no_test(rises_db[device], winner.error_db, is_in_turn=False):
         return True
 
-    weakest, _ = probes[probes_db[:, device].argmin()]
+    rivals = [(states, seen.power_dbm) for states, seen in probes] + list(expected)
+    rival, _ = min(rivals, key=lambda each: (signs * each[1])[device])
     winner_db: list[float] = []
-    weakest_db: list[float] = []
+    rival_db: list[float] = []
     last_start = budget - 2 * (log.hold + log.meter.delay_readings)
     while log.asked <= last_start:
-        for states, levels_db in ((winner.states, winner_db), (weakest, weakest_db)):
+        for states, levels_db in ((winner.states, winner_db), (rival, rival_db)):
             seen = yield from log.read(states)
             if seen is not None:
                 levels_db.append((signs * seen.power_dbm)[device])
-        verdict = is_beam(winner_db, weakest_db)
+        turns = min(len(winner_db), len(rival_db))
+        if turns >= LEAST_TURNS:
+            rise_db = np.median(winner_db) - np.sort(rival_db)[turns // 2]
+            error_db = log.reading_error_db() * (2 / turns / log.hold) ** 0.5
+            if needs_no_test(rise_db, error_db, is_in_turn=True):
+                return True
+        verdict = is_beam(winner_db, rival_db)
         if verdict is not None:
             return bool(verdict)
     return False
@@ -110,26 +127,26 @@ def weak_fit_warning(fit: Fit | None, plan: Plan) -> str | None:
 
 def too_few_entries(log: Log, count: int, needed: int) -> ProbingFailed:
     """Return the failure of a round that has `count` entries, where its fit needs more."""
-    answered = sum(seen is not None for _, seen in log.record.raw)
-    if log.meter.delay_s and 2 * answered > log.asked:
-        return NoDevice(
-            f"readings did not repeat, and only {count} were taken after a wait of "
-            f"{log.meter.delay_s:.2g} s: the meter is late or noisy, or the device moves. "
-            "`irsd calibrate` tells more"
-        )
     return ProbingFailed(
         f"only {count} of {log.asked} probes got a usable reading, and the fit needs {needed}"
     )
 
 
-def explains_nothing(fit: Fit, log: Log, plan: Plan) -> NoDevice:
-    """Return the failure of a round whose fit explains nothing, with the likeliest cause."""
+def explains_nothing(fit: Fit, log: Log, plan: Plan, moves: bool, is_tracked: bool) -> NoDevice:
+    """Return the failure of a round whose fit explains nothing, with the likeliest cause.
+
+    `moves` says that a held pattern did not read steadily, and `is_tracked` that a tracker is on.
+    """
     entries = log.entries
-    noise_db = log.meter.noise_db
+    noise_db = log.reading_error_db()
     scatter_db = float(np.std([seen.power_dbm for _, seen in entries], axis=0).max())
     figures = f"Patterns differ by {scatter_db:.1f} dB RMS, and repeats of one by {noise_db:.1f}"
-    if log.is_restless:
-        cause = f"{figures}: the device moves, is not heard, or the meter is too noisy"
+    for_motion = "keep it still" if is_tracked else "keep it still or set track = true"
+    if moves:
+        cause = (
+            f"{figures}: the device moves, is not heard, or the meter is too noisy. "
+            f"If it moves, {for_motion}"
+        )
     elif plan.shortage:
         return NoDevice(f"{_describe(fit)}. {figures}. {plan.shortage}")
     elif scatter_db < LEAST_CONTRAST * noise_db:
@@ -139,8 +156,8 @@ def explains_nothing(fit: Fit, log: Log, plan: Plan) -> NoDevice:
         )
     else:
         cause = (
-            f"{figures}, so the surface acts. If the device moves, keep it still or set "
-            "track = true. Otherwise raise readings, or check the wiring"
+            f"{figures}, so the surface acts. If the device moves, {for_motion}. "
+            "Otherwise raise readings, or check the wiring"
         )
     return NoDevice(f"{_describe(fit)}. {cause}. {POWER_CONTROL}. `irsd calibrate` tells more")
 

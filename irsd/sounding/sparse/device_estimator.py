@@ -26,7 +26,7 @@ FIT_BATCH = 10  # probes between refits: fewer cost time, and gain nothing
 FRESH_STEPS = 8  # of a refit that starts from the search's wave; tuned
 WARM_STEPS = 4  # of one that starts from the last fit; tuned
 SAME_WAVE = 0.4  # correlation; a side lobe has 0.22
-MAX_DIFFUSE_SHARE = 0.35  # of the cascade's power: about 0.1 in a room, and 0.5 with no waves
+MAX_DIFFUSE_SHARE = 0.1  # of the cascade's power: 0.03 in a room, and 0.2 with no waves
 ALIGNMENTS = 3  # of each packet's phase and delay; tuned
 
 # The floor is estimated anew after this many readings, each a third more than the last.

@@ -22,6 +22,11 @@ LEVELS = np.array([1e-6, 0.008, 0.06, 0.3], np.float32)
 # slope, so most are in line: in the strongest wave's row or column of slopes.
 WAVES_IN_LINE = np.array([8, 3.5, 0.25])
 WAVES_ELSEWHERE = np.array([6, 1, 0.1])
+# A bare room has so many more at each level, for each unit of power outside the strongest wave.
+# They lie where the rows and the columns of the waves that are known cross.
+WAVES_OF_REFLECTIONS = np.array([20, 6, 0.5])
+# The prior's weight in each step of a wave's variance. With none, more steps overfit. Tuned.
+PRIOR_WEIGHT = 0.3
 LEAST_DIFFUSE = 0.04  # power: elements that differ by 10% and 0.17 rad
 GAIN_VARIANCE = 2.0  # of the strongest wave's gain; tuned
 STEERING_VARIANCE = 0.05  # of 1 rad RMS of each steering parameter; tuned
@@ -33,7 +38,9 @@ LEAST_NOISE_DB = 0.3  # however good the meter, the model is no better
 NEAR_FLOOR = 2.0
 ADDED_NOISE = 0.03  # power: what a real board adds to the model; tuned
 
-BEAM_SHARE = 0.45  # of a probe, so that its amplitude has a phase to be measured along; tuned
+BEAM_SHARE = 0.6  # of a probe, so that its amplitude has a phase to be measured along; tuned
+SAMPLES_PER_PROBE = 10  # from the posterior, to find where it is least sure; tuned
+MAX_SAMPLES = 160  # for one batch of probes: a limit on time
 NOISY_BEAM_POWER = 0.7  # by which that share falls with the noise, which it amplifies; tuned
 STRONG_DIRECT = 6.0  # amplitude, from which the direct path alone gives that phase; tuned
 
@@ -81,9 +88,8 @@ class Multipath:
         self._noise_db = USUAL_NOISE_DB
         self._noise_scale = 1.0  # learnt: the noise's variance over what `_noise_db` implies
         self._slopes = aperture.slope_grid(2 if 4 * aperture.size <= MAX_COLUMNS else 1.25)
-        prior = _wave_prior(self._slopes)
-        self._log_prior = np.log(prior).astype(np.float32)
-        self._wave_variances: Floats = LEVELS @ prior
+        self._usual_waves = _usual_waves(self._slopes)
+        self._wave_variances: Floats = LEVELS @ _as_probabilities(self._usual_waves)
 
     def mirrored(self) -> Self:
         """Return the conjugate image, which gives the same amplitudes under two opposite states."""
@@ -220,9 +226,17 @@ class Multipath:
     def _learn_variances(self, noise: Floats) -> None:
         """Update the variances of the waves, the diffuse rest and the noise from the regression."""
         fit = self._regression
-        self._wave_variances = _learnt_wave_variances(fit, self._wave_variances, self._log_prior)
+        self._wave_variances = _learnt_wave_variances(fit, self._wave_variances, self._wave_prior())
         self.diffuse = max(self.diffuse * fit.diffuse_factor(), LEAST_DIFFUSE)
         self._noise_scale *= fit.noise_factor(self._noise_scale * noise)
+
+    def _wave_prior(self) -> Floats:
+        """Return the probability [levels, W] of each level, given how rich the room has proved."""
+        powers = self._wave_variances.reshape(self._slopes)
+        crossings = np.outer(powers.sum(axis=1), powers.sum(axis=0)).ravel() / powers.sum() ** 2
+        richness = powers.sum() + self.diffuse
+        reflections = richness * np.outer(WAVES_OF_REFLECTIONS, crossings)
+        return _as_probabilities(self._usual_waves + reflections)
 
     def posterior_samples(self, count: int, generator: np.random.Generator) -> Complexes:
         """Draw cascades [count, G] from the posterior of the first output, less its mean.
@@ -256,15 +270,21 @@ class Multipath:
         )
 
     def probe_targets(self, count: int, generator: np.random.Generator) -> Complexes:
-        """Return cascades [count, G] to quantize: samples of what is uncertain, and some beam."""
-        samples = self.posterior_samples(count, generator)
-        samples /= np.linalg.norm(samples, axis=1, keepdims=True) + 1e-30
+        """Return cascades [count, G] to quantize: what is least certain, and some beam.
+
+        The least certain directions are the principal components of samples from the posterior.
+        """
+        sample_count = max(min(SAMPLES_PER_PROBE * count, MAX_SAMPLES), count)
+        samples = self.posterior_samples(sample_count, generator).astype(np.complex64)
+        _, components = np.linalg.eigh(samples @ samples.conj().T)  # the largest come last
+        directions = components[:, -count:].conj().T @ samples
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True) + 1e-30
         beam = self.best_target()
         beam_norm = np.linalg.norm(beam) + 1e-30
         relative_direct = abs(self.direct[0]) * self.aperture.size**0.5 / beam_norm
         beam_share = BEAM_SHARE * np.clip(1 - relative_direct / STRONG_DIRECT, 0.2, 1)
         beam_share *= min(USUAL_NOISE_DB / self._noise_db, 1) ** NOISY_BEAM_POWER
-        return np.asarray(samples + beam_share * beam / beam_norm)
+        return np.asarray(directions + beam_share * beam / beam_norm)
 
     def expected_loss_db(self, generator: np.random.Generator) -> float:
         """Return how far the best pattern by this fit is likely to be from the true best."""
@@ -314,7 +334,7 @@ def _noise_variances(powers: Floats, floor: float, noise_db: float, is_coherent:
     return np.asarray(ADDED_NOISE + (1 if is_coherent else 2) * scatter)
 
 
-def _learnt_wave_variances(fit: Regression, variances: Floats, log_prior: Floats) -> Floats:
+def _learnt_wave_variances(fit: Regression, variances: Floats, prior: Floats) -> Floats:
     """Move each wave's variance toward its expected power, given what the others leave."""
     precisions = fit.precisions()[: len(variances)]
     scores = fit.scores[: len(variances)]
@@ -324,21 +344,26 @@ def _learnt_wave_variances(fit: Regression, variances: Floats, log_prior: Floats
 
     totals = LEVELS[:, None] + errors  # [levels, W]
     outputs = min(scores.shape[1], 2)  # they are far from independent
-    log_odds = log_prior - outputs * (np.log(totals) + found / totals)
+    log_odds = np.log(prior, dtype=np.float32) - outputs * (np.log(totals) + found / totals)
     weights = np.exp(log_odds - log_odds.max(axis=0))
     wiener_gains = LEVELS[:, None] / totals
     powers_by_level = wiener_gains**2 * found + wiener_gains * errors
     powers = (weights * powers_by_level).sum(axis=0) / weights.sum(axis=0)
-    return np.asarray(np.sqrt(variances * powers))
+    learnt = np.sqrt(variances * powers)
+    return np.asarray(learnt ** (1 - PRIOR_WEIGHT) * (LEVELS @ prior) ** PRIOR_WEIGHT)
 
 
-def _wave_prior(slopes: tuple[int, int]) -> Floats:
-    """Return the probability [levels, W] of each level, for slopes from the strongest wave's."""
+def _usual_waves(slopes: tuple[int, int]) -> Floats:
+    """Return how many waves [3, W] any room has at each level, by slopes from the strongest's."""
     down, across = (np.minimum(np.arange(count), count - np.arange(count)) for count in slopes)
     in_line = np.maximum(*np.meshgrid(np.exp(-(across**2.0)), np.exp(-(down**2.0)))).ravel()
     present = np.outer(WAVES_IN_LINE, in_line / in_line.sum())
-    present = present + WAVES_ELSEWHERE[:, None] / len(in_line)
-    present /= np.maximum(2 * present.sum(axis=0), 1)  # on a small grid, half are still absent
+    return np.asarray(present + WAVES_ELSEWHERE[:, None] / len(in_line))
+
+
+def _as_probabilities(waves: Floats) -> Floats:
+    """Turn expected counts [3, W] into the probability [4, W] of each level, absence first."""
+    present = waves / np.maximum(2 * waves.sum(axis=0), 1)  # on a small grid, half are still absent
     return np.vstack([1 - present.sum(axis=0), present])
 
 

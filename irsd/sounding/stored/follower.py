@@ -99,6 +99,10 @@ class AmongStored:
         """Return a channel that gives this reading under these states."""
         return as_measured(followers[0].direct, seen, self._codebook.reflection(states))
 
+    def direct_is_known(self, followers: Sequence["Climber"], seen: Observation) -> Bools:
+        """Return that it never is, since every stored beam adds something to the direct path."""
+        return np.zeros(len(seen.devices), bool)
+
 
 @dataclass(frozen=True, eq=False)
 class Climber:

@@ -5,21 +5,23 @@ A pattern's *place* is its index among the stored ones.
 """
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property
 
 import numpy as np
 
 from irsd.model.cell import Device
+from irsd.model.stored import StoredPatterns
 from irsd.model.values import Floats, Ints
+from irsd.sounding.meter.record import Entry
 from irsd.sounding.plan import FEW_READINGS
 from irsd.sounding.probing import Observation, Probing, ProbingFailed
 from irsd.sounding.rounds import warm_start as warm
 from irsd.sounding.rounds.comparison import Comparison, costs
 from irsd.sounding.rounds.outcome import Outcome
-from irsd.sounding.rounds.round import FIRST_PROBES, Round
-from irsd.sounding.rounds.verdict import POWER_CONTROL, NoDevice
+from irsd.sounding.rounds.round import Round
+from irsd.sounding.rounds.verdict import FIRST_PROBES, POWER_CONTROL, NoDevice
 from irsd.sounding.stored.likeness import Likeness, likeness_of
 from irsd.sounding.stored.search import as_measured, most_promising, usual_reading
 
@@ -27,8 +29,6 @@ from irsd.sounding.stored.search import as_measured, most_promising, usual_readi
 LEADERS_SHARE = 1 / 20  # of the readings, which are kept for reading the leaders again
 LEADER_SIGMAS = 1.5  # standard errors: a leader is read again while it is so near the best
 MOST_REPEATS = 8  # of one leader
-# A meter is tested only on such a step, since ripple on a floor is not worth a search's readings.
-TEST_CONTRAST_DB = 5.0
 # A later round's comparison may show no contrast, so readings are kept to test for a beam.
 BEAM_TEST_READINGS = 8
 SURE_RISE_DB = 8.0  # a reading so far above the first ones makes that test needless
@@ -42,21 +42,48 @@ class StoredRound(Round):
     """A round that fits no channel, and never probes the old pattern unless that is stored."""
 
     def run(self) -> Probing[Outcome]:
-        """Read the old pattern if it is a stored one, and then go on as any round does."""
-        assert self._plan.stored is not None
-        self._stored = self._plan.stored
-        self._likeness: Likeness = yield from self._timed(
-            partial(likeness_of, self._stored, self._codebook, tuple(self._plan.panels))
-        )
-        self.log.least_contrast_db = TEST_CONTRAST_DB
+        """Go on as any round does."""
         self._probe_counts: Counter[int] = Counter()  # by place
         self._old_place = self._stored.place(self._before)
-        if self._old_place is not None:
-            yield from self._probe(self._old_place)
         return (yield from super().run())
 
+    @property
+    def _stored(self) -> StoredPatterns:
+        assert self._plan.stored is not None
+        return self._plan.stored
+
+    @cached_property
+    def _likeness(self) -> Likeness:
+        """It takes a while, so the first use should be in a `Work`."""
+        return likeness_of(self._stored, self._codebook, tuple(self._plan.panels))
+
+    def _scout(self, entries: list[Entry], noise_db: float) -> Probing[Sequence[Ints]]:
+        """Return the next stored pattern of a search, or none once all have been read."""
+        measured = [(self._place(states), reading) for states, reading in entries]
+        tried = {place for place, _ in measured}
+        place: int | None
+        if measured and self._stored.has_states:
+            place = yield from self._most_promising(measured, tried, noise_db)
+        else:
+            shuffled = np.random.default_rng(self._seed).permutation(self._stored.distinct).tolist()
+            old_place = self._stored.place(self._before)
+            in_order = shuffled if old_place is None else [old_place, *shuffled]
+            place = next((place for place in in_order if place not in tried), None)
+        return [] if place is None else [self._stored.pattern(place)]
+
+    def _most_promising(
+        self, measured: _Readings, tried: set[int], noise_db: float
+    ) -> Probing[int | None]:
+        def choose() -> int | None:
+            favoured = _favouring_one_device(measured, self._objective)
+            return most_promising(self._likeness, favoured, tried, self._objective, noise_db)
+
+        return self._timed(choose)
+
     def _run_cold(self) -> Probing[Outcome]:
-        """Search among all patterns."""
+        """Search among all patterns, from the old one if that is stored."""
+        if self._old_place is not None and self._old_place not in self._searched(self._measured()):
+            yield from self._probe_place(self._old_place)
         if self._stored.has_states:
             yield from self._search_by_likeness()
         else:
@@ -71,6 +98,7 @@ class StoredRound(Round):
             return None
         if not np.array_equal(start.winner.states, self._before):
             return None
+        yield from self._probe_place(self._old_place)
         yield from self.log.flush()
         measured = self._measured()
         within_db = warm.MAX_SHORTFALL_DB + 2 * self._noise_db
@@ -78,7 +106,8 @@ class StoredRound(Round):
             return None
 
         self.readings = min(warm.READINGS * self.log.hold, self.readings // 2)
-        neighbours = self._likeness.neighbours(self._old_place)
+        old_place = self._old_place
+        neighbours = yield from self._timed(lambda: self._likeness.neighbours(old_place))
         far = self._stored.distinct[:: max(len(self._stored.distinct) // 4, 1)]
         yield from self._probe_in_turn([*neighbours, *far.tolist()])
         try:
@@ -118,9 +147,9 @@ class StoredRound(Round):
     def _measured(self) -> _Readings:
         return [(self._place(states), reading) for states, reading in self.log.entries_so_far]
 
-    def _probe(self, place: int) -> Probing[None]:
+    def _probe_place(self, place: int) -> Probing[None]:
         self._probe_counts[place] += 1
-        yield from self.log.probe(self._stored.pattern(place), max(self._readings_left(), 1))
+        yield from self._probe(self._stored.pattern(place), max(self._readings_left(), 1))
 
     def _searched(self, measured: _Readings) -> set[int]:
         """Return the places that the search need not probe.
@@ -139,7 +168,7 @@ class StoredRound(Round):
         for place in places:
             if self._left_for_search() > 0 and place not in searched:
                 searched.add(place)
-                yield from self._probe(place)
+                yield from self._probe_place(place)
 
     def _search_by_order(self) -> Probing[None]:
         """Search patterns that are known only by name: evenly, and then around the best."""
@@ -154,23 +183,16 @@ class StoredRound(Round):
 
     def _search_by_likeness(self) -> Probing[None]:
         """Search patterns whose states are known: always the most promising one next."""
-        if self._old_place is None:
+        if not self._probe_counts and not self._measured():
             first = np.random.default_rng(self._seed).choice(self._stored.distinct)
-            yield from self._probe(int(first))
+            yield from self._probe_place(int(first))
         while self._left_for_search() > 0:
             measured = self._measured()
-            choose = partial(
-                most_promising,
-                self._likeness,
-                measured=_favouring_one_device(measured, self._objective),
-                tried=self._searched(measured),
-                objective=self._objective,
-                noise_db=self._noise_db,
-            )
-            place = yield from self._timed(choose)
+            searched = self._searched(measured)
+            place = yield from self._most_promising(measured, searched, self._noise_db)
             if place is None:
                 break
-            yield from self._probe(place)
+            yield from self._probe_place(place)
 
     def _standard_errors_db(self, measured: _Readings) -> Floats:
         raw = self.log.record.raw
@@ -201,7 +223,7 @@ class StoredRound(Round):
             leaders = [place for place in leaders if counts[place] < most_repeats]
             if not leaders or self._readings_left() <= 0:
                 return
-            yield from self._probe(min(leaders[:2], key=lambda place: counts[place]))
+            yield from self._probe_place(min(leaders[:2], key=lambda place: counts[place]))
 
     def _finish(self) -> Probing[Outcome]:
         """Compare the best pattern with the old one. Raise `NoDevice` if none stands out."""

@@ -126,3 +126,6 @@ class Patterns(Protocol):
 
     def channel(self, followers: Sequence[Any], states: Ints, seen: Observation) -> Channel:
         """Return the channel as the followers believe it to be. `seen` was read under `states`."""
+
+    def direct_is_known(self, followers: Sequence[Any], seen: Observation) -> Bools:
+        """Tell for each device [K] whether that channel's direct path is right within 3 dB."""

@@ -86,7 +86,8 @@ class FreePatterns:
         for device, fit in enumerate(outcome.fit.devices):
             scaled = replace(fit, direct=scale * fit.direct, cascade=scale * fit.cascade)
             if outcome.fit_holds or suppressed[device]:
-                followers.append(BeamFollower.of_fit(self, device, scaled, seen))
+                follower = BeamFollower.of_fit(self, device, scaled, seen)
+                followers.append(replace(follower, direct_is_known=outcome.direct_is_known[device]))
             else:
                 beam = self._beam_of_pattern(outcome.winner, device, scaled)
                 followers.append(BeamFollower.of_beam(self, device, beam, seen))
@@ -150,6 +151,15 @@ class FreePatterns:
             paths.append((direct / scale, cascade / scale))
         return self.plan.expand(as_channel(paths, seen.values.shape))
 
+    def direct_is_known(
+        self, followers: Sequence["BeamFollower | None"], seen: Observation
+    ) -> Bools:
+        """Return which devices still stand where a round has fixed their direct path.
+
+        Probes near the beam hardly show that path, so the filters' estimate can be 15 dB off.
+        """
+        return np.array([each is not None and each.direct_is_known for each in followers])
+
     def _beam_of_pattern(self, winner: Measured, device: int, fit: DeviceFit) -> Beam:
         """Return the one wave that a pattern is aimed at, scaled to explain its reading."""
         aperture = self.aperture
@@ -175,6 +185,7 @@ class BeamFollower:
     # [F·M] the part of the direct path at other delays and angles than the combiner's.
     orthogonal_direct: Complexes | float = 0.0
     fit: DeviceFit | None = None  # a round's, which holds until the device is woken
+    direct_is_known: bool = False  # by that fit
     has_moved: bool = False
 
     @classmethod
@@ -238,7 +249,8 @@ class BeamFollower:
 
     def woken(self, time_s: float, gain_db: float = 0.0) -> Self:
         """Return the follower for a device that may have set off, and has gained `gain_db`."""
-        return replace(self, bank=self.bank.restarted(time_s, gain_db), fit=None)
+        bank = self.bank.restarted(time_s, gain_db)
+        return replace(self, bank=bank, fit=None, direct_is_known=False)
 
     def redirected(self, served: Ints) -> Self:
         """Return itself: a device's beam does not depend on which pattern serves."""

@@ -20,11 +20,10 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from irsd.model.channel import Channel
-from irsd.model.values import Ints
+from irsd.model.values import Bools, Ints
 from irsd.sounding.meter.log import Log
 from irsd.sounding.meter.model import Meter
 from irsd.sounding.meter.record import Record, Shown
-from irsd.sounding.plan import Mode
 from irsd.sounding.probing import Observation, Probe, Probing, Work
 from irsd.sounding.rounds.comparison import Comparison
 from irsd.sounding.rounds.outcome import Outcome
@@ -67,6 +66,7 @@ class Report(NamedTuple):
     channel: Channel
     states: Ints
     seen: Observation
+    direct_is_known: Bools  # [K] whether the readings fix the power with no surface
 
 
 # Takes each decision, or None when the last one no longer holds. It may return True to end the run.
@@ -98,12 +98,11 @@ class Tracker:
     `now` is only ever replaced, so any thread may read it.
     """
 
-    def __init__(self, patterns: Patterns, resting: Ints, mode: Mode, objective: str) -> None:
+    def __init__(self, patterns: Patterns, resting: Ints, objective: str) -> None:
         self.probes = 0
         self.losses = 0  # how often it has lost a served target
         self.now = State(resting)
         self._patterns = patterns
-        self._mode = mode
         self._objective = objective
         self._reading_s = 0.0  # the running mean of the time that a reading takes
 
@@ -261,10 +260,11 @@ class Tracker:
         if any(now.tracks[target].may_be_lost for target in now.served):
             return False
         channel = self._patterns.channel(now.followers, states, seen)
-        return run.report(Report(channel, states, seen))
+        direct_is_known = self._patterns.direct_is_known(now.followers, seen)
+        return run.report(Report(channel, states, seen, direct_is_known))
 
     def _measures_better(self, new: Ints, old: Ints, meter: Meter) -> Probing[bool]:
-        log = Log(self._mode, COMPARISON_READINGS, spare=0, earlier=Log.of_meter(self._mode, meter))
+        log = Log(meter, COMPARISON_READINGS)
         comparison = Comparison(log, self._objective, COMPARISON_CHECKS, COMPARISON_READINGS)
         compared = yield from comparison.run(old, new)
         self.probes += log.asked
@@ -303,15 +303,15 @@ class Tracker:
         if self.now.is_resting:
             pause_s = max(DECIDE_EVERY_S / PROBES_PER_DECISION - self._reading_s, 0.0)
         run.pending.append(purposes)
-        was_unsound = yield from run.record.take(Probe(states, pause_s=pause_s), run.meter.delay_s)
-        if was_unsound:
+        answer = yield from run.record.take(Probe(states, pause_s=pause_s), run.meter.delay_s)
+        if answer.retracts:
             self.now = run.checkpoint
             run.report(None)
         run.checkpoint = self.now
         run.probes_since_decision += 1
         self.probes += 1
 
-        _, seen = run.record.raw[-1]
+        seen = answer.seen
         if seen is None:
             return None
         if len(run.record.raw) > 1:

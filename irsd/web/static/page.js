@@ -277,7 +277,7 @@ function showDecision({ time, devices, power_is_measured: isMeasured, latency_s,
   nameDevices(devices.map((device) => device.id));
   const isModelled = time > taskAt + WINDOW_S && devices.some((device) => device.task_bits);
   latency.add("predicted", 0, time, isModelled ? 1e3 * latency_s : NaN);
-  latency.add("bare", 0, time, isModelled ? 1e3 * no_irs_latency_s : NaN);
+  latency.add("bare", 0, time, isModelled ? 1e3 * (no_irs_latency_s ?? NaN) : NaN);
   if (isModelled) labelLatencies(false);
 }
 

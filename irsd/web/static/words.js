@@ -36,6 +36,9 @@ export function figures({ decision, decision_is_current, decision_age_s: age, me
   const gains = devices.map(gain).filter(Number.isFinite);
   if (gains.length) texts["gain-now"] = `${[...new Set([Math.min(...gains), Math.max(...gains)])].map((db) => fixed(db, "+")).join(" to ")} dB`;
   if (devices.some((device) => device.task_bits)) {
+    texts["latency-now"] = ms(current.latency_s);
+  }
+  if (devices.some((device) => device.task_bits) && current.no_irs_latency_s !== null) {
     const saved = 100 * (1 - current.latency_s / current.no_irs_latency_s);
     texts["latency-now"] = `${ms(current.latency_s)}, ${Math.abs(saved).toFixed(0)}% ${saved < 0 ? "more" : "less"}`;
     texts["bare-now"] = ms(current.no_irs_latency_s);

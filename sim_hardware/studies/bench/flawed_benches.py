@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from irsd.sounding.calibration.survey import survey
-from irsd.sounding.meter.model import Meter
 from irsd.sounding.plan import Mode
 from irsd.sounding.probing import drive
 from irsd.wire.header import Json
@@ -68,14 +67,14 @@ class _DrawnBench(NamedTuple):
     tolerance_db: float  # by which a round may leave the pattern worse, given the meter's noise
 
 
-def sounded(stand: Stand, readings: int, calibrated: Meter | None = None) -> Ended:
+def sounded(stand: Stand, readings: int) -> Ended:
     """Run a round on the stand, and judge it."""
     before = stand.served
     stand.outcome = None
-    loss_db = stand.loss_db(stand.sound(readings, calibrated=calibrated))
+    loss_db = stand.loss_db(stand.sound(readings))
     assert stand.round is not None
     worse_db = loss_db - stand.loss_db(before)
-    return Ended(loss_db, worse_db, stand.round.log.asked, failed=stand.outcome is None)
+    return Ended(loss_db, worse_db, stand.round.probes, failed=stand.outcome is None)
 
 
 def stand_on(bench: Bench, seed: Sequence[int], mode: Mode = "power") -> Stand:
@@ -147,8 +146,9 @@ def _on_a_drawn_bench(seed: Sequence[int]) -> _DrawnBench:
 
     anew = stand_on(bench, seed)
     calibration = drive(survey(anew.plan(64), anew.codebook, 0, lambda _: None), anew.measure)
-    meter = calibration.meter if calibration.response.moves else None
-    calibrated = sounded(anew, DRAWN_READINGS, meter)
+    if calibration.response.moves:
+        anew.meter = calibration.meter
+    calibrated = sounded(anew, DRAWN_READINGS)
 
     ends = {"the first": first, "the second": second, "a first, calibrated": calibrated}
     return _DrawnBench(ends, tolerance_db=max(bench.meter.noise_db, 1))

@@ -20,7 +20,7 @@ from irsd.model.layout import Placement, positions_m
 from irsd.model.stored import StoredPatterns
 from irsd.model.values import Complexes, Floats, Ints
 from irsd.sounding.meter.model import Meter
-from irsd.sounding.methods import Caught, meter_to_keep, new_tracker, round_for, sound
+from irsd.sounding.methods import Caught, meter_after, new_tracker, round_for, sound
 from irsd.sounding.plan import Mode, Plan, make_plan, stored_plan
 from irsd.sounding.probing import Observation, Probe, ProbingFailed, Silence, drive
 from irsd.sounding.rounds.outcome import Outcome
@@ -111,6 +111,7 @@ class Stand:
     outcome: Outcome | None = None  # of the last round that gave one
     failure: ProbingFailed | None = None  # of the last round
     meter: Meter | None = None  # what the rounds have learned of the meter
+    doubts_meter: bool = False  # after a round that has failed, the next learns it again
     tracks: bool = False  # as `track` in the config: a round then hands a walker over
 
     def __post_init__(self) -> None:
@@ -175,9 +176,11 @@ class Stand:
         return float(np.average(losses_db, weights=durations_s))
 
     def no_irs_errors_db(self) -> list[float]:
-        """Return how far the direct path in each report of the tracker is above the true one."""
+        """Return how far the direct path is above the true one, in each report that states it."""
         errors_db = []
         for report in self.reports:
+            if not report.direct_is_known[0]:
+                continue
             reported_dbm = received_dbm(report.channel.h_d, self.cell)[0]
             true_dbm = received_dbm(self.world(report.seen.time_s).h_d, self.cell)[0]
             errors_db.append(float(reported_dbm - true_dbm))
@@ -286,40 +289,32 @@ class Stand:
             return None
         return SnrFloor(self.keep_snr_db, self.codebook, is_fitted=True)
 
-    def sound(self, readings: int, fresh: bool = False, calibrated: Meter | None = None) -> Ints:
+    def sound(self, readings: int, fresh: bool = False) -> Ints:
         """Run a round as the daemon does, and return its pattern, or the old one if it fails."""
         seed = self.seed + len(self.shown)
         plan = self.plan(readings)
-        previous = self.round
+        meter = None if self.doubts_meter else self.meter
+        start = None if fresh or self.round is None else self.round.warm_start
         current = round_for(plan)(
-            plan,
-            self.codebook,
-            self.served,
-            self.choose,
-            seed,
-            self.objective,
-            previous,
-            fresh,
-            calibrated,
+            plan, self.codebook, self.served, self.choose, seed, self.objective, meter, start
         )
         self.round = current
+        self.failure = None
         tracker = self.tracker if self.tracks else None
+        probing = sound(current, tracker, self.served, self.meter, fresh)
+        ended = None
         try:
-            ended = drive(sound(current, tracker, self.served, self.meter), self.measure_or_miss)
+            ended = drive(probing, self.measure_or_miss)
         except ProbingFailed as failure:
             self.failure = failure
-            self.meter = meter_to_keep(self.meter, current, True)
-            return self.served
+        self.doubts_meter = ended is None
+        self.meter = meter_after(current, self.meter, has_failed=not isinstance(ended, Outcome))
         if isinstance(ended, Caught):  # the tracker has taken a walker over
             self.served = ended.report.states
-            self.meter = ended.meter
-            self.round = previous
-        else:
+        elif ended is not None:
             self.outcome = ended
             self.served = ended.winner.states
-            self.meter = meter_to_keep(self.meter, current, False)
             self.tracker.adopt(ended)
-        self.failure = None
         return self.served
 
     def demand(self, devices: Sequence[Device]) -> None:

@@ -86,7 +86,7 @@ def at_a_stacks_pace(count: int, seed: int, pool: Workers) -> Iterator[Json]:
 def losses_db(
     seed: Sequence[int], speed: float, rate: float, bench: str = "ideal", seconds: float = WALK_S
 ) -> dict[str, float]:
-    """Return each method's mean loss on the same walk, and irsd's error about the direct path.
+    """Return each method's mean loss on the same walk.
 
     All start from irsd's round. Every method's probes count.
     """
@@ -97,14 +97,12 @@ def losses_db(
     room.roam(0, began, speed, seed)
 
     irsd_db = stand.track(seconds)
-    no_irs_error_db = float(np.median(np.abs(stand.no_irs_errors_db() or [np.nan])))
     scan_db = _scan_loss_db(stand, began, SLOW_SCAN if rate < 50 else ConicalScan(), seconds)
     sweep_db = _sweep_loss_db(stand, began, rate, seconds)
     times_s = began + np.linspace(0, seconds, 100)
     held_db = float(np.mean([stand.loss_db(first_pattern, time_s) for time_s in times_s]))
     return {
         "irsd": irsd_db,
-        "no-IRS error": no_irs_error_db,
         "conical scan": scan_db,
         "refined sweep": sweep_db,
         "held": held_db,

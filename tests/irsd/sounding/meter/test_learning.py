@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from irsd import Device
+from irsd.model.latency import received_dbm
 from irsd.sounding.meter.model import Meter
 from irsd.sounding.probing import Observation, drive
 from irsd.sounding.sweep import measure
@@ -13,6 +14,7 @@ from sim_hardware.studies.bench.flawed_benches import sounded, stand_on
 from sim_hardware.studies.bench.stand import QUIET, Stand, draw_room
 from sim_hardware.world.benches import BENCHES, Bench, draw_bench
 from sim_hardware.world.meter import Flaws
+from sim_hardware.world.room import Furnishing
 from sim_hardware.world.truth import random_dbm
 
 ROUNDS = {
@@ -33,7 +35,8 @@ def test_rounds_on_the_worse_benches_end_near_the_best():
     for (name, (readings, limit_db)), seed in itertools.product(ROUNDS.items(), range(2)):
         stand = stand_on(BENCHES[name], (30, seed))
         ended = sounded(stand, readings)
-        assert ended.readings <= readings
+        assert ended.readings - stand.round.log.extra_readings <= readings
+        assert name != "ideal" or ended.readings <= readings
         if ended.failed or ended.loss_db > limit_db:
             misses.append(name)
         else:
@@ -89,7 +92,69 @@ def test_a_later_round_is_short_on_a_noisy_bench_too(name, readings):
 
 def test_a_calibrated_meter_is_taken_from_the_first_reading():
     stand = stand_on(Bench(Flaws(noise_db=1, late_readings=4, late_s=1.0)), (30, 0))
-    assert sounded(stand, 96, Meter(4, 1.2, noise_db=1)).loss_db < 1.5
+    stand.meter = Meter(4, 1.2, noise_db=1)
+    ended = sounded(stand, 96)
+    assert (ended.loss_db < 1.5, ended.readings <= 96) == (True, True)
+
+
+def test_the_meter_is_learnt_once_and_again_after_a_failed_round():
+    stand = stand_on(BENCHES["late"], (30, 0))
+    has_learnt = []
+    for is_away in (False, False, True, False, False):
+        stand.is_away = is_away
+        stand.sound(96, fresh=True)
+        assert (stand.failure is not None, stand.meter.delay_readings) == (is_away, 1)
+        has_learnt.append(stand.round.learnt is not None)
+    assert has_learnt == [True, False, False, True, False]
+
+
+def test_a_strong_direct_path_fails_hardly_a_round():
+    """Without the beam that cancels the direct path as the rival, a fifth of them fail."""
+    stands = [stand_on(BENCHES["direct-10"], (32, seed)) for seed in range(16)]
+    assert sum(sounded(stand, 128).failed for stand in stands) <= 1
+
+
+def test_a_bare_room_is_found_from_128_readings():
+    stands = [stand_on(BENCHES["bare-room"], (32, seed)) for seed in range(12)]
+    assert np.mean([sounded(stand, 128).loss_db for stand in stands]) < 1.3
+
+
+@pytest.mark.parametrize("speed", [0.05, 0.2, 1.0])
+@pytest.mark.parametrize("tracks", [False, True])
+def test_a_walker_is_taken_neither_for_a_lag_nor_for_noise(speed, tracks):
+    for seed in range(3):
+        room = draw_room((33, seed), distance_m=3)
+        room.roam(0, 0, speed, (33, seed))
+        stand = Stand(room.at, seed, tracks=tracks)
+        stand.sound(128)
+        meter = stand.meter or Meter()
+        assert not meter.is_flawed
+        assert meter.noise_db < 1 or stand.outcome is not None
+        assert not tracks or "track = true" not in str(stand.failure)
+
+
+def test_a_power_with_no_surface_is_stated_only_where_it_is_right():
+    errors_db = []
+    for seed, direct in enumerate(np.geomspace(0.1, 10, 24)):
+        stand = stand_on(Bench(room=Furnishing(direct=direct)), (34, seed))
+        stand.sound(96)
+        if stand.outcome is not None and stand.outcome.direct_is_known[0]:
+            stated_dbm = received_dbm(stand.outcome.channel.h_d, stand.cell)
+            errors_db.append(stated_dbm - received_dbm(stand.world(0).h_d, stand.cell))
+    assert len(errors_db) >= 8
+    assert np.abs(errors_db).max() < 3
+
+
+def test_a_device_that_sets_off_loses_its_power_with_no_surface():
+    room = draw_room((34, 1), distance_m=3, furnishing=Furnishing(direct=4))
+    stand = Stand(room.at)
+    stand.sound(128)
+    stand.run_tracker(1)
+    assert all(report.direct_is_known[0] for report in stand.reports)
+    room.roam(0, stand.now_s, 1.0, (34, 1))
+    stand.run_tracker(3)
+    assert not stand.reports[-1].direct_is_known[0]
+    assert np.abs(stand.no_irs_errors_db()).max() < 3
 
 
 @pytest.mark.parametrize("name", ["ideal", "late"])

@@ -21,6 +21,7 @@ from sim_hardware.world.benches import BENCHES
 from sim_hardware.world.room import Furnishing
 from sim_hardware.world.table import Table
 from tests.support.machine import outside_data
+from tests.support.sounding import Clock
 
 GRID, FAN = beams((24, 32)), beams((2, 24))
 NAMES = StoredPatterns(FAN.states, FAN.names, has_states=False)
@@ -54,7 +55,8 @@ def test_a_round_finds_the_best_beam(stored, bench, readings):
     for seed in range(4):
         _, stand = begin(seed, stored, bench)
         losses_db.append(loss_db(stand, stand.sound(readings)))
-        assert len(stand.shown) <= readings
+        extra = stand.round.log.extra_readings if bench != "ideal" else 0
+        assert len(stand.shown) - extra <= readings
         assert only_stored_were_shown(stand)
         assert stand.outcome.winner.power_dbm == pytest.approx(
             stand.gains_db(stand.served), abs=1.2
@@ -62,14 +64,13 @@ def test_a_round_finds_the_best_beam(stored, bench, readings):
     assert np.mean(losses_db) < 0.6
 
 
-def test_the_power_with_no_irs_is_near_the_truth():
-    errors_db = []
+def test_a_beam_is_found_beside_a_strong_direct_path_which_is_not_stated():
     for seed in range(3):
         room = draw_room((7, seed), distance_m=3.0, furnishing=Furnishing(direct=6))
         stand = Stand(room.at, seed, stored=GRID)
         stand.sound(96)
-        errors_db.append(20 * np.log10(abs(stand.outcome.channel.h_d / stand.world(0).h_d)))
-    assert np.abs(errors_db).max() < 3.5
+        assert stand.failure is None
+        assert not stand.outcome.direct_is_known.any()
 
 
 def test_a_second_round_is_short_unless_the_device_has_moved():
@@ -159,10 +160,12 @@ def test_on_measured_beams():
     table = Table.of_file(outside_data("nec-beams.npz"))
     plan, losses_db = stored_plan("power", 64, [Placement(10, 10)], table.stored), []
     codebook = Codebook(np.exp(2j * np.pi * np.arange(7) / 7))
+    clock = Clock()
     for scene in clear_scenes(table)[1::4]:
 
         def measure(probe, scene=scene):
-            return Observation(np.array([table.read(probe.states, scene)]), [Device()], QUIET)
+            power_dbm = np.array([table.read(probe.states, scene)])
+            return Observation(power_dbm, [Device()], QUIET, *clock.after(probe))
 
         outcome = drive(StoredRound(plan, codebook, plan.resting, None, scene).run(), measure)
         losses_db.append(table.loss_db(outcome.winner.states, scene))

@@ -77,7 +77,7 @@ class Life(RuleBasedStateMachine):
 
     @invariant()
     def the_reported_channel_gives_the_true_power(self):
-        for channel, states, seen in self.stand.reports[-1:]:
+        for channel, states, seen, _ in self.stand.reports[-1:]:
             told = channel.combined(self.stand.codebook.reflection(states))
             assert abs(received_dbm(told, self.stand.cell) - seen.power_dbm) < 9
 

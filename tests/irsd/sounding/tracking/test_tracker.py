@@ -38,7 +38,7 @@ def beam_errors_db(stand):
     return [
         received_dbm(channel.combined(stand.codebook.reflection(states)), stand.cell)
         - stand.gains_db(states, seen.time_s)
-        for channel, states, seen in stand.reports
+        for channel, states, seen, _ in stand.reports
     ]
 
 
@@ -154,7 +154,7 @@ def test_the_reported_channel_is_the_true_one(scene, speed):
     walk(room, stand, speed)
     stand.run_tracker(3)
     assert len(stand.reports) > 20
-    assert np.median(np.abs(stand.no_irs_errors_db())) < 4
+    assert all(abs(error_db) < 3 for error_db in stand.no_irs_errors_db())
     assert np.median(np.abs(beam_errors_db(stand))) < 1.5 + speed / 2
 
 
