@@ -106,7 +106,7 @@ def meter_after(current: Round, known: Meter | None, has_failed: bool) -> Meter 
 
     A round that `has_failed` to give a fit vouches only for a flaw or for a quiet meter.
     """
-    if not has_failed:
+    if not has_failed and not current.saw_motion:
         return current.meter
     if current.learnt is None or not current.learnt.is_shown:
         return known

@@ -20,6 +20,8 @@ CLEARLY_EXPLAINED = 0.5
 
 # A direct path is known if its error is under this share of its amplitude, which is 3 dB.
 KNOWN_SHARE = 0.29
+# What a search's first probes add in the median, over the RMS that a random pattern does.
+BLIND_SHARE = 0.7
 
 
 class _ErrorShares(NamedTuple):
@@ -31,7 +33,7 @@ class _ErrorShares(NamedTuple):
     floor: float  # of the meter's floor
 
 
-# Tuned on 220 rooms, so that 1 in 50 of the direct paths that count as known is 3 dB off.
+# Tuned on 220 rooms, so that hardly a direct path that counts as known is 3 dB off.
 SPARSE_ERRORS = _ErrorShares(random=0.15, mirror=0.3, held_out=0.5, floor=0.4)
 # Random probes point at nothing, so they leave less doubt.
 DENSE_ERRORS = _ErrorShares(random=0.05, mirror=0.15, held_out=0.2, floor=0.4)
@@ -53,6 +55,7 @@ class DeviceFit:
     # The direct paths and cascades of other fits, which each left some readings out.
     refits: Sequence[tuple[Complexes, Complexes]] = ()
     unresolved: Ints | None = None  # groups that it cannot tell apart, if it has looked for them
+    blind_amplitude: float | None = None  # the median under a search's first probes
 
     @property
     def combiner(self) -> Complexes:
@@ -123,13 +126,21 @@ class Fit:
 
 def _direct_is_known(fit: DeviceFit, shares: _ErrorShares) -> bool:
     held_out_errors = np.linalg.norm(fit.predicted - fit.held_out, axis=1)
+    random_amplitude = float(np.linalg.norm(fit.cascade))
+    direct_amplitude = float(np.linalg.norm(fit.direct))
+    # Probes that point at nothing yet read the direct path, and about what a random pattern adds.
+    disagreement = 0.0
+    if fit.blind_amplitude is not None:
+        expected = math.hypot(direct_amplitude, BLIND_SHARE * random_amplitude)
+        disagreement = expected - fit.blind_amplitude
     error = math.hypot(
-        shares.random * np.linalg.norm(fit.cascade),
+        disagreement,
+        shares.random * random_amplitude,
         shares.mirror * np.linalg.norm(fit.cascade.sum(axis=0)),
         shares.held_out * np.sqrt(np.mean(held_out_errors**2)) if len(held_out_errors) else 0.0,
         shares.floor * fit.floor,
     )
-    return bool(error < KNOWN_SHARE * np.linalg.norm(fit.direct))
+    return bool(error < KNOWN_SHARE * direct_amplitude)
 
 
 def as_channel(devices: Sequence[tuple[Complexes, Complexes]], shape: tuple[int, ...]) -> Channel:

@@ -8,6 +8,7 @@ Scouting first takes each reading at once. A late meter then shows other pattern
 are on, and the steps fail. Unless the device moves (motion.py), it scouts again with more caution.
 """
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -18,8 +19,8 @@ from irsd.sounding.meter import promptness
 from irsd.sounding.meter.model import USUAL_NOISE_DB, Meter
 from irsd.sounding.meter.motion import MOTION_DB, scatter_db, shows_motion
 from irsd.sounding.meter.promptness import Finding
-from irsd.sounding.meter.record import Entry, Record
-from irsd.sounding.meter.steps import Step, step_response
+from irsd.sounding.meter.record import CutsOff, Entry, Record
+from irsd.sounding.meter.steps import Response, Step, step_response
 from irsd.sounding.plan import Mode
 from irsd.sounding.probing import Probing
 
@@ -40,6 +41,7 @@ class Caution(NamedTuple):
     most_patterns: int  # and if something does
     most_steps: int  # between one pair
     least_spread_db: float  # of the levels so far, for this to be worth its time
+    is_patient: bool = False  # it takes erratic steps for fading, and scouts for a higher one
 
 
 # The waits are for a prompt meter, a quick sweep, a base station, and the slowest meter that is
@@ -47,7 +49,16 @@ class Caution(NamedTuple):
 AT_ONCE = Caution(0.0, 0, 1, patterns=72, most_patterns=72, most_steps=40, least_spread_db=0.0)
 CAUTIOUS = (
     Caution(0.06, 3, 2, patterns=48, most_patterns=72, most_steps=20, least_spread_db=0.0),
-    Caution(0.6, 6, 4, patterns=24, most_patterns=72, most_steps=16, least_spread_db=0.45),
+    Caution(
+        0.6,
+        6,
+        4,
+        patterns=24,
+        most_patterns=72,
+        most_steps=16,
+        least_spread_db=0.45,
+        is_patient=True,
+    ),
     Caution(2.5, 12, 4, patterns=6, most_patterns=6, most_steps=6, least_spread_db=2.5),
 )
 # Levels show that patterns differ if they spread by so many times their noise.
@@ -60,8 +71,10 @@ AMPLE_CONTRAST_DB = 6.0
 PATIENT_PATTERNS = 24
 # After a pair has failed, so many more patterns are scouted before the next.
 PATTERNS_BETWEEN_PAIRS = 12
-# The weak pattern is about so far under the strong one. A deep null is restless, and drops phones.
+# The weak pattern is about so far under the strong one. A deep null is restless.
 STEP_DB = 12.0
+# On a scheduled link it should leave each phone this SNR, since one drops under about −9 dB.
+SAFE_SNR_DB = -6.0
 
 # The prompt steps of a step response.
 STEPS = 6
@@ -69,10 +82,10 @@ STEPS = 6
 LAG_MARGIN = 1.4
 LEAST_LAG_S = 0.7
 # A flaw that it finds is checked with so many steps, each with so many settled readings.
-CHECK_STEPS = 10
+CHECK_STEPS = 16
 CHECK_READINGS = 2
 # They must show this share of the step's height.
-CHECK_SHARE = 0.6
+CHECK_SHARE = 0.7
 
 # The test for motion waits so long under the weak pattern, and so long under the strong one.
 MOTION_WAITS_S = (0.6, 2.5)
@@ -85,7 +98,7 @@ MOTION_S = 0.5
 
 
 class Learnt(NamedTuple):
-    """The result. Unless a step `is_shown`, only the meter's noise has been measured."""
+    """The result. Unless steps show it, which `is_shown` says, it is only the best guess."""
 
     meter: Meter
     is_shown: bool
@@ -114,49 +127,54 @@ class Learner:
         """Learn the meter. Unless it passes at once, the record counts all its readings as lost."""
         record = self._record
         finding, step = yield from self._find_step(AT_ONCE)
-        if step is None:  # there is only one pattern, so a lag does no harm
+        if step is None:  # there are no two patterns to step between
             return Learnt(self._plain_meter(), is_shown=False, has_passed=True)
         if finding is Finding.PROMPT:
             return Learnt(self._plain_meter(), is_shown=True, has_passed=True)
         self.is_cautious = True
         if self._let_tracker_try is not None:  # at once, since a walker cannot wait
             yield from self._let_tracker_try(False)
-        learnt = yield from self._learn_with_caution(finding, step)
+        try:
+            learnt = yield from self._learn_with_caution(finding, step)
+        except CutsOff:  # a round can cope with that, where long holds cannot
+            learnt = Learnt(self._plain_meter(), is_shown=False)
         record.forget(range(len(record.raw)))
         return learnt
 
     def _learn_with_caution(self, finding: Finding, step: Step | None) -> Probing[Learnt]:
         """Go on from what scouting at once has found of that `step`."""
         caution = AT_ONCE
+        likeliest: Meter | None = None  # if no response is borne out
         cautions_left = list(CAUTIOUS)
         while step is not None:
             spread_db = _spread_db(self._entries())
             if (yield from self._device_moves(step)):
                 return Learnt(self._plain_meter(), is_shown=False, moves=True)
             if finding.has_contrast:
-                meter = yield from self._measure(step, caution)
-                if meter is not None:
-                    return Learnt(meter, is_shown=True)
+                lag_s = max(LAG_MARGIN * caution.wait_s, LEAST_LAG_S)
+                response = yield from step_response(self._mode, step, self._record, STEPS, lag_s)
+                if response.moves and (yield from self._is_borne_out(response, step)):
+                    return Learnt(response.meter, is_shown=True)
+                if response.moves:
+                    likeliest = response.meter
             if not cautions_left:
                 break
             caution = cautions_left.pop(0)
             if finding is Finding.FLAT and spread_db < caution.least_spread_db:
                 break
             finding, step = yield from self._find_step(caution)
-        return Learnt(self._plain_meter(), is_shown=False)
+        return Learnt(likeliest or self._plain_meter(), is_shown=False)
 
-    def _measure(self, step: Step, caution: Caution) -> Probing[Meter | None]:
-        """Return the meter that a step response shows, if irregular steps bear it out.
+    def _is_borne_out(self, response: Response, step: Step) -> Probing[bool]:
+        """Tell whether irregular steps read as they should through the meter of a response.
 
-        They do not if the lag is longer than the steps, or if the device moves slowly.
+        They do not if the lag is longer than its steps were, or if the device moves slowly.
         """
-        lag_s = max(LAG_MARGIN * caution.wait_s, LEAST_LAG_S)
-        response = yield from step_response(self._mode, step, self._record, STEPS, lag_s)
-        if not response.moves or min(response.wander_db) > MOTION_DB:
-            return None
         meter = response.meter
+        if min(response.wander_db) > MOTION_DB:
+            return False
         if not meter.is_flawed:
-            return meter
+            return True
         count = meter.stale_readings + CHECK_READINGS
         levels_dbm: dict[bool, list[float]] = {True: [], False: []}  # by whether it is the strong
         for is_strong in promptness.ORDER[:CHECK_STEPS]:
@@ -166,7 +184,7 @@ class Learner:
             levels_dbm[is_strong] += [seen.power_dbm[step.device] for seen in settled]
         height_db = np.mean(levels_dbm[True]) - np.mean(levels_dbm[False])
         strong_dbm, weak_dbm = response.levels_dbm
-        return meter if height_db / (strong_dbm - weak_dbm) > CHECK_SHARE else None
+        return bool(height_db / (strong_dbm - weak_dbm) > CHECK_SHARE)
 
     def _plain_meter(self) -> Meter:
         return Meter(noise_db=self._noise_db, reading_s=self._record.reading_s())
@@ -184,30 +202,36 @@ class Learner:
         """
         earlier_readings = range(len(self._record.raw))
         entries: list[Entry] = []
+        scouted = 0
         try_at = FIRST_PATTERNS
         while True:
             batch = yield from self._scout(entries, self._error_db(caution))
             for states in batch:
-                yield from self._read(states, caution)
+                with contextlib.suppress(CutsOff):
+                    yield from self._read(states, caution)
+            scouted += len(batch)
             # Only now, since a phone that drops is called back with the best pattern in the record.
             self._record.forget(earlier_readings)
             entries = self._entries()
-            if len(entries) < 2:
-                if not batch:
+            silenced = {id(states) for states in self._record.silenced}
+            safe = [entry for entry in entries if id(entry[0]) not in silenced]
+            if len(safe) < 2:
+                if not batch or scouted >= caution.most_patterns:
                     return Finding.FLAT, None
                 continue
 
-            step, contrast_db = _widest_step(entries)
+            step, contrast_db = _widest_step(safe)
             is_promising = _spread_db(entries) > PROMISING_SPREAD * self._error_db(caution)
             enough = caution.most_patterns if is_promising else caution.patterns
-            is_over = not batch or len(entries) >= enough
-            is_ample = contrast_db > AMPLE_CONTRAST_DB or len(entries) >= PATIENT_PATTERNS
-            if is_over or (is_ample and len(entries) >= try_at):
+            is_over = not batch or scouted >= enough
+            is_ample = contrast_db > AMPLE_CONTRAST_DB or scouted >= PATIENT_PATTERNS
+            if is_over or (is_ample and scouted >= try_at):
                 finding = yield from self._take_steps(step, entries, caution)
-                if finding is not Finding.FLAT or is_over:
+                needs_caution = finding is Finding.ERRATIC and not caution.is_patient
+                if finding.has_contrast or needs_caution or is_over:
                     return finding, step
                 entries = self._entries()
-                try_at = len(entries) + PATTERNS_BETWEEN_PAIRS
+                try_at = scouted + PATTERNS_BETWEEN_PAIRS
 
     def _take_steps(self, step: Step, entries: list[Entry], caution: Caution) -> Probing[Finding]:
         """Alternate between a pair until that shows something."""
@@ -221,7 +245,10 @@ class Learner:
         finding = None
         while finding is None:
             is_strong = promptness.ORDER[len(levels_dbm)]
-            power_dbm = yield from self._read(step.strong if is_strong else step.weak, caution)
+            try:
+                power_dbm = yield from self._read(step.strong if is_strong else step.weak, caution)
+            except CutsOff:
+                return Finding.FLAT
             levels_dbm.append(float(power_dbm[step.device]))
             if len(levels_dbm) >= promptness.FEWEST_READINGS:
                 fit = promptness.fit_steps(levels_dbm, share_before)
@@ -263,13 +290,19 @@ def _spread_db(entries: list[Entry]) -> float:
 
 
 def _widest_step(entries: list[Entry]) -> tuple[Step, float]:
-    """Return a step for the device whose levels differ most, and by how much they do."""
+    """Return a step for the device whose levels differ most, and the step's height."""
     levels_dbm = np.array([seen.power_dbm for _, seen in entries])  # [T, K]
     contrasts_db = np.ptp(levels_dbm, axis=0)
     device = int(contrasts_db.argmax())
     strong = levels_dbm[:, device].argmax()
     misses_db = np.abs(levels_dbm[strong, device] - levels_dbm[:, device] - STEP_DB)
+    cell = entries[0][1].cell
+    if cell.is_scheduled:
+        misses_db += np.where(levels_dbm.min(axis=1) - cell.noise_dbm < SAFE_SNR_DB, STEP_DB, 0.0)
     misses_db[strong] = np.inf
+    weak = misses_db.argmin()
     strong_states, _ = entries[strong]
-    weak_states, _ = entries[misses_db.argmin()]
-    return Step(strong_states, weak_states, device), float(contrasts_db[device])
+    weak_states, _ = entries[weak]
+    return Step(strong_states, weak_states, device), float(
+        levels_dbm[strong, device] - levels_dbm[weak, device]
+    )

@@ -28,6 +28,10 @@ ATTEMPTS = 3
 SPARE_READINGS = 48
 
 
+class CutsOff(ProbingFailed):
+    """A pattern cannot be held, since a phone drops its link under it."""
+
+
 class Shown(NamedTuple):
     """A pattern, an undone reading of it at the time when it was on, and that reading's noise."""
 
@@ -80,12 +84,16 @@ class Record:
     ) -> Probing[Hold]:
         """Return so many sound readings in a row, and more until they span `seconds`.
 
-        The first comes after `wait_s`. Raises ProbingFailed if a board resets in every attempt.
+        The first comes after a pause of `wait_s`, even if the pattern was on already.
+        Raises ProbingFailed if a board resets in every attempt, and CutsOff if a device falls
+        silent.
         """
         taken: Hold = []
         resets = 0
         while len(taken) < readings or taken[-1].time_s < taken[0].time_s + seconds:
-            answer = yield from self.take(Probe(states), wait_s)
+            answer = yield from self.take(Probe(states, pause_s=0.0 if taken else wait_s))
+            if answer.silence is not None:
+                raise CutsOff("a device falls silent under a pattern that is held")
             if answer.retracts and taken:
                 taken = []
                 resets += 1

@@ -43,7 +43,7 @@ MEMORIES = tuple(percent / 100 for percent in range(15, 96))
 # An average, or a later onset, must lower the squared error by so many noise variances. Tuned.
 BETTER_FIT = 16.0
 # An average must also do so in step after step, by so many standard errors. Fading does not.
-STEADY_SIGMAS = 3.0
+STEADY_SIGMAS = 2.0
 # The wait is this factor on the latest onset.
 WAIT_MARGIN = 1.2
 # Reports at intervals give onsets that scatter, and the latest was not the worst. So the wait also

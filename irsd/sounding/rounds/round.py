@@ -124,6 +124,11 @@ class Round:
         return self.learnt is None and self._learner is not None and self._learner.is_cautious
 
     @property
+    def saw_motion(self) -> bool:
+        """Whether held patterns did not read steadily while it learnt the meter."""
+        return self.learnt is not None and self.learnt.moves
+
+    @property
     def has_nulls(self) -> bool:
         """Whether the last reading names a device to suppress."""
         last = self.log.record.last
@@ -384,7 +389,8 @@ class Round:
                 rivals = [self._opposed(device) for device in fit.devices]
                 expected = [(states, predict_dbm(states)) for states in rivals]
                 is_clear = yield from self._stands_out(new, entries, expected)
-            if not is_clear or verdict.is_saturated(new, entries, self._noise_db):
+            is_saturated = verdict.is_saturated(new, entries, self._noise_db)
+            if not is_clear or is_saturated or self.saw_motion:
                 failure = self._explains_nothing(fit)
                 if is_clear and improved:
                     failure.better = best  # the round fails, but this pattern may go on
@@ -392,9 +398,8 @@ class Round:
         return Outcome(fit, channel, old, new, improved, self.meter)
 
     def _explains_nothing(self, fit: Fit) -> verdict.NoDevice:
-        moves = self.learnt is not None and self.learnt.moves
         is_tracked = self.let_tracker_try is not None
-        return verdict.explains_nothing(fit, self.log, self._plan, moves, is_tracked)
+        return verdict.explains_nothing(fit, self.log, self._plan, self.saw_motion, is_tracked)
 
     def _opposed(self, fit: DeviceFit) -> Ints:
         """Return the pattern whose beam is out of phase with a device's direct path."""

@@ -21,6 +21,7 @@ from irsd.sounding.sparse.beam_search import BeamSearch
 from irsd.sounding.sparse.multipath import Multipath
 
 READINGS_A_SEARCH = 48  # nearly always enough for 256 groups in a room; tuned
+BLIND_PROBES = 12  # the first of a search, which mostly miss the beam
 MAX_SEARCHED = 256  # readings: by then the fit knows more than the search
 FIT_BATCH = 10  # probes between refits: fewer cost time, and gain nothing
 FRESH_STEPS = 8  # of a refit that starts from the search's wave; tuned
@@ -212,6 +213,7 @@ class DeviceEstimator:
             significant=score.explained > CLEARLY_EXPLAINED and has_enough_forecasts,
             curvature=float(self.fit.steering[2]),
             floor=self._floor**0.5 if self._has_one_output else 0.0,
+            blind_amplitude=float(np.median(sizes(np.array(self._readings[:BLIND_PROBES])))),
         )
 
     def _score_forecasts(self) -> _Score:

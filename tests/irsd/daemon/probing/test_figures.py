@@ -1,6 +1,5 @@
 """What the daemon says of the link, against what the radio reads."""
 
-import itertools
 import signal
 import sys
 import threading
@@ -71,9 +70,10 @@ def test_a_decision_holds_until_another_pattern_is_set(rig, mode):
         [device], cell = decision["devices"], lab.bench.config.defaults.cell
         assert decision["power_is_measured"]
         assert [device["power_dbm"]] == pytest.approx(lab.true_dbm(), abs=1)
-        assert [device["no_irs_power_dbm"]] == pytest.approx(
-            received_dbm(lab.radio.channel().h_d, cell), abs=4
-        )
+        [direct_dbm] = received_dbm(lab.radio.channel().h_d, cell)
+        assert device["no_irs_power_dbm"] in (None, pytest.approx(direct_dbm, abs=3))
+        has_gauge = any(line.startswith("irsd_device_no_irs_p") for line in device_gauges(lab))
+        assert has_gauge == (device["no_irs_power_dbm"] is not None)
         assert decision["measured_dbm"]["before"] == pytest.approx(lab.true_dbm([0] * 144), abs=1.5)
         assert lab.status()["decision_is_current"]
         assert f"{device['power_dbm']:.1f} dBm measured" in lab.terminal()
@@ -145,8 +145,8 @@ def test_a_kept_round_reports_what_it_measured_of_both_patterns(rig):
 
 def test_a_long_interval_does_not_cancel_the_retry_of_a_failed_round(rig):
     sooner = "import irsd.daemon.probing.schedule as s; s.RETRY_S = 0.1"
-    lab, count = Lab(rig, "interval_s = 3600", program=patched(sooner)), itertools.count()
-    lab.spoil = lambda dbm: np.array([-60.0]) if next(count) < 64 else dbm
+    lab = Lab(rig, "interval_s = 3600", program=patched(sooner))
+    lab.spoil = lambda dbm: dbm if lab.ends else np.array([-60.0])
     with lab:
         wait_until(lambda: len(lab.ends) == 2)
     assert [end["type"] for end in lab.ends] == ["reject", "decision"]

@@ -8,6 +8,7 @@ import pytest
 
 from irsd import Device
 from irsd.background import in_background
+from irsd.cli.output.status import last_round
 from sim_hardware import EmulatedBench
 from sim_hardware.bench_config import BOARD
 from sim_hardware.studies.bench.stand import Stand, draw_room
@@ -124,3 +125,35 @@ def test_a_reload_of_the_transmit_power_loses_no_still_device():
             wait_until(lambda enough=enough: status()["sounding"]["tracking"]["probes"] > enough)
         assert (status()["sounding"]["round"], status()["sounding"]["tracking"]["losses"]) == (1, 0)
         assert bench.true_power_dbm()[0] > bench.best_power_dbm()[0] - 1.5
+
+
+def test_a_round_under_a_hold_finds_a_walker_and_says_that_the_tracker_did():
+    walker = "[emulator]\nplaces = { ue1 = [0, 0, 3] }\nspeeds = { ue1 = 1.0 }\n"
+    with EmulatedBench(f'{BOARD}[sounding]\nmode = "power"\ntrack = true\n{walker}') as bench:
+        for _ in range(2):
+            decision = bench.client.sound(wait=True, under_hold=True)
+            assert decision["devices"][0]["no_irs_power_dbm"] is None
+            assert decision["no_irs_latency_s"] is None
+            status = bench.client.status()
+            last, meter = status["sounding"]["last"], status["sounding"]["meter"]
+            assert (status["mode"], last["by_tracker"]) == ("held", True)
+            assert last["probes"] > 0
+            assert meter is None or meter["noise_db"] < 1
+        said = irsd_cli("status", "-c", bench.config_path).stdout
+        assert "without" not in said
+        assert "answered by the tracker" in last_round(last)
+
+
+def test_the_meter_is_learnt_again_for_a_new_radio(rig):
+    bench = rig(panel(more="baud = 921600") + '[sounding]\nmode = "power"\nreadings = 64\n')
+    bench.client.hold()
+    room, status = draw_room((31, 3), distance_m=3.0), bench.client.status
+    for name, lag in (("ideal", 0), ("late", 1)):
+        stand = Stand(room.at, 3, bench=BENCHES[name])
+        wait_until(lambda: not status()["sounding"]["has_radio"])
+        with bench.daemon.answered_by(lambda states, stand=stand: [stand.read(states)]):
+            wait_until(lambda: status()["sounding"]["has_radio"])
+            bench.client.sound(wait=True, under_hold=True)
+        sounding = status()["sounding"]
+        assert sounding["meter"]["delay_readings"] == lag
+        assert ("beyond `readings`" in last_round(sounding["last"])) == bool(lag)

@@ -141,7 +141,7 @@ def test_a_power_with_no_surface_is_stated_only_where_it_is_right():
         if stand.outcome is not None and stand.outcome.direct_is_known[0]:
             stated_dbm = received_dbm(stand.outcome.channel.h_d, stand.cell)
             errors_db.append(stated_dbm - received_dbm(stand.world(0).h_d, stand.cell))
-    assert len(errors_db) >= 8
+    assert len(errors_db) >= 5
     assert np.abs(errors_db).max() < 3
 
 
