@@ -191,6 +191,16 @@ class EmulatedBench:
         index = integer("device", device, 0, len(self._room.routes) - 1)
         self._room.routes[index] = standing(np.array(place))
 
+    def walk(self, speed_m_per_s: float, device: int = 0) -> None:
+        """Have a device walk to and fro across the room, from now on."""
+        index = integer("device", device, 0, len(self._room.routes) - 1)
+        self._room.walk(index, self._radio.now_s(), number("speed", speed_m_per_s, 0, 30))
+
+    @property
+    def access_point(self) -> Floats:
+        """Where the access point stands, in metres as for `move`."""
+        return self._room.access_point
+
     def offloader(self, device: int = 0, watts: Mapping[str, float] | None = None) -> Offloader:
         """Return a device's Offloader, behind the emulated uplink. The bench closes it at its end.
 

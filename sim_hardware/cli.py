@@ -189,11 +189,11 @@ def page(
     seconds: Annotated[float, typer.Option(min=0, help="Stop after this long.")] = math.inf,
     seed: SeedOption = 0,
 ) -> None:
-    """Open irsd's page on a device that walks through an emulated room, until Ctrl-C."""
+    """Open irsd's page on three emulated cameras at work, one of which walks, until Ctrl-C."""
     import webbrowser
 
     from irsd.background import in_background
-    from sim_hardware.demo import run_page
+    from sim_hardware.page_scene import run_page
     from sim_hardware.world.benches import find_bench
 
     def show(url: str) -> None:

@@ -9,12 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from irsd import Client, Refused, beams
+from irsd import Client, Refused
 from irsd.background import in_background
 from irsd.cli.output.live import LiveView
 from irsd.config import load_config
-from irsd.files.patterns import add_pattern
-from irsd.model.layout import Bearing
 from irsd.wire.header import Json
 from irsd.wire.messages import Status
 from sim_hardware import walk_view
@@ -22,10 +20,9 @@ from sim_hardware.boards.surface import EmulatedSurface
 from sim_hardware.daemon_process import (
     OPEN_SOURCE_RIS,
     DaemonProcess,
-    page_server,
     temporary_config,
 )
-from sim_hardware.walk import Moment, Scene, bearing_of
+from sim_hardware.walk import Moment, Scene
 from sim_hardware.world.benches import Bench
 from sim_hardware.world.fading import Fading
 from sim_hardware.world.radio import Measurement, Radio
@@ -34,9 +31,6 @@ from sim_hardware.world.scenario import Scenario
 COHERENCE_S = 2.0  # of the fading channel
 ESTIMATE_EVERY_S = 0.02
 SHOW_EVERY_S = 0.1  # between two updates of the live view
-PAGE_WALK_M_PER_S = 0.5  # of the device that the page shows
-# The azimuths in degrees of the beams that the page offers, by their names.
-SAVED_BEAMS = {"30° left": -30, "straight ahead": 0, "30° right": 30}
 
 
 def run_demo(
@@ -136,25 +130,3 @@ def run_walk(
         f"{key}_dbm": statistics.fmean(getattr(moment, key) for moment in moments)
         for key in walk_view.SCHEMES
     }
-
-
-def run_page(
-    seconds: float, listen: str, seed: int, bench: Bench, show: Callable[[str], None]
-) -> None:
-    """Serve the page of a daemon that follows a walker. `show` gets the page's address."""
-    with Scene(seed, bench=bench) as scene:
-        source = bearing_of(scene.room.access_point)
-        saved = scene.config_path.with_name("beams.txt")
-        config = scene.surface.config
-        for name, azimuth_deg in SAVED_BEAMS.items():
-            states = beams.aim(config, source, Bearing(azimuth_deg, 0)).states
-            add_pattern(saved, states, name, [panel.shape for panel in config.panels])
-        place = ",".join(f"{part:.1f}" for part in source)
-        flags = ("--patterns", str(saved), "--from", place)
-        with page_server(scene.config_path, listen, *flags) as server:
-            show(f"http://{listen}/")
-            scene.await_round()
-            scene.room.walk(0, scene.radio.now_s(), PAGE_WALK_M_PER_S)
-            deadline = time.monotonic() + seconds
-            while server.poll() is None and time.monotonic() < deadline:
-                time.sleep(SHOW_EVERY_S)

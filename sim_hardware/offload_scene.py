@@ -61,7 +61,7 @@ def run_offloading(
         _watch(client, view, sounding_round.done)
         sounding_round.result()
 
-        _start_devices(bench, work, stack)
+        start_devices(bench, work, stack)
         until = time.monotonic() + seconds
         _watch(
             client, view, lambda: time.monotonic() > until, "the devices start their first tasks"
@@ -81,7 +81,7 @@ def _sound_and_steer(config_path: Path) -> None:
         client.resume()
 
 
-def _start_devices(bench: EmulatedBench, work: Work, stack: contextlib.ExitStack) -> None:
+def start_devices(bench: EmulatedBench, work: Work, stack: contextlib.ExitStack) -> None:
     """Run `irsd offload` for each device, until the stack closes."""
     names = bench.client.status()["devices"]
     assert names is not None  # the shipped config lists them

@@ -66,7 +66,7 @@ def readout(
         )
         .reduce_options(common.ReduceDataOptions().calcs(["lastNotNull"]))
         .graph_mode(BigValueGraphMode.NONE)
-        .span(6)
+        .span(4)
         .height(4)
     )
 
@@ -78,15 +78,29 @@ def rows() -> dict[str, list[timeseries.Panel | stat.Panel]]:
     saved = f"1 - {applied} / ignoring (scheme) {no_irs}"
     age = series("irsd_last_estimate_age_seconds")
     tasks = "irsd_task_latency_seconds"
+    on_time = f"{rate('irsd_task_on_time_total')} / {rate('irsd_task_deadlines_total')}"
     events = ("retries", "resets", "repairs", "outages")
     return {
         "Now": [
             readout(
-                "Latency saved, predicted",
+                "On time, measured",
                 "percentunit",
-                {"saved": saved},
-                (0, "orange"),
-                (0.01, "green"),
+                {"{{device}}": on_time},
+                (0, "red"),
+                (0.95, "green"),
+            ).text_mode(BigValueTextMode.VALUE_AND_NAME),
+            readout(
+                "Median latency, measured",
+                "s",
+                {"{{device}}": quantile(0.5, tasks, "device")},
+                (0, "blue"),
+            ).text_mode(BigValueTextMode.VALUE_AND_NAME),
+            readout(
+                "Edge server up",
+                "bool_yes_no",
+                {"edge server": series("irsd_edge_up")},
+                (0, "red"),
+                (1, "green"),
             ),
             readout(
                 "Mode", "none", {"{{mode}}": series("irsd_mode") + " == 1"}, (0, "blue")
@@ -130,6 +144,7 @@ def rows() -> dict[str, list[timeseries.Panel | stat.Panel]]:
                     "{{device}} without": series("irsd_device_no_irs_latency_seconds"),
                 },
             ),
+            graph("Latency saved", "percentunit", {"saved": saved}),
             graph("Offloaded", "percentunit", {"{{device}}": series("irsd_device_offload_ratio")}),
         ],
         "Power and tracking": [

@@ -31,6 +31,17 @@ tests:
 
   - interval: 30s
     input_series:
+      - {series: 'irsd_edge_up{instance="bad"}', values: "1 0x10"}
+      - {series: 'irsd_edge_up{instance="restarted"}', values: "1 1 0 1x10"}
+    alert_rule_test:
+      - eval_time: 1m
+        alertname: IrsdEdgeDown
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: bad}
+            exp_annotations: {summary: "The edge server has stopped, so devices compute by themselves"}
+
+  - interval: 30s
+    input_series:
       - {series: 'irsd_last_estimate_age_seconds{instance="bad"}', values: "0+30x10"}
       - {series: 'irsd_mode{instance="bad", mode="idle"}', values: "0 1x10"}
       - {series: 'irsd_last_estimate_age_seconds{instance="sounds"}', values: "0+30x10"}

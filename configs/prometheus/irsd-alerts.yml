@@ -15,6 +15,14 @@ groups:
         annotations:
           summary: "{{ $labels.panel }} is down; `irsd status` says why"
 
+      # A daemon that has never had an edge server has no such series.
+      - alert: IrsdEdgeDown
+        expr: irsd_edge_up == 0
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "The edge server has stopped, so devices compute by themselves"
+
       # A radio that only answers probes is silent between rounds, and is not idle.
       - alert: IrsdNoEstimates
         expr: irsd_mode{mode=~"idle|held"} == 1 and ignoring (mode) (irsd_idle == 1 and irsd_last_estimate_age_seconds > 60)

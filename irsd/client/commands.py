@@ -10,6 +10,7 @@ from irsd.model.values import quoted
 from irsd.wire.connection import Connection
 from irsd.wire.encoding import Devices, device_entry
 from irsd.wire.messages import (
+    ComplexArray,
     DecisionMessage,
     EdgeStatus,
     Published,
@@ -112,6 +113,10 @@ class CommandClient(Connection):
     def announce_edge(self, server: EdgeStatus) -> Status:
         """Tell the daemon what an edge server runs, and return the status."""
         return self._command("edge", **server)
+
+    def cascades(self) -> dict[str, ComplexArray]:
+        """Return the gain by way of each element, for the first devices of the known channel."""
+        return self._command("cascades")["devices"]
 
     def send_reports(self, reports: Sequence[TaskReport]) -> list[str]:
         """Report many tasks in one message. Return the reason for each that the daemon refused."""

@@ -13,7 +13,11 @@ from irsd.model.keeping import SnrFloor
 from irsd.model.values import Bools, Floats, Ints
 from irsd.solvers.solve import Decision
 from irsd.wire.devices import Defaults
+from irsd.wire.header import Json
 from irsd.wire.inbound import Estimate
+
+# The page marks no more devices than this, and each takes time from the loop.
+MAX_CASCADES = 8
 
 # Solves for an estimate. Elements that have the same label in the second argument are tied.
 Solve: TypeAlias = Callable[[Estimate, Ints | None], Decision]
@@ -60,6 +64,17 @@ class ChannelState:
     def knows_direct(self) -> Bools:
         """Tell for each device [K] whether its power with no surface is known within 3 dB."""
         return np.ones(self.estimate.channel.devices, bool)
+
+    def cascades(self) -> Json:
+        """Return the first devices' cascades [N] by id, at the antenna where each is strongest."""
+        channel = self.estimate.channel
+        found = {}
+        for place, device in enumerate(self.estimate.devices[:MAX_CASCADES]):
+            alone = channel.of_devices(np.arange(channel.devices) == place)
+            outputs = alone.cascade.reshape(-1, channel.elements)
+            cascade = outputs[np.linalg.norm(outputs, axis=1).argmax()]
+            found[device.id or ""] = {"re": cascade.real.tolist(), "im": cascade.imag.tolist()}
+        return found
 
     def device_ids(self, defaults: Defaults) -> list[str]:
         """Return the ids that a demand may name, those of missing devices too."""

@@ -63,6 +63,8 @@ class Control:
                 reply(encode("subscribed", {"found": found}))
             case "stored":
                 reply(encode("stored", {"states": self._stored(command.get("pick")).tolist()}))
+            case "cascades":
+                reply(encode("cascades", {"devices": self._cascades()}))
             case "demand":
                 daemon.redirect.take_demand(command.get("devices"), reply)
             case "task":
@@ -161,6 +163,14 @@ class Control:
         if stored is None:
             raise BadInput("this daemon has no patterns in [solver]: give a file, or hex words")
         return stored.pattern(picked(stored.names, str(pick)))
+
+    def _cascades(self) -> Json:
+        """Among stored patterns, a round fits no channel, so there are none."""
+        state = self._daemon.steering.channel_state
+        config = self._daemon.config
+        if state is None or (config.stored is not None and config.sounding is not None):
+            return {}
+        return state.cascades()
 
     def _sounder(self) -> "Sounder":
         if self._daemon.sounder is None:

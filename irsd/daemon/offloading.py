@@ -1,6 +1,6 @@
-"""What the daemon holds for the edge server: what it runs, and a share that a client imposes.
+"""What the daemon holds for the edge server: what it runs, its demand, and an imposed share.
 
-Each of the two lapses unless it is said again, so a program that has died leaves nothing behind.
+Each lapses unless it is said again, so a program that has died leaves nothing behind.
 """
 
 import math
@@ -21,17 +21,33 @@ class Offloading:
     def __init__(self) -> None:
         self._server: EdgeStatus | None = None
         self._server_at = -math.inf
+        self._has_demand = False  # the demand in force is the server's
         self._share: float | None = None
         self._share_at = -math.inf
 
     @property
     def server(self) -> EdgeStatus | None:
+        """What the server runs, while it is there."""
         return self._server if time.monotonic() < self._server_at + LAPSES_AFTER_S else None
+
+    @property
+    def is_server_up(self) -> bool | None:
+        """Whether the server is there, or None if this daemon has never had one."""
+        return None if self._server is None else self.server is not None
+
+    @property
+    def has_orphaned_demand(self) -> bool:
+        """Whether the demand in force is that of a server which has gone."""
+        return self._has_demand and self.server is None
 
     @property
     def share(self) -> float | None:
         """The part of its items that every device is to offload, whatever it would choose."""
         return self._share if time.monotonic() < self._share_at + LAPSES_AFTER_S else None
+
+    def demand_changed(self) -> None:
+        """Note a new demand. While a server is there, it counts as the server's."""
+        self._has_demand = self.server is not None
 
     def take_server(self, command: Json) -> None:
         policy = command.get("policy")

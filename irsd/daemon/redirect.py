@@ -7,6 +7,7 @@ have tasks now. That needs no new measurement, so it takes only a solve and a pu
 import logging
 from typing import TYPE_CHECKING
 
+from irsd.daemon.demand import Demand
 from irsd.daemon.needs import Cause
 from irsd.daemon.steering import Reply
 from irsd.errors import BadInput
@@ -37,6 +38,7 @@ class Redirect:
         earlier = steering.demand
         demand = earlier.replaced_by(devices, steering.demandable_devices())
         steering.set_demand(demand)
+        daemon.offloading.demand_changed()
         if self._is_surface_taken():
             waiting: Waiting = {"type": "waiting", "mode": daemon.intent.mode}
             reply(encode_message(waiting))
@@ -48,8 +50,13 @@ class Redirect:
             raise
 
     def step(self) -> None:
-        """Catch up with a reload, a device that has gone, or a demand that had to wait."""
+        """Catch up with a reload, a device that has gone, or a demand that waited or lapsed."""
         steering = self._daemon.steering
+        offloading = self._daemon.offloading
+        if offloading.has_orphaned_demand:
+            log.warning("the edge server has gone, so its demand lapses")
+            steering.set_demand(Demand())
+            offloading.demand_changed()
         cause = steering.cause_to_decide()
         if cause is None or self._is_surface_taken():
             return

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from irsd.model.values import Floats, Ints
+from irsd.sounding.probing import Observation
 from irsd.surface.surface import Snapshot
 from irsd.wire.messages import (
     Circumstances,
@@ -30,8 +31,7 @@ CONTRARY_DB = 6.0
 @dataclass(frozen=True, slots=True)
 class _Reading:
     states: Ints
-    power_dbm: Floats
-    at: float
+    seen: Observation
 
 
 class DecisionValidity:
@@ -69,23 +69,26 @@ class DecisionValidity:
         is_redirected = "cause" in circumstances and self._has_sounding
         self._rests_on_readings = "round" in circumstances or is_redirected
 
-    def take_reading(self, states: Ints, power_dbm: Floats, at: float) -> None:
-        """Take the powers that the radio has read under a pattern."""
-        self._reading = _Reading(states, power_dbm, at)
+    def take_reading(self, states: Ints, seen: Observation, was_asked: bool = False) -> None:
+        """Take what the radio has read under a pattern.
+
+        A reading that a client `was_asked` for may be the only one, so it contradicts by itself.
+        """
+        self._reading = _Reading(states, seen)
         if self.last is None or not self._rests_on_readings:
             return
         if not _are_same(states, self._decided_states):
             return
-        if _agrees(self.last, power_dbm):
+        if _agrees(self.last, seen.power_dbm):
             self._contrary_readings = 0
         else:
-            self._contrary_readings += 1
+            self._contrary_readings += CONTRARY_READINGS if was_asked else 1
 
     def reading_of(self, states: Ints) -> Floats | None:
         """Return the last reading's powers, if it was of that pattern."""
         if self._reading is None or not _are_same(states, self._reading.states):
             return None
-        return self._reading.power_dbm
+        return self._reading.seen.power_dbm
 
     def measured(self, snapshot: Snapshot) -> LastReading | None:
         """Return the status's `measured`: the last reading, if it is of the pattern that is on."""
@@ -94,7 +97,11 @@ class DecisionValidity:
             return None
         if not _are_same(self._serving_states(snapshot), reading.states):
             return None
-        return {"power_dbm": reading.power_dbm.tolist(), "age_s": time.monotonic() - reading.at}
+        return {
+            "devices": [device.id or "" for device in reading.seen.devices],
+            "power_dbm": reading.seen.power_dbm.tolist(),
+            "age_s": time.monotonic() - reading.seen.time_s,
+        }
 
     def withdraw(self, reason: str) -> None:
         """End the last decision for good. Only a new one is valid again."""

@@ -41,9 +41,16 @@ class Bearing(NamedTuple):
 
 
 def checked_bearing(name: str, given: Any) -> Bearing:
-    """Return the bearing that two or three numbers give, or a text such as "30,5,1.5"."""
+    """Return the bearing that two or three numbers give, or a text such as "30,5,1.5".
+
+    The text may have its units, as the page writes them: "30°, −5°, 1.5 m".
+    """
     try:
-        parts = given.split(",") if isinstance(given, str) else given
+        parts = given
+        if isinstance(given, str):
+            parts = given.replace("−", "-").replace("°", "").strip().split(",")
+            if len(parts) == 3:
+                parts[2] = parts[2].removesuffix("m")
         bearing = Bearing(*map(float, parts))
     except (TypeError, ValueError, OverflowError):
         raise BadInput(

@@ -17,7 +17,6 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated, Any
 
-import numpy as np
 from fastapi import Body, FastAPI, Query, Request
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import Response, StreamingResponse
@@ -32,6 +31,8 @@ from irsd.config import Config
 from irsd.errors import BadInput
 from irsd.model.layout import Bearing, checked_bearing
 from irsd.model.pattern import Pattern
+from irsd.model.values import Ints
+from irsd.web import sky
 from irsd.web.bodies import (
     AimBody,
     DemandBody,
@@ -41,7 +42,7 @@ from irsd.web.bodies import (
     TaskBody,
     id_of,
 )
-from irsd.web.feed import STATUS_EVERY_S, Feed
+from irsd.web.feed import Feed
 from irsd.web.guard import refusal
 from irsd.wire.connection import Refused, Unfinished
 from irsd.wire.header import Json
@@ -52,11 +53,12 @@ from irsd_drivers import packing
 COMMAND_S = 15.0
 # A stream sends the events that have gathered this often.
 SEND_EVERY_S = 0.05
+# All pages share one look at the pattern in this time.
+BEAM_EVERY_S = 0.1
+# And one at the devices' directions in this.
+DIRECTIONS_EVERY_S = 0.5
 # The most streams of events that may be open at once.
 MAX_LISTENERS = 64
-# The columns and the rows of a beam's picture, from its top left.
-AZIMUTHS_DEG = np.arange(-80, 81, 2)
-ELEVATIONS_DEG = np.arange(50, -51, -2)
 # The advice in a refusal is worded for a terminal. These substitutions word it for the API.
 ADVICE_AS_REQUESTS = (
     ("`irsd resume`", "POST /api/resume"),
@@ -84,6 +86,12 @@ class Site:
     config: Callable[[], Config | str]  # gives the file as it is now, or why it cannot
     saved: Path | None  # the file of patterns that the page offers
     source: Bearing  # from where the surface is lit, unless a request says
+
+    def saved_patterns(self, client: Client) -> Sequence[tuple[Ints, str]]:
+        """Return the saved patterns, each with its name. There are none until the file exists."""
+        if self.saved is None or not self.saved.exists():
+            return []
+        return client.read_named(self.saved)
 
     def config_with(self, geometry_id: str) -> Config:
         """Return the config if it has the daemon's geometry, or raise BadInput."""
@@ -173,14 +181,26 @@ def _add_views(app: FastAPI, site: Site) -> None:
     @app.get("/api/patterns")
     def patterns(ids: bool = False) -> Json:
         """The names of the saved patterns in their order, and if asked for, their `ids`."""
-        saved = []
-        if site.saved is not None and site.saved.exists():
-            with site.connect(COMMAND_S) as client:
-                saved = client.read_named(site.saved)
+        with site.connect(COMMAND_S) as client:
+            saved = site.saved_patterns(client)
         answer = {"names": [name for _, name in saved]}
         if ids:
             answer["ids"] = [id_of(states, name) for states, name in saved]
         return answer
+
+    @app.get("/api/patterns/on")
+    def pattern_that_is_on() -> Json:
+        """The `name` of the saved pattern that is on, or null, and that pattern's `digits`."""
+        with site.connect(COMMAND_S) as client:
+            status = client.status()
+            saved = site.saved_patterns(client)
+        states = status["serving"] or status["states"]
+        names = (
+            name or f"pattern {number}"
+            for number, (saved_states, name) in enumerate(saved, 1)
+            if saved_states.tolist() == states
+        )
+        return {"name": next(names, None), "digits": packing.to_digits(bytes(states))}
 
 
 def _add_beam(app: FastAPI, site: Site) -> None:
@@ -191,32 +211,48 @@ def _add_beam(app: FastAPI, site: Site) -> None:
         with site.connect(COMMAND_S) as client:
             return client.status()
 
-    @lru_cache(maxsize=4)
-    def beam_json(states: bytes, source: Bearing, geometry_id: str) -> bytes:
+    @lru_cache(maxsize=16)  # the patterns of several devices' turns
+    def beam_json(
+        states: bytes, source: Bearing, geometry_id: str, served: tuple[str, ...]
+    ) -> bytes:
         config = site.config_with(geometry_id)
-        pattern = np.frombuffer(states, np.uint8)
-        gains_db = beams.beam_db(pattern, config, source, AZIMUTHS_DEG, ELEVATIONS_DEG[:, None])
-        return to_json(
-            {
-                "from": source if math.isfinite(source.distance_m) else source[:2],
-                "digits": packing.to_digits(states),
-                "azimuth_deg": AZIMUTHS_DEG.tolist(),
-                "elevation_deg": ELEVATIONS_DEG.tolist(),
-                "gain_db": gains_db.round(1).tolist(),
-            }
-        )
+        return to_json(sky.beam(states, source, config) | {"served": served})
+
+    @lru_cache(maxsize=4)
+    def directions_during(period: int, source: Bearing, geometry_id: str) -> Json:
+        config = site.config_with(geometry_id)
+        config.check_geometry("a direction needs")
+        with site.connect(COMMAND_S) as client:
+            cascades = client.cascades()
+        return {device: sky.direction(gains, source, config) for device, gains in cascades.items()}
+
+    def bearing_of(source: str | None) -> Bearing:
+        return site.source if source is None else checked_bearing("from", source)
 
     @app.get("/api/beam")
     def beam(source: Annotated[str | None, Query(alias="from")] = None) -> Response:
-        """The predicted far-field gain [elevation, azimuth] of the pattern with those `digits`."""
-        bearing = site.source if source is None else checked_bearing("from", source)
-        status = status_during(int(time.monotonic() / STATUS_EVERY_S))
+        """The predicted far-field gain [elevation, azimuth] of the pattern with those `digits`.
+
+        `served` lists the devices that this pattern was chosen for.
+        """
+        bearing = bearing_of(source)
+        status = status_during(int(time.monotonic() / BEAM_EVERY_S))
         config = site.config_with(status["geometry_id"])
         if config.stored is not None and not config.stored.has_states:
             raise BadInput("only the beams' names are known, not where they point")
         states = bytes(status["serving"] or status["states"])
-        body = beam_json(states, bearing, config.geometry_id)
+        decision = status["decision"] if status["decision_is_current"] else None
+        devices = decision["devices"] if decision else []
+        served = tuple(device["id"] for device in devices if device["task_bits"])
+        body = beam_json(states, bearing, config.geometry_id, served)
         return Response(body, media_type="application/json")
+
+    @app.get("/api/directions")
+    def directions(source: Annotated[str | None, Query(alias="from")] = None) -> Json:
+        """Each device's azimuth and elevation by the daemon's channel, or null, by its id."""
+        status = status_during(int(time.monotonic() / BEAM_EVERY_S))
+        period = int(time.monotonic() / DIRECTIONS_EVERY_S)
+        return {"devices": directions_during(period, bearing_of(source), status["geometry_id"])}
 
 
 def _apply(client: Client, pattern: Pattern, **more: object) -> Mapping[str, object] | Response:

@@ -13,17 +13,13 @@ from dataclasses import dataclass, field
 from pydantic_core import to_json
 
 from irsd.client import Client
-from irsd.model.channel import LIMITS
+from irsd.web.points import POINT_EVERY_S, Points
 from irsd.wire.messages import Published, Status
 
 # The daemon is asked for its status this often while anyone listens.
 STATUS_EVERY_S = 0.2
 # The same while nobody does.
 UNWATCHED_STATUS_EVERY_S = 1.0
-# A brief listener gets at most one event of a kind in this time. Each is a point in a chart.
-POINT_EVERY_S = 0.08
-# So many points are kept for a page that opens later: two minutes of a tracker's decisions.
-KEPT_POINTS = 1500
 # So many events wait for one listener. Beyond that, the oldest are dropped.
 BACKLOG = 256
 # A daemon that does not answer for this long is gone.
@@ -36,7 +32,7 @@ _BULKY_KEYS = ("states", "detector", "trace", "mark", "request")
 class Listener:
     """The events that wait for one open stream.
 
-    A brief one gets a dozen decisions a second at most, with no patterns.
+    A brief one gets only the points of a chart, with no patterns.
     """
 
     is_brief: bool
@@ -61,8 +57,7 @@ class Feed:
 
         self._connect = connect
         self._status_event = b""
-        self._points: deque[bytes] = deque(maxlen=KEPT_POINTS)
-        self._last_point_at: dict[str, float] = {}  # by the kind of event and its device
+        self._points = Points()
         self._last_reading_at = 0.0  # in Unix time
         self._has_current_decision = False
         self._thread = threading.Thread(target=self._run, name="feed", daemon=True)
@@ -79,7 +74,7 @@ class Feed:
         """
         listener = Listener(is_brief, status=self._status_event)
         if is_brief:
-            listener.events.append(b"".join(self._points.copy()))
+            listener.events.append(self._points.recent())
         self.listeners += (listener,)
         try:
             yield listener
@@ -107,16 +102,17 @@ class Feed:
 
     def _take_message(self, message: Published) -> None:
         if message["type"] == "decision":
-            self._send("decision", {**message, "time": time.time()})
+            is_point = self._points.wants_decision(message)
+            self._send("decision", {**message, "time": time.time()}, is_point)
             self._has_current_decision = True
         elif message["type"] == "measured":
             if message.get("power_dbm"):  # a calibration's progress has the type, but no powers
                 self._last_reading_at = message["time"]
-                self._send("reading", message)
+                self._send("reading", message, self._points.is_due("reading"))
         elif message["type"] == "withdrawn":
             self._withdraw_decision(message["reason"])
         elif message["type"] == "task":
-            self._send("task", message, message["device"])
+            self._send("task", message, self._points.wants_task(message))
 
     def _take_status(self, status: Status) -> None:
         now = time.time()
@@ -138,12 +134,14 @@ class Feed:
         read_at = now - reading["age_s"]
         if read_at > self._last_reading_at + POINT_EVERY_S:
             self._last_reading_at = read_at
-            self._send("reading", {"time": read_at, "power_dbm": reading["power_dbm"]})
+            powers = {"devices": reading["devices"], "power_dbm": reading["power_dbm"]}
+            self._send("reading", {"time": read_at, **powers}, is_point=True)
 
     def _withdraw_decision(self, reason: str | None) -> None:
         """Say that the last decision no longer describes the surface, unless that was said."""
         if self._has_current_decision:
-            self._send("withdrawn", {"time": time.time(), "reason": reason})
+            self._send("withdrawn", {"time": time.time(), "reason": reason}, is_point=True)
+            self._points.decision_withdrawn()
         self._has_current_decision = False
 
     def _send_status(self, kind: str, body: Mapping[str, object]) -> None:
@@ -151,22 +149,17 @@ class Feed:
         for listener in self.listeners:
             listener.status = self._status_event
 
-    def _send(self, kind: str, body: Mapping[str, object], device: str = "") -> None:
-        """Send an event whole to some listeners, and as a point to the brief ones if one is due."""
+    def _send(self, kind: str, body: Mapping[str, object], is_point: bool) -> None:
+        """Send an event whole to some listeners, and to the brief ones if it `is_point`."""
         whole_listeners = [listener for listener in self.listeners if not listener.is_brief]
         if whole_listeners:
             event = _event(kind, {key: value for key, value in body.items() if key != "mark"})
             for listener in whole_listeners:
                 listener.events.append(event)
-
-        series = kind + device
-        if time.monotonic() <= self._last_point_at.get(series, 0.0) + POINT_EVERY_S:
+        if not is_point:
             return
-        if len(self._last_point_at) > 2 * LIMITS["K"]:  # clients may name ever new devices
-            self._last_point_at.clear()
-        self._last_point_at[series] = time.monotonic()
         point = _event(kind, {key: value for key, value in body.items() if key not in _BULKY_KEYS})
-        self._points.append(point)
+        self._points.keep(point)
         for listener in self.listeners:
             if listener.is_brief:
                 listener.events.append(point)

@@ -25,6 +25,7 @@ from irsd.wire import addresses, keys
 from irsd.wire.header import encode
 from irsd.wire.messages import (
     CalibrationProgress,
+    ComplexArray,
     DecisionMessage,
     Measured,
     Probe,
@@ -90,6 +91,10 @@ class SubscribedReply(TypedDict):
     """Whether the daemon has the subscription to a mark."""
 
     found: bool
+
+
+class CascadesReply(TypedDict):
+    devices: dict[str, ComplexArray]
 
 
 class StoredReply(TypedDict):
@@ -162,6 +167,8 @@ class Connection:
     def _command(self, name: Literal["tasks"], **arguments: object) -> TasksReply: ...
     @overload
     def _command(self, name: Literal["stored"], **arguments: object) -> StoredReply: ...
+    @overload
+    def _command(self, name: Literal["cascades"], **arguments: object) -> CascadesReply: ...
     @overload
     def _command(self, name: Literal["subscribed"], **arguments: object) -> SubscribedReply: ...
     @overload

@@ -305,13 +305,18 @@ class DeviceTasks(TypedDict):
     where: Where | None
     on_time: float | None  # the share of the recent ones
     dropped: int
+    rate_hz: float  # at which its tasks end now
 
 
 # The status
 
 
+# The `part` of the fault of an edge server that has gone.
+EDGE_SERVER = "the edge server"
+
+
 class Fault(TypedDict):
-    part: str  # a panel's name, or "the radio"
+    part: str  # a panel's name, "the radio", or "the edge server"
     reason: str
 
 
@@ -364,6 +369,7 @@ class SoundingStatus(TypedDict):
     mode: str
     state: str
     has_radio: bool
+    heard_age_s: float | None  # since the radio last gave a reading
     round: int
     probes: int
     expected_readings: int | None
@@ -378,6 +384,7 @@ class SoundingStatus(TypedDict):
 
 
 class LastReading(TypedDict):
+    devices: list[str]
     power_dbm: list[float]
     age_s: float
 

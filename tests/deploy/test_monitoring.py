@@ -39,7 +39,8 @@ def test_every_query_returns_data_from_a_real_prometheus(rig, tmp_path):
 
     def has_data(query):
         bench.step()
-        bench.client.report_task("ue1", 0.3, predicted_s=0.25, steered=False)
+        bench.client.report_task("ue1", 0.3, predicted_s=0.25, steered=False, deadline_s=0.4)
+        bench.client.announce_edge({"policy": "auto", "functions": [], "workers": 1})
         query = query.replace("$instance", instance).replace("$__rate_interval", "1m")
         try:
             url = f"http://{address}/api/v1/query?" + urllib.parse.urlencode({"query": query})

@@ -16,11 +16,13 @@ from irsd.cli.output.reports import UNKNOWN, level, milliseconds
 from irsd.cli.output.status import (
     MAX_DEVICES,
     current_decision,
+    edge_server,
     estimate_counts,
     figures,
     solver,
     sounding,
 )
+from irsd.cli.output.tasks import ms
 from irsd.cli.program import say
 from irsd.model.values import Ints, printable
 from irsd.wire.messages import DecisionSummary, Status
@@ -71,6 +73,8 @@ def plain_line(status: Status) -> str:
     if status["sounding"]:
         parts.append(sounding(status["sounding"]))
     parts += [f"{panel['name']} is down" for panel in status["panels"] if not panel["up"]]
+    if status["edge"] is None and edge_server(status):
+        parts.append("the edge server is down")
     parts += [row.text for row in figures(status)]
     decision = current_decision(status)
     if decision is not None:
@@ -84,17 +88,20 @@ def render(status: Status, coloured: bool) -> RenderableType:
     lines = [f"{status['mode']} with {solver(status)}; estimates: {estimate_counts(status)}"]
     if status["sounding"]:
         lines.append(sounding(status["sounding"]))
-    for row in figures(status):
-        if row.label != "power":  # which the table has
-            lines.append(f"{row.label}: {row.text}")
+    if edge := edge_server(status):
+        lines.append(f"edge server: {edge}")
+    in_the_table = "tasks" if status["tasks"] else "power"
+    lines += [f"{row.label}: {row.text}" for row in figures(status) if row.label != in_the_table]
 
     decision = current_decision(status)
     if status["decision"] is None:
         lines.append("no decision yet")
-    if decision is not None:
+    if status["tasks"]:
+        top_row.append(_task_table(status))
+    elif decision is not None:
         top_row.append(_device_table(decision))
-        if "round" not in decision:
-            lines.append(_loop_times(decision["timing_s"]))
+    if decision is not None and "round" not in decision:
+        lines.append(_loop_times(decision["timing_s"]))
     return Group(Columns(top_row), *(Text(printable(line)) for line in lines))
 
 
@@ -139,6 +146,32 @@ def _shade(state: int, state_count: int) -> str:
     """Return a colour from dark blue for the first state to cyan for the last."""
     share = state / (state_count - 1)
     return f"rgb({20 + round(60 * share)},{30 + round(200 * share)},{50 + round(205 * share)})"
+
+
+def _task_table(status: Status) -> Table:
+    """Return each device's measured latency against its deadline, and whether it is served."""
+    table = Table("device", box=None, padding=(0, 0, 0, 1), caption="all measured")
+    for heading in ("median", "deadline", "on time", "a second"):
+        table.add_column(heading, justify="right")
+    table.add_column("")
+    decision = current_decision(status)
+    devices = [] if decision is None else decision["devices"]
+    served = {device["id"] for device in devices if device["task_bits"]}
+    for device, tasks in list(status["tasks"].items())[:MAX_DEVICES]:
+        note = "served" if device in served else ""
+        if not tasks["rate_hz"]:
+            note = f"{tasks['age_s']:.0f} s ago"
+        table.add_row(
+            Text(printable(device)[:MAX_ID_LENGTH]),
+            ms(tasks["median_s"]),
+            ms(tasks["deadline_s"]),
+            "–" if tasks["on_time"] is None else f"{math.floor(100 * tasks['on_time'])}%",
+            f"{tasks['rate_hz']:.1f}",
+            note,
+        )
+    if len(status["tasks"]) > MAX_DEVICES:
+        table.add_row(f"+{len(status['tasks']) - MAX_DEVICES} more")
+    return table
 
 
 def _device_table(decision: DecisionSummary) -> Table:

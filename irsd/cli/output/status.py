@@ -6,6 +6,7 @@ from irsd.cli.output.reports import dbm, duration, fit_quality, latencies, plura
 from irsd.cli.output.tasks import FRESH_S, of_device
 from irsd.model.values import printable
 from irsd.wire.messages import (
+    EDGE_SERVER,
     DecisionSummary,
     MeterReport,
     PanelStatus,
@@ -58,6 +59,8 @@ def _daemon_rows(status: Status) -> list[Row]:
     for fault in status["faults"]:
         if fault["part"] == "the radio" and status["sounding"]:
             rows.append(Row("radio", fault["reason"]))
+    if edge := edge_server(status):
+        rows.append(Row("edge", edge))
     dropped_peers = sum(status["dropped_peers"].values())
     if dropped_peers:
         rows.append(Row("peers", f"{dropped_peers} dropped; the log says why"))
@@ -86,37 +89,43 @@ def current_decision(status: Status) -> DecisionSummary | None:
 
 
 def figures(status: Status) -> list[Row]:
-    """Return the rows on what the link gives now. A decision of the past gives no figure."""
-    rows = []
+    """Return the rows on what the link gives now: first what was measured, and then predictions.
+
+    A decision of the past gives no figure.
+    """
+    tasks = status["tasks"]
+    most_recent = sorted(tasks, key=lambda device: tasks[device]["age_s"])[:MAX_DEVICES]
+    rows = [Row("tasks", of_device(device, tasks[device])) for device in sorted(most_recent)]
+
     decision = current_decision(status)
     decision_age_s = status["decision_age_s"] or 0.0
+    reading = status["measured"]
+    if reading and (decision is None or reading["age_s"] < decision_age_s):
+        rows.append(Row("reading", f"{dbm(reading['power_dbm'])} measured{_age(reading['age_s'])}"))
+
     if decision is not None:
-        rows += _decision_rows(decision, decision_age_s)
+        power = powers(decision["devices"], decision["power_is_measured"])
+        rows.append(Row("power", power + _age(decision_age_s)))
+        # The model's latency is of the config's task, which would mislead beside real ones.
+        if not tasks and any(device["task_bits"] for device in decision["devices"]):
+            text = f"predicted {latencies(decision['latency_s'], decision['no_irs_latency_s'])}"
+            rows.append(Row("latency", text if decision["confirmed"] else f"{text}, unconfirmed"))
     elif status["decision"] is not None:
         text = f"none holds now; the last was {decision_age_s:.1f} s ago"
         if status["withdrawn"]:
             text += f", and {status['withdrawn']}"
         rows.append(Row("decision", text))
-
-    reading = status["measured"]
-    if reading and (decision is None or reading["age_s"] < decision_age_s):
-        rows.append(Row("reading", f"{dbm(reading['power_dbm'])} measured{_age(reading['age_s'])}"))
-
-    tasks = status["tasks"]
-    most_recent = sorted(tasks, key=lambda device: tasks[device]["age_s"])[:MAX_DEVICES]
-    return rows + [Row("tasks", of_device(device, tasks[device])) for device in sorted(most_recent)]
-
-
-def _decision_rows(decision: DecisionSummary, age_s: float) -> list[Row]:
-    rows = []
-    if any(device["task_bits"] for device in decision["devices"]):
-        text = f"predicted {latencies(decision['latency_s'], decision['no_irs_latency_s'])}"
-        if not decision["confirmed"]:
-            text += ", unconfirmed"
-        rows.append(Row("latency", text))
-    power = powers(decision["devices"], decision["power_is_measured"])
-    rows.append(Row("power", power + _age(age_s)))
     return rows
+
+
+def edge_server(status: Status) -> str | None:
+    """Describe the edge server, if the daemon has ever had one."""
+    server = status["edge"]
+    if server is not None:
+        workers = f"{server['workers']} {plural(server['workers'], 'worker')}"
+        return f"up, policy {server['policy']}, {workers}"
+    reasons = [fault["reason"] for fault in status["faults"] if fault["part"] == EDGE_SERVER]
+    return f"DOWN: {reasons[0]}" if reasons else None
 
 
 def _age(seconds: float) -> str:

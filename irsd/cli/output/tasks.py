@@ -73,6 +73,8 @@ def of_device(name: str, tasks: DeviceTasks) -> str:
     recent = f"median {ms(tasks['median_s'])}, 95th percentile {ms(tasks['p95_s'])}"
     if tasks["on_time"] is not None:
         recent += f", {math.floor(100 * tasks['on_time'])}% on time"
+    if tasks["rate_hz"]:
+        recent += f", {tasks['rate_hz']:.1f} a second"
     return f"{name}: {last}; {recent}; {tasks['count']} in all"
 
 

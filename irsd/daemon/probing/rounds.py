@@ -172,7 +172,7 @@ class Rounds:
         )
         origin: Origin = {"round": self.number, "measured_dbm": measured}
         daemon.steering.publish_measured(sounded, origin, needs, solver.last)
-        daemon.validity.take_reading(winner.states, winner.power_dbm, winner.readings[-1].time_s)
+        daemon.validity.take_reading(winner.states, winner.mean)
         daemon.intent.served(winner.states)
         self._schedule.round_succeeded(winner.states, winner.readings)
         if self._tracking is not None:

@@ -76,6 +76,7 @@ class ProbeRunner:
     def __init__(self, daemon: "Daemon") -> None:
         assert daemon.config.sounding is not None
         self.last_given = Given(None, None, 0)  # what the last reading said of its devices
+        self.heard_at: float | None = None  # when the radio last gave a reading
         self.missed = 0  # readings in a row, whichever probing asked for them
         self._daemon = daemon
         self._settle_s = daemon.config.sounding.settle_s
@@ -144,6 +145,7 @@ class ProbeRunner:
         return True
 
     def heard_radio(self) -> None:
+        self.heard_at = time.monotonic()
         self.missed = 0
 
     def _begin(self, round_number: int) -> None:

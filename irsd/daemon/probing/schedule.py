@@ -133,7 +133,7 @@ class RoundSchedule:
         if not (is_resting and is_fresh and snapshot.confirmed):
             return
 
-        self._daemon.validity.take_reading(snapshot.states, seen.power_dbm, seen.time_s)
+        self._daemon.validity.take_reading(snapshot.states, seen)
         if self._drift_states is not None and np.array_equal(snapshot.states, self._drift_states):
             self.watch_drift(seen)
 

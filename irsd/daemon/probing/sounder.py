@@ -17,6 +17,7 @@ import numpy as np
 from irsd.config import Config
 from irsd.daemon.needs import Needs
 from irsd.daemon.probing.calibrating import Calibrating, meter_report
+from irsd.daemon.probing.calling import Calling
 from irsd.daemon.probing.requests import SweepRequest
 from irsd.daemon.probing.roll import Roll
 from irsd.daemon.probing.rounds import Rounds
@@ -41,7 +42,7 @@ log = logging.getLogger(__name__)
 MISSED_READINGS = 3  # in a row, which chance does not explain
 PAUSE_AFTER_FAULT_S = 0.5  # so that a fault that recurs does not take the whole loop
 
-Activity: TypeAlias = Rounds | Tracking | ClientActivity
+Activity: TypeAlias = Rounds | Tracking | ClientActivity | Calling
 
 
 class _Running(NamedTuple):
@@ -63,6 +64,7 @@ class Sounder:
         self._schedule = RoundSchedule(daemon, settings)
         self._tracking = Tracking(daemon, self._runner, self._schedule) if settings.track else None
         self._rounds = Rounds(daemon, self._runner, self._schedule, self._tracking)
+        self._calling = Calling(self._runner)
 
         self._running: _Running | None = None
         self._began_under: Needs | None = None  # the needs of the running activity's beginning
@@ -102,10 +104,12 @@ class Sounder:
     def status(self) -> SoundingStatus:
         progress = self._rounds.progress()
         meter = self._schedule.meter
+        heard_at = self._runner.heard_at
         return {
             "mode": self._plan.mode,
             "state": self._state(),
             "has_radio": self._schedule.has_radio(),
+            "heard_age_s": None if heard_at is None else time.monotonic() - heard_at,
             "round": self._rounds.number,
             "probes": progress.probes,
             "expected_readings": progress.expected_readings,
@@ -341,18 +345,19 @@ class Sounder:
         self._schedule.start_over()
 
     def _begin_what_is_due(self) -> None:
-        if self._activity not in (None, self._tracking):
+        if self._activity not in (None, self._tracking, self._calling):
             return
         is_searching = self._tracking is not None and self._tracking.tracker.has_found_nothing
         is_round_due = self._schedule.is_due(is_searching)
-        if self._daemon.intent.held:
-            return
-        if is_round_due:
+        is_free = not self._daemon.intent.held
+        may_track = self._rounds.last is not None and time.monotonic() >= self._track_again_at
+        if is_free and is_round_due:
             self._begin(self._rounds)
-        elif self._tracking is not None and self._running is None:
-            has_had_round = self._rounds.last is not None
-            if has_had_round and time.monotonic() >= self._track_again_at:
+        elif is_free and self._tracking is not None and may_track:
+            if self._activity is not self._tracking:
                 self._begin(self._tracking)
+        elif self._running is None and self._runner.missed >= MISSED_READINGS:
+            self._begin(self._calling)
 
     def _begin(self, activity: Activity) -> None:
         newcomer = "a round" if activity is self._rounds else "a sweep"

@@ -16,7 +16,7 @@ from irsd.daemon.refusals import refusal
 from irsd.model.trace import Trace
 from irsd.model.values import Floats, Ints
 from irsd.sounding.calibration.survey import CAUTIOUS_READINGS, CAUTIOUS_S, learn_meter
-from irsd.sounding.meter.model import Meter
+from irsd.sounding.meter.model import Meter, raised
 from irsd.sounding.probing import ProbingFailed
 from irsd.sounding.sweep import measure
 from irsd.wire.messages import Measured, RefusalCode, TraceMessage
@@ -125,7 +125,8 @@ class Sweeping(ClientActivity):
         if readings:
             power_dbm = np.mean([seen.power_dbm for seen in readings], axis=0)
             if is_serving:
-                daemon.validity.take_reading(states, power_dbm, readings[-1].time_s)
+                mean = raised(readings[-1], power_dbm - readings[-1].power_dbm)
+                daemon.validity.take_reading(states, mean, was_asked=True)
             self._add_powers(message, power_dbm)
             if request.wants_traces and readings[-1].trace is not None:
                 message["trace"] = _trace_message(readings[-1].trace)

@@ -141,7 +141,7 @@ class Tracking:
             daemon.config,
         )
         daemon.steering.publish_measured(sounded, origin, chosen_for)
-        daemon.validity.take_reading(states, seen.power_dbm, seen.time_s)
+        daemon.validity.take_reading(states, seen)
 
     def _other_stored_beams(self, states: Ints, seen: Observation) -> list[Entry]:
         """Among stored beams, the round's readings are all that tells of other devices' beams."""

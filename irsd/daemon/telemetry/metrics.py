@@ -160,6 +160,9 @@ class Metrics(Collector):
         yield GaugeMetricFamily(
             "irsd_idle", "1 while a radio that should speak is silent", float(intent.silent)
         )
+        is_edge_up = self._daemon.offloading.is_server_up
+        if is_edge_up is not None:
+            yield GaugeMetricFamily("irsd_edge_up", "1 while the edge server is there", is_edge_up)
         present_mode = intent.mode
         modes = {mode: float(mode == present_mode) for mode in get_args(Mode)}
         yield _gauges("mode", "1 for what the daemon is doing", "mode", modes)

@@ -13,7 +13,7 @@ import numpy as np
 from irsd.model.cell import Cell
 from irsd.model.codebook import AS_FOUND
 from irsd.surface.surface import Snapshot
-from irsd.wire.messages import LinkStatus, PanelStatus, Status
+from irsd.wire.messages import EDGE_SERVER, LinkStatus, PanelStatus, Status
 
 if TYPE_CHECKING:
     from irsd.daemon.daemon import Daemon
@@ -85,6 +85,8 @@ def faults(daemon: "Daemon") -> dict[str, str]:
         found["the radio"] = radio_fault
     elif daemon.intent.silent:
         found["the radio"] = "it is silent"
+    if daemon.offloading.is_server_up is False:
+        found[EDGE_SERVER] = "it has stopped, or cannot reach the daemon"
     return found
 
 
@@ -92,8 +94,13 @@ def status_line(daemon: "Daemon") -> str:
     """Return the line that `systemctl status` shows."""
     are_up = daemon.surface.snapshot().up
     line = f"{daemon.intent.mode}, {sum(are_up)} of {len(are_up)} panels up"
+    if daemon.offloading.is_server_up is False:
+        line += ", the edge server has stopped"
+    medians_s = [tasks["median_s"] for tasks in daemon.tasks.report().values() if tasks["rate_hz"]]
     decision = daemon.validity.current
-    if decision is not None:
+    if medians_s:
+        line += f", measured {max(medians_s) * 1e3:.0f} ms for the slowest device"
+    elif decision is not None:
         line += f", predicted {decision['latency_s'] * 1e3:.1f} ms"
         if decision["no_irs_latency_s"] is not None:
             line += f" ({decision['no_irs_latency_s'] * 1e3:.1f} ms with no IRS)"

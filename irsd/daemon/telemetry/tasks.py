@@ -17,6 +17,10 @@ from irsd.wire.messages import DeviceTasks, TaskReport
 from irsd.wire.outbound import TASK, TASKS
 
 RECENT_TASKS = 100  # of each device, over which the status has its statistics
+# A device's rate is that of its recent tasks in this time, or of its last two if they are rarer.
+RATE_WINDOW_S = 5.0
+# It is 0 after so many of its periods with no task, and at least after that window.
+IDLE_PERIODS = 3
 
 
 @dataclass
@@ -28,12 +32,14 @@ class _DeviceTasks:
     count: int = 0
     dropped: int = 0
     recent: deque[TaskReport] = field(default_factory=lambda: deque(maxlen=RECENT_TASKS))
+    ended_at: deque[float] = field(default_factory=lambda: deque(maxlen=RECENT_TASKS))
 
     def add(self, report: TaskReport, now: float) -> None:
         self.count += 1
         if report.where == "dropped":
             self.dropped += 1
         self.recent.append(report)
+        self.ended_at.append(now - report.age_s)
         if now - report.age_s >= self.last_ended_at:
             self.last = report
             self.last_ended_at = now - report.age_s
@@ -53,7 +59,18 @@ class _DeviceTasks:
             "where": self.last.where,
             "on_time": sum(verdicts) / len(verdicts) if verdicts else None,
             "dropped": self.dropped,
+            "rate_hz": self._rate_hz(now),
         }
+
+    def _rate_hz(self, now: float) -> float:
+        times = sorted(self.ended_at)  # reports may come out of order
+        count = max(sum(at > times[-1] - RATE_WINDOW_S for at in times), 2)
+        counted = times[-count:]
+        if counted[0] == counted[-1]:
+            return 0.0
+        period_s = (counted[-1] - counted[0]) / (len(counted) - 1)
+        is_idle = now - counted[-1] > max(IDLE_PERIODS * period_s, RATE_WINDOW_S)
+        return 0.0 if is_idle else 1 / period_s
 
 
 class TaskLog:

@@ -50,6 +50,8 @@ LEAP_WINDOW = 16
 LOOK_FOR_MOTION_EVERY = 32
 # A round of so many readings keeps some back to test a doubtful beam. A shorter one needs all.
 READINGS_FOR_A_BEAM_TEST = 96
+# It keeps at least its readings over this. A long round is for a surface that adds little.
+BEAM_TEST_DIVISOR = 32
 # How often a warm start's comparison reads each pattern, at least.
 WARM_CHECKS = 2
 # One probe of a warm start takes at most the round's budget of readings over this.
@@ -219,7 +221,7 @@ class Round:
         """Return how many more readings the fit may have."""
         kept = self._comparison.needed
         if self.readings >= READINGS_FOR_A_BEAM_TEST:
-            kept += verdict.least_readings(self.log)
+            kept += max(verdict.least_readings(self.log), self.readings // BEAM_TEST_DIVISOR)
         if self.has_nulls:
             kept += kept_for_nulls(self._plan)
         return self.readings - kept - self.log.meter.delay_readings - self.log.asked

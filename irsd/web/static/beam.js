@@ -1,14 +1,18 @@
 // The beam over azimuth and elevation, in which a direction can be chosen.
 
-import { ARROWS, clamp, label, pixels, prepare, ramp } from "./drawing.js";
+import { colourOf } from "./devices.js";
+import { ARROWS, clamp, colour, label, pixels, prepare, ramp } from "./drawing.js";
 
 const FLOOR_DB = -30;
 const SHADES = [[8, 12, 32], [38, 40, 110], [26, 118, 170], [70, 200, 170], [255, 244, 150]];
+const LONGEST_NAME = 14;
+const LINE = 14; // pixels
+const NAME_OFFSETS = [-18, 18, -32, 32, -46, 46];
 const MARGIN = { left: 50, right: 62, top: 6, bottom: 36 };
 
 export class Beam {
   constructor(canvas, { pointed, aim }) {
-    Object.assign(this, { canvas, cursor: [0, 0], beam: null, target: null });
+    Object.assign(this, { canvas, cursor: [0, 0], beam: null, target: null, devices: [] });
     const point = (azimuth, elevation) => {
       this.cursor = [clamp(azimuth, -this.reach[0], this.reach[0]), clamp(elevation, -this.reach[1], this.reach[1])];
       pointed(...this.cursor);
@@ -64,6 +68,7 @@ export class Beam {
     pen.drawImage(pixels(1, 64, (cell) => ramp(SHADES, 1 - cell / 63)), x + width + 8, y, 8, height);
     for (let db = 0; db >= FLOOR_DB; db -= 10) label(pen, `${db} dB`, x + width + 20, y + (height * db) / FLOOR_DB, "left");
 
+    const names = [];
     const marks = [[this.beam.from, "source"], [this.target, "aimed"], [this.canvas.matches(":focus-visible") && this.cursor, ""]];
     for (const [angles, name] of marks.filter(([own]) => own)) {
       const [left, top] = place(angles);
@@ -72,8 +77,35 @@ export class Beam {
       pen.beginPath();
       pen.arc(left, top, 8, 0, 2 * Math.PI);
       pen.stroke();
-      pen.textAlign = "center";
-      pen.fillText(name, left, top + 18);
+      if (name) names.push([name, left, top]);
     }
+    for (const [id, angles] of this.devices) {
+      const [left, top] = place(angles);
+      pen.beginPath();
+      for (const [right, down] of [[0, -7], [7, 0], [0, 7], [-7, 0]]) pen.lineTo(left + right, top + down);
+      pen.closePath();
+      pen.fillStyle = colour(colourOf(id));
+      pen.fill();
+      pen.strokeStyle = "#fff";
+      pen.lineWidth = 1.5;
+      pen.stroke();
+      names.push([id.slice(0, LONGEST_NAME), left, top]);
+    }
+    nameMarks(pen, names);
+  }
+}
+
+// Writes each name at the nearest height that is free, in white on a dark edge, which shows on any shade.
+function nameMarks(pen, names) {
+  Object.assign(pen, { textAlign: "center", lineJoin: "round", lineWidth: 3, strokeStyle: "#080c20", fillStyle: "#fff" });
+  const taken = names.map(([, x, y]) => ({ x, y, half: LINE / 2 })); // by the marks themselves
+  for (const [name, x, markY] of names) {
+    const half = pen.measureText(name).width / 2 + 2;
+    const isFree = (y) => taken.every((box) => Math.abs(box.x - x) > box.half + half || Math.abs(box.y - y) >= LINE);
+    const heights = NAME_OFFSETS.map((offset) => markY + offset);
+    const y = heights.find(isFree) ?? heights[0];
+    taken.push({ x, y, half });
+    pen.strokeText(name, x, y);
+    pen.fillText(name, x, y);
   }
 }

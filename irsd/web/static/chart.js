@@ -1,51 +1,65 @@
-// The last minute. What was measured is dots, and what was predicted is broken lines, or rings for single tasks.
+// The last minute, with a series for each kind of value and each device's id.
+//
+// A "measured" value is a dot. Any other is a broken line, which stands until the next value of its
+// series. NaN ends it.
 
+import { colourOf } from "./devices.js";
 import { colour, label, prepare } from "./drawing.js";
 
-export const WINDOW_S = 60;
-const JOINED_S = 10; // a prediction is drawn up to the next one, if that comes so soon
-const STANDS_S = 2; // and otherwise for this long
+const WINDOW_S = 60;
 const MARGIN = { left: 46, right: 14, top: 8, bottom: 22 };
-const DASHES = { predicted: [7, 4], bare: [2, 3] };
-const RADII = { measured: 2.2, forecast: 3.2 };
+const DASHES = { predicted: [7, 4], bare: [2, 3], deadline: [1, 3] };
+const DOT = 2.2;
 
 export class Chart {
   constructor(canvas, leastRange) {
-    Object.assign(this, { canvas, leastRange, series: new Map(), only: null });
+    this.canvas = canvas;
+    this.leastRange = leastRange;
+    this.only = null; // the id of the one device to show
+    this.clear();
   }
 
-  add(kind, device, time, value) {
-    const key = `${kind} ${device}`;
-    if (!this.series.has(key)) this.series.set(key, { kind, device, points: [] });
+  clear() {
+    this.series = new Map();
+  }
+
+  add(kind, id, time, value) {
+    const key = `${kind} ${id}`;
+    if (!this.series.has(key)) this.series.set(key, { kind, id, points: [] });
     const { points } = this.series.get(key);
-    points.push([time, value ?? NaN]);
-    while (points.length > 1 && points[1][0] < time - WINDOW_S) points.shift();
+    const isLine = kind !== "measured";
+    if (isLine && Object.is(points.at(-1)?.value, value)) return;
+    points.push({ time, value });
+    while (points.length > 1 && points[1].time < time - WINDOW_S) points.shift();
   }
 
-  // From here no prediction describes the surface.
-  interrupt(time) {
-    for (const { kind, points } of this.series.values()) {
-      if (!RADII[kind] && !Number.isNaN(points.at(-1)[1])) points.push([time, NaN]);
+  // Ends the lines of these kinds, but for the devices that are `kept`.
+  endLines(kinds, time, kept = []) {
+    for (const { kind, id } of this.series.values()) {
+      if (kinds.includes(kind) && !kept.includes(id)) this.add(kind, id, time, NaN);
     }
+  }
+
+  // Returns each series with the values that reach into the window, and the time at which each ends.
+  visible(now) {
+    const shown = [...this.series.values()].filter(({ id }) => this.only === null || id === this.only);
+    return shown.map(({ kind, id, points }) => {
+      const spans = points.map((point, at) => ({ ...point, end: kind === "measured" ? point.time : (points[at + 1]?.time ?? now) }));
+      return { kind, id, spans: spans.filter(({ value, end }) => Number.isFinite(value) && end > now - WINDOW_S) };
+    });
   }
 
   draw(now) {
     const { pen, width, height } = prepare(this.canvas);
-    const [right, bottom] = [width - MARGIN.right, height - MARGIN.bottom];
-    const shown = [...this.series.values()].filter(({ device }) => this.only === null || device === this.only);
-    const end = (points, at) => (points[at + 1]?.[0] < points[at][0] + JOINED_S ? points[at + 1][0] : Math.min(points[at][0] + STANDS_S, now));
-    const values = shown
-      .flatMap(({ kind, points }) => points.filter(([time], at) => (RADII[kind] ? time : end(points, at)) > now - WINDOW_S))
-      .map(([, value]) => value)
-      .filter(Number.isFinite);
-    const x = (time) => right + ((time - now) / WINDOW_S) * (right - MARGIN.left);
+    const right = width - MARGIN.right;
+    const bottom = height - MARGIN.bottom;
+    const x = (time) => Math.max(right + ((time - now) / WINDOW_S) * (right - MARGIN.left), MARGIN.left);
     for (let ago = 0; ago <= WINDOW_S; ago += 15) label(pen, ago ? `−${ago} s` : "now", x(now - ago), bottom + 13, "center");
-    if (!values.length) return label(pen, "nothing in the last minute", width / 2, bottom / 2, "center");
 
-    const [least, most] = [Math.min(...values), Math.max(...values)];
-    const rough = Math.max(most - least, this.leastRange) / 4;
-    const step = [1, 2, 5, 10].map((digit) => digit * 10 ** Math.floor(Math.log10(rough))).find((own) => own >= rough);
-    const [low, high] = [Math.ceil(least / step - 1.01) * step, Math.floor(most / step + 1.01) * step];
+    const series = this.visible(now);
+    const values = series.flatMap(({ spans }) => spans.map(({ value }) => value));
+    if (!values.length) return label(pen, "nothing in the last minute", width / 2, bottom / 2, "center");
+    const { low, high, step } = axis(values, this.leastRange);
     const y = (value) => bottom - ((value - low) / (high - low)) * (bottom - MARGIN.top);
     for (let level = low; level < high + step / 2; level += step) {
       label(pen, +level.toPrecision(6), MARGIN.left - 6, y(level), "right");
@@ -53,28 +67,29 @@ export class Chart {
       pen.fillRect(MARGIN.left, Math.round(y(level)), right - MARGIN.left, 1);
     }
 
-    pen.save();
-    pen.beginPath();
-    pen.rect(MARGIN.left, 0, width, bottom + 3);
-    pen.clip();
-    for (const { kind, device, points } of shown) {
-      const hue = this.only === null ? device : 0;
-      pen.strokeStyle = pen.fillStyle = colour(kind === "bare" && !hue ? "faint" : `device-${hue}`);
-      pen.lineWidth = RADII[kind] ? 1 : 1.5;
+    pen.lineWidth = 1.5;
+    for (const { kind, id, spans } of series) {
+      pen.strokeStyle = pen.fillStyle = colour(kind === "deadline" ? "ink" : colourOf(id));
       pen.setLineDash(DASHES[kind] ?? []);
       pen.beginPath();
-      points.forEach(([time, value], at) => {
-        if (Number.isNaN(value)) return;
-        if (RADII[kind]) {
-          pen.moveTo(x(time) + RADII[kind], y(value));
-          return pen.arc(x(time), y(value), RADII[kind], 0, 2 * Math.PI);
-        }
-        const left = Math.max(x(time), 0);
-        pen[Number.isFinite(points[at - 1]?.[1]) && end(points, at - 1) === time ? "lineTo" : "moveTo"](left, y(value));
-        pen.lineTo(Math.max(x(end(points, at)), 0), y(value));
-      });
-      pen[kind === "measured" ? "fill" : "stroke"]();
+      for (const { time, end, value } of spans) {
+        pen.moveTo(x(time), y(value));
+        if (kind === "measured") pen.arc(x(time), y(value), DOT, 0, 2 * Math.PI);
+        else pen.lineTo(x(end), y(value));
+      }
+      if (kind === "measured") pen.fill();
+      else pen.stroke();
     }
-    pen.restore();
+    pen.setLineDash([]);
   }
+}
+
+// Returns round limits around the values, and a round step between them.
+function axis(values, leastRange) {
+  const least = values.reduce((a, b) => Math.min(a, b));
+  const most = values.reduce((a, b) => Math.max(a, b));
+  const rough = Math.max(most - least, leastRange) / 4;
+  const power = 10 ** Math.floor(Math.log10(rough));
+  const step = [1, 2, 5, 10].map((digit) => digit * power).find((each) => each >= rough);
+  return { low: Math.ceil(least / step - 1.01) * step, high: Math.floor(most / step + 1.01) * step, step };
 }

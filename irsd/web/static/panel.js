@@ -26,7 +26,9 @@ export function layOut(holder, panels, described) {
   boxes.forEach((box, at) => {
     const shares = [(box[0] - left) / width, (box[1] - top) / height, (box[2] - box[0]) / width, (box[3] - box[1]) / height];
     ["left", "top", "width", "height"].forEach((side, n) => (panels[at].figure.style[side] = `${100 * shares[n]}%`));
-    panels[at].figure.classList.toggle("lowest", box[3] > bottom - 0.01 * height);
+    const isLowest = box[3] > bottom - 0.01 * height;
+    panels[at].figure.classList.toggle("lowest", isLowest);
+    panels[at].figure.classList.toggle("highest", !isLowest && box[1] < top + 0.01 * height);
   });
   holder.replaceChildren(...panels.map((panel) => panel.figure));
 }
@@ -47,22 +49,27 @@ export class Panel {
     canvas.onpointerdown = (event) => {
       if (event.button !== 0) return;
       canvas.setPointerCapture(event.pointerId);
-      this.cursor = this.cellAt(event);
+      this.pointer = this.cellAt(event);
+      this.cursor = this.inside(...this.pointer);
       painter.begin(this, this.element());
     };
     canvas.onpointermove = (event) => {
       if (!canvas.hasPointerCapture(event.pointerId)) return;
       // A quick hand skips cells.
-      const [from, to] = [this.cursor, this.cellAt(event)];
+      const from = this.pointer;
+      const to = this.cellAt(event);
+      this.pointer = to;
       const steps = Math.max(Math.abs(to[0] - from[0]), Math.abs(to[1] - from[1]));
       for (let step = 1; step <= steps; step++) {
-        this.cursor = from.map((part, axis) => Math.round(part + ((to[axis] - part) * step) / steps));
+        const [col, row] = from.map((part, axis) => Math.round(part + ((to[axis] - part) * step) / steps));
+        if (col < 0 || col >= this.cols || row < 0 || row >= this.rows) continue;
+        this.cursor = [col, row];
         painter.paint(this.element());
       }
     };
     canvas.onpointerup = () => painter.end();
     canvas.onpointercancel = () => painter.cancel();
-    canvas.onfocus = canvas.onblur = painter.redraw;
+    canvas.onfocus = canvas.onblur = () => painter.redraw();
     canvas.onkeydown = (event) => {
       if (event.key in ARROWS) {
         const [across, down] = ARROWS[event.key].map((part) => part * (event.shiftKey ? 8 : 1));
@@ -81,9 +88,10 @@ export class Panel {
     return [clamp(col, 0, this.cols - 1), clamp(row, 0, this.rows - 1)];
   }
 
+  // The cell may be outside the panel.
   cellAt({ offsetX, offsetY }) {
     const { clientWidth, clientHeight } = this.canvas;
-    return this.inside(Math.floor((offsetX / clientWidth) * this.cols), Math.floor((offsetY / clientHeight) * this.rows));
+    return [Math.floor((offsetX / clientWidth) * this.cols), Math.floor((offsetY / clientHeight) * this.rows)];
   }
 
   element() {

@@ -1,55 +1,42 @@
 // A status in words. Each function returns text, which the page never takes for markup.
 
-export const CHARTED_AT_ONCE = 2; // devices
+import { areBoardsUp, faultOf } from "./status.js";
+
 const MOST_VALUES = 4;
-const OLD_S = 10;
 const FAR_OFF_DB = 6;
 const NO_PATH_DBM = -350;
 const FRESH_S = 2;
+const HEARD_FOR_S = 10; // after which a radio is no longer known to work
 const ROUND_STATES = ["probing", "fitting", "comparing"];
+const EDGE_SERVER = "the edge server";
 
-export const level = (dbm) => (dbm > NO_PATH_DBM && dbm !== null ? dbm : NaN);
-export const dbm = (values) => `${values.slice(0, MOST_VALUES).map((own) => (Number.isNaN(level(own)) ? "–" : own.toFixed(1))).join(", ")} dBm`;
-const ms = (seconds) => `${(1e3 * seconds).toFixed(1)} ms`;
-const ago = (seconds) => (seconds >= FRESH_S ? ` ${seconds.toFixed(0)} s ago` : "");
+export const level = (dbm) => (dbm !== null && dbm > NO_PATH_DBM ? dbm : NaN);
+export const ms = (seconds) => `${(1e3 * seconds).toFixed(seconds < 0.1 ? 1 : 0)} ms`;
+export const ago = (seconds) => (seconds >= FRESH_S ? ` ${seconds.toFixed(0)} s ago` : "");
+export const storedBeam = ({ number, name }) => `stored beam ${number}${name ? `, ${name}` : ""}`;
 
-export function mode({ mode, sounding, faults = [], panels }) {
-  if (faults.length) return [`${faults[0].part}: ${panels.some((own) => !own.up) ? "down" : "no readings"}`, "bad"];
-  if (ROUND_STATES.includes(sounding?.state)) return [`sounding: ${sounding.probes} of ${sounding.expected_readings} probes`, "busy"];
-  const state = mode === "tracking" && sounding.tracking.state;
-  if (state) return [`tracking: ${state}`, state === "searching" ? "busy" : "good"];
+export function dbm(values) {
+  const texts = values.slice(0, MOST_VALUES).map((value) => (Number.isNaN(level(value)) ? "–" : value.toFixed(1)));
+  return `${texts.join(", ")} dBm`;
+}
+
+// Returns the text of the pill at the top, and its tone.
+export function mode(status) {
+  const { mode, sounding, faults } = status;
+  if (faults.length) {
+    const [{ part }] = faults;
+    return [`${part}: ${!areBoardsUp(status) || part === EDGE_SERVER ? "down" : "no readings"}`, "bad"];
+  }
+  if (ROUND_STATES.includes(sounding?.state)) {
+    if (sounding.is_learning_meter) return [`learning the meter: ${sounding.probes} probes`, "busy"];
+    return [`sounding: ${sounding.probes} of ${sounding.expected_readings} probes`, "busy"];
+  }
+  if (mode === "tracking") {
+    const { state } = sounding.tracking;
+    return [`tracking: ${state}`, state === "searching" ? "busy" : "good"];
+  }
   return [mode === "sweeping" ? "measuring" : mode, mode === "steering" ? "good" : "busy"];
 }
-
-const gain = (device) => level(device.power_dbm) - level(device.no_irs_power_dbm);
-const fixed = (value, sign = "") => (Number.isNaN(value) ? "–" : `${value > 0 ? sign : ""}${value.toFixed(1)}`);
-
-// A decision of the past gives no figure, and an old one says its age. Several devices get rows.
-export function figures({ decision, decision_is_current, decision_age_s: age, measured, idle }) {
-  const current = decision_is_current && decision;
-  const devices = current ? current.devices : [];
-  const powers = measured?.power_dbm ?? devices.map((device) => device.power_dbm);
-  const texts = { when: current && age >= FRESH_S ? `Decided${ago(age)}` : "Now", "gain-now": "–", "latency-now": "–", "bare-now": "–" };
-  const kind = measured ? `measured${ago(measured.age_s)}` : current && (current.power_is_measured ? "measured" : "predicted");
-  texts["power-kind"] = `${powers.length > 1 ? "Weakest power" : "Power"}${kind ? `, ${kind}` : ""}`;
-  texts["power-now"] = powers.length ? dbm([Math.min(...powers)]) : "–";
-  const gains = devices.map(gain).filter(Number.isFinite);
-  if (gains.length) texts["gain-now"] = `${[...new Set([Math.min(...gains), Math.max(...gains)])].map((db) => fixed(db, "+")).join(" to ")} dB`;
-  if (devices.some((device) => device.task_bits)) {
-    texts["latency-now"] = ms(current.latency_s);
-  }
-  if (devices.some((device) => device.task_bits) && current.no_irs_latency_s !== null) {
-    const saved = 100 * (1 - current.latency_s / current.no_irs_latency_s);
-    texts["latency-now"] = `${ms(current.latency_s)}, ${Math.abs(saved).toFixed(0)}% ${saved < 0 ? "more" : "less"}`;
-    texts["bare-now"] = ms(current.no_irs_latency_s);
-  }
-  const rows = devices.length > 1 && powers.length === devices.length
-    ? devices.map((own, at) => [own.id, fixed(level(powers[at])), fixed(gain(own), "+"), own.task_bits ? fixed(1e3 * own.latency_s) : "idle"])
-    : [];
-  return { texts, rows, isOld: idle || Math.min(age ?? 0, measured?.age_s ?? Infinity) > OLD_S };
-}
-
-export const storedBeam = ({ number, name }) => `stored beam ${number}${name ? `, ${name}` : ""}`;
 
 // Returns what to add to an aim's confirmation, and whether the beam is near where it was aimed.
 export function aimed({ stored, short_db }) {
@@ -58,41 +45,48 @@ export function aimed({ stored, short_db }) {
   return [`${isNear ? "" : " But no beam points there."} The nearest is ${storedBeam(stored)}: ${short_db.toFixed(0)} dB under a free aim.`, isNear];
 }
 
-// Returns the cells of a row for each device that has reported a task.
-export function tasks({ tasks }) {
-  const whole = (seconds) => (seconds === null ? "–" : (1e3 * seconds).toFixed(seconds < 0.1 ? 1 : 0));
-  return Object.entries(tasks ?? {}).map(([id, own]) => {
-    const onTime = own.on_time !== null && `${Math.floor(100 * own.on_time)}% on time`;
-    const notes = [onTime, ago(own.age_s).trim(), own.steered === false && "not steered"].filter(Boolean);
-    return [id, ...[own.last_s, own.predicted_s, own.median_s, own.p95_s].map(whole), notes.join(", ")];
-  });
+const outcomeOf = ({ outcome, by_tracker }) => (by_tracker ? "answered by the tracker" : outcome);
+export const roundTone = ({ outcome }) => ({ failed: "bad", unexplained: "busy" })[outcome] ?? "good";
+
+export function lastRound(last) {
+  const ending = last.measured_dbm ? `, at ${dbm(last.measured_dbm.after)}` : "";
+  return `Round ${last.round}: ${outcomeOf(last)} after ${last.probes} probes${ending}${last.reason ? `; ${last.reason}` : ""}.`;
 }
 
-export function lastRound({ round, outcome, reason, probes, measured_dbm }) {
-  const ending = measured_dbm ? `, at ${dbm(measured_dbm.after)}` : "";
-  return `Round ${round}: ${outcome} after ${probes} probes${ending}${reason ? `; ${reason}` : ""}.`;
+function radioHealth(status) {
+  const { sounding } = status;
+  const fault = faultOf(status, "the radio");
+  if (fault) return ["no readings", "bad", fault.reason];
+  const age = sounding ? sounding.heard_age_s : status.last_estimate_age_s;
+  const noise = sounding?.meter ? `noise ${sounding.meter.noise_db.toFixed(1)} dB` : "";
+  if (sounding ? !sounding.has_radio : age === null) return ["not connected", "bad", ""];
+  // A radio that has frozen stays connected, so only a recent reading shows that it works.
+  if (age === null) return ["not asked yet", "faint", ""];
+  if (age > HEARD_FOR_S) return [`last heard${ago(age)}`, "faint", sounding ? "Measure asks it" : ""];
+  return ["heard", "good", noise];
 }
 
 // Returns a name, its state, the state's tone, and a detail for each part of the bench.
-export function health({ panels, sounding, faults = [], last_estimate_age_s: age, recording }) {
-  const rows = panels.map((own) =>
-    own.up
-      ? [own.name, own.on_trust ? "up, on trust" : "up", "good", `${own.outages} outages, ${own.resets} resets, ${own.retries} retries`]
-      : [own.name, "down", "bad", `${own.error ?? "connecting"}; ${own.outages} outages`]);
-  const fault = faults.find(({ part }) => part === "the radio");
-  if (fault) rows.push(["radio", "no readings", "bad", fault.reason]);
-  else if (sounding?.has_radio) rows.push(["radio", "connected", "good", sounding.meter ? `noise ${sounding.meter.noise_db.toFixed(1)} dB` : ""]);
-  else if (age !== null) rows.push(["radio", `heard${ago(age)}`, "good", ""]);
-  else rows.push(["radio", "not connected", "bad", ""]);
+export function health(status) {
+  const { panels, sounding, edge, recording } = status;
+  const rows = panels.map((panel) => {
+    if (!panel.up) return [panel.name, "down", "bad", `${panel.error ?? "connecting"}; ${panel.outages} outages`];
+    return [panel.name, panel.on_trust ? "up, on trust" : "up", "good", `${panel.outages} outages, ${panel.resets} resets, ${panel.retries} retries`];
+  });
+  rows.push(["radio", ...radioHealth(status)]);
+  const edgeFault = faultOf(status, EDGE_SERVER);
+  if (edge) rows.push(["edge server", "up", "good", `policy ${edge.policy}, ${edge.workers} workers`]);
+  else if (edgeFault) rows.push(["edge server", "down", "bad", edgeFault.reason]);
   if (sounding?.last) {
-    const { outcome, probes, reason } = sounding.last;
-    rows.push(["last round", outcome, { failed: "bad", unexplained: "busy" }[outcome] ?? "good", `${probes} probes${reason ? `; ${reason}` : ""}`]);
+    const { last } = sounding;
+    rows.push(["last round", outcomeOf(last), roundTone(last), `${last.probes} probes${last.reason ? `; ${last.reason}` : ""}`]);
   }
   if (recording) rows.push(["recording", recording.active ? "on" : "stopped", recording.active ? "good" : "bad", recording.reason ?? ""]);
   return rows;
 }
 
 export function confirmation({ confirmed, panels }) {
-  if (!confirmed) return "not confirmed by the boards";
-  return panels.some((own) => own.on_trust) ? "sent, and taken on trust" : "confirmed by the boards";
+  if (confirmed) return panels.some((panel) => panel.on_trust) ? "sent, and taken on trust" : "confirmed by the boards";
+  const names = panels.filter((panel) => !panel.confirmed).map((panel) => panel.name);
+  return `the pattern is held, but ${names.join(", ")} has not confirmed it. The daemon keeps trying`;
 }

@@ -15,6 +15,7 @@ from irsd import beam_db
 from irsd.web.app import COMMAND_S
 from sim_hardware import EmulatedBench
 from sim_hardware.daemon_process import free_addresses, own_loopback
+from sim_hardware.walk import bearing_of
 from tests.support.machine import irsd_cli, wait_until
 from tests.support.web import ask, events, serving
 
@@ -71,6 +72,16 @@ def test_the_beam_is_that_of_the_pattern_that_is_on(site):
     at = beam["elevation_deg"].index(10), beam["azimuth_deg"].index(30)
     expected_db = float(beam_db(bench.states, bench.config_path, (-20, 0), 30, 10))
     assert np.array(beam["gain_db"])[at] == round(expected_db, 1)
+
+
+@pytest.mark.parametrize("place", [(1.5, 0.3, 2.5), (-0.8, -0.5, 3.0)])
+def test_a_devices_direction_is_where_it_stands(site, place):
+    site.bench.move(*place)
+    site.bench.client.sound(wait=True, fresh=True)
+    lit_from = ",".join(map(str, bearing_of(site.bench.access_point)))
+    truth_deg = pytest.approx(bearing_of(np.array(place))[:2], abs=3)
+    path = f"/api/directions?from={lit_from}"
+    wait_until(lambda: site.ask("GET", path)[1]["devices"]["ue1"] == truth_deg, patience_s=10)
 
 
 def test_under_a_hold_a_round_runs_only_if_it_is_waited_for(site):

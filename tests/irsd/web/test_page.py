@@ -1,16 +1,13 @@
-"""The page in Chromium. With IRSD_SCREENSHOTS set to a folder, it leaves pictures there."""
+"""Steering from the page, in Chromium."""
 
 import functools
 import http.server
-import os
 import subprocess
 import sys
 import threading
-from pathlib import Path
 
 import numpy as np
 import pytest
-from selenium import webdriver
 from selenium.webdriver import ActionChains, Keys
 
 from irsd import Codebook, beam_db
@@ -18,47 +15,14 @@ from irsd.files.patterns import as_words
 from irsd.model.layout import Placement
 from irsd_drivers import Geometry
 from sim_hardware import EmulatedBench
-from sim_hardware.daemon_process import free_addresses, own_loopback
+from sim_hardware.daemon_process import OPEN_SOURCE_RIS, free_addresses, own_loopback
 from sim_hardware.world.codebooks import beam_grid
-from tests.support.machine import PATIENCE_S, background, program, wait_until
+from tests.support.browser import MARKUP
+from tests.support.machine import PATIENCE_S, background, wait_until
 from tests.support.rig import panel
 from tests.support.web import ask, serving
 
-MARKUP = "<img src=x onerror=document.title=1>"
-FLAGS = (
-    "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
-    "--disable-component-update --disable-sync --no-proxy-server --window-size=1280,1000"
-)
 pytestmark = pytest.mark.xdist_group("page")
-
-
-class Browser(webdriver.Chrome):
-    def one(self, selector):
-        return self.find_element("css selector", selector)
-
-    def shows(self, selector, text):
-        wait_until(lambda: text in self.one(selector).text, f"{text} in {selector}")
-
-    def picture(self, name):
-        if folder := os.environ.get("IRSD_SCREENSHOTS"):
-            self.save_screenshot(Path(folder) / f"{name}.png")
-
-    def has_drawn(self, selector):
-        script = """const c = document.querySelector(arguments[0]);
-            const data = c.getContext("2d").getImageData(0, 0, c.width, c.height).data;
-            return data.some((red, at) => at % 4 == 0 && data[at + 2] > red + 100)"""
-        return self.execute_script(script, selector)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    options = webdriver.ChromeOptions()
-    options.binary_location = program("chromium")
-    only_loopback = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.*"
-    for flag in [*FLAGS.split(), only_loopback, *["--no-sandbox"] * (os.geteuid() == 0)]:
-        options.add_argument(flag)
-    with Browser(options, webdriver.ChromeService(program("chromedriver"))) as made:
-        yield made
 
 
 def test_a_visitor_paints_aims_calls_up_and_sounds(browser, tmp_path):
@@ -95,12 +59,12 @@ def test_a_visitor_paints_aims_calls_up_and_sounds(browser, tmp_path):
         browser.one("#sound").click()
         browser.shows("#outcome", "Round 1: applied")
         browser.shows("#devices", MARKUP)
-        browser.shows("#latency-now", "ms")
-        assert float(browser.one("#power-now").text[:-4]) == pytest.approx(
-            bench.true_power_dbm()[0], abs=1
-        )
+        browser.shows(".card", "Latency, predicted")
+        shown_dbm = float(browser.text(".headline").removesuffix(" dBm"))
+        assert shown_dbm == pytest.approx(bench.true_power_dbm()[0], abs=1)
         wait_until(lambda: browser.has_drawn("#power") and browser.has_drawn("#latency"))
-        for button, mode in (("#resume", "steering"), ("#hold", "held")):
+        for button, mode in (("#hold", "held"), ("#resume", "steering"), ("#hold", "held")):
+            wait_until(browser.one(button).is_enabled)
             browser.one(button).send_keys(Keys.ENTER)
             browser.shows("#mode", mode)
         assert (browser.title, browser.find_elements("css selector", "main img")) == ("irsd", [])
@@ -116,18 +80,14 @@ def test_a_visitor_paints_aims_calls_up_and_sounds(browser, tmp_path):
         browser.shows("#outcome", "has not confirmed it")
         browser.shows("figcaption", "not confirmed")
         browser.shows("#mode", "down")
-        assert browser.one("#latency-now").text == browser.one("#power-now").text == "–"
+        assert browser.text(".headline") == "–"
         assert not browser.one("#sound").is_enabled()
 
 
 def test_a_large_surface_on_a_phone_in_the_dark_outlives_its_daemon_and_server(browser, tmp_path):
     config = panel("irsp", keys="rows = 128\ncols = 128\nbits = 2\nbaud = 4000000\n")
     (token := tmp_path / "token").write_text("0123456789abcdef")
-    phone = {"width": 360, "height": 1500, "deviceScaleFactor": 2, "mobile": True}
-    dark = {"features": [{"name": "prefers-color-scheme", "value": "dark"}]}
-    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
-    browser.execute_cdp_cmd("Emulation.setEmulatedMedia", dark)
-    with EmulatedBench(config) as bench:
+    with browser.screen(360, "dark"), EmulatedBench(config) as bench:
         with serving(bench.config_path, "--token-file", token) as address:
             browser.get(f"http://{address}/")
             browser.shows("#gone", "token")
@@ -136,6 +96,7 @@ def test_a_large_surface_on_a_phone_in_the_dark_outlives_its_daemon_and_server(b
             browser.one("#token").clear()
             browser.one("#token").send_keys(token.read_text(), Keys.ENTER)
             browser.shows("#no-beam", "carrier_hz")
+            assert browser.text("#aiming, #aim-hint") == ""
             top = browser.one("#panels").location["y"]
             browser.one("#panels canvas").send_keys(" ", " ")
             wait_until(lambda: bench.states[0] == 2)
@@ -150,7 +111,6 @@ def test_a_large_surface_on_a_phone_in_the_dark_outlives_its_daemon_and_server(b
         browser.shows("#gone", "server is gone")
         with serving(bench.config_path, "--token-file", token, address=address):
             browser.shows("#mode", "held")
-    browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
 
 
 FROM_ANOTHER_SITE = """
@@ -160,7 +120,7 @@ Promise.allSettled(tries).then((results) => done(results[0].status));
 """
 
 
-def test_one_command_shows_the_walk_and_another_site_gets_nothing_of_it(browser, tmp_path):
+def test_one_command_shows_cameras_at_work_and_another_site_gets_nothing_of_it(browser, tmp_path):
     [address] = free_addresses(1, host := own_loopback())
     command = (sys.executable, "-m", "sim_hardware", "page", "--no-browser", "--listen", address)
     handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
@@ -176,27 +136,13 @@ def test_one_command_shows_the_walk_and_another_site_gets_nothing_of_it(browser,
         )
         other.shutdown()
         browser.get(f"http://{address}/")
-        browser.shows("#mode", "tracking")
-        wait_until(lambda: browser.has_drawn("#power"))
         browser.shows("#emulated", "emulated")
-        browser.shows("#gain-now", "+")
-        browser.picture("walk")
-        browser.one("#sound").click()
-        browser.shows("#outcome", "Round ")
-        assert "failed" not in browser.one("#outcome").text
-
-
-def test_measured_tasks_stand_beside_their_prediction(browser):
-    with EmulatedBench() as bench, serving(bench.config_path) as address:
-        browser.get(f"http://{address}/")
-        browser.shows("#mode", "held")
-        assert not browser.one("#tasks").is_displayed()
-        bench.client.report_task(MARKUP, 0.4312, predicted_s=0.45, steered=False)
-        browser.shows("#task-rows", f"{MARKUP} 431 450 431 431")
-        browser.shows("#task-rows", "not steered")
-        browser.shows("#latency-kind", "of each task")
-        wait_until(lambda: browser.has_drawn("#latency"))
-        browser.picture("tasks")
+        for number in range(3):
+            browser.shows(f".card[data-key=camera{number + 1}]", "frames/s")
+            wait_until(lambda number=number: browser.pixels("#turns", f"device-{number}"))
+        browser.shows("#health", "edge server: up")
+        browser.shows("#mode", "tracking: moving")
+        browser.picture("cameras")
 
 
 def test_what_is_said_of_a_pattern_ends_with_it_and_choices_outlast_a_reload(browser, tmp_path):
@@ -208,7 +154,9 @@ def test_what_is_said_of_a_pattern_ends_with_it_and_choices_outlast_a_reload(bro
         browser.one("#names").send_keys("window")
         saved.write_text(window + door)
         browser.one("#saved button").click()
+        browser.shows("#stored-beam", "the saved pattern “window”")
         browser.one("#panels canvas").send_keys(" ")
+        browser.stops_showing("#stored-beam", "window")
         browser.shows("#outcome", "Painting: confirmed")
         assert bench.states[:8].tolist() == [0, 1, 0, 0, 1, 1, 0, 0]
         bench.client.set([0] * 256)
@@ -235,7 +183,7 @@ def test_what_is_said_of_a_pattern_ends_with_it_and_choices_outlast_a_reload(bro
         assert browser.one("body").value_of_css_property("color-scheme") == theme
 
 
-def test_panels_stand_where_they_are_and_each_device_has_a_row(browser):
+def test_panels_stand_where_they_are_and_each_device_has_a_card(browser):
     keys = "rows = 8\ncols = 8\nbits = 1\nbaud = 921600\npitch_m = [0.02, 0.02]\n"
     config = "".join(
         panel("irsp", f"centre_m = [{x}, 0]\ndead = [2]", port=f"p{n}", keys=keys)
@@ -252,9 +200,9 @@ def test_panels_stand_where_they_are_and_each_device_has_a_row(browser):
         assert middle["x"] - left["x"] == pytest.approx(1.25 * right["width"], abs=1.5)
         assert left["y"] == middle["y"] == right["y"]
         ask(address, "POST", "/api/sound", {"wait": True})
-        browser.shows("#device-rows", "ue5")
+        browser.shows(".card[data-key=ue5]", "dBm")
         browser.shows("#charted", "ue5")
-        browser.shows("#when", "s ago")
+        browser.shows(".card[data-key=ue5]", "s ago")
         browser.picture("five")
 
 
@@ -328,3 +276,98 @@ def test_returning_to_the_tab_shows_the_present_and_no_false_alarm(browser, rig)
         browser.switch_to.window(page)
         browser.shows("#mode", "held")
         assert browser.execute_script("return [window.wasHidden, seen.join('')]") == [True, ""]
+
+
+def test_a_message_of_trouble_ends_with_the_trouble(browser):
+    with EmulatedBench() as bench, serving(bench.config_path) as address:
+        browser.get(f"http://{address}/")
+        browser.shows("#mode", "held")
+        browser.one("#measure").click()
+        browser.shows("#outcome", "Measured")
+        bench.client.set([1, 0] * 128)
+        browser.stops_showing("#outcome", "Measured")
+        browser.one("#measure").click()
+        browser.shows("#outcome", "Measured")
+        board = bench._surface.boards[0]
+        board.unplug()
+        browser.shows("#mode", "down")
+        assert "Measured" not in browser.text("#outcome")
+
+        browser.one("#panels canvas").send_keys(" ")
+        browser.shows("#outcome", "has not confirmed it")
+        board.plug()
+        browser.shows("#outcome", "Painting: confirmed by the boards")
+        assert browser.tone("#outcome") == "good"
+
+
+def test_a_round_after_painting_ends_with_the_device_followed(browser):
+    config = f'{OPEN_SOURCE_RIS}[sounding]\nmode = "power"\nreadings = 96\ntrack = true\n'
+    with EmulatedBench(config) as bench, serving(bench.config_path) as address:
+        browser.get(f"http://{address}/")
+        browser.shows("#mode", "held")
+        browser.one("#panels canvas").send_keys(" ")
+        browser.shows("#outcome", "Painting: confirmed")
+        browser.one("#sound").click()
+        browser.shows("#mode", "tracking: still")
+        status = bench.client.status()
+        serving_dbm = bench.power_dbm_under(np.array(status["serving"] or status["states"]))
+        assert serving_dbm[0] > bench.best_power_dbm()[0] - 2
+
+
+def test_the_aimed_ring_is_for_one_source_and_angles_are_taken_as_written(browser):
+    def white_pixels():
+        return browser.execute_script(COUNT_WHITE)
+
+    with EmulatedBench() as bench, serving(bench.config_path) as address:
+        browser.get(f"http://{address}/")
+        wait_until(lambda: browser.has_drawn("#beam"))
+        browser.one("#source").send_keys("-20°, 10°", Keys.ENTER)
+        browser.one("#beam").send_keys(*[Keys.ARROW_RIGHT] * 6, Keys.ENTER)
+        browser.shows("#outcome", "Aiming at 30°, 0°: confirmed")
+        assert beam_db(bench.states, bench.config_path, (-20, 10), 30, 0) > -4.5
+        browser.one("#source").click()
+        wait_until(lambda: white_pixels()["right"])
+        browser.one("#source").send_keys(*[Keys.BACKSPACE] * 3, "0°", Keys.TAB)
+        wait_until(lambda: not white_pixels()["right"] and white_pixels()["left"])
+
+
+# The marks on the beam are white. It counts them in each half of the picture.
+COUNT_WHITE = """
+const canvas = document.querySelector("#beam");
+const count = (left) => {
+    const { data } = canvas.getContext("2d").getImageData(left, 0, canvas.width / 2, canvas.height);
+    return data.filter((red, at) => at % 4 == 0 && red > 240 && data[at + 2] > 240).length;
+};
+return { left: count(0), right: count(canvas.width / 2) };
+"""
+
+
+def test_a_drag_that_leaves_the_panel_paints_no_more(browser):
+    with EmulatedBench() as bench, serving(bench.config_path) as address:
+        browser.get(f"http://{address}/")
+        browser.shows("#mode", "held")
+        canvas = browser.one("#panels canvas")
+        cell, row = canvas.size["width"] / 16, canvas.size["height"] / 16
+        drag = ActionChains(browser).move_to_element_with_offset(canvas, 6.5 * cell, -7.5 * row)
+        drag.click_and_hold().move_by_offset(3 * cell, 0).move_by_offset(0, 5 * cell)
+        drag.release().perform()
+        browser.shows("#outcome", "Painting: confirmed")
+        assert np.flatnonzero(bench.states).tolist() == [14, 15]
+
+
+def test_each_kind_of_panel_has_its_key_and_no_name_covers_an_element(browser, rig):
+    keys = "rows = 8\ncols = 8\npitch_m = [0.02, 0.02]\nbits = "
+    upper = panel("irsp", "centre_m = [0, 0.08]", port="a", keys=f"{keys}1\n")
+    lower = panel("irsp", "centre_m = [0, -0.08]", port="b", keys=f"{keys}2\n")
+    with serving(rig(upper + lower).path) as address:
+        browser.get(f"http://{address}/")
+        browser.shows("#key", "2-bit")
+        lines = [line.text.split() for line in browser.all("#key p")]
+        assert [" ".join(line) for line in lines] == [
+            "1-bit panels: state 0 1",
+            "2-bit panels: state 0 1 2 3",
+        ]
+        top, bottom = (canvas.rect for canvas in browser.all("#panels canvas"))
+        above, below = (caption.rect for caption in browser.all("figcaption"))
+        assert above["y"] + above["height"] <= top["y"] + 1
+        assert below["y"] >= bottom["y"] + bottom["height"] - 1

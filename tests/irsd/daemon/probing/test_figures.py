@@ -106,6 +106,16 @@ def test_readings_that_contradict_a_decision_withdraw_it(rig):
         wait_until(lambda: lab.status()["decision_is_current"])
 
 
+def test_one_measurement_that_contradicts_a_decision_withdraws_it(rig):
+    lab = Lab(rig)
+    with lab.bench.daemon.answered_by(lab.read):
+        wait_until(lambda: lab.status()["decision_is_current"])
+        lab.spoil = lambda dbm: dbm - 15
+        lab.bench.client.measure()
+        wait_until(lambda: lab.status()["mode"] == "steering")
+        assert not lab.status()["decision_is_current"]
+
+
 def test_a_lost_device_has_no_figures(rig):
     noise = np.random.default_rng(0)
     with Lab(rig, "track = true") as lab:
