@@ -31,7 +31,12 @@ from sim_hardware.studies import cli as studies
 from sim_hardware.up import up
 
 BenchOption = Annotated[
-    str | None, typer.Option(help="Emulate a flawed meter or room, such as office, late or drawn.")
+    str | None,
+    typer.Option(
+        help="The name of a set of flaws for the emulated meter, room and board. For example, "
+        "`office` is a Wi-Fi card in an office, `late` has readings that lag, and "
+        "`drawn` is a random mix that --seed picks."
+    ),
 ]
 
 app = make_app("Emulated boards, channel and radio for irsd, and the studies that run on them.")
@@ -57,13 +62,22 @@ class Scene(StrEnum):
 
 @app.command()
 def demo(
-    seconds: Annotated[float, typer.Option(min=0, help="How long to steer.")] = 10.0,
-    solver: Annotated[str | None, typer.Option(help="fast (the default) or bcd.")] = None,
-    sounding: Annotated[Mode | None, typer.Option(help="Show one sounding round instead.")] = None,
+    seconds: Annotated[float, typer.Option(min=0, help="How many seconds to steer.")] = 10.0,
+    solver: Annotated[
+        str | None, typer.Option(help="The solver: fast (the default) or bcd.")
+    ] = None,
+    sounding: Annotated[
+        Mode | None,
+        typer.Option(
+            help="Show one sounding round in this mode, in place of steering from estimates."
+        ),
+    ] = None,
     scene: Annotated[
         Scene,
         typer.Option(
-            help="Channel estimates, a walker who is followed by power, real tasks, or frames."
+            help="What to show. `estimates` steers from channel estimates. `walk` follows a "
+            "walking device from power readings. `offload` times real tasks. `cameras` "
+            "counts the frames that meet their deadline."
         ),
     ] = Scene.ESTIMATES,
     bench: BenchOption = None,
@@ -184,12 +198,12 @@ def page(
     listen: Annotated[
         str, typer.Option(metavar="HOST:PORT", help="Where to serve the page.")
     ] = LISTEN,
-    browser: Annotated[bool, typer.Option(help="Open it in the browser.")] = True,
+    browser: Annotated[bool, typer.Option(help="Open the page in the browser.")] = True,
     bench: BenchOption = None,
-    seconds: Annotated[float, typer.Option(min=0, help="Stop after this long.")] = math.inf,
+    seconds: Annotated[float, typer.Option(min=0, help="Stop after this many seconds.")] = math.inf,
     seed: SeedOption = 0,
 ) -> None:
-    """Open irsd's page on three emulated cameras at work, one of which walks, until Ctrl-C."""
+    """Show irsd's live page for three emulated cameras, one of them walking, until Ctrl-C."""
     import webbrowser
 
     from irsd.background import in_background
@@ -212,12 +226,20 @@ def run(
     devices: Annotated[
         int | None,
         typer.Option(
-            min=1, max=64, help="How many devices. Default: the config's; else 3, or 1 in a room."
+            min=1,
+            max=64,
+            help="How many devices to emulate. Default: as many as the config lists. If it lists "
+            "none, the default is 1 in a room, and 3 on a fading channel.",
         ),
     ] = None,
     antennas: Annotated[
         int | None,
-        typer.Option(min=1, max=256, help="How many antennas. Default: 5, or 1 in a room."),
+        typer.Option(
+            min=1,
+            max=256,
+            help="How many antennas the access point has. Default: 1 in a room, and 5 on a fading "
+            "channel.",
+        ),
     ] = None,
     room: Annotated[
         bool, typer.Option("--room", help="Emulate a room, in place of a fading channel.")
@@ -228,52 +250,105 @@ def run(
     direct: Annotated[
         float | None,
         typer.Option(
-            min=0, max=1e6, help="The direct path, over what a random pattern reflects. Default: 1."
+            min=0,
+            max=1e6,
+            help="The amplitude of the room's direct path, as a multiple of the RMS amplitude "
+            "that the surface reflects under a random pattern. Default: 1.",
         ),
     ] = None,
     bench: BenchOption = None,
     subcarriers: Annotated[
         int | None,
-        typer.Option(min=1, max=4096, help="Make the channel wideband, with so many subcarriers."),
+        typer.Option(
+            min=1, max=4096, help="Make the channel wideband, with this many subcarriers."
+        ),
     ] = None,
     taps: Annotated[
-        int, typer.Option(min=1, max=64, help="How many delays a wideband link has.")
+        int, typer.Option(min=1, max=64, help="How many delay taps a wideband fading channel has.")
     ] = 4,
     coherence_s: Annotated[
-        float | None, typer.Option(help="Coherence time. Default: 2, or inf for sounding.")
+        float | None,
+        typer.Option(
+            help="The fading channel's coherence time, in seconds. Default: 2, or inf (no fading "
+            "over time) if the config sets up sounding."
+        ),
     ] = None,
-    rician_k: Annotated[float, typer.Option(help="Line of sight over scatter; 0 is Rayleigh.")] = 0,
+    rician_k: Annotated[
+        float,
+        typer.Option(
+            help="The Rician K-factor of the links to and from the surface: line-of-sight power "
+            "over scattered power. 0 gives Rayleigh fading."
+        ),
+    ] = 0,
     error_db: Annotated[
-        float | None, typer.Option(min=-300, max=100, help="Estimation error, as in -20.")
+        float | None,
+        typer.Option(
+            min=-300,
+            max=100,
+            help="The power of the channel estimation error, in dB relative to the channel, as in "
+            "-20. Default: no error.",
+        ),
     ] = None,
-    pilots: Annotated[int, typer.Option(min=1, help="Pilot symbols a probe.")] = 16,
+    pilots: Annotated[
+        int, typer.Option(min=1, help="How many pilot symbols the radio receives under each probe.")
+    ] = 16,
     channel: Annotated[Path | None, typer.Option(help="Take the channel from this file.")] = None,
     array: ArrayOption = None,
     table: Annotated[
-        Path | None, typer.Option(help="Replay this file's measured powers of stored beams.")
+        Path | None,
+        typer.Option(
+            help="Replay measurements from this file, in place of a channel. The file is a table "
+            "of powers, with a row for each stored beam and a column for each scene."
+        ),
     ] = None,
-    column: Annotated[int, typer.Option(min=1, help="The table's scene, from 1.")] = 1,
+    column: Annotated[
+        int, typer.Option(min=1, help="Which column of --table to replay, counted from 1.")
+    ] = 1,
     step_s: Annotated[
-        float, typer.Option(min=0.001, help="Go through its scenes, to and fro, one so often.")
+        float,
+        typer.Option(
+            min=0.001,
+            help="Step back and forth through the columns of --table, and stay this many seconds "
+            "on each.",
+        ),
     ] = math.inf,
     power_control: Annotated[
         float,
-        typer.Option(min=0, max=1, help="dB that a UE backs off for each that its path gains."),
+        typer.Option(
+            min=0,
+            max=1,
+            help="Emulate uplink power control: a phone lowers its transmit power by this many dB "
+            "for each dB that its path gains.",
+        ),
     ] = 0.0,
     uplink: Annotated[
-        bool, typer.Option("--uplink", help="Carry each device's bytes to the config's [edge].")
+        bool,
+        typer.Option(
+            "--uplink",
+            help="Emulate an uplink for each device, which carries the device's bytes to the "
+            "config's edge server.",
+        ),
     ] = False,
     outage_s: Annotated[
         float,
-        typer.Option(min=0, help="Freeze that uplink for so long after each --fault-every-s."),
+        typer.Option(
+            min=0,
+            help="With --uplink: the length of each outage, in seconds. Between outages, the "
+            "uplink works for --fault-every-s.",
+        ),
     ] = 0.0,
     rate_adaptation: Annotated[
         RateAdaptation,
-        typer.Option(help="How quickly that uplink's rate follows the SNR. oai takes a second."),
+        typer.Option(
+            help="With --uplink: the stack whose rate adaptation is emulated. With `oai`, the "
+            "rate takes about a second to follow the SNR."
+        ),
     ] = RateAdaptation.SRSRAN,
     trace: Annotated[
         Path | None,
-        typer.Option(help="Take that uplink's top speed from this trace, in Mahimahi's format."),
+        typer.Option(
+            help="With --uplink: take the uplink's top rate from this trace, in Mahimahi's format."
+        ),
     ] = None,
     iq: Annotated[
         bool,
@@ -281,24 +356,45 @@ def run(
     ] = False,
     iq_port: Annotated[
         int,
-        typer.Option(min=1, max=65_000, help="The base station's tx_port. The rest follow."),
+        typer.Option(
+            min=1,
+            max=65_000,
+            help="With --iq: the base station's tx_port. Its rx_port and the phones' ports are at "
+            "fixed offsets from this port.",
+        ),
     ] = 2000,
     iq_rate_hz: Annotated[
-        float, typer.Option(min=1e3, max=1e9, help="The stack's base_srate, in samples a second.")
+        float,
+        typer.Option(
+            min=1e3, max=1e9, help="With --iq: the stack's base_srate, in samples per second."
+        ),
     ] = 5.76e6,
     iq_downlink_db: Annotated[
         float,
-        typer.Option(min=-60, max=60, help="How much the downlink's SNR is above the uplink's."),
+        typer.Option(
+            min=-60,
+            max=60,
+            help="With --iq: by how many dB the downlink's SNR is above the uplink's.",
+        ),
     ] = 10.0,
-    rate_hz: Annotated[float, typer.Option(min=0.001, help="Estimates a second.")] = 20.0,
+    rate_hz: Annotated[
+        float,
+        typer.Option(min=0.001, help="How many channel estimates the radio sends per second."),
+    ] = 20.0,
     fault: Annotated[
-        list[str] | None, typer.Option(help="A fault to inject again and again, or all.")
+        list[str] | None,
+        typer.Option(
+            help="A fault to inject again and again, such as `unplug` or `reset`. `all` injects "
+            "every kind."
+        ),
     ] = None,
-    fault_every_s: Annotated[float, typer.Option(min=0.01, help="The time between faults.")] = 3.0,
+    fault_every_s: Annotated[
+        float, typer.Option(min=0.01, help="The time between faults, in seconds.")
+    ] = 3.0,
     radio: Annotated[
         bool, typer.Option(help="With --no-radio, only boards and instruments are emulated.")
     ] = True,
-    seconds: Annotated[float, typer.Option(min=0, help="Stop after this long.")] = math.inf,
+    seconds: Annotated[float, typer.Option(min=0, help="Stop after this many seconds.")] = math.inf,
     seed: Annotated[
         int | None,
         typer.Option(min=0, help="The seed of all random choices. Default: the config's, or 0."),
@@ -397,7 +493,12 @@ def run(
 
 @app.command()
 def turn(
-    deg: Annotated[float, typer.Option(min=-89, max=89, help="The first device's azimuth.")],
+    deg: Annotated[
+        float,
+        typer.Option(
+            min=-89, max=89, help="The azimuth at which to put the first device, in degrees."
+        ),
+    ],
     file: ConfigArgument = None,
     config: ConfigOption = None,
 ) -> None:

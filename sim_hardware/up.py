@@ -27,19 +27,20 @@ def up(
         str | None,
         typer.Option(
             metavar="OPTIONS",
-            help="Have each device run `irsd offload` with these options and the first --function.",
+            help="Have each device run `irsd offload` with these options. The devices use the "
+            "first --function, if any is given.",
         ),
     ] = None,
     devices: Annotated[
         int | None,
-        typer.Option(min=1, help="Only so many of the devices offload. Default: all."),
+        typer.Option(min=1, help="How many of the devices run --offload. Default: all."),
     ] = None,
     emulator: Annotated[
         str | None,
         typer.Option(metavar="OPTIONS", help="More options for `irsd-sim run`, as in '--speed 1'."),
     ] = None,
 ) -> None:
-    """Start the emulated boards, room and uplinks, and the programs of `irsd up` on them."""
+    """Start the emulated boards, room and uplinks, and then do what `irsd up` does."""
     with supervising("irsd-sim") as supervisor:
         from irsd.cli.supervisor import IRSD
         from sim_hardware.offloading import uplink_addresses

@@ -30,23 +30,31 @@ PatternColumns = Annotated[
     list[str] | None,
     typer.Option(
         metavar="COLUMN",
-        help="The column of patterns, by name or number. Repeat it for each panel.",
+        help="The name or number of the log's column of patterns. Give this option once for "
+        "each panel.",
     ),
 ]
 PowerColumns = Annotated[
     list[str] | None,
-    typer.Option(metavar="COLUMN", help="The column of powers. Repeat it for each device."),
+    typer.Option(
+        metavar="COLUMN", help="The log's column of powers. Give this option once for each device."
+    ),
 ]
 FormOption = Annotated[
-    Form | None, typer.Option(help="How patterns are written, if the log does not show that.")
+    Form | None,
+    typer.Option(
+        help="How the log writes its patterns. Needed only if irsd cannot tell from the log."
+    ),
 ]
 UnitOption = Annotated[
-    Unit | None, typer.Option(case_sensitive=False, help="The unit of the powers.")
+    Unit | None, typer.Option(case_sensitive=False, help="The unit of the log's powers.")
 ]
 CodebookOption = Annotated[
     Path | None,
-    typer.Option(help="A file of patterns, for a log that has only their numbers or names."),
+    typer.Option(
+        help="A file of patterns. Needed if the log gives only each pattern's number or name."
+    ),
 ]
 FrequencyOption = Annotated[
-    float | None, typer.Option(help="Take this frequency, if the log has several.")
+    float | None, typer.Option(help="The frequency to use, in Hz, if the log has several.")
 ]

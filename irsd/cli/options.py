@@ -19,52 +19,93 @@ ConfigArgument = Annotated[
 ]
 ConfigOption = Annotated[
     Path | None,
-    typer.Option("-c", "--config", help="The daemon's config file, which has its addresses."),
+    typer.Option(
+        "-c",
+        "--config",
+        help="The config file. A client reads the daemon's addresses from this file.",
+    ),
 ]
 KeyOption = Annotated[
     Path | None,
-    typer.Option("--key", help="Your own .key_secret file, for a daemon that uses keys."),
+    typer.Option(
+        "--key",
+        help="This client's .key_secret file, from `irsd keygen`. Needed if the daemon's "
+        "config has a secret_key.",
+    ),
 ]
 PatternArgument = Annotated[
-    list[str] | None, typer.Argument(help="A hex word for each panel, or a file of patterns.")
+    list[str] | None,
+    typer.Argument(
+        help="The pattern, as one hexadecimal number for each panel, or a file of patterns."
+    ),
 ]
 PickOption = Annotated[
     str | None,
     typer.Option(
-        help="Which pattern of the file, or of the daemon's list: a number from 1, or a name."
+        help="The name of the pattern to take from the file, or its number, counted from 1. "
+        "With no file, the pattern is one of the daemon's stored patterns."
     ),
 ]
 WhereOption = Annotated[
     list[str] | None,
-    typer.Option(metavar="COLUMN=VALUE", help="Take only the rows that have this value."),
+    typer.Option(
+        metavar="COLUMN=VALUE", help="Use only the log's rows in which COLUMN has this VALUE."
+    ),
 ]
-HexOption = Annotated[bool, typer.Option("--hex", help="Print only the pattern, for `irsd set`.")]
-JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON alone.")]
+HexOption = Annotated[
+    bool,
+    typer.Option(
+        "--hex", help="Print only the pattern, in the hexadecimal form that `irsd set` takes."
+    ),
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON in place of text.")]
 SeedOption = Annotated[int, typer.Option(min=0, help="The seed of all random choices.")]
-RecordingArgument = Annotated[Path, typer.Argument(help="A recording of a daemon.")]
-FileArgument = Annotated[Path, typer.Argument(help="A .npz, .mat or HDF5 file, or a recording.")]
+RecordingArgument = Annotated[Path, typer.Argument(help="A file that the daemon has recorded.")]
+FileArgument = Annotated[
+    Path,
+    typer.Argument(
+        help="A channel file (.npz, .mat or HDF5), or a file that the daemon has recorded."
+    ),
+]
 ArrayOption = Annotated[
     list[str] | None,
     typer.Option(
         "--array",
         metavar="ROLE=NAME[:AXES]",
-        help="Which variable is h_d, h_r, G or cascade. AXES is letters of FMKNT: G=G_sig:NMT",
+        help="Take the file's variable NAME as the array ROLE, which is h_d, h_r, G or "
+        "cascade. AXES gives the order of the variable's axes: F for subcarriers, M for "
+        "antennas, K for devices, N for elements and T for realisations. For example: "
+        "G=G_sig:NMT.",
     ),
 ]
 HermitianOption = Annotated[
-    bool, typer.Option("--hermitian", help="The file means h_dᴴ + h_rᴴ·Θ·G, with G as N × M.")
+    bool,
+    typer.Option(
+        "--hermitian",
+        help="The file's arrays follow the convention h_dᴴ + h_rᴴ·Θ·G, where G is N × M.",
+    ),
 ]
 ConjugateOption = Annotated[
-    list[str] | None, typer.Option("--conjugate", metavar="ROLE", help="Conjugate this array.")
+    list[str] | None,
+    typer.Option(
+        "--conjugate",
+        metavar="ROLE",
+        help="Take the complex conjugate of this array: h_d, h_r, G or cascade.",
+    ),
 ]
 NoiseOption = Annotated[
-    float | None, typer.Option("--noise-dbm", help="The noise power at each antenna.")
+    float | None, typer.Option("--noise-dbm", help="The noise power at each antenna, in dBm.")
 ]
 FromOption = Annotated[
     str | None,
-    typer.Option("--from", metavar="TIME", help="Start a recording at this time, as in 14:05:30."),
+    typer.Option(
+        "--from", metavar="TIME", help="Use the recording from this time of day on, as in 14:05:30."
+    ),
 ]
-ToOption = Annotated[str | None, typer.Option("--to", metavar="TIME", help="End it at this time.")]
+ToOption = Annotated[
+    str | None,
+    typer.Option("--to", metavar="TIME", help="Use the recording up to this time of day."),
+]
 
 
 def one_config(argument: Path | None, option: Path | None) -> Path:

@@ -30,13 +30,13 @@ QUICK_MAX_ELEMENTS = 256
 
 
 def paper(
-    out: Annotated[Path, typer.Option(help="The folder for plots and CSV.")],
+    out: Annotated[Path, typer.Option(help="The folder to write the plots and CSV files into.")],
     draws: Annotated[
-        int, typer.Option(min=1, help="How many channels to draw for each point.")
+        int, typer.Option(min=1, help="How many random channels to draw for each point of a curve.")
     ] = 200,
     seed: SeedOption = 0,
 ) -> None:
-    """Reproduce the paper's figures, and set its numbers beside ours."""
+    """Reproduce the figures of Bai et al., and print the paper's numbers beside irsd's."""
     from sim_hardware.studies.paper.reproduce import reproduce
     from sim_hardware.studies.tables import as_table
 
@@ -47,22 +47,39 @@ def paper(
 
 def bench(
     only: Annotated[
-        list[PartName] | None, typer.Option(help="Run this part. Default: all.")
+        list[PartName] | None,
+        typer.Option(
+            help="Run only this part of the benchmark. Repeat the option for several parts. "
+            "Default: all."
+        ),
     ] = None,
     quick: Annotated[
-        bool, typer.Option("--quick", help="Take few draws, and at most 256 elements.")
+        bool,
+        typer.Option(
+            "--quick",
+            help="Run faster: use 5% of the random draws, and surfaces of at most 256 elements.",
+        ),
     ] = False,
     channel: Annotated[
-        Path | None, typer.Option(help="Compare solvers on this file, and add it to the curves.")
+        Path | None,
+        typer.Option(
+            help="A channel file. The solvers are then compared on its channels, and the sounding "
+            "benchmarks include them."
+        ),
     ] = None,
     array: ArrayOption = None,
     noise_dbm: NoiseOption = None,
-    table: Annotated[Path | None, typer.Option(help="Measured beams, for the part replay.")] = None,
-    out: Annotated[Path | None, typer.Option(help="The folder for the plot of the curves.")] = None,
+    table: Annotated[
+        Path | None,
+        typer.Option(help="A table of the measured powers of beams. The part `replay` needs it."),
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="The folder in which the part `curves` saves its plot.")
+    ] = None,
     seed: SeedOption = 0,
     as_json: JsonOption = False,
 ) -> None:
-    """Measure offloading, sounding, tracking and the solvers. All parts take over an hour."""
+    """Benchmark offloading, sounding, tracking and the solvers. A full run takes over an hour."""
     from irsd.model.channel import LIMITS
     from sim_hardware.studies.parallel import workers
     from sim_hardware.studies.tables import as_table
@@ -123,12 +140,15 @@ def _chosen_parts(only: list[PartName] | None, has_table: bool) -> list[Part]:
 
 def soak(
     estimates: Annotated[
-        int, typer.Option(min=1, help="How many to send, and readings too.")
+        int,
+        typer.Option(
+            min=1, help="How many channel estimates to send. A second daemon gets as many readings."
+        ),
     ] = 100_000,
     seed: SeedOption = 0,
     as_json: JsonOption = False,
 ) -> None:
-    """Send estimates and readings among faults, and watch memory, descriptors and threads."""
+    """Load the daemon while faults occur, and check for leaks of memory, files and threads."""
     from sim_hardware.studies.bench import soak as study
 
     report = study.soak(estimates, seed)
@@ -165,10 +185,18 @@ def _say_soak(report: "Json") -> None:
 
 
 def chamber(
-    log: Annotated[Path, typer.Argument(help="Rows of turntable angle, pattern number and dBm.")],
-    patterns: Annotated[Path, typer.Argument(help="The patterns that those numbers name.")],
+    log: Annotated[
+        Path,
+        typer.Argument(
+            help="A CSV file with a header line. Each row has the turntable's angle in degrees, a "
+            "pattern's number, and the power in dBm."
+        ),
+    ],
+    patterns: Annotated[
+        Path, typer.Argument(help="The file of patterns that the log's pattern numbers refer to.")
+    ],
 ) -> None:
-    """Set the emulated board beside a chamber's measurements of a real one."""
+    """Compare the emulated board with a real board's measurements from an anechoic chamber."""
     from sim_hardware.studies.chamber import compare
     from sim_hardware.studies.tables import as_table
 

@@ -18,10 +18,18 @@ def aim(
     source: Annotated[
         str,
         typer.Option(
-            "--from", metavar=PLACE, help="One end of the link: degrees, and perhaps metres."
+            "--from",
+            metavar=PLACE,
+            help="One end of the link, seen from the surface: azimuth and elevation in degrees, "
+            "and distance in metres. With no distance, that end is in the far field.",
         ),
     ],
-    target: Annotated[str, typer.Option("--to", metavar=PLACE, help="The other end.")],
+    target: Annotated[
+        str,
+        typer.Option(
+            "--to", metavar=PLACE, help="The other end of the link, in the same form as --from."
+        ),
+    ],
     config: ConfigOption = None,
     key: KeyOption = None,
     dry_run: Annotated[
@@ -30,7 +38,7 @@ def aim(
     plot: Annotated[Path | None, typer.Option(help="Draw the beam in this .png file.")] = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Put on the beam that joins two directions or places, until `irsd resume`."""
+    """Aim a beam from one place to another by geometry, and hold it until `irsd resume`."""
     from irsd import beams
     from irsd.cli.output.surface_plots import draw_beam
     from irsd.config import load_config

@@ -25,18 +25,34 @@ def calibrate(
     config: ConfigOption = None,
     key: KeyOption = None,
     wiring: Annotated[
-        bool, typer.Option("--wiring", help="Also find each panel's wiring.")
+        bool,
+        typer.Option(
+            "--wiring",
+            help="Also find each panel's wiring: the order in which the board takes the elements.",
+        ),
     ] = False,
     source: Annotated[
-        str | None, typer.Option("--from", metavar=PLACE, help="Where one antenna stands.")
+        str | None,
+        typer.Option(
+            "--from",
+            metavar=PLACE,
+            help="With --wiring: the place of one antenna of the link, as azimuth and elevation "
+            "in degrees, and distance in metres.",
+        ),
     ] = None,
     target: Annotated[
-        str | None, typer.Option("--to", metavar=PLACE, help="Where the other stands.")
+        str | None,
+        typer.Option(
+            "--to", metavar=PLACE, help="With --wiring: the place of the link's other antenna."
+        ),
     ] = None,
-    plot: Annotated[Path | None, typer.Option(help="Draw the fitted phases in this .png.")] = None,
+    plot: Annotated[
+        Path | None,
+        typer.Option(help="With --wiring: draw each element's fitted phase in this .png file."),
+    ] = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Measure how late and noisy the readings are, and how far the surface moves them."""
+    """Measure the lag and the noise of the readings, and how much the surface changes them."""
     from irsd.cli.output import calibration, plots
     from irsd.cli.output.progress import Progress
     from irsd.cli.output.surface_plots import draw_phases

@@ -24,10 +24,14 @@ def check(
     file: ConfigArgument = None,
     config: ConfigOption = None,
     probe: Annotated[
-        bool, typer.Option("--probe", help="Also write to the boards, and read the radios.")
+        bool,
+        typer.Option(
+            "--probe",
+            help="Also test the hardware: write patterns to each board, and read each radio.",
+        ),
     ] = False,
 ) -> None:
-    """Check a config, and say what it means."""
+    """Validate a config, and describe the panels, radios and sounding that it sets up."""
     from irsd.cli.output import bench_setup
     from irsd.config import load_config
     from irsd.model.values import printable

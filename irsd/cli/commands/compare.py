@@ -25,8 +25,11 @@ def compare(
     against: Annotated[
         str,
         typer.Option(
-            help="A list of baselines: random, zeros, common, local, edge, a file of patterns, "
-            "or a name in --patterns."
+            help="The baselines, separated by commas. `random` is a new random pattern for each "
+            "block of tasks. `zeros` has every element in state 0. `common` is one pattern "
+            "for all devices. `local` offloads nothing, and `edge` offloads everything. A "
+            "baseline may also be a file of patterns, or the name of a pattern in the file "
+            "of --patterns."
         ),
     ] = "random,zeros",
     tasks: Annotated[
@@ -36,21 +39,30 @@ def compare(
             help="The fewest tasks to time under the steered surface, and under each baseline.",
         ),
     ] = 30,
-    patterns: Annotated[Path | None, typer.Option(help="A file of saved patterns.")] = None,
+    patterns: Annotated[
+        Path | None, typer.Option(help="A file of saved patterns, whose names --against may use.")
+    ] = None,
     seed: Annotated[
         int | None,
         typer.Option(
-            min=0, help="The seed of the order and of the random patterns. Default: a new one."
+            min=0,
+            help="The seed for the order of the measurements, and for the random patterns. "
+            "Default: a new seed for each run.",
         ),
     ] = None,
     deadline_s: Annotated[
         float | None,
-        typer.Option(help="The deadline of tasks that state none, for the share on time."),
+        typer.Option(
+            help="A task counts as on time if it ends within this many seconds. This applies only "
+            "to tasks that have no deadline of their own."
+        ),
     ] = None,
     label: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="KEY=VALUE", help="A column that names this run, for `irsd plot --x`."
+            metavar="KEY=VALUE",
+            help="Add the column KEY, with VALUE in every row. `irsd plot --x KEY` then draws "
+            "several runs against their values.",
         ),
     ] = None,
     key: KeyOption = None,

@@ -17,7 +17,8 @@ def edge(
         list[str] | None,
         typer.Option(
             metavar="MODULE:NAME",
-            help="A function that devices may use. Give it once for each. Default: a built-in one.",
+            help="A function that devices may call. Give this option once for each function. "
+            "Default: a built-in workload.",
         ),
     ] = None,
     workers: Annotated[
@@ -25,20 +26,23 @@ def edge(
         typer.Option(help="How many items to compute at a time. Default: one for each core."),
     ] = None,
     listen: Annotated[
-        str | None, typer.Option(help="Where devices connect. Default: tcp://127.0.0.1:5580.")
+        str | None,
+        typer.Option(help="The address at which devices connect. Default: tcp://127.0.0.1:5580."),
     ] = None,
     policy: Annotated[
         str | None,
         typer.Option(
-            help="Who sends when: auto, turns, together, or the MODULE:NAME of your own policy. "
-            "Default: auto on a scheduled link, and otherwise together."
+            help="How the devices share the uplink: auto, turns, together, or the MODULE:NAME of "
+            "your own policy. Default: auto if the config's access is scheduled, and "
+            "otherwise together."
         ),
     ] = None,
     executor: Annotated[
         str | None,
         typer.Option(
             metavar="MODULE:NAME",
-            help="A function that returns an Executor, to use in place of the workers.",
+            help="A function that returns a concurrent.futures.Executor. That executor then "
+            "computes the items, in place of irsd's worker processes.",
         ),
     ] = None,
     key: KeyOption = None,

@@ -12,21 +12,27 @@ from irsd.errors import BadInput
 
 def export(
     recording: RecordingArgument,
-    out: Annotated[Path, typer.Option(help="A .csv, .mat or .npz file.")],
+    out: Annotated[Path, typer.Option(help="The .csv, .mat or .npz file to write.")],
     readings: Annotated[
-        bool, typer.Option("--readings", help="Write the probes and their readings instead.")
+        bool,
+        typer.Option(
+            "--readings", help="Write the probes and their readings, in place of the decisions."
+        ),
     ] = False,
     tasks: Annotated[
-        bool, typer.Option("--tasks", help="Write the measured tasks instead.")
+        bool, typer.Option("--tasks", help="Write the measured tasks, in place of the decisions.")
     ] = False,
     events: Annotated[
         bool,
-        typer.Option("--events", help="Write the outages, holds, rounds and restarts instead."),
+        typer.Option(
+            "--events",
+            help="Write the outages, holds, rounds and restarts, in place of the decisions.",
+        ),
     ] = False,
     first: FromOption = None,
     last: ToOption = None,
 ) -> None:
-    """Write out the decisions that were recorded, with their times."""
+    """Write a recording's decisions, with their times, as a table."""
     from irsd.files.common.saving import check_destination
     from irsd.files.recordings import history
     from irsd.files.recordings.recording import is_recording

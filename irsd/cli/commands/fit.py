@@ -18,13 +18,23 @@ from irsd.cli.program import FAILED, note, show
 
 
 def fit(
-    log: Annotated[Path, typer.Argument(help="Patterns and their readings: a table, or arrays.")],
+    log: Annotated[
+        Path,
+        typer.Argument(
+            help="A log of patterns and their readings: a table of text, or arrays in a .mat, "
+            ".npz or HDF5 file."
+        ),
+    ],
     config: ConfigOption = None,
     bits: Annotated[
         int | None, typer.Option(help="Bits for each element. Default: the config's, or 1.")
     ] = None,
     tx_power_dbm: Annotated[
-        float | None, typer.Option(help="The transmit power, which turns powers into gains.")
+        float | None,
+        typer.Option(
+            help="The transmit power in dBm, by which the log's powers become channel gains. "
+            "Default: the config's, or 0."
+        ),
     ] = None,
     pattern: PatternColumns = None,
     power: PowerColumns = None,
@@ -36,10 +46,14 @@ def fit(
     sent: Annotated[
         str | None,
         typer.Option(
-            metavar="ARRAY", help="The symbols that were sent, to divide complex readings by."
+            metavar="ARRAY",
+            help="The name of the log's array of transmitted symbols. Complex readings are "
+            "divided by these symbols.",
         ),
     ] = None,
-    out: Annotated[Path | None, typer.Option(help="Save the channel as .npz or .mat.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="Save the fitted channel in this .npz or .mat file.")
+    ] = None,
     as_json: JsonOption = False,
 ) -> None:
     """Fit a channel to a log of (pattern, power) rows."""

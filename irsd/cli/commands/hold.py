@@ -6,7 +6,7 @@ from irsd.cli.program import say
 
 
 def hold(config: ConfigOption = None, key: KeyOption = None, as_hex: HexOption = False) -> None:
-    """Keep the present pattern on, until `irsd resume`."""
+    """Stop steering, and keep the present pattern on the surface until `irsd resume`."""
     with connect(config, key) as client:
         client.hold()
         say(pattern_words(client) if as_hex else "The pattern is held until `irsd resume`.")

@@ -9,7 +9,12 @@ from irsd.cli.program import say
 
 
 def keygen(
-    name: Annotated[Path, typer.Argument(help="Writes NAME.key and NAME.key_secret.")],
+    name: Annotated[
+        Path,
+        typer.Argument(
+            help="The public key is written to NAME.key, and the secret key to NAME.key_secret."
+        ),
+    ],
 ) -> None:
     """Make a pair of keys, for a daemon, radio or device that talks over a network."""
     from irsd.wire.keys import write_pair

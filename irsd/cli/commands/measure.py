@@ -16,10 +16,13 @@ def measure(
     config: ConfigOption = None,
     key: KeyOption = None,
     pick: PickOption = None,
-    repeats: Annotated[int, typer.Option(min=1, help="Take the mean of so many readings.")] = 1,
+    repeats: Annotated[int, typer.Option(min=1, help="How many readings to average.")] = 1,
     as_json: JsonOption = False,
 ) -> None:
-    """Read the power now, or under a pattern that is then taken off again."""
+    """Read each device's power, under the present pattern or under a given pattern.
+
+    A given pattern is on the surface only during the measurement.
+    """
     with connect(config, key) as client, heartbeat("measuring", note):
         states = None
         if pattern or pick is not None:

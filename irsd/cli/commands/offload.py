@@ -24,59 +24,69 @@ RANDOM_FRAMES = 32  # different ones, which are played round and round
 
 
 def offload(
-    address: Annotated[str, typer.Argument(help="The edge server, as in tcp://10.45.0.1:5580.")],
+    address: Annotated[
+        str, typer.Argument(help="The edge server's address, as in tcp://10.45.0.1:5580.")
+    ],
     device: Annotated[str, typer.Option(help="This device's id in the daemon's config.")],
     tasks: Annotated[
         int | None,
         typer.Option(
             min=0,
-            help="How many tasks or frames to run. 0 goes on until Ctrl-C. "
-            "Default: 10 tasks, or each file of --frames once.",
+            help="How many tasks or frames to run. With 0, the device runs until Ctrl-C. Default: "
+            "10 tasks, each file of --frames once, or 32 random frames.",
         ),
     ] = None,
     function: Annotated[
         str | None,
         typer.Option(
             metavar="MODULE:NAME",
-            help="This device's function for each item. Default: a built-in one, or with --remote "
-            "none.",
+            help="The function with which this device computes an item. Default: a built-in "
+            "workload. With --remote and no --function, the device computes nothing itself.",
         ),
     ] = None,
     remote: Annotated[
         str | None,
         typer.Option(
             metavar="MODULE:NAME",
-            help="The server's function whose results to accept, though it is not --function.",
+            help="The function with which the edge server computes an item. Its results are "
+            "accepted even if it differs from --function.",
         ),
     ] = None,
     frames: Annotated[
         str | None,
         typer.Option(
             metavar="PATTERN",
-            help="Be a camera, whose frames are the bytes of these files, as in 'pictures/*.jpg'. "
-            "With the word random, each is --item-bytes random bytes.",
+            help="Act as a camera. Each frame is the content of a file that matches this glob, as "
+            "in 'pictures/*.jpg'. With `--frames random`, each frame is --item-bytes random "
+            "bytes.",
         ),
     ] = None,
     fps: Annotated[
-        float | None, typer.Option(help="How many frames the camera gives a second. Default: 10.")
+        float | None, typer.Option(help="The camera's frames per second. Default: 10.")
     ] = None,
     deadline_s: Annotated[
-        float | None, typer.Option(help="Drop a frame that cannot have its result this soon.")
+        float | None,
+        typer.Option(help="Drop a frame if its result cannot be ready within this many seconds."),
     ] = None,
     items: Annotated[int, typer.Option(min=1, max=100_000, help="How many items a task has.")] = 60,
     item_bytes: Annotated[
-        int, typer.Option(min=0, max=2**24, help="The size of an item. Its bytes are random.")
+        int,
+        typer.Option(min=0, max=2**24, help="The size of an item, in bytes. The bytes are random."),
     ] = 16_000,
     slowdown: Annotated[
         float | None,
         typer.Option(
-            min=1, help="Emulate a device so many times slower. Default: 15, or 1 with --function."
+            min=1,
+            help="Emulate a device that computes this many times slower than this computer. "
+            "Default: 15, or 1 with --function.",
         ),
     ] = None,
     every_s: Annotated[
         float,
         typer.Option(
-            min=0, help="Start tasks at multiples of this time. At 0, each follows the last."
+            min=0,
+            help="Start each task when the clock reaches a multiple of this many seconds. With 0, "
+            "each task starts as soon as the one before it ends.",
         ),
     ] = 0,
     share: Annotated[
@@ -89,15 +99,18 @@ def offload(
         str | None,
         typer.Option(
             metavar="COMPUTE,SEND,IDLE",
-            help="Report energy, by what the device draws in watts, as in 2.0,1.1,0.8.",
+            help="Also report the energy used. Give the watts that the device draws while it "
+            "computes, sends and idles, as in 2.0,1.1,0.8.",
         ),
     ] = None,
-    server_key: Annotated[Path | None, typer.Option(help="The server's .key file.")] = None,
+    server_key: Annotated[
+        Path | None, typer.Option(help="The edge server's public key: its .key file.")
+    ] = None,
     key: Annotated[Path | None, typer.Option(help="This device's .key_secret file.")] = None,
     seed: SeedOption = 0,
     as_json: JsonOption = False,
 ) -> None:
-    """Be a device: run tasks or a camera's frames with the edge server's help, and time each."""
+    """Act as a device: offload tasks or camera frames to the edge server, and time them."""
     from irsd import Offloader
     from irsd.cli.output import tasks as words
     from irsd.offload import workload

@@ -44,28 +44,38 @@ def plot(
         list[Path],
         typer.Argument(
             metavar="FILE...",
-            help="A daemon's recording, a log, or several logs of `irsd compare`.",
+            help="A recording of the daemon, a log of powers, or one or more logs of `irsd "
+            "compare`.",
         ),
     ],
     out: Annotated[
-        Path | None, typer.Option(help="A .png, .pdf or .svg file. Default: a .pdf beside it.")
+        Path | None,
+        typer.Option(
+            help="The .png, .pdf or .svg file to write. Default: the first FILE, with the suffix "
+            ".pdf."
+        ),
     ] = None,
     x: Annotated[
         str | None,
         typer.Option(
             metavar="COLUMN",
-            help="A log's column for the x axis; or pattern, or frequency_hz for its traces. "
-            "For comparisons, the key of a --label.",
+            help="What the x axis shows. For a log of powers, give a column, or `pattern`, or "
+            "`frequency_hz` to draw the log's traces. For logs of `irsd compare`, give the "
+            "KEY of their --label.",
         ),
     ] = None,
     y: Annotated[
         str | None,
         typer.Option(
-            help="What to draw of comparisons against --x: mean, median, on_time or energy."
+            help="What the y axis shows, for logs of `irsd compare` with --x: the `mean` or "
+            "`median` latency, the share of tasks `on_time`, or the `energy`. Default: mean."
         ),
     ] = None,
     cdf: Annotated[
-        bool, typer.Option("--cdf", help="Draw the distributions of comparisons' latencies.")
+        bool,
+        typer.Option(
+            "--cdf", help="Draw the CDFs of the task latencies in logs of `irsd compare`."
+        ),
     ] = False,
     polar: Annotated[
         bool, typer.Option("--polar", help="Draw a polar plot, with --x as the angle.")
@@ -79,10 +89,18 @@ def plot(
     frequency_hz: FrequencyOption = None,
     error_bars: Annotated[
         bool,
-        typer.Option("--error-bars", help="Draw means, with the standard deviation of repeats."),
+        typer.Option(
+            "--error-bars",
+            help="Draw the mean of repeated readings, with their standard deviation as an error "
+            "bar.",
+        ),
     ] = False,
     against: Annotated[
-        str | None, typer.Option(metavar="PATTERN", help="Draw the gain over that pattern.")
+        str | None,
+        typer.Option(
+            metavar="PATTERN",
+            help="Draw each power as a gain in dB over the power under this pattern.",
+        ),
     ] = None,
     xlim: Annotated[
         str | None, typer.Option(metavar="LOW:HIGH", help="The range of the x axis.")
@@ -91,19 +109,32 @@ def plot(
         str | None, typer.Option(metavar="LOW:HIGH", help="The range of the y axis.")
     ] = None,
     panels: Annotated[
-        str | None, typer.Option(help="What to draw of a recording: some of power,latency,mode.")
+        str | None,
+        typer.Option(
+            help="Which subplots of a recording to draw, separated by commas: power, latency, "
+            "mode. Default: all three."
+        ),
     ] = None,
     from_s: Annotated[
-        float, typer.Option(min=0, help="Start so many seconds into a recording.")
+        float, typer.Option(min=0, help="Start the plot this many seconds into the recording.")
     ] = 0,
     to_s: Annotated[
-        float, typer.Option(min=0, show_default="its end", help="End so many seconds into it.")
+        float,
+        typer.Option(
+            min=0, show_default="its end", help="End the plot this many seconds into the recording."
+        ),
     ] = math.inf,
     first: FromOption = None,
     last: ToOption = None,
-    size: Annotated[str | None, typer.Option(help="column, page, or inches as in 3.5x2.5.")] = None,
+    size: Annotated[
+        str | None,
+        typer.Option(
+            help="The figure's size: `column` (3.5 inches wide), `page` (7 inches wide), or width "
+            "and height in inches, as in 3.5x2.5."
+        ),
+    ] = None,
 ) -> None:
-    """Draw a recording over time, a comparison, or a log's power against a column."""
+    """Plot a recording, a log of powers, or the results of `irsd compare`."""
     from irsd.files.recordings.recording import is_recording
     from irsd.files.trials import is_trial_log
 

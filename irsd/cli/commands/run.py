@@ -11,7 +11,11 @@ def run(
     file: ConfigArgument = None,
     config: ConfigOption = None,
     hold: Annotated[
-        bool, typer.Option("--hold", help="Keep the boards' pattern until `irsd resume`.")
+        bool,
+        typer.Option(
+            "--hold",
+            help="Leave the boards' present pattern on, and do not steer until `irsd resume`.",
+        ),
     ] = False,
 ) -> None:
     """Run the daemon, which drives the boards, until SIGTERM or Ctrl-C."""

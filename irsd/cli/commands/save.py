@@ -11,12 +11,21 @@ from irsd.cli.program import say
 
 
 def save(
-    file: Annotated[Path, typer.Argument(help="A file of patterns, which is made if need be.")],
-    name: Annotated[str, typer.Option(help="For `irsd set FILE --pick NAME`.")] = "",
+    file: Annotated[
+        Path,
+        typer.Argument(help="The file of patterns to add to. It is created if it does not exist."),
+    ],
+    name: Annotated[
+        str,
+        typer.Option(
+            help="A name for the pattern. `irsd set FILE --pick NAME` then puts the pattern on "
+            "again."
+        ),
+    ] = "",
     config: ConfigOption = None,
     key: KeyOption = None,
 ) -> None:
-    """Add the pattern that is on to a file."""
+    """Add the surface's present pattern to a file of patterns."""
     import numpy as np
 
     from irsd.client import shapes_of

@@ -28,14 +28,16 @@ def send(
     file: FileArgument,
     config: ConfigOption = None,
     key: KeyOption = None,
-    interval_s: Annotated[float, typer.Option(min=0, help="Pause after each decision.")] = 0.0,
+    interval_s: Annotated[
+        float, typer.Option(min=0, help="How many seconds to pause after each decision.")
+    ] = 0.0,
     noise_dbm: NoiseOption = None,
     array: ArrayOption = None,
     hermitian: HermitianOption = False,
     conjugate: ConjugateOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Play a channel file or a recording into a daemon, and print its decisions."""
+    """Send the channels of a file or a recording to the daemon, and print each decision."""
     from irsd import Cell, Device, Refused
     from irsd.cli.output import reports
     from irsd.files.channels.sources import Source

@@ -12,7 +12,7 @@ def set_pattern(
     key: KeyOption = None,
     pick: PickOption = None,
 ) -> None:
-    """Put a pattern on, and keep it until `irsd resume`."""
+    """Put a pattern on the surface, and hold it until `irsd resume`."""
     if not pattern and pick is None:
         raise BadInput("give hex words, a file of patterns, or --pick for a stored one")
     with connect(config, key) as client:

@@ -32,23 +32,36 @@ def solve(
         ),
     ] = None,
     solver: Annotated[
-        str | None, typer.Option(help="fast (the default), bcd, greedy, random-phase or no-irs.")
+        str | None,
+        typer.Option(help="The solver: fast (the default), bcd, greedy, random-phase or no-irs."),
     ] = None,
     effort: Annotated[
         int | None,
-        typer.Option(help="How many more starts the solver fast tries, for a better pattern."),
+        typer.Option(
+            help="How many extra starting points the solver `fast` tries. More take longer, and "
+            "may find a better pattern."
+        ),
     ] = None,
     objective: Annotated[
-        str | None, typer.Option(help="latency (the default), worst, rate or power.")
+        str | None,
+        typer.Option(
+            help="What to optimize: the mean `latency` (the default), the `worst` latency, the "
+            "`rate`, or the received `power`."
+        ),
     ] = None,
     noise_dbm: NoiseOption = None,
     array: ArrayOption = None,
     hermitian: HermitianOption = False,
     conjugate: ConjugateOption = None,
-    out: Annotated[Path | None, typer.Option(help="Save results as .mat, .npz or .csv.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="Save the results in this .mat, .npz or .csv file.")
+    ] = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Solve a channel file or a recording, with no hardware: one decision a line."""
+    """Compute a pattern for each channel of a file or a recording, with no hardware.
+
+    It prints one decision on each line.
+    """
     from irsd.cli.output import reports
     from irsd.experiments.offline import OfflineSolver
     from irsd.files.channels.results import save_results

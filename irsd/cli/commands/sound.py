@@ -22,17 +22,21 @@ def sound(
     config: ConfigOption = None,
     key: KeyOption = None,
     wait: Annotated[
-        bool, typer.Option("--wait", help="Wait for the round, and say how it ended.")
+        bool, typer.Option("--wait", help="Wait for the round to end, and print its result.")
     ] = False,
     fresh: Annotated[
         bool,
-        typer.Option("--fresh", help="Search from the start, and ignore the last round's fit."),
+        typer.Option(
+            "--fresh",
+            help="Search from scratch, and ignore the channel that the last round fitted.",
+        ),
     ] = False,
     under_hold: Annotated[
         bool,
         typer.Option(
             "--under-hold",
-            help="Run the round though a pattern is held, and then hold the better pattern.",
+            help="Run the round even while a pattern is held. Afterwards the daemon holds the old "
+            "pattern or the new, whichever is better.",
         ),
     ] = False,
     as_hex: HexOption = False,

@@ -18,49 +18,62 @@ if TYPE_CHECKING:
 
 
 def sweep(
-    out: Annotated[Path, typer.Option(help="The .csv log, which `irsd fit` and `plot` read.")],
-    patterns: Annotated[Path | None, typer.Argument(help="A file of patterns.")] = None,
+    out: Annotated[
+        Path, typer.Option(help="The .csv log to write. `irsd fit` and `irsd plot` can read it.")
+    ],
+    patterns: Annotated[
+        Path | None, typer.Argument(help="A file of the patterns to measure.")
+    ] = None,
     config: ConfigOption = None,
     key: KeyOption = None,
     random: Annotated[
         int | None,
         typer.Option(
-            min=1, metavar="N", help="Measure so many random patterns, in place of a file's."
+            min=1, metavar="N", help="Measure N random patterns, in place of a file of patterns."
         ),
     ] = None,
     repeats: Annotated[
-        int, typer.Option(min=1, help="How often to go through all the patterns.")
+        int, typer.Option(min=1, help="How many times to go through all the patterns.")
     ] = 1,
     seed: SeedOption = 0,
     vary: Annotated[
         list[str] | None,
         typer.Option(
             metavar="NAME=FROM:TO:STEP",
-            help="Repeat the sweep at each of these values. NAME=A,B,C lists them.",
+            help="Repeat the sweep at each value of a setting, such as a turntable's angle. Give "
+            "a range, or a list as in NAME=A,B,C.",
         ),
     ] = None,
     run: Annotated[
         list[str] | None,
         typer.Option(
             metavar='"PROGRAM {NAME}"',
-            help="Your program that sets each value up. It runs with no shell.",
+            help="Your program that applies each value of --vary, for example by turning a "
+            "turntable. {NAME} stands for the value. The program runs with no shell.",
         ),
     ] = None,
     run_timeout_s: Annotated[
-        float, typer.Option(min=0.01, max=1e6, help="How long the program of --run may take.")
+        float,
+        typer.Option(min=0.01, max=1e6, help="How many seconds the program of --run may take."),
     ] = 120,
     tag: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME=VALUE", help="Add a column that has this one value."),
+        typer.Option(
+            metavar="NAME=VALUE", help="Add the column NAME to the log, with VALUE in every row."
+        ),
     ] = None,
     append: Annotated[
         bool, typer.Option("--append", help="Add rows to a log that exists.")
     ] = False,
     resume: Annotated[
-        bool, typer.Option("--resume", help="Measure only the rows that the log lacks.")
+        bool,
+        typer.Option(
+            "--resume",
+            help="Finish an interrupted sweep: measure only the rows that the log lacks.",
+        ),
     ] = False,
 ) -> None:
-    """Measure patterns with the daemon's radio, into a log."""
+    """Measure the power under each of a list of patterns, and write the readings to a log."""
     from irsd.experiments.campaign import Campaign
     from irsd.experiments.sweeping import Passes, Sweep, provenance
     from irsd.files.common.saving import check_destination

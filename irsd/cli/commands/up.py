@@ -17,12 +17,15 @@ if TYPE_CHECKING:
 
 DAEMON_TIMEOUT_S = 1.0
 
-WebOption = Annotated[bool, typer.Option("--web", help="Serve the live page too.")]
+WebOption = Annotated[
+    bool, typer.Option("--web", help="Also serve the live page, as `irsd web` does.")
+]
 RunOption = Annotated[
     list[str] | None,
     typer.Option(
         metavar="COMMAND",
-        help="Run this once the devices are found, and then stop all. It may be repeated.",
+        help="A command to run as soon as the devices are found. Repeat the option to run "
+        "several commands in order. After the last command, everything stops.",
     ),
 ]
 FunctionOption = Annotated[
@@ -39,7 +42,7 @@ def up(
     function: FunctionOption = None,
     key: KeyOption = None,
 ) -> None:
-    """Start the daemon, and the radio and the edge server if the config has them, until Ctrl-C."""
+    """Run the daemon, and the config's radios and edge server, in one terminal until Ctrl-C."""
     with supervising("irsd") as supervisor:
         bench = Bench(supervisor, one_config(file, config), key, run or [], function or [])
         bench.start(web)

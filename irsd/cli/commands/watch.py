@@ -16,9 +16,9 @@ WATCH_EVERY_S = 0.1
 def watch(
     config: ConfigOption = None,
     key: KeyOption = None,
-    seconds: Annotated[float, typer.Option(min=0, help="Stop after this long.")] = math.inf,
+    seconds: Annotated[float, typer.Option(min=0, help="Stop after this many seconds.")] = math.inf,
 ) -> None:
-    """Show the pattern, latencies and loop time, live."""
+    """Show a live view of the pattern, the latencies, and the time that a decision takes."""
     from irsd.cli.output.live import LiveView
 
     deadline = time.monotonic() + seconds

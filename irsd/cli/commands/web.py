@@ -21,23 +21,34 @@ def web(
         str | None,
         typer.Option(
             metavar="HOST:PORT",
-            help=f"Where to serve the page. Default: {LISTEN}, or by the config's first_port.",
+            help=f"Where to serve the page. Default: {LISTEN}. If the config has a first_port, "
+            "the default port is first_port + 4.",
         ),
     ] = None,
     token_file: Annotated[
-        Path | None, typer.Option(help="A file with the password that other machines must give.")
+        Path | None,
+        typer.Option(help="A file with the password that clients on other machines must give."),
     ] = None,
     host: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME", help="The name under which a reverse proxy serves it."),
+        typer.Option(
+            metavar="NAME", help="The host name under which a reverse proxy serves the page."
+        ),
     ] = None,
     patterns: Annotated[
-        Path | None, typer.Option(help="Saved patterns to call up. Default: the config's.")
+        Path | None,
+        typer.Option(
+            help="A file of saved patterns for the page to offer. Default: the config's stored "
+            "patterns."
+        ),
     ] = None,
     source: Annotated[
         str,
         typer.Option(
-            "--from", metavar=PLACE, help="The access point's place, for the picture of the beam."
+            "--from",
+            metavar=PLACE,
+            help="The access point's azimuth and elevation in degrees, and its distance in "
+            "metres. The page draws the beam for this place.",
         ),
     ] = "0,0",
 ) -> None:

@@ -70,12 +70,18 @@ def _root() -> Path:
 
 
 def write(
-    what: Annotated[Shipped, typer.Argument(help="One file to print, or all for a folder.")],
+    what: Annotated[
+        Shipped,
+        typer.Argument(
+            help="The file to print. `all` copies all configs and systemd files into FOLDER "
+            "instead."
+        ),
+    ],
     folder: Annotated[
-        Path | None, typer.Argument(help="The folder that `all` is written into.")
+        Path | None, typer.Argument(help="The folder that `irsd write all` copies into.")
     ] = None,
 ) -> None:
-    """Write out a config, a radio's entry, an example, a systemd unit, the dashboard or alerts."""
+    """Print a shipped file: a config, radio entry, example, systemd unit, dashboard or alerts."""
     if (what is Shipped.ALL) != (folder is not None):
         raise BadInput("use `irsd write all FOLDER`, or `irsd write config > FILE` for one file")
     if folder is None:
