@@ -15,7 +15,8 @@ groups:
         annotations:
           summary: "{{ $labels.panel }} is down; `irsd status` says why"
 
-      # A daemon that has never had an edge server has no such series.
+      # irsd_edge_up exists only once the daemon has had an edge server, so a
+      # testbed with no edge server never raises this alert.
       - alert: IrsdEdgeDown
         expr: irsd_edge_up == 0
         for: 30s
@@ -23,7 +24,8 @@ groups:
         annotations:
           summary: "The edge server has stopped, so devices compute by themselves"
 
-      # A radio that only answers probes is silent between rounds, and is not idle.
+      # A radio that only answers probes is silent between rounds. That silence does not make the
+      # daemon idle, so it does not raise this alert.
       - alert: IrsdNoEstimates
         expr: irsd_mode{mode=~"idle|held"} == 1 and ignoring (mode) (irsd_idle == 1 and irsd_last_estimate_age_seconds > 60)
         labels: {severity: warning}

@@ -8,4 +8,4 @@ rule_files:
 scrape_configs:
   - job_name: irsd
     static_configs:
-      - targets: ["127.0.0.1:9470"]  # one for each daemon
+      - targets: ["127.0.0.1:9470"]  # list each daemon's metrics address
