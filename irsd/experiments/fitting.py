@@ -19,6 +19,7 @@ from irsd.experiments.recommending import FittedRows, Objective, judge_fit
 from irsd.files.channels import save_channel
 from irsd.files.common.saving import check_destination
 from irsd.files.patterns import as_words, read_codebook
+from irsd.files.patterns.states import shapes_of
 from irsd.files.power_logs.choices import Choices
 from irsd.files.power_logs.log import PowerLog, Reading
 from irsd.files.power_logs.power_log import read_power_log
@@ -201,8 +202,9 @@ def reading_for(config: Config | None, bits: int, codebook_path: Path | None) ->
             [by_element.elements, by_group.elements]
             for by_element, by_group in zip(element_shapes, group_shapes, strict=True)
         ]
-        reading = Reading([panel.bits for panel in config.panels], sizes)
         surfaces = [element_shapes, group_shapes]
+        grids = [shapes_of(shapes) for shapes in surfaces]
+        reading = Reading([panel.bits for panel in config.panels], sizes, grids=grids)
         for shapes in (element_shapes, group_shapes):
             if len(shapes) > 1 and len(set(shapes)) == 1:  # equal panels may share a codebook
                 surfaces.append(shapes[:1])

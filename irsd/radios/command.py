@@ -18,6 +18,8 @@ from irsd.radios.instrument import (
 RERUN_AFTER_S = 0.01
 # In `iw station dump`, each station's block begins with such a line.
 _STATION_HEADING = re.compile(r"(?mi)^Station (?:[0-9a-f]{2}:){5}[0-9a-f]{2}")
+# `iw` also prints old levels of acknowledgements, which a `match` for "signal:" would find.
+_ACK_SIGNAL = re.compile(r"(?m)^\s*(?:last|avg) ack signal:.*$")
 
 
 class Program(Instrument):
@@ -72,6 +74,8 @@ class Program(Instrument):
             output = run_program(self._config.run, self._config.timeout_s)
         except ProgramFailed as error:
             raise NoReading(str(error)) from error
+        if not re.search(r"\back\b", self._config.match):
+            output = _ACK_SIGNAL.sub("", output)
         return _block_of_one_station(output, self._config.match)
 
 

@@ -122,13 +122,12 @@ class Receiver:
             raise NoReading(problem, *ways) from error
 
     def _check_level(self, power_dbm: float, has_gains: bool) -> None:
-        """Refuse a level in dBm that no receiver could take. An analyser's marker only warns."""
+        """Refuse a level in dBm that no receiver could take."""
         if self.config.level_unit != "dbm" or SANE_DBM[0] < power_dbm < SANE_DBM[1]:
             return
-        if self.config.kind == "scpi" and self.config.reply == "dbm":
-            warn_once(log, f"{self.name} reads a level that no receiver could take in dBm")
-            return
         cause = f"{self.name}: {power_dbm:+.1f} dBm is absurd. Check what is read, and offset_db"
+        if self.config.kind == "scpi" and self.config.reply == "dbm":
+            raise NoReading(f"{cause}. Is the instrument set to another unit, such as dBµV?")
         if has_gains:
             raise NoReading(cause)
         raise NoReading(f"{cause}. If the level is no dBm", 'unit = "snr"', 'unit = "dbfs"')

@@ -46,7 +46,7 @@ def _what_was_read(source: Json) -> list[str]:
     if 0 < source["patterns_fitted"] < source["patterns"]:
         patterns += f", of which {source['patterns_fitted']} are fitted"
 
-    units = _listed(source["units"]).replace("dbm", "dBm").replace("w", "W")
+    units = _listed(source["units"]).replace("db", "dB").replace("w", "W")
     powers = f"powers: {kind} {_listed(source['power_columns'])}, in {units}"
     if source["frequency"]:
         powers += f", at {source['frequency'] / 1e9:g} GHz"

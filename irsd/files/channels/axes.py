@@ -62,26 +62,6 @@ def likely_layouts(
     ]
 
 
-def possible_layouts(shapes: Shapes) -> list[Layout]:
-    """Return the narrowband layouts with any order of axes, the least contrived first."""
-    orders = {role: list(map("".join, itertools.permutations(AXES[role] + "T"))) for role in shapes}
-    return _distinct(sorted(_consistent_layouts(shapes, orders), key=_contrivance))
-
-
-def fit_as_they_stand(shapes: Shapes) -> bool:
-    """Tell whether the shapes agree in the usual order, perhaps with an axis more at each end."""
-    return _agree_after(shapes, "") or _agree_after(shapes, "F")
-
-
-def is_within_limits(shapes: Shapes, layout: Layout) -> bool:
-    """Tell whether a layout makes no axis longer than irsd takes."""
-    for role, match in layout.items():
-        sizes = sizes_of(role, shapes[role], match)
-        if any(sizes.get(axis, 1) > limit for axis, limit in LIMITS.items()):
-            return False
-    return True
-
-
 def sizes_of(role: str, shape: Sequence[int], match: Match) -> dict[str, int]:
     """Return the length of each axis of a role, and of F and T, by its letter."""
     long_sizes = (size for size in shape if size != 1)
@@ -175,29 +155,6 @@ def _lengths_agree(shapes: Shapes, layout: Layout) -> bool:
             return False
     # An array with one realisation serves them all.
     return len({sizes["T"] for sizes in sizes_by_array} - {1}) <= 1
-
-
-def _agree_after(shapes: Shapes, leading: str) -> bool:
-    """Tell whether each shape is the `leading` axes, its role's axes, and at most one more."""
-    sizes: dict[str, int] = {}
-    for role, shape in shapes.items():
-        order = leading + AXES[role]
-        if len(shape) > len(order) + 1:
-            return False
-        for axis, size in zip(order, (*shape, 1, 1, 1, 1), strict=False):
-            if sizes.setdefault(axis, size) != size:
-                return False
-    return sizes["N"] > 1
-
-
-def _contrivance(layout: Layout) -> tuple[int, int]:
-    """Return a key that sorts first what is literal, and then what is in the usual order."""
-    oddities = _varying_count(layout)
-    for role, match in layout.items():
-        usual = AXES[role] + "T"
-        if list(match.letters) != sorted(match.letters, key=usual.index):
-            oddities += 1
-    return -_literal_count(layout), oddities
 
 
 def _has_lost_its_elements(layout: Layout, stated: Orders) -> bool:

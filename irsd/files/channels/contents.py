@@ -1,10 +1,11 @@
-"""What a channel file holds: the names that irsd knows, and a listing for refusals."""
+"""What a channel file holds: the names that irsd knows, and the text of refusals."""
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from irsd.files.common.containers import Stored
+from irsd.model.channel import AXES
 
 MAX_LISTED = 40  # arrays that a refusal names
 
@@ -23,7 +24,7 @@ def has_plain_name(role: str, name: str) -> bool:
     return last_part.lower().replace("_", "") in PLAIN_NAMES[role]
 
 
-def largest_first(stored: Mapping[str, Stored]) -> list[str]:
+def _largest_first(stored: Mapping[str, Stored]) -> list[str]:
     """Return the names of the arrays that have more than one entry, the largest first."""
     sizes = {name: math.prod(array.shape) for name, array in stored.items()}
     return sorted((name for name in sizes if sizes[name] > 1), key=lambda name: -sizes[name])
@@ -31,7 +32,7 @@ def largest_first(stored: Mapping[str, Stored]) -> list[str]:
 
 def describe_contents(stored: Mapping[str, Stored]) -> str:
     """Return a sentence that lists a file's arrays with their shapes."""
-    names = largest_first(stored)
+    names = _largest_first(stored)
     listed = [f"{name} {list(stored[name].shape)}" for name in names[:MAX_LISTED]]
     if len(names) > MAX_LISTED:
         listed.append(f"{len(names) - MAX_LISTED} smaller ones")
@@ -39,3 +40,18 @@ def describe_contents(stored: Mapping[str, Stored]) -> str:
     if len(stored) > len(names):
         text += f", besides {len(stored) - len(names)} single or empty"
     return text
+
+
+def template(forms: Sequence[Mapping[str, str]]) -> str:
+    """Return `--array` flags for the user to fill in. Each form has a name for each role."""
+    lines = [
+        "  " + " ".join(f"--array {role}={name}:AXES" for role, name in names.items())
+        for names in forms
+    ]
+    roles = dict.fromkeys(role for names in forms for role in names)
+    usual = ", ".join(f"{AXES[role]} for {role}" for role in roles)
+    return (
+        "Fill in these flags from what you know of the file:\n" + "\nor\n".join(lines) + "\n"
+        "AXES has a letter for each axis that is longer than 1, in the file's order: M antennas, "
+        f"K devices, N elements, F subcarriers, T realisations. The usual order is {usual}."
+    )

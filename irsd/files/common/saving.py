@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -24,6 +25,8 @@ def replacing(path: Path, check: Callable[[Path], None] = lambda _: None) -> Ite
     draft = path.with_name(f".{path.name}.{os.getpid()}")
     try:
         with draft.open("wb") as file:
+            with contextlib.suppress(FileNotFoundError):
+                shutil.copymode(path, draft)  # a private file stays private
             yield file
         check(draft)
         draft.replace(path)

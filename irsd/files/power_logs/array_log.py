@@ -13,7 +13,8 @@ from irsd.errors import BadInput
 from irsd.files.common.containers import Stored, open_arrays
 from irsd.files.patterns.states import STATES_FROM_0_OR_1, are_counted_from_one
 from irsd.files.power_logs.choices import Choices, Undecided
-from irsd.files.power_logs.log import MAX_LEVEL_DB, PowerLog, Reading, in_dbm, pool_repeats
+from irsd.files.power_logs.log import MAX_LEVEL_DB, PowerLog, Reading, pool_repeats
+from irsd.files.power_logs.units import decibel_unit, in_dbm, trace_level
 from irsd.model.channel import LIMITS, MAX_ENTRIES
 from irsd.model.stored import MAX_STATES
 from irsd.model.values import Complexes, Floats, quoted
@@ -30,19 +31,29 @@ def read_array_log(path: Path, reading: Reading, choices: Choices) -> PowerLog:
     if choices.where or choices.frequency_hz or choices.form or reading.codebook:
         raise BadInput("arrays have no columns or text, so only the names of two can be given")
     with open_arrays(path) as stored:
-        pattern_arrays = {_split_axis(flag)[0] for flag in choices.patterns}
-        if len(pattern_arrays) != 1 or len(choices.powers) != 1:
+        pattern_arrays = {_split_suffix(flag)[0] for flag in choices.patterns}
+        power_arrays = {_split_suffix(flag)[0] for flag in choices.powers}
+        if len(pattern_arrays) != 1 or len(power_arrays) != 1:
             raise _ask_for_names(stored, choices)
-        patterns_name, axis = _split_axis(choices.patterns[-1])
-        readings_name, _ = _split_axis(choices.powers[0])
-        patterns = _load_matrix(stored, patterns_name)
-        readings = _load_matrix(stored, readings_name)
-        sent = 1.0 if choices.sent is None else _load_matrix(stored, choices.sent)
+        patterns_name, axis = _split_suffix(choices.patterns[-1])
+        readings_name, kind = _split_suffix(choices.powers[-1])
+        patterns_name = _full_name(stored, patterns_name)
+        readings_name = _full_name(stored, readings_name)
+        patterns = _load(stored, patterns_name, most_axes=3)
+        readings = _load(stored, readings_name)
+        sent = 1.0 if choices.sent is None else _load(stored, _full_name(stored, choices.sent))
+        if stored[patterns_name].of_cells and patterns.ndim == 3:
+            axis = "columns"  # the cells are the last axis
 
     # Turn both so that each row is one measurement.
     axis = _pattern_axis(patterns, patterns_name, axis, readings.shape, reading.total_sizes)
     if axis == "columns":
-        patterns = patterns.T
+        patterns = np.moveaxis(patterns, -1, 0)
+    lying = f"in {axis}"
+    if patterns.ndim == 3:
+        count, rows, columns = patterns.shape
+        lying = f"in grids of {rows} × {columns}"
+        patterns = patterns.reshape(count, -1)[:, reading.places_in_grid([columns] * rows)]
     is_square = readings.shape == (len(patterns), len(patterns))  # then it lies as the patterns do
     if len(readings) != len(patterns) or (is_square and axis == "columns"):
         readings = readings.T
@@ -56,7 +67,7 @@ def read_array_log(path: Path, reading: Reading, choices: Choices) -> PowerLog:
         gains = readings[kept] / np.ravel(sent)
         power_dbm, unit = _power_of_gains(gains, elements=states.shape[1])
     else:
-        power_dbm, unit = _power_of_levels(readings[kept], readings_name, choices.unit)
+        power_dbm, unit = _power_of_levels(readings[kept], readings_name, choices.unit, kind)
     if not kept.any():
         raise BadInput(f"{readings_name} holds no finite reading")
 
@@ -67,7 +78,7 @@ def read_array_log(path: Path, reading: Reading, choices: Choices) -> PowerLog:
         "rows": int(kept.sum()),
         "patterns": len(distinct),
         "pattern_columns": [patterns_name],
-        "pattern_format": f"{form}, in {axis}",
+        "pattern_format": f"{form}, {lying}",
         "power_columns": [readings_name],
         "units": [unit],
         "other_columns": [],
@@ -92,20 +103,33 @@ def _power_of_gains(gains: Complexes, elements: int) -> tuple[Floats, str]:
     return power_db, "complex gains"
 
 
-def _power_of_levels(levels: NDArray[Any], name: str, unit: str | None) -> tuple[Floats, str]:
-    """Return levels [R, K] in dBm, and the unit that they were taken to have."""
-    if unit is None and "db" in name.lower():
-        unit = "dbm"
-    power_dbm = in_dbm(levels.astype(float), unit, f"array {name}")
-    if power_dbm.shape[1] > LIMITS["K"] or not (np.abs(power_dbm) <= MAX_LEVEL_DB).all():
-        raise BadInput(f"{name} must hold a power for each of up to {LIMITS['K']} devices")
+def _power_of_levels(
+    levels: NDArray[Any], name: str, unit: str | None, kind: str | None
+) -> tuple[Floats, str]:
+    """Return levels [R, K] in dBm, and the unit that they were taken to have.
+
+    If `kind` is "trace", each row is one device's trace, and counts as its mean power.
+    """
+    what = f"array {name}"
+    unit = unit or decibel_unit(name, what)
+    levels = levels.astype(float)
+    if kind == "trace":
+        levels = np.array([trace_level(trace, unit) for trace in levels]).reshape(-1, 1)
+    if levels.shape[1] > LIMITS["K"]:
+        problem = f"{name} has {levels.shape[1]} values a pattern, which are too many for devices"
+        raise Undecided(
+            f"{problem}. If they are a trace, say so with", [Choices(powers=[f"{name}:trace"])]
+        )
+    power_dbm = in_dbm(levels, unit, what)
+    if not (np.abs(power_dbm) <= MAX_LEVEL_DB).all():
+        raise BadInput(f"{name} holds a level beyond ±{MAX_LEVEL_DB} dBm, which is no power")
     return power_dbm, unit or "dbm"
 
 
-def _split_axis(flag: str) -> tuple[str, str | None]:
-    """Split NAME:rows or NAME:columns. Any other flag is all name."""
-    name, _, axis = flag.rpartition(":")
-    return (name, axis) if axis in ("rows", "columns") else (flag, None)
+def _split_suffix(flag: str) -> tuple[str, str | None]:
+    """Split NAME:rows, NAME:columns or NAME:trace. Any other flag is all name."""
+    name, _, suffix = flag.rpartition(":")
+    return (name, suffix) if suffix in ("rows", "columns", "trace") else (flag, None)
 
 
 def _contents(stored: Mapping[str, Stored]) -> str:
@@ -115,12 +139,16 @@ def _contents(stored: Mapping[str, Stored]) -> str:
 def _ask_for_names(stored: Mapping[str, Stored], choices: Choices) -> BadInput:
     """Return a refusal that offers each pair of arrays that have a length in common."""
     lengths = {name: _long_axes(array) for name, array in stored.items()}
-    matrices = [name for name in stored if len(lengths[name]) == 2]
+    matrices = [name for name in stored if len(lengths[name]) in (2, 3)]
     options = []
     for patterns, powers in itertools.product(
         choices.patterns or matrices, choices.powers or stored
     ):
-        if patterns != powers and set(lengths.get(patterns, ())) & set(lengths.get(powers, ())):
+        if (
+            patterns != powers
+            and len(lengths.get(powers, ())) < 3
+            and set(lengths.get(patterns, ())) & set(lengths.get(powers, ()))
+        ):
             # An option has only the flags that are still missing.
             option = Choices(
                 patterns=[] if choices.patterns else [patterns],
@@ -137,17 +165,28 @@ def _long_axes(array: Stored) -> list[int]:
     return [size for size in array.shape if size != 1]
 
 
-def _load_matrix(stored: Mapping[str, Stored], name: str) -> NDArray[Any]:
-    """Return an array with two axes. A vector becomes a column."""
-    if name not in stored:
+def _full_name(stored: Mapping[str, Stored], name: str) -> str:
+    """Return the name of that array, or of the only array in that struct or group."""
+    if name in stored:
+        return name
+    inside = [found for found in stored if found.startswith((f"{name}.", f"{name}/"))]
+    if len(inside) != 1:
         raise BadInput(f"{quoted(name)} is none of its arrays: {_contents(stored)}")
+    return inside[0]
+
+
+def _load(stored: Mapping[str, Stored], name: str, most_axes: int = 2) -> NDArray[Any]:
+    """Return an array without its axes of length 1. A vector becomes a column."""
     shape = _long_axes(stored[name])
-    if len(shape) > 2 or not 0 < math.prod(shape) <= MAX_STATES:
-        raise BadInput(f"{name} is {shape}: it must be a matrix of 1 to {MAX_STATES} entries")
+    if len(shape) > most_axes or not 0 < math.prod(shape) <= MAX_STATES:
+        raise BadInput(
+            f"{name} is {shape}: it must have at most {most_axes} axes, "
+            f"and 1 to {MAX_STATES} entries"
+        )
     array = np.asarray(stored[name].load())
     if array.dtype.kind not in "biufc":
         raise BadInput(f"{name} holds no numbers")
-    return array.reshape([*shape, 1, 1][:2])
+    return array.reshape(shape + [1] * (2 - len(shape)))
 
 
 def _pattern_axis(
@@ -157,20 +196,24 @@ def _pattern_axis(
     readings_shape: tuple[int, ...],
     sizes: list[int],
 ) -> str:
-    """Return whether the patterns are "rows" or "columns". `sizes` are their likely lengths."""
-    shapes = {"rows": patterns.shape, "columns": patterns.T.shape}
-    allowed = list(shapes) if stated is None else [stated]
-    fitting = [axis for axis in allowed if shapes[axis][0] in readings_shape]
-    fitting = [axis for axis in fitting if shapes[axis][1] in sizes] or fitting
+    """Return "rows" if the first axis counts the patterns, or "columns" if the last does.
+
+    `sizes` are the likely numbers of states in a pattern.
+    """
+    counts = {"rows": patterns.shape[0], "columns": patterns.shape[-1]}
+    allowed = [stated] if stated in counts else list(counts)
+    fitting = [axis for axis in allowed if counts[axis] in readings_shape]
+    fitting = [axis for axis in fitting if patterns.size // counts[axis] in sizes] or fitting
     if not fitting:
         raise BadInput(
             f"{name} is {list(patterns.shape)}, and the readings {list(readings_shape)}: "
             "no axis agrees"
         )
-    if len(fitting) > 1 and not np.array_equal(patterns, patterns.T):
-        options = [Choices([f"{name}:{axis}"]) for axis in shapes]
+    if len(fitting) > 1 and not np.array_equal(patterns, np.moveaxis(patterns, -1, 0)):
         raise Undecided(
-            f"a pattern could be a row of {name}, or a column. Say which, with one of", options
+            f"the patterns of {name} could be along its first axis (rows), or its last (columns). "
+            "Say which, with one of",
+            [Choices([f"{name}:{axis}"]) for axis in counts],
         )
     return fitting[-1]
 

@@ -10,8 +10,9 @@ from irsd.model.values import Floats
 
 CELLS_LOOKED_AT = 40  # of a row, to tell whether it is data
 _WORD = re.compile(r"(?i)[!#']?(0[xb][0-9a-f_]+|[0-9a-f]{2,})")  # in hex or binary
-_LIST_OF_STATES = re.compile(r"[\[({]?\s*\d+(\.0*)?([\s,;|]+\d+(\.0*)?){3,}[\s,]*[\])}]?")
-_WITH_POWER_UNIT = re.compile(r"(?i)(.*?)\s*(dbm|dbfs|db|[muµ]?w)?")
+# A list of states, or a grid of them, such as [0 1; 1 0] or [[0, 1], [1, 0]].
+_LIST_OF_STATES = re.compile(r"[\s\[({]*\d+(\.0*)?([\s,;|\[\](){}]+\d+(\.0*)?){3,}[\s,;\])}]*")
+_WITH_POWER_UNIT = re.compile(r"(?i)(.*?)\s*(db[a-zµμ]*|[muµμ]?w)?")
 _WITH_HERTZ = re.compile(r"(?i)(.*?)\s*([kmg]?hz)")
 
 

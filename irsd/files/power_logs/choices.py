@@ -7,7 +7,6 @@ from typing import Any, Self
 
 from irsd.errors import Advised, BadInput
 
-MOST_FURTHER_CHOICES = 4  # reads that are spent on one suggestion, each with a flag more
 # The flags whose names are not those of their fields.
 _FLAGS = {"patterns": "pattern", "powers": "power", "form": "pattern-format"}
 
@@ -53,21 +52,21 @@ class Undecided(Advised):
         self.options = options
 
     def with_working_options(self, read: Callable[[Choices], object]) -> BadInput:
-        """Return this refusal with the options that `read` takes, each with any flags it needs."""
+        """Return this refusal without the options that `read` refuses.
+
+        An option that only leads to a further question stays. The user answers that one next.
+        """
         working = []
         causes = []
         for option in self.options:
-            for _ in range(MOST_FURTHER_CHOICES):
-                try:
-                    read(option)
-                except Undecided as further:
-                    option |= further.options[0]
-                except BadInput as error:
-                    causes.append(f"With {shlex.join(option.arguments())}: {error}")
-                    break
-                else:
-                    working.append(option)
-                    break
+            try:
+                read(option)
+            except Undecided:
+                pass
+            except BadInput as error:
+                causes.append(f"With {shlex.join(option.arguments())}: {error}")
+                continue
+            working.append(option)
         if working or not causes:
             return Undecided(self.problem, working or self.options, self.after)
         problem, _, _invitation_to_choose = self.problem.rpartition(". ")

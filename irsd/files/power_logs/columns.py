@@ -14,6 +14,7 @@ from irsd.files.common.tables import Row, parse_number, words_of
 from irsd.files.common.text import refuse_lost_letters
 from irsd.files.power_logs.cells import could_be_pattern, split_unit
 from irsd.files.power_logs.sweep_log import is_sweep_header
+from irsd.files.power_logs.units import stated_unit, unknown_unit
 from irsd.model.values import Floats, quoted
 
 # What is looked for in a column's name, as words in lower case.
@@ -22,12 +23,8 @@ MAYBE_PATTERN = re.compile(r"state|config|mask|code|\bbi(n|nary|ts?)\b|beam|\b(r
 POWER = re.compile(r"power|dbm|rss|\bpwr\b")
 
 MAX_LISTED = 30  # columns that a refusal names
-_UNIT_SPELLINGS = {
-    "dbm": {"dbm", "db", "dbfs"},
-    "mw": {"mw", "milliwatt", "milliwatts"},
-    "uw": {"uw", "µw", "microwatt", "microwatts"},
-    "w": {"w", "watt", "watts"},
-}
+# What a row of units may have for a column that has none.
+_NO_UNIT = re.compile(r"(?i)[\W\d]*|\W*(a\.?u\.?|n/?a|none|float\d*|double|number)\W*")
 
 
 class Columns:
@@ -53,6 +50,7 @@ class Columns:
         self.names = _column_names(self.header, width)  # empty where there is none
         self.words = list(map(words_of, self.names))  # the names and units, in lower case
         self.first_line = header.line + 1 if header else first_data.line  # of the data
+        self._unit_row: list[str] = []
         if header is not None:
             self._take_units([row for row in above if row.line > header.line])
         # For each column, its cells that are not empty.
@@ -70,6 +68,7 @@ class Columns:
         if any(could_be_pattern(cell) for cell in cells if cell.lower() != "db"):  # dB is hex
             return
         self.first_line = line + 1
+        self._unit_row = cells
         for index, cell in enumerate(cells[: len(self.words)]):
             self.words[index] += " " + words_of(cell)
 
@@ -121,18 +120,13 @@ class Columns:
     def unit(self, index: int) -> str | None:
         """Return the unit of power that a column's header or its cells state."""
         refuse_lost_letters(self.words[index])
-        name = re.sub(r"\bw/o?", "", self.words[index])  # "with" and "without" are no watts
-        name = re.sub(r"\bu w\b", "uw", name)
-        words = set(re.findall("[a-zµ]+", name))
-        for _, stated in map(split_unit, self.samples[index]):
-            if stated:
-                words.add(stated.lower())
-        for unit, spellings in _UNIT_SPELLINGS.items():
-            if words & spellings:
-                return unit
-        if words & {"lin", "linear"}:
-            return "mw" if "power" in words else None
-        return "dbm" if "rssi" in words else None
+        what = f"column {quoted(self.label(index))}"
+        in_row = self._unit_row[index] if index < len(self._unit_row) else ""
+        in_cells = {split_unit(cell)[1] or "" for cell in self.samples[index]}
+        unit = stated_unit(", ".join([self.names[index], in_row, *sorted(in_cells)]), what)
+        if unit is None and not _NO_UNIT.fullmatch(in_row):
+            raise unknown_unit(what, in_row)
+        return unit
 
 
 def _names_pattern_and_power(cells: list[str]) -> bool:

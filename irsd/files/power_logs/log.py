@@ -7,13 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from irsd.files.power_logs.choices import Choices, Undecided
+from irsd.errors import BadInput
+from irsd.model.pattern import Shapes, grid_to_states
 from irsd.model.values import Complexes, Floats, Ints
 from irsd.wire.header import Json
 
-UNITS = ("dbm", "mw", "w", "amplitude")  # that --unit takes
 MAX_LEVEL_DB = 300  # a level further from 0 dBm is no measurement
-_TO_MILLIWATTS_DB = {"w": 30, "uw": -30}
 
 
 @dataclass(frozen=True)
@@ -25,11 +24,28 @@ class Reading:
     sizes: Sequence[Sequence[int]] = ((),)
     codebook: Sequence[bytes] | None = None  # the states of patterns that the log only refers to
     names: Sequence[str] = ()  # of the codebook's patterns
+    # The panels' rows and columns, counted in elements and in groups. It is empty with no config.
+    grids: Sequence[Shapes] = ()
 
     @property
     def total_sizes(self) -> list[int]:
         """The lengths that a pattern for all panels together may have."""
         return [sum(sizes) for sizes in zip(*self.sizes, strict=True)]
+
+    def places_in_grid(self, row_lengths: list[int]) -> Ints:
+        """Return the place [N] of each element among the cells of a grid, read row by row."""
+        places = np.arange(sum(row_lengths))
+        if not self.grids:  # with no config, the grid is the one panel
+            return places
+        for shapes in self.grids:
+            found = grid_to_states(places, row_lengths, shapes)
+            if found is not None:
+                return found
+        panels = ", ".join(f"{rows} × {cols}" for rows, cols in self.grids[0])
+        raise BadInput(
+            f"its patterns are grids of {len(row_lengths)} × {row_lengths[0]}, "
+            f"and the panels are {panels}"
+        )
 
 
 @dataclass(frozen=True)
@@ -45,18 +61,6 @@ class PowerLog:
     taken: Json
     names: Sequence[str] = ()
     gains: tuple[NDArray[np.uint8], Complexes] | None = None
-
-
-def in_dbm(values: Floats, unit: str | None, what: str) -> Floats:
-    """Return levels in dBm. With no unit they are that already, if some are negative."""
-    if unit is None and values.size and values.min() >= 0:
-        problem = f"{what} states no unit, and is never negative. Say which, with one of"
-        raise Undecided(problem, [Choices(unit=offered) for offered in UNITS])
-    if unit in (None, "dbm"):
-        return values
-    with np.errstate(all="ignore"):
-        levels_db = (20 if unit == "amplitude" else 10) * np.log10(values)
-    return np.asarray(levels_db + _TO_MILLIWATTS_DB.get(unit or "", 0))
 
 
 def pool_repeats(pattern_of_row: Ints, power_dbm: Floats) -> tuple[Floats, float | None]:

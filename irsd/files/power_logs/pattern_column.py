@@ -9,6 +9,8 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
+
 from irsd.errors import BadInput
 from irsd.files.common.tables import parse_number
 from irsd.files.common.text import refuse_lost_letters
@@ -21,6 +23,8 @@ LEAST_ELEMENT_COLUMNS = 8  # from this many, columns of small numbers are an ele
 MOST_WORDS = 0.7  # the share of the words that must be in a form for it to be taken
 _PREFIX = re.compile(r"(?i)^[!#']?(0[xb](?=.))?")
 _SEPARATORS = re.compile(r"[\s,;|\[\](){}]+")
+_END_OF_ROW = re.compile(r"[;\])}]")  # of a grid
+_LISTS = "lists of states"
 _HEX = re.compile(r"(?i)[0-9a-f]+")
 _WITH_0X = re.compile(r"(?i)[!#']?0x")
 _WITH_0B = re.compile(r"(?i)'?0b[01_]{4,}")
@@ -67,6 +71,8 @@ def decode_patterns(
     for column, (bits, panel_sizes) in enumerate(shapes):
         column_words = [words[column] for words in rows]
         parts.append(_decode_column(column_words, bits, form, says_hex, panel_sizes))
+    if count == 1 and parts[0].form.startswith(_LISTS):
+        return _in_reading_order(parts[0], column_words, reading)
     by_row = zip(*(part.states for part in parts), strict=True)
     return Decoded(parts[0].form, [None if None in row else b"".join(row) for row in by_row])
 
@@ -279,10 +285,26 @@ def _from_lists(words: Sequence[str], bits: int) -> Decoded:
     highest = max((max(states) for states in patterns if states), default=0)
     if lowest >= 1 and highest == 2**bits:
         lowered = [bytes(state - 1 for state in states) if states else None for states in patterns]
-        return Decoded("lists of states, counted from 1", lowered)
+        return Decoded(f"{_LISTS}, counted from 1", lowered)
     if highest >= 2**bits:
         raise _too_few_bits(lowest, highest, bits)
-    return Decoded("lists of states", patterns)
+    return Decoded(_LISTS, patterns)
+
+
+def _in_reading_order(lists: Decoded, words: Sequence[str], reading: Reading) -> Decoded:
+    """Reorder lists that are written as grids, which may show several panels side by side."""
+    pairs = zip(words, lists.states, strict=True)
+    whole_word = next((word for word, states in pairs if states), "")
+    rows = filter(None, map(_tokens, _END_OF_ROW.split(whole_word.removeprefix("'"))))
+    row_lengths = list(map(len, rows))
+    if len(row_lengths) < 2 or max(row_lengths) == 1:
+        return lists
+    places = reading.places_in_grid(row_lengths)
+    ordered = [
+        np.frombuffer(states, np.uint8)[places].tobytes() if states else None
+        for states in lists.states
+    ]
+    return Decoded(lists.form, ordered)
 
 
 def _too_few_bits(lowest: int, highest: int, bits: int) -> BadInput:

@@ -28,9 +28,10 @@ from irsd.files.power_logs.cells import (
 )
 from irsd.files.power_logs.choices import Choices
 from irsd.files.power_logs.columns import Columns
-from irsd.files.power_logs.log import MAX_LEVEL_DB, PowerLog, Reading, in_dbm, pool_repeats
+from irsd.files.power_logs.log import MAX_LEVEL_DB, PowerLog, Reading, pool_repeats
 from irsd.files.power_logs.pattern_column import NAMES, Decoded, Words, decode_patterns, look_up
 from irsd.files.power_logs.scenes import ColumnValues, choose_frequency, refuse_mixed_scenes
+from irsd.files.power_logs.units import in_dbm, trace_level
 from irsd.model.values import Bools, Floats, Ints, quoted
 from irsd.wire.header import Json
 
@@ -237,11 +238,7 @@ class Table:
         if trace is None:
             return split_unit(cell)[0]
         self._traces += 1
-        if unit == "dbm" or (unit is None and trace.min() < 0):
-            return float(10 * np.log10(np.mean(10 ** (trace.clip(-400, 400) / 10))))
-        if unit == "amplitude":
-            return float(np.mean(trace**2) ** 0.5)
-        return float(trace.mean())
+        return trace_level(trace, unit)
 
     def _keep(self, row: Row, words: Words, levels: list[float | None]) -> None:
         line, cells = row

@@ -116,3 +116,12 @@ def test_iw_with_no_traffic_gives_no_reading(tmp_path):
 def test_with_an_empty_counter_no_frame_is_waited_for(tmp_path):
     with receiver("command", counter="", **iw_keys(tmp_path, 10**6)) as radio:
         assert radio.read().power_dbm == -40
+
+
+def test_iws_level_of_an_old_acknowledgement_is_no_reading():
+    said = "\tsignal:  \t0 dBm\n\tlast ack signal:-48 dBm\n\tavg ack signal:\t-61 dBm"
+    run = [sys.executable, "-c", f"print({said!r})"]
+    with receiver("command", run=run, match=r"signal:\s+(-\d+)") as radio, pytest.raises(NoReading):
+        radio.read()
+    with receiver("command", run=run, match=r"avg ack signal:\s+(-\d+)") as radio:
+        assert radio.read().power_dbm == -61

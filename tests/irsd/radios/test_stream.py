@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import json
+import os
 import re
 import socket
 import threading
@@ -225,6 +226,19 @@ def test_no_report_that_may_span_a_change_is_used(periods, used):
     watch = SimpleNamespace(since=0.0, next=lambda **_: next(batches, []))
     listener = SimpleNamespace(watch=lambda _: contextlib.nullcontext(watch))
     assert Reporting(config, listener, []).read().power_dbm == -50 - used
+
+
+@pytest.mark.parametrize("has_grown", [False, True])
+@pytest.mark.parametrize("lines", [500, 400_000])
+def test_a_log_that_is_touched_is_not_read_again(tmp_path, lines, has_grown):
+    (path := tmp_path / "log").write_text("-11\n" * lines)
+    (source := File(path)).connect(None)
+    if has_grown:
+        with path.open("a") as file:
+            file.write("-64\n")
+        assert [chunk.data for chunk in source.receive()] == [b"-64\n"]
+    os.utime(path, (1, 1))
+    assert all(chunk.is_repeat for chunk in source.receive())
 
 
 def test_only_what_is_appended_to_a_file_is_read(tmp_path):

@@ -4,7 +4,6 @@ import json
 import re
 import shlex
 import subprocess
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -73,13 +72,7 @@ REFUSED = {
         {"pilots": hadamard(8), "signal": complex_normal(DRAW, (4, 8)), "sent": np.ones(4)},
     ),
     "square arrays": ("fit", {"x": STATES[:8], "level": 10 ** POWERS[:8]}),
-    "setups and slots": ("solve --bits 1", SETUPS),
-    "other names": (
-        "solve --bits 1",
-        {"a": np.ones((3, 2)), "b": np.ones((8, 2)), "c": np.ones((3, 8))},
-    ),
-    "equal axes": ("solve --bits 1", {"a": np.ones((2, 4)), "b": np.ones((2, 4, 4))}),
-    "other axes": ("solve --bits 1", {"h_d": np.ones((3, 2)), "cascade": np.ones((8, 3, 2))}),
+    "traces": ("fit", {"x": STATES, "dbm": POWERS[:, None].repeat(101, axis=1)}),
 }
 
 
@@ -109,14 +102,32 @@ def test_each_suggestion_works(case, monkeypatch):
     for steps in ("SEARCH_STEPS", "SETTLE_STEPS"):  # how well it fits is tested elsewhere
         monkeypatch.setattr(phase_retrieval, steps, 4)
     command = f"{REFUSED[case][0]} {write('file', REFUSED[case][1])}"
-    with pytest.raises(BadInput) as refusal:
+    with pytest.raises(BadInput):
         irsd(command)
-    suggestions = re.findall(r"(?m)(?:^  |give )(--\S+ .*)$", str(refusal.value))
-    assert suggestions
-    if isinstance(refusal.value, Advised):
-        assert list(map(shlex.split, suggestions)) == refusal.value.ways
-    for flags in suggestions:
-        assert irsd(f"{command} {flags}").stdout
+    assert works_when_advice_is_followed(command)
+
+
+def works_when_advice_is_followed(command, questions_left=4):
+    """Each suggestion either works, or leads to a further question with one that does."""
+    try:
+        return bool(irsd(command).stdout)
+    except BadInput as refusal:
+        suggestions = re.findall(r"(?m)(?:^  |give )(--\S+ .*)$", str(refusal))
+        if isinstance(refusal, Advised):
+            assert list(map(shlex.split, suggestions)) == refusal.ways
+    if not (suggestions and questions_left):
+        return False
+    follow = all if questions_left == 4 else any
+    return follow(
+        works_when_advice_is_followed(f"{command} {flags}", questions_left - 1)
+        for flags in suggestions
+    )
+
+
+def test_a_suggestion_answers_one_question_and_guesses_no_other():
+    with pytest.raises(Advised) as refusal:
+        fit(REFUSED["square arrays"][1])
+    assert refusal.value.ways == [["--pattern", "x", "--power", "level"]]
 
 
 def fit(content, flags=""):
@@ -168,17 +179,11 @@ def test_two_columns_of_codebook_numbers_are_two_panels():
 def test_setups_and_slots_are_realisations(tmp_path):
     flags = "h_d=user_to_ap{} h_r=user_to_surface{} G=surface_to_ap{}"
     path = tmp_path / write("setups", SETUPS)
-    with pytest.raises(BadInput, match=r"(?s)TMKT.*FMKT"):
+    with pytest.raises(BadInput, match="If they are setups"):
         read_channels(path, shlex.split(flags.format("", "", "")))
     channels = list(read_channels(path, shlex.split(flags.format(":TMKT", ":TNKT", ":TMNT"))))
     assert len(channels) == 15
     assert (channels[7].h_d == SETUPS["user_to_ap"][1, :, :, 2]).all()
-
-
-def test_where_shapes_hide_the_order_both_are_offered():
-    with pytest.raises(Advised, match="equal length") as refusal:
-        read_channels(Path(write("c", {"a": np.ones((2, 4)), "b": np.ones((2, 4, 4))})))
-    assert {"cascade=b:MKN", "cascade=b:MNK"} <= {way[-1] for way in refusal.value.ways}
 
 
 def test_two_angles_with_no_names_are_not_pooled():

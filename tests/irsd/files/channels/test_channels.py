@@ -1,5 +1,4 @@
 import re
-import shlex
 import zipfile
 
 import h5py
@@ -84,12 +83,22 @@ def test_other_names_and_axes_by_flag(tmp_path):
     assert_is_the_channel(read_channels(tmp_path / "a.mat", ["h_d=a:TKM", "h_r=b", "G=G_sig:NMT"]))
 
 
-def test_the_flags_that_an_error_suggests_work(tmp_path):
-    savemat(tmp_path / "a.mat", {"h_d": H_D.swapaxes(0, 1), "h_r": H_R, "G": G.T})
-    with pytest.raises(ValueError, match="shapes disagree") as caught:
-        read_channels(tmp_path / "a.mat")
-    suggestion = re.search("--array.*", str(caught.value))[0]
-    assert_is_the_channel(read_channels(tmp_path / "a.mat", shlex.split(suggestion)[1::2]))
+def test_arrays_are_never_given_roles_by_their_shapes(tmp_path):
+    """With their leading axis of length 1, these also fit with h_r and G swapped."""
+    arrays = {"H1": H_D[None, ..., 0], "H2": H_R[None, ..., 0], "hBSRIS": G.T}
+    savemat(path := tmp_path / "a.mat", arrays)
+    with pytest.raises(ValueError, match=r"(?s)H2 \[1, 6, 2\].*h_r=NAME:AXES") as refusal:
+        read_channels(path)
+    assert not re.search("=(H1|H2|hBSRIS)", str(refusal.value))
+    (channel,) = read_channels(path, ["h_d=H1:MK", "h_r=H2:NK", "G=hBSRIS:NM"])
+    assert channel.cascade == pytest.approx(CASCADE[..., 0])
+
+
+def test_shapes_that_disagree_get_a_template_with_their_names(tmp_path):
+    savemat(path := tmp_path / "a.mat", {"hd": H_D.swapaxes(0, 1), "h_r": H_R, "G": G.T})
+    with pytest.raises(ValueError, match=r"(?s)shapes disagree.*--array h_d=hd:AXES"):
+        read_channels(path)
+    assert_is_the_channel(read_channels(path, ["h_d=hd:KMT", "h_r=h_r:NKT", "G=G:NM"]))
 
 
 def test_dropped_axes_real_arrays_and_single_precision(tmp_path):
@@ -103,8 +112,8 @@ def test_dropped_axes_real_arrays_and_single_precision(tmp_path):
     [
         ({"h_d": np.ones((3, 3, 3)), "cascade": np.ones((3, 3, 3, 3))}, "more than one way"),
         ({"h_d": H_D, "h_r": H_R, "G": G, "cascade": CASCADE}, "cannot tell which"),
-        ({"h_d": H_D[:, :1, 0].T, "h_r": H_R[:, :1, 0].T, "G": G.T}, r"one of(\n.*)*G=G:NM"),
-        ({"h_d": H_D[..., 0].T, "h_r": H_R[..., 0].T, "G": G}, r"one of(\n.*)*h_d=h_d:KM"),
+        ({"h_d": H_D[:, :1, 0].T, "h_r": H_R[:, :1, 0].T, "G": G.T}, "G=G:AXES"),
+        ({"h_d": H_D[..., 0].T, "h_r": H_R[..., 0].T, "G": G}, "h_d=h_d:AXES"),
         ({"Hd": H_D, "h_d": H_D, "cascade": CASCADE}, "cannot tell which"),
         ({"h_d": np.array([[{}]]), "cascade": np.ones((1, 1, 5))}, "pickle"),
         ({"h_d": np.ones((0, 1)), "cascade": np.ones((0, 1, 5))}, "empty"),
@@ -157,7 +166,7 @@ def test_a_cell_or_a_struct_for_each_device(tmp_path, kind):
 def test_a_workspace_lists_what_could_be_a_channel(tmp_path):
     scalars = {f"s{n}": n for n in range(50)} | {"note": "text"}
     savemat(tmp_path / "a.mat", scalars | {"a": H_D[..., 0], "b": H_R[..., 0], "c": G})
-    with pytest.raises(ValueError, match=r"(?s)besides 50 single.*h_d=a --array h_r=b --array G=c"):
+    with pytest.raises(ValueError, match=r"are: c \[4, 6\], b \[6, 2\], a \[4, 2\], besides 50 s"):
         read_channels(tmp_path / "a.mat")
 
 
@@ -209,11 +218,14 @@ def unrelated_setups(count):
 
 
 @pytest.mark.parametrize("count", [2, 3])
-def test_a_few_unrelated_setups_are_refused_with_the_flags_for_either_reading(tmp_path, count):
+def test_a_few_unrelated_setups_are_refused_until_their_axes_are_named(tmp_path, count):
     np.savez(tmp_path / "a.npz", **unrelated_setups(count))
-    with pytest.raises(Advised, match="--array cascade=cascade:TMKNT") as refusal:
+    with pytest.raises(ValueError, match=r"(?s)not alike.*a second T.*cascade=cascade:AXES"):
         read_channels(tmp_path / "a.npz")
-    setups, band = (read_channels(tmp_path / "a.npz", way[1::2]) for way in refusal.value.ways)
+    setups, band = (
+        read_channels(tmp_path / "a.npz", [f"h_d=h_d:{first}MKT", f"cascade=cascade:{first}MKNT"])
+        for first in "TF"
+    )
     assert (len(setups), setups.wideband) == (count * T, False)
     assert (len(band), band.wideband) == (T, True)
 

@@ -100,3 +100,9 @@ def test_states_from_1_are_read_saying_so(tmp_path, caplog):
     with caplog.at_level("INFO", "irsd"):
         assert (read_patterns(tmp_path / "beams.mat", PANELS)[1] == 1 - STATES).all()
     assert "counted from 1" in caplog.text
+
+
+def test_a_private_file_stays_private(saved):
+    (path := saved("")).chmod(0o600)
+    add_pattern(path, STATES, "door", PANELS)
+    assert path.stat().st_mode & 0o777 == 0o600
