@@ -1,5 +1,5 @@
 PYTHON ?= python3
-JOBS := demo page test test-quick test-vision lint docs benchmark set-up set-up-oldest test-oldest
+JOBS := demo page test test-quick test-device test-vision test-service lint docs benchmark set-up set-up-oldest test-oldest
 
 .PHONY: $(JOBS)
 $(JOBS):

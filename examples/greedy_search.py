@@ -37,5 +37,6 @@ with contextlib.ExitStack() as stack:
     found = client.sound(wait=True, fresh=True)["states"]
     probes = client.status()["sounding"]["last"]["probes"]
 
+    print(f"zeros:  {client.measure(0 * pattern, repeats=8)[0]:.1f} dBm")
     print(f"greedy: {client.measure(pattern, repeats=8)[0]:.1f} dBm, from {readings} readings")
     print(f"irsd:   {client.measure(found, repeats=8)[0]:.1f} dBm, from {probes} readings")

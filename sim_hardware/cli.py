@@ -91,6 +91,8 @@ def demo(
             raise BadInput(f"the scene {scene} takes no --solver, --sounding or --bench")
         _offloading_demo(scene is Scene.CAMERAS, seconds, seed, picture, as_json)
     elif scene is Scene.WALK or picture is not None or bench is not None:
+        if sounding:
+            raise BadInput("the scene walk, --picture and --bench take no --sounding")
         _walking_demo(seconds, solver, bench, seed, picture, as_json)
     else:
         _steering_demo(seconds, solver, sounding, seed, as_json)
@@ -448,6 +450,8 @@ def run(
     has_instruments = any(map(played, loaded.radios))
     if channel is None and (sounds_an_uplink or has_instruments or iq):
         room = True
+    if loaded.radios and devices not in (None, len(loaded.radios)):
+        raise BadInput(f"--devices must be {len(loaded.radios)}: each of [[radios]] is one device")
     devices = len(loaded.radios) or devices or len(loaded.devices) or (1 if room else 3)
     if has_traces(loaded):
         subcarriers = subcarriers or TRACE_POINTS

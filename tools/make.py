@@ -9,6 +9,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 VENV = ROOT / ".venv"
 OLDEST = VENV / "oldest"
+DEVICE = VENV / "device"
 WORKERS = "5"  # on two cores: many tests wait for a process or a serial line
 TESTED_TORCH = "torch==2.13.0"
 # The tests that lean most on the libraries' versions.
@@ -77,12 +78,26 @@ def test_quick() -> None:
     run("-m", "pytest", "-q", "-n", "2", "--dist", "loadgroup", *QUICK)
 
 
+def test_device() -> None:
+    """Install a device as the manual says, in a fresh environment, and offload from it."""
+    install("dev")
+    run("-m", "venv", "--clear", "--without-pip", DEVICE)
+    run("-m", "pip", "--python", DEVICE, "install", "--quiet", "--no-compile", "./device")
+    run("-m", "pytest", "-q", "tests/device/test_fresh_install.py")
+
+
 def test_vision() -> None:
     """Run the tutorial on frames, with its real model. That downloads PyTorch and the model."""
     install("dev")
     run("-m", "pip", "install", "--quiet", TESTED_TORCH)
     install("vision")
     run("-m", "pytest", "-q", "tests/vision/test_real_model.py")
+
+
+def test_service() -> None:
+    """Follow the guide to the service under a real systemd, in QEMU. It needs root."""
+    install("dev")
+    run("-m", "pytest", "-q", "tests/service/test_under_systemd.py")
 
 
 def lint() -> None:
@@ -145,7 +160,9 @@ if __name__ == "__main__":
             page,
             test,
             test_quick,
+            test_device,
             test_vision,
+            test_service,
             lint,
             docs,
             benchmark,

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Annotated, Any, TextIO
 
 import typer
+from typer.core import TyperGroup
 
 from irsd.errors import BadInput
 
@@ -27,10 +28,29 @@ TETHERED = "IRSD_TETHERED"
 _reserved_stdout: TextIO | None = None
 
 
+class _GroupWithHeadings(TyperGroup):
+    """Lists the commands under their headings, which Typer's plain help would leave out."""
+
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        rows_by_heading: dict[str, list[tuple[str, str]]] = {}
+        for name, command in self.commands.items():
+            heading = getattr(command, "rich_help_panel", None) or "Commands"
+            summary = " ".join((command.help or "").partition("\n\n")[0].split())
+            rows_by_heading.setdefault(heading, []).append((name, summary))
+        for heading, rows in rows_by_heading.items():
+            with formatter.section(heading):
+                formatter.write_dl(rows)
+
+
 def make_app(description: str) -> typer.Typer:
     """Return an app that has --version, and no commands yet."""
     app = typer.Typer(
-        help=description, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
+        cls=_GroupWithHeadings,
+        help=description,
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,  # or a config's [section] would be taken for markup
     )
 
     @app.callback()

@@ -12,9 +12,9 @@ import time
 
 from irsd.background import in_background
 from irsd.config.sections import SolverSection
-from irsd.model.cell import Cell, with_papers_link
+from irsd.model.cell import Cell
 from irsd.solvers import cache
-from irsd.solvers.solve import load_solver
+from irsd.solvers.solve import HAS_NUMBA, load_solver, stand_in
 
 log = logging.getLogger(__name__)
 
@@ -38,8 +38,7 @@ class Warmup:
         """Return the name of the solver to use now."""
         if section.wanted != COMPILED or self._is_compiled_loaded:
             return section.wanted
-        suits_bcd = section.objective == "latency" and cell == with_papers_link(cell)
-        return "bcd" if suits_bcd else "greedy"
+        return stand_in(section.objective, cell)
 
     def prepare(self, section: SolverSection) -> None:
         """Return once that solver, or its stand-in, can serve."""
@@ -48,7 +47,9 @@ class Warmup:
         if section.name != COMPILED:
             load_solver(section.name)
             return
-        if not self._is_compiled_loaded:
+        if not HAS_NUMBA:
+            log.info("%s needs Numba, of the extra irsd[fast], so another solver steers", COMPILED)
+        elif not self._is_compiled_loaded:
             self._load_or_compile()
         for name in STAND_INS:
             load_solver(name)

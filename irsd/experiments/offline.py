@@ -15,7 +15,7 @@ from irsd.model.channel import Channel
 from irsd.model.codebook import Codebook
 from irsd.model.latency import allocate, units_warning
 from irsd.model.values import printable
-from irsd.solvers.solve import check_serves, load_solver, solve
+from irsd.solvers.solve import check_serves, installed_solver, load_solver, solve
 from irsd.wire.devices import configured_devices
 from irsd.wire.header import VERSION, Json
 from irsd.wire.inbound import Estimate
@@ -111,7 +111,8 @@ class OfflineSolver:
     def _solve_one(self, estimate: Estimate, source: Source) -> Solved:
         channel = estimate.channel
         if self._stored is None:
-            load_solver(self._solver)  # so that compiling does not count as solving
+            # So that compiling does not count as solving.
+            load_solver(installed_solver(self._solver, self._objective, estimate.cell))
         began = time.perf_counter()
         decision = solve(
             channel,

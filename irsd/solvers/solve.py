@@ -1,17 +1,19 @@
 """`irsd.solve`: check the input, run a solver, and return its decision."""
 
+import logging
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, partial
 from importlib import import_module
+from importlib.util import find_spec
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from irsd.errors import BadInput
-from irsd.model.cell import Cell, Device, Tasks
+from irsd.errors import BadInput, missing_extra
+from irsd.model.cell import Cell, Device, Tasks, with_papers_link
 from irsd.model.channel import Channel
 from irsd.model.codebook import Codebook, check_states
 from irsd.model.latency import Allocation, check_snr, received_dbm
@@ -30,6 +32,9 @@ from irsd.model.values import (
 from irsd.solvers.problem import Problem, Solver, StopReason
 from irsd.solvers.reduction import solve_for_counted, solve_reduced
 from irsd.solvers.stored import best_stored
+from irsd.throttle import warn_once
+
+log = logging.getLogger(__name__)
 
 # Each solver's module and function. It is imported when used, as `fast` brings in Numba.
 SOLVERS = {
@@ -40,6 +45,8 @@ SOLVERS = {
     "no-irs": ("irsd.solvers.baselines", "no_irs"),
 }
 DEFAULT_SOLVER = "fast"
+# `fast` needs Numba, which an install leaves out on systems for which it has no wheel.
+HAS_NUMBA = find_spec("numba") is not None
 # The solver that a decision names when it was chosen from a list of patterns.
 STORED = "stored"
 # The most restarts that may be asked for.
@@ -122,12 +129,14 @@ def solve(
     """
     if objective != "latency" or solver != DEFAULT_SOLVER:
         check_serves(solver, objective)
+    _check_parts(channel, cell, codebook)
+    if patterns is None:
+        solver = installed_solver(solver, objective, cell)
     # Loaded before the clock starts, as that may compile. Stored patterns need no solver.
     run = load_solver(solver) if patterns is None or solver == "no-irs" else None
     stop_at = math.inf
     if deadline_s is not None:
         stop_at = time.perf_counter() + number("deadline_s", deadline_s, 0, math.inf)
-    _check_parts(channel, cell, codebook)
     tasks = Tasks.of(devices, channel.devices)
     if tasks.tx_power_dbm is not None:
         channel = _boosted(channel, tasks.boosts(cell))
@@ -195,6 +204,21 @@ def check_solver_name(name: str) -> str:
     return name
 
 
+def stand_in(objective: str, cell: Cell) -> str:
+    """Return the solver that serves in the place of `fast`, and needs no compiler."""
+    suits_bcd = objective == "latency" and cell == with_papers_link(cell)
+    return "bcd" if suits_bcd else "greedy"
+
+
+def installed_solver(name: str, objective: str, cell: Cell) -> str:
+    """Return that solver's name, or the stand-in's if it is `fast` and there is no Numba."""
+    if HAS_NUMBA or name != DEFAULT_SOLVER:
+        return name
+    substitute = stand_in(objective, cell)
+    warn_once(log, f"{name} needs Numba, of the extra irsd[fast], so {substitute} solves instead")
+    return substitute
+
+
 def load_solver(name: str) -> Solver:
     """Return a solver that is ready to run: compiled, if it needs that."""
     return _import_solver(check_solver_name(name))
@@ -202,6 +226,8 @@ def load_solver(name: str) -> Solver:
 
 @cache
 def _import_solver(name: str) -> Solver:
+    if name == DEFAULT_SOLVER and not HAS_NUMBA:
+        raise missing_extra("Numba", "fast")
     module, function = SOLVERS[name]
     solver: Solver = getattr(import_module(module), function)
     return solver

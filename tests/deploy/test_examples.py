@@ -83,5 +83,5 @@ def test_octave_builds_a_wideband_estimate(tmp_path):
 
 def test_the_greedy_search():
     said = run(sys.executable, ROOT / "examples/greedy_search.py").stdout
-    greedy, ours = map(float, re.findall(r"(\S+) dBm", said))
-    assert ours - 8 < greedy < ours + 1
+    zeros, greedy, ours = map(float, re.findall(r"(\S+) dBm", said))
+    assert zeros + 10 < greedy < ours + 1

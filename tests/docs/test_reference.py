@@ -21,6 +21,7 @@ def test_the_page_of_metrics_has_those_of_the_daemon_and_no_others():
 
         def served():
             client.send(*Scenario.sized(2, 2, 256).draw(0))
+            client.announce_edge({"policy": "auto", "functions": [], "workers": 1})
             return set(re.findall(r"(?m)^# TYPE irsd_(\w+)", bench._daemon.scrape()))
 
         wait_until(has_drift)

@@ -6,8 +6,10 @@ import sys
 
 import pytest
 import typer
+from typer.testing import CliRunner
 
-from irsd.cli.app import app
+from irsd.cli.app import PANELS, app
+from irsd.cli.program import make_app
 from tests.support.machine import irsd_cli
 from tests.support.rig import panel
 
@@ -51,3 +53,10 @@ def test_check_warns_of_curve_on_a_raw_stream(tmp_path):
         'arrays = [{name = "h_d", shape = [1, 1]}, {name = "cascade", shape = [1, 1, 256]}]\n'
     )
     assert "shut out" in irsd_cli("check", "-c", tmp_path / "c.toml").stdout
+
+
+def test_help_is_plain_text_under_headings():
+    said = CliRunner().invoke(make_app("It reads [edge] and [[radios]]."), ["--help"]).stdout
+    assert "It reads [edge] and [[radios]]." in said
+    assert "bool" not in said
+    assert all(f"\n{heading}:\n" in irsd_cli("--help").stdout for heading in PANELS)

@@ -43,12 +43,12 @@ def test_a_server_that_has_gone_is_a_fault_and_its_demand_lapses(bench):
 
 
 def test_the_rate_is_that_at_which_tasks_end_now(bench):
-    for age_s in (0.5, 0.0, 1.0, 0.25, 0.75):  # out of order
+    for age_s in (2, 0, 4, 1, 3):  # out of order
         bench.client.report_task("a", 0.1, age_s=age_s)
     for age_s in (61, 60):
         bench.client.report_task("b", 0.1, age_s=age_s)
     tasks = bench.client.status()["tasks"]
-    assert 3 < tasks["a"]["rate_hz"] < 5.5
+    assert tasks["a"]["rate_hz"] == pytest.approx(1, rel=0.3)
     assert tasks["b"]["rate_hz"] == 0
 
 

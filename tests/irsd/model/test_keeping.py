@@ -91,7 +91,7 @@ def test_among_whole_patterns_the_kindest_of_those_that_serve_as_well_is_taken()
 
 
 def test_from_powers_alone_no_waiting_device_is_cut_off_by_a_demand_or_by_the_tracker():
-    rooms = [turns_in_a_room((7, seed)) for seed in range(2)]
+    rooms = [turns_in_a_room((7, seed)) for seed in range(6)]
     for case in ("demands", "a walker's turn"):
         plain, kept = (np.concatenate([room[case, keeps] for room in rooms]) for keeps in (0, 1))
         assert plain[:, 1].min() < -4

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from selenium.webdriver.support.select import Select
 
+from irsd.wire.messages import TaskReport
 from sim_hardware import EmulatedBench
 from sim_hardware.daemon_process import OPEN_SOURCE_RIS
 from tests.support.browser import MARKUP
@@ -57,9 +58,16 @@ def page(browser, rig):
 
 
 def test_a_card_leads_with_the_measured_latency_against_the_deadline(browser, page):
-    for number, latency_s in enumerate((0.14, 0.15, 0.16, 0.23)):
-        page.report_task("far", latency_s, deadline_s=0.2, age_s=1.5 - number / 2)
-    browser.shows(f"{card('far')} .work", "75% on time · 2.0 frames/s")
+    # In one message, so that the times between them are exact.
+    page.send_reports(
+        [
+            TaskReport.from_json(
+                {"device": "far", "latency_s": latency_s, "deadline_s": 0.2, "age_s": age_s}
+            )
+            for latency_s, age_s in ((0.14, 15), (0.15, 10), (0.16, 5), (0.23, 0))
+        ]
+    )
+    browser.shows(f"{card('far')} .work", "75% on time · 0.2 frames/s")
     assert browser.text(f"{card('far')} .figure") == "155 ms measured, limit 200 ms"
     assert "Latency, predicted" not in browser.text(card("far"))
     browser.shows("#latency-kind", "measured")

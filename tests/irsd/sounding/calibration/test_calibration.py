@@ -44,8 +44,10 @@ def test_the_meter_is_measured(flaws, mode):
     assert (meter.scale == "watts") == flaws.averages_watts
     assert meter.reading_s == pytest.approx(stand.reading_s + flaws.reading_s)
     assert found.probe_s == pytest.approx(meter.reading_s)
-    if mode == "power":
-        assert meter.noise_db == pytest.approx(np.hypot(flaws.noise_db, 12**-0.5), abs=0.17)
+    if mode == "power":  # one survey's noise is good to 5%
+        others = [surveyed(stand_on(Bench(flaws), (31, seed), mode)).meter for seed in (1, 2)]
+        noise_db = np.mean([each.noise_db for each in (meter, *others)])
+        assert noise_db == pytest.approx(np.hypot(flaws.noise_db, 12**-0.5), abs=0.13)
     floor_dbm = flaws.floor_db and random_dbm(stand.world(0), stand.cell)[0] + flaws.floor_db
     assert meter.floor_dbm == pytest.approx(floor_dbm, abs=1)
 

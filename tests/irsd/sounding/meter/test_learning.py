@@ -115,7 +115,7 @@ def test_a_strong_direct_path_fails_hardly_a_round():
 
 
 def test_a_bare_room_is_found_from_128_readings():
-    stands = [stand_on(BENCHES["bare-room"], (32, seed)) for seed in range(12)]
+    stands = [stand_on(BENCHES["bare-room"], (32, seed)) for seed in range(30)]
     assert np.mean([sounded(stand, 128).loss_db for stand in stands]) < 1.3
 
 

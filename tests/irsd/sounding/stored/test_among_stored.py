@@ -64,11 +64,11 @@ def test_a_round_finds_the_best_beam(stored, bench, readings):
     assert np.mean(losses_db) < 0.6
 
 
-def test_a_beam_is_found_beside_a_strong_direct_path_which_is_not_stated():
+def test_a_round_among_stored_beams_states_no_direct_path():
     for seed in range(3):
         room = draw_room((7, seed), distance_m=3.0, furnishing=Furnishing(direct=6))
         stand = Stand(room.at, seed, stored=GRID)
-        stand.sound(96)
+        stand.sound(256)
         assert stand.failure is None
         assert not stand.outcome.direct_is_known.any()
 
