@@ -42,7 +42,7 @@ class _GroupWithHeadings(TyperGroup):
                 formatter.write_dl(rows)
 
 
-def make_app(description: str) -> typer.Typer:
+def make_app(description: str, distribution: str = "irsd") -> typer.Typer:
     """Return an app that has --version, and no commands yet."""
     app = typer.Typer(
         cls=_GroupWithHeadings,
@@ -53,23 +53,22 @@ def make_app(description: str) -> typer.Typer:
         rich_markup_mode=None,  # or a config's [section] would be taken for markup
     )
 
+    def show_version(asked: bool) -> None:
+        if asked:
+            from importlib.metadata import version
+
+            say(f"{distribution} {version(distribution)}")
+            raise typer.Exit
+
     @app.callback()
     def options(
         version: Annotated[
-            bool, typer.Option("--version", callback=_show_version, help="Print the version.")
+            bool, typer.Option("--version", callback=show_version, help="Print the version.")
         ] = False,
     ) -> None:
         pass
 
     return app
-
-
-def _show_version(asked: bool) -> None:
-    if asked:
-        from importlib.metadata import version
-
-        say(f"irsd {version('irsd')}")
-        raise typer.Exit
 
 
 def run_app(app: typer.Typer, name: str) -> None:

@@ -169,7 +169,10 @@ class Comparison:
             cycle += 1
             trouble = NO_PAIRS
             for name in map(str, generator.permutation(list(conditions))):
-                progress = f"cycle {cycle}, with {fewest} of {tasks} tasks each: {name}"
+                goal = f"{fewest} of {tasks} tasks each"
+                if fewest >= tasks:
+                    goal = f"{cycles} of the {LEAST_CYCLES} cycles that an interval needs"
+                progress = f"cycle {cycle}, with {goal}: {name}"
                 self._show(". ".join([progress, *self._slow_causes.values()]))
                 for _ in range(BLOCK_TRIES):
                     self._await_channel()

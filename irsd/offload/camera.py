@@ -13,8 +13,13 @@ from irsd.offload.limits import MAX_ITEM_BYTES
 T = TypeVar("T")
 
 
-def frame_files(pattern: str) -> list[Path]:
-    """Return the files of a folder, or those that a pattern matches, with 2.jpg before 10.jpg."""
+def frame_files(patterns: Iterable[str]) -> list[Path]:
+    """Return the files of some folders or globs, each once, with 2.jpg before 10.jpg."""
+    files = {path for pattern in patterns for path in _matching(pattern)}
+    return sorted(files, key=_natural_order)
+
+
+def _matching(pattern: str) -> list[Path]:
     given = Path(pattern).expanduser()
     if given.is_dir():
         found = [path for path in given.iterdir() if not path.name.startswith(".")]
@@ -28,7 +33,7 @@ def frame_files(pattern: str) -> list[Path]:
     for path in files:
         if path.stat().st_size > MAX_ITEM_BYTES:
             raise BadInput(f"{path} is past the limit of {MAX_ITEM_BYTES >> 20} MiB for a frame")
-    return sorted(files, key=_natural_order)
+    return files
 
 
 def paced(frames: Iterable[T], fps: float) -> Iterator[T]:

@@ -25,6 +25,23 @@ def test_the_library_and_the_command_offload(tmp_path, rig):
     bench = rig(f'{panel()}[edge]\nlisten = "{address}"\nworkers = 1\nfunction = "zlib:crc32"\n')
     with offloading.edge_server(bench.path, folder=tmp_path):
         assert run(VENV / "bin/python", "-c", OFFLOAD, address, cwd=tmp_path).stdout == "2\n"
-        task = ("--device", "ue1", "--function", "zlib:crc32", "--tasks", 1, "--items", 2, "--json")
+        task = (
+            "--device",
+            "ue1",
+            "--function",
+            "zlib:crc32",
+            "--tasks",
+            1,
+            "--items",
+            2,
+            "--share",
+            1,
+            "--json",
+        )
         printed = run(VENV / "bin/irsd", "offload", address, *task, cwd=tmp_path).stdout
-        assert json.loads(printed.splitlines()[0])["items"] == 2
+        assert json.loads(printed.splitlines()[0])["offloaded"] == 2
+
+
+def test_it_has_a_version_and_no_command_that_it_cannot_run():
+    assert run(VENV / "bin/irsd", "--version").stdout.startswith("irsd-device 0.")
+    assert "No such command" in run(VENV / "bin/irsd", "status", status=2).stderr

@@ -53,12 +53,12 @@ def offload(
         ),
     ] = None,
     frames: Annotated[
-        str | None,
+        list[str] | None,
         typer.Option(
             metavar="PATTERN",
-            help="Act as a camera. Each frame is the content of a file that matches this glob, as "
-            "in 'pictures/*.jpg'. With `--frames random`, each frame is --item-bytes random "
-            "bytes.",
+            help="Act as a camera. Each frame is the bytes of one file. Give a folder, or a quoted "
+            "glob such as 'pictures/*.jpg', and repeat the option for more. With `--frames "
+            "random`, each frame is --item-bytes random bytes.",
         ),
     ] = None,
     fps: Annotated[
@@ -114,6 +114,7 @@ def offload(
     from irsd import Offloader
     from irsd.cli.output import tasks as words
     from irsd.offload import workload
+    from irsd.offload.camera import frame_files
     from irsd.offload.limits import MAX_TASK_BYTES
 
     if frames is None and (fps is not None or deadline_s is not None):
@@ -122,15 +123,15 @@ def offload(
         raise BadInput("--every-s is for tasks: a camera takes --fps")
     if items * item_bytes > MAX_TASK_BYTES:
         raise BadInput(f"such a task is past the limit of {MAX_TASK_BYTES >> 20} MiB")
-    camera = (
-        None
-        if frames is None
-        else _camera(frames, USUAL_FPS if fps is None else fps, tasks, item_bytes, seed)
-    )
+    is_random = frames is None or (frames == ["random"] and not Path("random").exists())
+    files = [] if is_random else frame_files(frames or [])
+    camera = None
+    if frames is not None:
+        camera = _camera(files, USUAL_FPS if fps is None else fps, tasks, item_bytes, seed)
     powers = None if watts is None else _powers(watts)
     if as_json:
         keep_stdout_for_irsd()
-    local = _local_function(function, remote, slowdown)
+    local = _local_function(function, remote, slowdown, files)
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     task_summary = words.TaskSummary()
@@ -164,17 +165,19 @@ def _numbers(count: int) -> Iterable[int]:
     return range(1, count + 1) if count else itertools.count(1)
 
 
-def _camera(pattern: str, fps: float, count: int | None, size: int, seed: int) -> Iterable[bytes]:
+def _camera(
+    files: list[Path], fps: float, count: int | None, size: int, seed: int
+) -> Iterable[bytes]:
+    """Play the files, or random frames if there are none."""
     from irsd.model.values import number
-    from irsd.offload.camera import frame_files, paced
+    from irsd.offload.camera import paced
     from irsd.offload.workload import drawn_items
 
-    if pattern == "random" and not Path(pattern).exists():
+    if not files:
         drawn = drawn_items(RANDOM_FRAMES, size, seed)
         numbers = _numbers(RANDOM_FRAMES if count is None else count)
         frames = (drawn[each % RANDOM_FRAMES] for each in numbers)
     else:
-        files = frame_files(pattern)
         numbers = _numbers(len(files) if count is None else count)
         frames = (files[(each - 1) % len(files)].read_bytes() for each in numbers)
     return paced(frames, number("--fps", fps, 1e-3, 1e6))
@@ -188,7 +191,7 @@ def _powers(text: str) -> dict[str, float]:
 
 
 def _local_function(
-    name: str | None, remote: str | None, slowdown: float | None
+    name: str | None, remote: str | None, slowdown: float | None, files: list[Path]
 ) -> Callable[[Any], Any] | None:
     from irsd.offload import functions, workload
 
@@ -197,10 +200,21 @@ def _local_function(
     function = functions.load(name or workload.BUILT_IN)
     if slowdown is None:
         slowdown = 1.0 if name else BUILT_IN_SLOWDOWN
-    if slowdown == 1:
-        return function
-    note(f"This device is emulated as {slowdown:g} times slower: --slowdown 1 is its true speed.")
-    return workload.Slowed(function, slowdown)
+    if slowdown != 1:
+        note(
+            f"This device is emulated as {slowdown:g} times slower: --slowdown 1 is its true speed."
+        )
+
+    class NamingItsFailures(workload.Slowed):
+        def __call__(self, item: Any) -> Any:
+            try:
+                return super().__call__(item)
+            except Exception as error:  # the user's own, which must not read like irsd's
+                culprits = (str(path) for path in files if path.read_bytes() == item)
+                culprit = next(culprits, "an item of random bytes, since --frames names no files")
+                raise BadInput(f"{name} raised {error!r} on {culprit}") from error
+
+    return NamingItsFailures(function, slowdown)
 
 
 def _show_frame(result: "Result", as_json: bool) -> None:

@@ -17,21 +17,20 @@ from irsd.solvers.fast.jit import kernel, now
 from irsd.solvers.fast.rows import clear, dot
 from irsd.solvers.fast.workspace import Workspace, evaluate, find_downhill
 
-# These four were found by a search over the paper's channels and low-rank ones, on other seeds
-# than the benchmark's.
-FIRST_STRENGTH = 1.0  # the RMS field that the first step aims at: an inverse temperature
-LAST_STRENGTH = 7.0  # and the last step
-STEP_SIZE = 0.6  # the share of the way to that aim which a step adds to the velocity
-MOMENTUM = 0.93  # the share of the velocity that a step keeps
+# These four, and SOFTNESS, were found by a search over the paper's channels, low-rank ones and
+# links at their top rate, for `strategy.RELAXATION_STEPS` and on other seeds than the benchmark's.
+FIRST_STRENGTH = 0.2  # the RMS field that the first step aims at: an inverse temperature
+LAST_STRENGTH = 5.2  # and the last step
+STEP_SIZE = 0.87  # the share of the way to that aim which a step adds to the velocity
+MOMENTUM = 0.96  # the share of the velocity that a step keeps
 
 # Successive gradients with a smaller cosine show a stiff problem, which needs shorter steps.
 LEAST_AGREEMENT = 0.6
 BRAKE = 0.63  # shortens the step after such gradients
 RELEASE = 1.05  # lengthens it after others, up to STEP_SIZE
 
-# Nats over which the cost's kinks are rounded. The best of 0 to 0.6, which halves the loss on the
-# worst draws.
-SOFTNESS = 0.1
+# Nats over which the cost's kinks are rounded.
+SOFTNESS = 0.3
 # The share of the time before the deadline that this stage may take.
 TIME_SHARE = 0.75
 # Its multiples, modulo 1, spread evenly with no random draw.
@@ -75,7 +74,7 @@ def relax(work: Workspace, steps: int, noise: float) -> bool:
             and to_unit_rms * dot(work.downhill, previous_downhill) < LEAST_AGREEMENT * elements
         )
         damping = damping * BRAKE if is_stiff else min(damping * RELEASE, 1.0)
-        strength = FIRST_STRENGTH + (LAST_STRENGTH - FIRST_STRENGTH) * progress * progress**0.5
+        strength = FIRST_STRENGTH + (LAST_STRENGTH - FIRST_STRENGTH) * progress
         for part in range(2):
             _move_field(
                 field[part],

@@ -21,7 +21,7 @@ from irsd.solvers.fast.rows import entry_of, phasors_of
 from irsd.solvers.fast.search import MIN_GAIN, SOFTNESS, descend_phases, sweep
 from irsd.solvers.fast.workspace import Workspace, evaluate, find_downhill
 
-RELAXATION_STEPS = 36  # of the cold attempt
+RELAXATION_STEPS = 22  # of the cold attempt. 36 take a quarter longer, and gain under 0.1%
 MAX_PASSES = 100  # of one refinement
 DESCENT_TOLERANCE = 1e-5  # continuous phases have converged once a pass saves less of the cost
 # A start is worth refining if the gradient points this well along it; at an optimum, 1.
@@ -35,7 +35,7 @@ COLD = 0.02  # the last
 
 # So few elements are too coarse for a mean field, and cheap to try again, hotter.
 FEW_ELEMENTS = 24
-FEW_RESTARTS = 6  # the restarts that such a surface always gets
+FEW_RESTARTS = 8  # the restarts that such a surface always gets
 
 # A null is so steep that it would hide all else, so its SNR starts with a floor, which then sinks.
 FIRST_FLOOR = 1 / 16  # of a beam's power

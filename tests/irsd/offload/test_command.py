@@ -98,3 +98,18 @@ def test_a_slowdown_counts_the_work_of_other_threads():
         began = time.perf_counter()
         slow(0.02)
     assert time.perf_counter() - began >= 0.2
+
+
+def test_frames_may_be_named_in_several_parts(site, pictures):
+    flags = ("--frames", "pictures/1*.jpg", "--frames", "pictures/[12].jpg", "--fps", 100)
+    done = offload(site, *flags, "--function", "my_code:work", "--share", 0, "--json")
+    texts = [json.loads(line)["value"]["text"] for line in done.stdout.splitlines()]
+    assert texts == ["picture 1", "picture 2", "picture 10"]
+
+
+def test_the_file_on_which_the_function_fails_is_named(site, pictures):
+    (site.folder / "pictures/5.jpg").write_bytes(b"\xff")
+    flags = ("--frames", "pictures", "--function", "my_code:work", "--share", 0)
+    said = offload(site, *flags, status=2).stderr
+    assert "my_code:work raised UnicodeDecodeError" in said
+    assert "on pictures/5.jpg" in said
