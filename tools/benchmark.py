@@ -36,7 +36,7 @@ POLL_S = 0.2
 # So much of the end of a failed job's standard error is shown.
 ERROR_CHARACTERS = 2000
 # The README shows the first rows of the summary.
-HEADLINE_ROWS = 6
+HEADLINE_ROWS = 5
 
 
 # Running the jobs
@@ -202,6 +202,14 @@ def by_case(rows):
     return list(cases.values())
 
 
+def real_stack_figures():
+    """Return one phone's cells of the table of a real LTE stack, which no job can measure."""
+    page = (ROOT / "docs/benchmark.md").read_text("utf-8")
+    line = re.search(r"(?s)### A real LTE stack.*?\n\| 1 \|(.*?)\|\n", page)[1]
+    _, steered, unsteered, saving = map(str.strip, line.split("|"))
+    return steered, unsteered, saving.split()[0]
+
+
 def summary(tables):
     """Return the tables "headline", for the README, and "summary", for the benchmark's page."""
 
@@ -212,7 +220,7 @@ def summary(tables):
     def rounded(cell):
         """Put a cell of `by_case` into words."""
         time_ms, percent = map(float, re.findall(r"[\d.]+", cell))
-        return f"{time_ms:.1f} ms, and {percent:.1f}% above"
+        return f"{time_ms:.2g} ms, and {percent:.1f}% above"
 
     cameras = row("frames", cameras="free", way="irsd", surface="auto")
     bare = row("frames", cameras="free", way="bare ZeroMQ", surface="random")
@@ -226,6 +234,7 @@ def summary(tables):
     turns = row("offload", devices=3, way="turns")
     fixed = row("offload", devices=3, way="the paper's fixed split")
     loop = row("loop")
+    lte_steered, lte_unsteered, lte_saving = real_stack_figures()
 
     # What was measured, irsd's figure, and the figure for comparison.
     lines = [
@@ -235,9 +244,9 @@ def summary(tables):
             f"{bare['on time']} for bare ZeroMQ if nobody steers the surface",
         ),
         (
-            "Three devices offload real tasks: the mean time of a task",
-            f"{steered['mean_latency_s']:.2f} s, which is **{saving} sooner**",
-            f"{unsteered['mean_latency_s']:.2f} s if nobody steers the surface",
+            "One phone offloads tasks over **a real LTE stack**: the mean time of a task",
+            f"{lte_steered}, which is **{lte_saving} sooner**",
+            f"{lte_unsteered} if nobody steers the surface",
         ),
         (
             "Find a device from 64 noisy power readings: the power lost against the best pattern",
@@ -251,15 +260,20 @@ def summary(tables):
             f"{walk['held']:.0f} dB for a fixed pattern",
         ),
         (
+            "Compute a pattern for 5 devices: the time, and the latency above the best known",
+            rounded(solve["fast"]),
+            f"{rounded(solve['scipy'])} for SciPy",
+        ),
+        (
+            "Three devices offload real tasks: the mean time of a task",
+            f"{steered['mean_latency_s']:.2f} s, which is **{saving} sooner**",
+            f"{unsteered['mean_latency_s']:.2f} s if nobody steers the surface",
+        ),
+        (
             "**Real measurements, replayed:** pick one of 1,891 beams from 64 readings: "
             "the power lost",
             f"{beams['irsd']:.1f} dB",
             f"{beams['coarse then fine']:.1f} dB for a coarse sweep and then a fine one",
-        ),
-        (
-            "Compute a pattern for 5 devices: the time, and the latency above the best known",
-            rounded(solve["fast"]),
-            f"{rounded(solve['scipy'])} for SciPy",
         ),
         (
             "Three larger tasks at once, with the surface turned to each device in turn",

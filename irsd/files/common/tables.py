@@ -12,7 +12,8 @@ MAX_LINES_IN_CELL = 20  # how far ahead a closing quote is looked for
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d{1,2}|[eE][+-]?0\d\d)?", re.ASCII)
 # Thousands that are set apart twice or more, so that the mark is no decimal mark: 5.500.000
 _GROUPED = re.compile(r"[+-]?\d{1,3}([,. '\u202f])\d{3}(?:\1\d{3})+([.,]\d+)?", re.ASCII)
-_LIST = re.compile(r"[\[({][\d\s,.;eE+-]+[\])}]")  # of numbers in brackets, which is one cell
+_FLAT_LIST = r"[\[({][\d\s,.;eE+-]+[\])}]"
+_LIST = re.compile(rf"\[(?:{_FLAT_LIST}[\s,]*)+\]|{_FLAT_LIST}")  # of numbers, which is one cell
 _UNITS = re.compile(r"(?i)(dbm|dbfs|db|[kmg]hz)")
 _DASHES = str.maketrans("\u2212\u2013", "--")  # the minus sign and the en dash
 

@@ -23,6 +23,8 @@ _DECIBELS = re.compile(
         (?P<density> \s* (?: / | _per_ ) \s* [kM]?[Hh]z )?""",
     re.VERBOSE,
 )
+# A tool that splits camel case into words makes "D Bw" of dBW.
+_SPLIT_DB = re.compile(r"(?i)(?<![a-z])d[ _]b(?=[muµ]?[vw]?\b)")
 # Plain dB and dBFS have no reference that irsd could know, so they are taken as they stand.
 _UNIT_BY_REFERENCE = {"": "dbm", "m": "dbm", "mw": "dbm", "fs": "dbm", "w": "dbw"}
 _LINEAR_SPELLINGS = {
@@ -44,7 +46,7 @@ def unknown_unit(what: str, unit: str) -> BadInput:
 def decibel_unit(text: str, what: str) -> str | None:
     """Return "dbm" or "dbw" if a name has a unit in decibels. Refuse any that is unknown."""
     units = []
-    for found in _DECIBELS.finditer(text):
+    for found in _DECIBELS.finditer(_SPLIT_DB.sub("dB", text)):
         reference = found["reference"].strip("() _").lower()
         if reference not in _UNIT_BY_REFERENCE or found["density"]:
             raise unknown_unit(what, found[0])

@@ -29,10 +29,10 @@ def as_arrays(patterns, powers=POWERS, power_flag="results"):
     return write
 
 
-def as_text(spell):
+def as_text(spell, row='"{}",{}\n'):
     def write(folder):
-        rows = [f'"{spell(grid)}",{dbm}\n' for grid, dbm in zip(GRIDS, POWERS, strict=True)]
-        (folder / "log.csv").write_text("".join(["pattern,dbm\n", *rows]))
+        rows = [row.format(spell(grid), dbm) for grid, dbm in zip(GRIDS, POWERS, strict=True)]
+        (folder / "log.csv").write_text("".join([row.format("pattern", "dbm"), *rows]))
         return folder / "log.csv", Choices()
 
     return write
@@ -46,6 +46,7 @@ FORMS = {
         cells(GRIDS), cells(POWERS[:, None].repeat(101, 1)), "results:trace"
     ),
     "Python's lists": as_text(lambda grid: grid.tolist()),
+    "the same, with no quotes": as_text(lambda grid: grid.tolist(), "{};{}\n"),
     "NumPy's print": as_text(str),
     "MATLAB's mat2str": as_text(lambda grid: f"[{';'.join(str(row)[1:-1] for row in grid)}]"),
 }

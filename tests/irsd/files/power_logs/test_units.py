@@ -24,6 +24,7 @@ def read(tmp_path, name, unit_row="", suffix="", **choices):
     [
         *("power", "power_dbm", "Power (dBm)", "PowerdBmAvg", "power_dbm_v", "dbm1", "S21 [dB]"),
         *("power dB w/ RIS", "power (mean)", "feedback_power", "power dBmW", "level_dBFS"),
+        "Power D band",
     ],
 )
 def test_dbm_stays_as_it_is(tmp_path, name):
@@ -34,6 +35,7 @@ def test_dbm_stays_as_it_is(tmp_path, name):
     "how",
     [
         *([name] for name in ("power_dBW", "power_dbw", "Power [dB(W)]", "power dB W", "PdBW")),
+        ["Power D Bw"],
         ["power", "dBW"],
         ["power", "", " dBW"],
     ],
