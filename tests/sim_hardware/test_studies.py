@@ -51,7 +51,7 @@ def test_each_way_to_sound_works_where_it_should(method):
 
 
 def test_the_conical_scan_is_a_good_peer():
-    rows = [tracking.losses_db((14, n), 1.0, 110, seconds=2) for n in range(2)]
+    rows = [tracking.losses_db((14, n), 1.0, 110) for n in range(2)]
     assert np.mean([row["conical scan"] for row in rows]) < 3.5
 
 

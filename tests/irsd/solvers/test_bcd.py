@@ -21,18 +21,10 @@ SCHEMES = [("no-irs", 0), ("random-phase", 0), ("bcd", 0), ("bcd", 1), ("bcd", 2
 @pytest.mark.parametrize(("devices", "elements"), REFERENCE_MS)
 def test_mean_latencies_agree_with_the_reference(devices, elements):
     draws = [Scenario.sized(devices, 5, elements).draw(seed) for seed in range(300)]
-
-    def mean_ms(solver, bits, count):
+    for (solver, bits), expected_ms in zip(SCHEMES, REFERENCE_MS[devices, elements], strict=True):
         codebook = Codebook.uniform(bits) if bits else None
-        return 1e3 * np.mean(
-            [solve(*draw, Cell(), codebook, solver).latency_s for draw in draws[:count]]
-        )
-
-    # Most of a draw's luck is common to all schemes, so few draws fix their ratios.
-    count = 300 if devices == 1 else 50  # one device is quick to solve, and varies most
-    luck = mean_ms("no-irs", 0, 300) / mean_ms("no-irs", 0, count)
-    found = [luck * mean_ms(solver, bits, count) for solver, bits in SCHEMES]
-    assert found == pytest.approx(REFERENCE_MS[devices, elements], rel=0.03)
+        mean_s = np.mean([solve(*draw, Cell(), codebook, solver).latency_s for draw in draws])
+        assert 1e3 * mean_s == pytest.approx(expected_ms, rel=0.03)
 
 
 def weighted_mse(devices, antennas):

@@ -69,7 +69,7 @@ def test_three_devices_come_close_to_exhaustive_search(kind, direct):
 
 def test_a_real_board_comes_close_to_long_annealing_and_effort_closer():
     codebook, ratios = Codebook.uniform(1), []
-    for seed in range(8):
+    for seed in range(20):
         problem = (*Scenario.sized(5, 5, 256).draw(seed), Cell(), codebook)
         found = [solve(*problem, effort=effort).latency_s for effort in (0, 8)]
         assert found[1] <= found[0]

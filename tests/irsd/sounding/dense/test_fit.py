@@ -50,7 +50,7 @@ def test_a_clean_coherent_fit_is_exact():
 )
 def test_a_real_board_keeps_most_of_the_gain(mode, readings, share):
     kept = []
-    for seed in range(2):
+    for seed in range(3):
         channel, devices = Scenario.sized(3, 5, 256).draw(seed)
         fitted = sound(channel, mode, readings).channel
         reflection = solve(fitted, devices, Cell(), ONE_BIT).reflection
@@ -62,7 +62,7 @@ def test_a_real_board_keeps_most_of_the_gain(mode, readings, share):
 
 @pytest.mark.parametrize("direct", [0, 0.3, 2, 5, 10])
 def test_power_alone_comes_within_1_db(direct):
-    for seed in range(2):
+    for seed in range(3):
         link = links.rayleigh_link(direct, seed)
         fit = sound(link, "power", 1024)
         assert fit.explains

@@ -104,7 +104,7 @@ def test_a_round_ends_early_with_structure_and_turns_dense_without():
 
 @pytest.mark.parametrize("noise_db", [0, 1])
 def test_a_radio_that_ignores_the_surface_fails_the_round(noise_db):
-    for seed in range(6):
+    for seed in range(12):
         with pytest.raises(ProbingFailed, match="explains nothing"):
             loss_db(seed, spoil=lambda dbm, draw, _: draw.normal(-60, noise_db, 1))
 
