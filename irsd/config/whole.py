@@ -47,6 +47,21 @@ LISTED_SECTIONS = ("panels", "devices", "radios")
 TRACKED_READINGS = 128
 
 
+def _with_implied_access(table: dict[str, Any]) -> dict[str, Any]:
+    """Return the table with `access = "scheduled"`, if several devices are known by their powers.
+
+    Powers show no interference, so they describe only devices that take turns.
+    """
+    sounding = table.get("sounding")
+    cell = table.get("cell", {})
+    lists = [table.get("devices"), table.get("radios")]
+    has_several = any(isinstance(entries, list) and len(entries) > 1 for entries in lists)
+    reads_powers = isinstance(sounding, dict) and sounding.get("mode") == "power"
+    if not (has_several and reads_powers and isinstance(cell, dict)):
+        return table
+    return table | {"cell": {"access": "scheduled"} | cell}
+
+
 class Config(Section):
     """A whole config file, with a field for each section.
 
@@ -84,7 +99,7 @@ class Config(Section):
         for key in LISTED_SECTIONS:
             if isinstance(table.get(key), dict):
                 raise BadInput(f"write [[{key}]], with two brackets, even for one {key[:-1]}")
-        return super().prepare(with_ports(table))
+        return super().prepare(with_ports(_with_implied_access(table)))
 
     @model_validator(mode="after")
     def _check(self, info: ValidationInfo) -> Self:

@@ -56,6 +56,8 @@ MOTION_STALE_READINGS = 8
 MOTION_READINGS = 12
 # They span this long, in which a walker crosses a beam.
 MOTION_S = 0.5
+# With a tracker it is made so often, since a walker's fading can pause for half a second.
+TRACKED_MOTION_TESTS = 2
 
 
 class Learnt(NamedTuple):
@@ -106,8 +108,9 @@ class Learner:
         likeliest: Meter | None = None  # if no response is borne out
         while scouted is not None:
             step = scouted.step
-            if (yield from self._device_moves(step)):
-                return Learnt(self._plain_meter(), is_shown=False, moves=True)
+            for _ in range(1 if self._let_tracker_try is None else TRACKED_MOTION_TESTS):
+                if (yield from self._device_moves(step)):
+                    return Learnt(self._plain_meter(), is_shown=False, moves=True)
             if scouted.finding.has_contrast:
                 lag_s = max(LAG_MARGIN * caution.wait_s, LEAST_LAG_S)
                 response = yield from step_response(self._mode, step, self._record, STEPS, lag_s)

@@ -94,13 +94,23 @@ def test_each_key_that_a_refusal_advises_loads(load, text):
 
 @pytest.mark.parametrize(
     "text",
-    ["[[devices]]\nsuppress = true", '[[devices]]\n[[devices]]\n[sounding]\nmode = "power"'],
+    [
+        "[[devices]]\nsuppress = true\n[solver]\n@",
+        '[[devices]]\n[[devices]]\n[sounding]\nmode = "power"\n[cell]\n@access = "simultaneous"',
+    ],
     ids=range(2),
 )
 def test_each_key_that_a_doubt_advises_ends_it(load, text):
-    [doubt] = load(panel() + text).warnings()
+    [doubt] = load(panel() + text.replace("@", "")).warnings()
     line, heading = re.search(r"give (.*) in (\[\w+\])$", doubt).groups()
-    assert load(f"{panel()}{text}\n{heading}\n{line}").warnings() == []
+    assert f"{heading}\n@" in text
+    assert load(panel() + re.sub("@.*", line, text)).warnings() == []
+
+
+def test_devices_that_are_known_by_their_powers_take_turns_by_default(load):
+    sounding = panel() + '[sounding]\nmode = "power"\n[[devices]]\n'
+    assert load(sounding + "[[devices]]").defaults.cell.is_scheduled
+    assert not load(sounding).defaults.cell.is_scheduled
 
 
 def test_a_config_from_windows_reads_as_the_clean_one(load):

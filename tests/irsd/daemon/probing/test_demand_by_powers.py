@@ -171,6 +171,7 @@ def test_a_round_at_the_cap_still_takes_the_stronger_pattern():
 def test_check_and_status_warn_of_powers_on_a_simultaneous_link():
     for text, is_warned in (
         (config(), False),
+        (config().replace('access = "scheduled"', ""), False),
         (config().replace("scheduled", "simultaneous"), True),
     ):
         with EmulatedBench(text) as bench:
