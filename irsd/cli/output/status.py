@@ -16,6 +16,7 @@ from irsd.wire.messages import (
 )
 
 # The most devices that are listed.
+AT_WORK_S = 60.0  # a device counts as at work for so long after a task
 MAX_DEVICES = 12
 
 
@@ -107,7 +108,8 @@ def figures(status: Status) -> list[Row]:
         power = powers(decision["devices"], decision["power_is_measured"])
         rows.append(Row("power", power + _age(decision_age_s)))
         # The model's latency is of the config's task, which would mislead beside real ones.
-        if not tasks and any(device["task_bits"] for device in decision["devices"]):
+        is_at_work = any(each["rate_hz"] or each["age_s"] < AT_WORK_S for each in tasks.values())
+        if not is_at_work and any(device["task_bits"] for device in decision["devices"]):
             text = f"predicted {latencies(decision['latency_s'], decision['no_irs_latency_s'])}"
             rows.append(Row("latency", text if decision["confirmed"] else f"{text}, unconfirmed"))
     elif status["decision"] is not None:

@@ -24,7 +24,7 @@ POWER = re.compile(r"power|dbm|rss|\bpwr\b")
 
 MAX_LISTED = 30  # columns that a refusal names
 # What a row of units may have for a column that has none.
-_NO_UNIT = re.compile(r"(?i)[\W\d]*|\W*(a\.?u\.?|n/?a|none|float\d*|double|number)\W*")
+_NO_UNIT = re.compile(r"(?i)[\W\d]*|\W*(a\.?u\.?|n/?a|none|float\d*|int\d*|double|number)\W*")
 
 
 class Columns:

@@ -7,6 +7,7 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -71,7 +72,7 @@ def decode_patterns(
     for column, (bits, panel_sizes) in enumerate(shapes):
         column_words = [words[column] for words in rows]
         parts.append(_decode_column(column_words, bits, form, says_hex, panel_sizes))
-    if count == 1 and parts[0].form.startswith(_LISTS):
+    if count == 1 and reading.grids and parts[0].form.startswith(_LISTS):
         return _in_reading_order(parts[0], column_words, reading)
     by_row = zip(*(part.states for part in parts), strict=True)
     return Decoded(parts[0].form, [None if None in row else b"".join(row) for row in by_row])
@@ -293,18 +294,16 @@ def _from_lists(words: Sequence[str], bits: int) -> Decoded:
 
 def _in_reading_order(lists: Decoded, words: Sequence[str], reading: Reading) -> Decoded:
     """Reorder lists that are written as grids, which may show several panels side by side."""
-    pairs = zip(words, lists.states, strict=True)
-    whole_word = next((word for word, states in pairs if states), "")
-    rows = filter(None, map(_tokens, _END_OF_ROW.split(whole_word.removeprefix("'"))))
-    row_lengths = list(map(len, rows))
-    if len(row_lengths) < 2 or max(row_lengths) == 1:
-        return lists
-    places = reading.places_in_grid(row_lengths)
-    ordered = [
-        np.frombuffer(states, np.uint8)[places].tobytes() if states else None
-        for states in lists.states
-    ]
-    return Decoded(lists.form, ordered)
+    places_in_grid = cache(lambda row_lengths: reading.places_in_grid(list(row_lengths)))
+
+    def ordered(word: str, states: bytes | None) -> bytes | None:
+        parts = _END_OF_ROW.split(word.removeprefix("'"))
+        row_lengths = tuple(len(row) for row in map(_tokens, parts) if row)
+        if states is None or len(row_lengths) < 2 or max(row_lengths) == 1:
+            return states
+        return bytes(np.frombuffer(states, np.uint8)[places_in_grid(row_lengths)])
+
+    return Decoded(lists.form, list(map(ordered, words, lists.states)))
 
 
 def _too_few_bits(lowest: int, highest: int, bits: int) -> BadInput:

@@ -12,19 +12,16 @@ from irsd.model.values import Floats, quoted
 OFFERED_UNITS = ("dbm", "mw", "w", "amplitude")  # for levels that are never negative
 _TO_MILLIWATTS_DB = {"dbw": 30, "w": 30, "uw": -30}
 
-# "dB" and what it is relative to, in a name such as PowerdBmAvg, level [dB(µV)] or psd dBm/Hz.
+# "dB" with the letters that are joined to it, in a name such as PowerdBmAvg or rxdbuv.
 _DECIBELS = re.compile(
-    r"""(?: dB | (?<![A-Za-z]) [dD][bB] )
-        (?P<reference>
-            \( \w{1,3} \)                            # dB(W)
-          | [ _] (?: [uµμm]V | W(?!/) | re\ .* ) \b  # dB µV, dB re 1 V
-          | (?: (?![A-Z][a-z]) [A-Za-zµμ] )*         # up to the next word in camel case
+    r"""(?: (?<![A-Za-z]) (?i: db | d[ _]b(?=[muµ]?[vw]?\b) )  # a tool may have split it: D Bw
+          | (?i: db (?= (m|w|fs|[uµμm]?v)? (?-i: (?![a-z]|[A-Z]{2}) ) ) )  # not as in feedback
         )
-        (?P<density> \s* (?: / | _per_ ) \s* [kM]?[Hh]z )?""",
+        (?P<joined> (?: (?![A-Z][a-z]) [A-Za-zµμ] )* )  # up to the next word in camel case""",
     re.VERBOSE,
 )
-# A tool that splits camel case into words makes "D Bw" of dBW.
-_SPLIT_DB = re.compile(r"(?i)(?<![a-z])d[ _]b(?=[muµ]?[vw]?\b)")
+_DENSITY = re.compile(r"(/ |per )?[km]?hz\b")  # in the words that follow
+_VOLTS = re.compile(r"[uµμm]?v\b")
 # Plain dB and dBFS have no reference that irsd could know, so they are taken as they stand.
 _UNIT_BY_REFERENCE = {"": "dbm", "m": "dbm", "mw": "dbm", "fs": "dbm", "w": "dbw"}
 _LINEAR_SPELLINGS = {
@@ -46,14 +43,32 @@ def unknown_unit(what: str, unit: str) -> BadInput:
 def decibel_unit(text: str, what: str) -> str | None:
     """Return "dbm" or "dbw" if a name has a unit in decibels. Refuse any that is unknown."""
     units = []
-    for found in _DECIBELS.finditer(_SPLIT_DB.sub("dB", text)):
-        reference = found["reference"].strip("() _").lower()
-        if reference not in _UNIT_BY_REFERENCE or found["density"]:
-            raise unknown_unit(what, found[0])
+    for found in _DECIBELS.finditer(text):
+        rest = text[found.end() :].partition(",")[0]
+        reference = _reference(found["joined"].lower(), rest.lower())
+        if reference not in _UNIT_BY_REFERENCE:
+            raise unknown_unit(what, found[0] + rest)
         units.append(_UNIT_BY_REFERENCE[reference])
     if len(set(units)) > 1:
         raise BadInput(f"{what} states two units of power. Say which is right, with --unit")
     return units[0] if units else None
+
+
+def _reference(joined: str, rest: str) -> str | None:
+    """Return what decibels are relative to, from the letters `joined` to dB and the `rest`."""
+    following = " ".join(re.findall(r"[^\W_]+|/", rest))
+    if _DENSITY.match(following):
+        return None
+    if joined:
+        is_dbm_and_a_word = joined.startswith("m") and not joined.startswith(("mv", "mhz"))
+        return "m" if is_dbm_and_a_word else joined
+    if following.startswith("re "):
+        return following.removeprefix("re ").removeprefix("1").strip()
+    if following in ("w", "mw"):
+        return following
+    # "dB W RIS" may be watts or "with", where "dB w/ RIS" is plain.
+    is_doubtful = following.startswith("w ") and not following.startswith("w /")
+    return None if is_doubtful or _VOLTS.match(following) else ""
 
 
 def stated_unit(text: str, what: str) -> str | None:
@@ -70,7 +85,7 @@ def stated_unit(text: str, what: str) -> str | None:
             return unit
     if words & {"lin", "linear"}:
         return "mw" if "power" in words else None
-    return "dbm" if "rssi" in words else None
+    return "dbm" if words & {"rssi", "decibel", "decibels"} else None
 
 
 def in_dbm(values: Floats, unit: str | None, what: str) -> Floats:

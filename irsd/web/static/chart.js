@@ -49,7 +49,17 @@ export class Chart {
     });
   }
 
+  // Forgets each series whose last value has left the window, such as those of a device that has gone.
+  prune(now) {
+    for (const [key, { kind, points }] of this.series) {
+      const { time, value } = points.at(-1);
+      const hasEnded = kind === "measured" || Number.isNaN(value);
+      if (hasEnded && time < now - WINDOW_S) this.series.delete(key);
+    }
+  }
+
   draw(now) {
+    this.prune(now);
     const { pen, width, height } = prepare(this.canvas);
     const right = width - MARGIN.right;
     const bottom = height - MARGIN.bottom;

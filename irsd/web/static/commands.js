@@ -2,7 +2,7 @@
 
 import { Refusal, call } from "./api.js";
 import { tell } from "./notice.js";
-import { areBoardsUp, digitsOf } from "./status.js";
+import { areBoardsUp, digitsOf, steeringFaults } from "./status.js";
 import * as words from "./words.js";
 
 const MEASURED_FOR_S = 30; // after which a reading is no news
@@ -98,9 +98,10 @@ export class Commands {
     let hasSeenTrouble = !(error instanceof Refusal) || this.page.isStale;
     let lastUptime = this.page.status.uptime_s;
     const review = (now) => {
-      hasSeenTrouble ||= now.faults.length > 0 || this.page.isStale || now.uptime_s < lastUptime;
+      const hasFault = steeringFaults(now).length > 0;
+      hasSeenTrouble ||= hasFault || this.page.isStale || now.uptime_s < lastUptime;
       lastUptime = now.uptime_s;
-      return hasSeenTrouble && !now.faults.length ? false : undefined;
+      return hasSeenTrouble && !hasFault ? false : undefined;
     };
     return { text, tone: "bad", review };
   }

@@ -9,6 +9,7 @@ const MOST_CARDS = 24;
 const GOOD_SHARE = 0.95; // on time
 const SCALE = 1.25; // of a card's bar, over the deadline
 const IDLE_S = 5; // after which a single task is of the past
+const SHOWN_FOR_S = 60; // after which the card of an idle device shows its power again
 
 const colourNumbers = new Map();
 
@@ -109,7 +110,8 @@ export function showDevices(holder, status) {
     const id = ids[at];
     const [role, tone] = roleOf(id, status);
     setText(card.parts.role, role, `role ${tone}`);
-    if (Object.hasOwn(status.tasks, id)) showTasks(card, status.tasks[id]);
+    const tasks = Object.hasOwn(status.tasks, id) && status.tasks[id];
+    if (tasks && (tasks.rate_hz || tasks.age_s < SHOWN_FOR_S)) showTasks(card, tasks);
     else showPower(card, powerOf(id, status));
   });
   return ids;

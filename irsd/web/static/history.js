@@ -29,6 +29,7 @@ export class History {
     [this.turns, this.power, this.latency].forEach((view) => view.clear());
     this.hasTasks = false; // the model's latency is then left out
     this.hasDecision = false;
+    this.withdrawnAt = -Infinity;
     this.served = [];
   }
 
@@ -55,6 +56,7 @@ export class History {
     this.turns.begin(time, []);
     [this.power, this.latency].forEach((chart) => chart.endLines(PREDICTIONS, time));
     this.hasDecision = false;
+    this.withdrawnAt = time;
   }
 
   addReading({ time, devices, power_dbm }) {
@@ -75,7 +77,8 @@ export class History {
   showStatus(status, ids) {
     // A decision may be older than the past that the server keeps, and still hold.
     const decision = currentDecision(status);
-    if (decision && !this.hasDecision) this.addDecision(decision, status.time - status.decision_age_s);
+    const isNews = !this.hasDecision && status.time > this.withdrawnAt; // a status may be overtaken
+    if (decision && isNews) this.addDecision(decision, status.time - status.decision_age_s);
     if (!this.hasTasks && Object.keys(status.tasks).length) {
       this.latency.clear();
       this.hasTasks = true;

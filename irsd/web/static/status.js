@@ -11,6 +11,11 @@ export const servedBy = (decision) => (decision?.devices ?? []).filter((device) 
 
 export const areBoardsUp = (status) => status.panels.every((panel) => panel.up);
 
+export const EDGE_SERVER = "the edge server";
+
+// The faults that stand in the way of steering, which goes on with no edge server.
+export const steeringFaults = (status) => status.faults.filter(({ part }) => part !== EDGE_SERVER);
+
 export const faultOf = (status, part) => status.faults.find((fault) => fault.part === part);
 
 // Every device that the daemon knows, misses, or has had a task of.

@@ -1,6 +1,6 @@
 // A status in words. Each function returns text, which the page never takes for markup.
 
-import { areBoardsUp, faultOf } from "./status.js";
+import { EDGE_SERVER, areBoardsUp, faultOf, steeringFaults } from "./status.js";
 
 const MOST_VALUES = 4;
 const FAR_OFF_DB = 6;
@@ -8,7 +8,6 @@ const NO_PATH_DBM = -350;
 const FRESH_S = 2;
 const HEARD_FOR_S = 10; // after which a radio is no longer known to work
 const ROUND_STATES = ["probing", "fitting", "comparing"];
-const EDGE_SERVER = "the edge server";
 
 export const level = (dbm) => (dbm !== null && dbm > NO_PATH_DBM ? dbm : NaN);
 export const ms = (seconds) => `${(1e3 * seconds).toFixed(seconds < 0.1 ? 1 : 0)} ms`;
@@ -22,11 +21,13 @@ export function dbm(values) {
 
 // Returns the text of the pill at the top, and its tone.
 export function mode(status) {
-  const { mode, sounding, faults } = status;
-  if (faults.length) {
-    const [{ part }] = faults;
-    return [`${part}: ${!areBoardsUp(status) || part === EDGE_SERVER ? "down" : "no readings"}`, "bad"];
-  }
+  const [fault] = steeringFaults(status);
+  if (fault) return [`${fault.part}: ${areBoardsUp(status) ? "no readings" : "down"}`, "bad"];
+  const [text, tone] = activity(status);
+  return faultOf(status, EDGE_SERVER) ? [`edge server down; ${text}`, "bad"] : [text, tone];
+}
+
+function activity({ mode, sounding }) {
   if (ROUND_STATES.includes(sounding?.state)) {
     if (sounding.is_learning_meter) return [`learning the meter: ${sounding.probes} probes`, "busy"];
     return [`sounding: ${sounding.probes} of ${sounding.expected_readings} probes`, "busy"];

@@ -300,6 +300,19 @@ def test_a_message_of_trouble_ends_with_the_trouble(browser):
         assert browser.tone("#outcome") == "good"
 
 
+def test_that_no_daemon_answers_is_said_only_until_one_does(browser):
+    with EmulatedBench() as bench, serving(bench.config_path) as address:
+        browser.get(f"http://{address}/")
+        browser.shows("#mode", "held")
+        bench._daemon.stop()
+        browser.one("#panels canvas").send_keys(" ")
+        outcome = browser.one("#outcome")
+        wait_until(lambda: "no daemon answers" in outcome.get_attribute("textContent"))
+        bench._daemon.start()
+        browser.shows("#mode", "held")
+        browser.stops_showing("#outcome", "no daemon")
+
+
 def test_a_round_after_painting_ends_with_the_device_followed(browser):
     config = f'{OPEN_SOURCE_RIS}[sounding]\nmode = "power"\nreadings = 96\ntrack = true\n'
     with EmulatedBench(config) as bench, serving(bench.config_path) as address:

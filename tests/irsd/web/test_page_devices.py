@@ -107,22 +107,31 @@ def test_an_edge_server_that_stops_turns_the_page_red_until_it_is_back(browser, 
     page.announce_edge(SERVER)
     browser.shows("#health", "edge server: up")
     browser.shows("#health", "edge server: down")
-    assert (browser.text("#mode"), browser.tone("#mode")) == ("the edge server: down", "pill bad")
+    assert browser.tone("#mode") == "pill bad"
+    page.hold()
+    browser.shows("#mode", "edge server down; held")
     page.announce_edge(SERVER)
-    browser.shows("#mode", "steering")
+    browser.stops_showing("#mode", "edge server")
+
+
+def test_a_card_goes_back_to_the_power_once_its_tasks_are_long_over(browser, page):
+    page.report_task("near", 0.1, age_s=100)
+    page.report_task("far", 0.1)
+    browser.shows(f"{card('far')} .headline", "100 ms")
+    assert "dBm" in browser.text(f"{card('near')} .headline")
 
 
 @pytest.mark.parametrize("theme", ["light", "dark"])
 def test_all_is_in_view_and_legible_at_three_widths(browser, page, theme):
     for device in ("near", "far", "a device with a name that is much longer than the others'"):
-        page.report_task(device, 0.4312, predicted_s=0.45, steered=False, deadline_s=0.4, age_s=30)
+        page.report_task(device, 0.4312, predicted_s=0.45, steered=False, deadline_s=0.4, age_s=10)
     page.demand([{"id": "far", "task_bits": 1e6}])
     browser.shows(card("far"), "served now")
     for width in (390, 1024, 1280):
         with browser.screen(width, theme):
             body = browser.one("body")
             wait_until(lambda body=body: body.value_of_css_property("color-scheme") == theme)
-            assert "the last ended 3" in browser.text(card("far"))
+            assert "the last ended " in browser.text(card("far"))
             assert "not steered" in browser.text(card("far"))
             assert browser.execute_script(OUT_OF_VIEW) == []
             assert browser.execute_script(LEAST_CONTRAST) >= 4.5

@@ -79,6 +79,13 @@ def test_a_transposed_grid_is_refused(tmp_path, form):
         read_power_log(path, Reading([1], [[24]], grids=[[(6, 4)]]), choices)
 
 
+def test_flat_lists_and_grids_may_be_mixed(tmp_path):
+    by_panel = np.hstack([GRIDS[..., :3].reshape(20, -1), GRIDS[..., 3:].reshape(20, -1)]).tolist()
+    spelt = iter([by_panel[0], *GRIDS[1:].tolist()])
+    path, choices = as_text(lambda _: next(spelt))(tmp_path)
+    assert states_by_power(read_power_log(path, SIDE_BY_SIDE, choices)) == by_panel
+
+
 def test_a_cube_of_grids_needs_its_axis_named(tmp_path):
     path, choices = as_arrays(GRIDS[:4, :, :4], POWERS[:4])(tmp_path)
     with pytest.raises(BadInput, match=r"(?s)rand:rows.*rand:columns"):

@@ -24,7 +24,8 @@ def read(tmp_path, name, unit_row="", suffix="", **choices):
     [
         *("power", "power_dbm", "Power (dBm)", "PowerdBmAvg", "power_dbm_v", "dbm1", "S21 [dB]"),
         *("power dB w/ RIS", "power (mean)", "feedback_power", "power dBmW", "level_dBFS"),
-        "Power D band",
+        *("Power D band", "power_dBmRX", "power_dbmavg", "dB(S21) power", "power (dB re 1 mW)"),
+        *("FEEDBACK POWER", "FeedBackPower", "powerdbm", "power_dbm_2400MHz"),
     ],
 )
 def test_dbm_stays_as_it_is(tmp_path, name):
@@ -35,7 +36,7 @@ def test_dbm_stays_as_it_is(tmp_path, name):
     "how",
     [
         *([name] for name in ("power_dBW", "power_dbw", "Power [dB(W)]", "power dB W", "PdBW")),
-        ["Power D Bw"],
+        *([name] for name in ("Power D Bw", "PowerDBW", "powerdbw", "power dB (W)", "power_db_w")),
         ["power", "dBW"],
         ["power", "", " dBW"],
     ],
@@ -49,6 +50,8 @@ def test_dbw_is_converted(tmp_path, how):
     [
         *([f"power_{unit}"] for unit in ("dBuV", "dbuv", "dBµV", "dBmV", "dBV", "dBc", "dBk")),
         *([f"power ({unit})"] for unit in ("dBm/Hz", "dB(μV)", "dB µV", "dB re 1 V", "Np")),
+        *([f"power {unit}"] for unit in ("dB (uV)", "(dB-uV)", "dB W RIS", "(dBm per Hz)")),
+        *([name] for name in ("power_db_uv", "Power_dB_uV_avg", "power_dBm_Hz", "powerdbuv")),
         ["power", "dBµV"],
         ["power", "counts"],
         ["power", "", " dBuV"],
