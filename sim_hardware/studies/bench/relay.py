@@ -42,7 +42,7 @@ def cost(seconds: int) -> Iterator[Json]:
             process = subprocess.Popen(
                 [sys.executable, "-m", "sim_hardware", *command],
                 stdin=subprocess.PIPE,
-                stdout=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
             )
             stack.callback(stop_process, process)
             station = stack.enter_context(Peer(station_ports(FIRST_PORT), _tone, STATION_AHEAD))
@@ -50,6 +50,11 @@ def cost(seconds: int) -> Iterator[Json]:
                 stack.enter_context(Peer(phone_ports(FIRST_PORT, number), _tone))
                 for number in range(phone_count)
             ]
+            # A phone that started after the station would wait for samples that it has missed.
+            assert process.stdout is not None
+            for phone in phones:
+                phone.send(SUBFRAME)
+                next(line for line in process.stdout if b"is on the air" in line)
             for _ in range(500):
                 exchange(phones, station, SUBFRAME)
 
