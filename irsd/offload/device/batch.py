@@ -259,7 +259,9 @@ def predict_s(speeds: Speeds, idle: Outlook, count: int, size: int) -> float | N
         return local_s * (count - sent) / count
 
     def edge_s(sent: int) -> float:
-        return idle.finish_s(sent, size * sent // count) + speeds.delays_s.usual
+        finish_s = idle.finish_s(sent, size * sent // count)
+        # A delay is negative if it was learnt against an outlook that was too slow at the time.
+        return max(finish_s + speeds.delays_s.usual, finish_s / 2)
 
     # The more is sent, the later the server ends and the sooner the device.
     crossing = bisect.bisect(range(count), False, key=lambda n: edge_s(n) > device_s(n))

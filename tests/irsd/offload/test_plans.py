@@ -6,7 +6,7 @@ import statistics
 import numpy as np
 import pytest
 
-from irsd.offload.device.batch import Batch
+from irsd.offload.device.batch import Batch, predict_s
 from irsd.offload.device.job import Speeds
 from irsd.offload.device.speeds import Pace
 from irsd.offload.edge.peer import Peer, Session
@@ -202,3 +202,14 @@ def test_an_item_that_the_device_is_computing_is_not_opened_again_by_a_discard()
     batch.discard_edge_results()
     batch.device_answered(run, ["new"])
     assert (batch.results, batch.is_over, batch.has_unassigned) == (["new"], True, False)
+
+
+def test_a_delay_that_was_learnt_under_a_slow_outlook_cannot_predict_no_time():
+    played = Played()
+    for _ in range(3):
+        played.task(30)
+    speeds = played._checks.speeds
+    honest_s = predict_s(speeds, played.outlook(), 30, 30 * 16_000)
+    for _ in range(3):
+        speeds.delays_s.add(-10.0)
+    assert predict_s(speeds, played.outlook(), 30, 30 * 16_000) >= honest_s / 2
