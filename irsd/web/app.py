@@ -46,7 +46,7 @@ from irsd.web.feed import Feed
 from irsd.web.guard import refusal
 from irsd.wire.connection import Refused, Unfinished
 from irsd.wire.header import Json
-from irsd.wire.messages import DecisionMessage, Status, TaskMessage, Waiting
+from irsd.wire.messages import DecisionMessage, Status, TaskMessage, Waiting, served_ids
 from irsd_drivers import packing
 
 # How long the daemon may take to answer a command. It is longer than the longest solve.
@@ -242,8 +242,7 @@ def _add_beam(app: FastAPI, site: Site) -> None:
             raise BadInput("only the beams' names are known, not where they point")
         states = bytes(status["serving"] or status["states"])
         decision = status["decision"] if status["decision_is_current"] else None
-        devices = decision["devices"] if decision else []
-        served = tuple(device["id"] for device in devices if device["task_bits"])
+        served = tuple(served_ids(decision))
         body = beam_json(states, bearing, config.geometry_id, served)
         return Response(body, media_type="application/json")
 

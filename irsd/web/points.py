@@ -3,7 +3,7 @@
 import time
 from collections import deque
 
-from irsd.wire.messages import DecisionMessage, TaskMessage
+from irsd.wire.messages import DecisionMessage, TaskMessage, served_ids
 
 # A series gets about one point in this time.
 POINT_EVERY_S = 0.08
@@ -33,7 +33,7 @@ class Points:
 
     def wants_decision(self, decision: DecisionMessage) -> bool:
         """Tell whether a decision is a point. One that begins another's turn always is."""
-        served = [device["id"] for device in decision["devices"] if device["task_bits"]]
+        served = served_ids(decision)
         is_new_turn = served != self._served
         self._served = served
         return self.is_due("decision") or is_new_turn

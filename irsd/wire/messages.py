@@ -308,6 +308,13 @@ class DeviceTasks(TypedDict):
     rate_hz: float  # at which its tasks end now
 
 
+def served_ids(decision: DecisionSummary | None) -> list[str]:
+    """Return the ids of the devices that a decision's pattern was chosen for."""
+    if decision is None:
+        return []
+    return [device["id"] for device in decision["devices"] if device["task_bits"]]
+
+
 # The status
 
 

@@ -25,7 +25,7 @@ from irsd.cli.output.status import (
 from irsd.cli.output.tasks import ms
 from irsd.cli.program import say
 from irsd.model.values import Ints, printable
-from irsd.wire.messages import DecisionSummary, Status
+from irsd.wire.messages import DecisionSummary, Status, served_ids
 
 # In a pipe, a line is printed at most this often.
 PLAIN_EVERY_S = 1.0
@@ -154,9 +154,7 @@ def _task_table(status: Status) -> Table:
     for heading in ("median", "deadline", "on time", "a second"):
         table.add_column(heading, justify="right")
     table.add_column("")
-    decision = current_decision(status)
-    devices = [] if decision is None else decision["devices"]
-    served = {device["id"] for device in devices if device["task_bits"]}
+    served = served_ids(current_decision(status))
     for device, tasks in list(status["tasks"].items())[:MAX_DEVICES]:
         note = "served" if device in served else ""
         if not tasks["rate_hz"]:

@@ -49,10 +49,10 @@ def read_array_log(path: Path, reading: Reading, choices: Choices) -> PowerLog:
     axis = _pattern_axis(patterns, patterns_name, axis, readings.shape, reading.total_sizes)
     if axis == "columns":
         patterns = np.moveaxis(patterns, -1, 0)
-    lying = f"in {axis}"
+    arrangement = f"in {axis}"
     if patterns.ndim == 3:
         count, rows, columns = patterns.shape
-        lying = f"in grids of {rows} × {columns}"
+        arrangement = f"in grids of {rows} × {columns}"
         patterns = patterns.reshape(count, -1)[:, reading.places_in_grid([columns] * rows)]
     is_square = readings.shape == (len(patterns), len(patterns))  # then it lies as the patterns do
     if len(readings) != len(patterns) or (is_square and axis == "columns"):
@@ -78,7 +78,7 @@ def read_array_log(path: Path, reading: Reading, choices: Choices) -> PowerLog:
         "rows": int(kept.sum()),
         "patterns": len(distinct),
         "pattern_columns": [patterns_name],
-        "pattern_format": f"{form}, {lying}",
+        "pattern_format": f"{form}, {arrangement}",
         "power_columns": [readings_name],
         "units": [unit],
         "other_columns": [],

@@ -56,7 +56,8 @@ MOTION_STALE_READINGS = 8
 MOTION_READINGS = 12
 # They span this long, in which a walker crosses a beam.
 MOTION_S = 0.5
-# With a tracker it is made so often, since a walker's fading can pause for half a second.
+# With a tracker, the test for motion is made this many times, since
+# a walker's fading can pause for half a second.
 TRACKED_MOTION_TESTS = 2
 
 

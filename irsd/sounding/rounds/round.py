@@ -50,7 +50,7 @@ LEAP_WINDOW = 16
 LOOK_FOR_MOTION_EVERY = 32
 # A round of so many readings keeps some back to test a doubtful beam. A shorter one needs all.
 READINGS_FOR_A_BEAM_TEST = 96
-# It keeps at least its readings over this. A long round is for a surface that adds little.
+# It keeps back at least readings / this, since a long round is for a surface that adds little.
 BEAM_TEST_DIVISOR = 32
 # How often a warm start's comparison reads each pattern, at least.
 WARM_CHECKS = 2
